@@ -1,0 +1,204 @@
+//! What can go wrong, and how it is put to a person.
+
+use std::fmt::{self, Write};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::units::Offset;
+
+/// The result of a storage operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a storage operation failed. Each message names the cause and, where there is one, the remedy.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A file operation failed.
+    #[error("cannot {action} {}: {cause}", Quoted(path))]
+    #[non_exhaustive]
+    Io {
+        /// What was tried, such as `"sync"`.
+        action: &'static str,
+        /// The file or directory.
+        path: PathBuf,
+        /// What the operating system said.
+        cause: io::Error,
+    },
+
+    /// Stored data is missing or fails its checks. The files were left as they are.
+    #[error("{0}; run `walnode verify {dir}` to see all damage, then `walnode repair {dir}`", dir = Quoted(.0.directory()))]
+    Damaged(Box<Damage>),
+
+    /// A file is in a format that this version does not know. The files were left as they are.
+    #[error(
+        "{} is in format version {version}, which this walnode cannot read; use a newer one",
+        Quoted(path)
+    )]
+    #[non_exhaustive]
+    UnknownVersion {
+        /// The file.
+        path: PathBuf,
+        /// The version that it states.
+        version: u32,
+    },
+
+    /// The directory is already open, in this process or another.
+    #[error(
+        "{} is in use; stop the process that holds it, or choose another directory",
+        Quoted(path)
+    )]
+    #[non_exhaustive]
+    Locked {
+        /// The directory.
+        path: PathBuf,
+    },
+
+    /// The directory belongs to another node, or to a member of a cluster.
+    #[error("{} belongs to {owner}, not to {claimant}", Quoted(path))]
+    #[non_exhaustive]
+    WrongOwner {
+        /// The directory.
+        path: PathBuf,
+        /// Whose it is.
+        owner: String,
+        /// Who tried to open it.
+        claimant: String,
+    },
+
+    /// The offset is below the log's first.
+    #[error("offset {offset} was compacted; the log starts at {first_offset}")]
+    #[non_exhaustive]
+    Compacted {
+        /// The offset asked for.
+        offset: Offset,
+        /// The first offset that the log holds.
+        first_offset: Offset,
+    },
+
+    /// No entry has this offset yet.
+    #[error("no entry has offset {offset}; the next append gets {next_offset}")]
+    #[non_exhaustive]
+    NotFound {
+        /// The offset asked for.
+        offset: Offset,
+        /// The end of the log.
+        next_offset: Offset,
+    },
+
+    /// The entry was damaged, and `walnode repair` gave it up.
+    #[error("the entry at offset {offset} was damaged, and given up by `walnode repair`")]
+    #[non_exhaustive]
+    Lost {
+        /// The offset asked for.
+        offset: Offset,
+    },
+
+    /// An entry, a batch or a snapshot item is over its limit. Nothing was written.
+    #[error("{what} of {size_bytes} bytes is over the limit of {limit_bytes}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// What was too large.
+        what: &'static str,
+        /// Its size.
+        size_bytes: u64,
+        /// The most that is allowed.
+        limit_bytes: u64,
+    },
+
+    /// An earlier write or sync failed, so this change was refused and had no effect.
+    ///
+    /// After a failed write, as on a full disk, the log carries on once writing works again. After
+    /// a failed sync it must be opened anew.
+    #[error("writes are refused: {cause}")]
+    #[non_exhaustive]
+    Refused {
+        /// The earlier failure.
+        cause: String,
+    },
+
+    /// The entries have offsets but could not be made durable. They may still turn up in the log.
+    #[error("the write may or may not have been stored: {cause}")]
+    #[non_exhaustive]
+    Uncertain {
+        /// The failure.
+        cause: String,
+    },
+
+    /// A [`StateMachine`](crate::StateMachine) could not write or restore a snapshot.
+    #[error("the state machine failed: {0}")]
+    StateMachine(Box<dyn std::error::Error + Send + Sync>),
+}
+
+impl Error {
+    /// Wraps a state machine's own error, for [`StateMachine`](crate::StateMachine) methods to return.
+    pub fn state_machine(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
+        Self::StateMachine(cause.into())
+    }
+
+    pub(crate) fn is_missing_file(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
+    }
+}
+
+/// Where stored data is damaged, and how.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// The damaged or missing file.
+    pub path: PathBuf,
+    /// The byte of the file at which the failed check starts.
+    pub byte: u64,
+    /// The first entry that cannot be read, if the damage is to entries.
+    pub offset: Option<Offset>,
+    /// The check that failed, in words.
+    pub problem: String,
+}
+
+impl Damage {
+    fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} is damaged at byte {}", Quoted(&self.path), self.byte)?;
+        if let Some(offset) = self.offset {
+            write!(formatter, ", offset {offset}")?;
+        }
+        write!(formatter, ": {}", self.problem)
+    }
+}
+
+/// Shows a path so that it can neither steer a terminal nor run as a command when pasted.
+pub(crate) struct Quoted<'a>(pub &'a Path);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = self.0.to_string_lossy();
+        if !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "/._-+".contains(c)) {
+            return formatter.write_str(&text);
+        }
+        formatter.write_char('\'')?;
+        for character in text.chars() {
+            match character {
+                '\'' => formatter.write_str(r"'\''")?,
+                '"' | '\\' => formatter.write_char(character)?,
+                _ => write!(formatter, "{}", character.escape_debug())?,
+            }
+        }
+        formatter.write_char('\'')
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_is_quoted_only_when_a_shell_or_terminal_would_act_on_it() {
+        let shown = |path: &str| Quoted(Path::new(path)).to_string();
+        assert_eq!(shown("data/n1"), "data/n1");
+        assert_eq!(shown("$(it's) \x1b[2J"), r"'$(it'\''s) \u{1b}[2J'");
+    }
+}

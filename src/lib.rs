@@ -1,0 +1,36 @@
+//! A write-ahead log that loses nothing it has acknowledged, and never hides damage.
+//!
+//! - [`Log`] holds numbered entries of bytes: durable appends with group commit, checked reads, and
+//!   truncation at both ends.
+//! - [`Store`] joins a log to your [`StateMachine`]: snapshots, compaction, and recovery from a
+//!   snapshot plus the entries after it.
+//!
+//! The default feature, `node`, builds the `walnode` binary. With `default-features = false` the
+//! crate is this library alone, with no JSON, command-line, async or Raft crate under it.
+
+// The layers, lowest first. Each uses only those above it in this list.
+// Without the node, the parts of the engine that only it calls are unused.
+#![cfg_attr(not(feature = "node"), allow(dead_code))]
+
+mod units;
+
+mod error;
+
+mod codec;
+
+mod disk;
+
+mod log;
+
+mod snapshot;
+
+mod store;
+
+pub use error::{Damage, Error, Result};
+pub use log::{Entries, Entry, Log, Options, SyncMode};
+pub use snapshot::{
+    AnyPolicy, Backlog, CountPolicy, SizePolicy, SnapshotPolicy, SnapshotReader, SnapshotWriter,
+    TimePolicy,
+};
+pub use store::{StateMachine, Store, StoreOptions};
+pub use units::Offset;

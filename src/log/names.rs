@@ -1,0 +1,44 @@
+//! The names of the files that stand for an offset, such as `00001000.log`.
+
+use crate::units::Offset;
+
+/// A family of files, told by their ending.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Family(pub &'static str);
+
+pub(crate) const SEGMENT: Family = Family(".log");
+pub(crate) const INDEX: Family = Family(".index");
+/// A segment that is being rewritten.
+pub(crate) const SEGMENT_DRAFT: Family = Family(".log.tmp");
+/// The zero-filled file that becomes the next segment.
+pub(crate) const SPARE: &str = "spare.tmp";
+
+impl Family {
+    pub fn name(self, offset: Offset) -> String {
+        format!("{:08}{}", offset.0, self.0)
+    }
+
+    /// The offsets of this family's files among `names`, in order. Only a name that we would have
+    /// given is ours: `1.log` is not.
+    pub fn among(self, names: &[String]) -> Vec<Offset> {
+        let parse = |name: &String| {
+            let offset = Offset(name.strip_suffix(self.0)?.parse().ok()?);
+            (self.name(offset) == *name).then_some(offset)
+        };
+        let mut offsets: Vec<_> = names.iter().filter_map(parse).collect();
+        offsets.sort_unstable();
+        offsets
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_our_own_names_count_and_they_are_ordered_as_numbers() {
+        let names = ["100000000.log", "99999999.log", "1.log", "+0000001.log", "00000002.log.tmp"];
+        let found = SEGMENT.among(&names.map(String::from));
+        assert_eq!(found, [Offset(99_999_999), Offset(100_000_000)]);
+    }
+}

@@ -1,0 +1,72 @@
+//! How a log is set up.
+
+use super::metadata::Owner;
+use super::record::MAX_ENTRY_BYTES;
+
+/// When appended entries are synced to the disk.
+///
+/// In every mode an acknowledged entry has reached the operating system, and so survives the
+/// process being killed. The modes differ in what a power loss can take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SyncMode {
+    /// Before each acknowledgement. A power loss takes nothing.
+    #[default]
+    Always,
+    /// Every 10 ms, in the background. A power loss can take the entries since the last sync.
+    Batch10ms,
+    /// Only when a segment is sealed, a snapshot is taken, or the log goes idle or closes.
+    None,
+}
+
+/// Settings for a [`Log`](crate::Log). None is stored, so each may differ from one open to the next.
+///
+/// ```
+/// use walnode::{Options, SyncMode};
+///
+/// let options = Options::default().sync(SyncMode::Batch10ms).max_segment_bytes(8 << 20);
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    pub(crate) sync: SyncMode,
+    pub(crate) max_segment_bytes: u64,
+    pub(crate) max_entry_bytes: usize,
+    pub(crate) owner: Owner,
+    /// Simulations turn the threads off, so that a seed decides the order of all file operations.
+    pub(crate) threads: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            sync: SyncMode::Always,
+            max_segment_bytes: 64 << 20,
+            max_entry_bytes: 16 << 20,
+            owner: Owner::default(),
+            threads: true,
+        }
+    }
+}
+
+impl Options {
+    /// When entries are synced. The default is [`SyncMode::Always`].
+    #[must_use]
+    pub fn sync(self, sync: SyncMode) -> Self {
+        Self { sync, ..self }
+    }
+
+    /// The size that a segment file does not grow past, unless one append alone is larger. The
+    /// default is 64 MiB. A segment is also sealed at 2 GiB, and at 1,048,576 entries.
+    #[must_use]
+    pub fn max_segment_bytes(self, max_segment_bytes: u64) -> Self {
+        Self { max_segment_bytes, ..self }
+    }
+
+    /// The largest payload that an append takes. The default is 16 MiB; above the format's limit
+    /// of 100 MiB, that limit applies.
+    #[must_use]
+    pub fn max_entry_bytes(self, max_entry_bytes: usize) -> Self {
+        Self { max_entry_bytes: max_entry_bytes.min(MAX_ENTRY_BYTES), ..self }
+    }
+}

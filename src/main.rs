@@ -1,0 +1,3 @@
+//! The `walnode` binary.
+
+fn main() {}

@@ -1,0 +1,122 @@
+//! Snapshots and log together, read but not changed: finds the snapshots, and rebuilds the state.
+//!
+//! The invariant: the log starts at a snapshot, the *base*, unless it starts at 0. Base plus log is
+//! the whole history. Newer snapshots only save time, so damage to one of them costs only time.
+
+use std::sync::Arc;
+
+use super::machine::{Machine, StateMachine};
+use crate::disk::Dir;
+use crate::error::{Error, Result};
+use crate::log::Entries;
+use crate::log::survey::Survey;
+use crate::log::view::View;
+use crate::snapshot::format::SNAPSHOT;
+use crate::snapshot::set::Snapshots;
+use crate::units::{Offset, Position};
+
+/// Checks that the snapshots among `names` fit the surveyed log, by their headers.
+pub(crate) fn find_snapshots(dir: &Dir, names: &[String], survey: &Survey) -> Result<Snapshots> {
+    let snapshots = Snapshots::new(dir.clone(), survey.metadata.newest.log_id);
+    let (start, end) = (survey.metadata.start, survey.end.offset);
+    if start.offset > Offset(0) {
+        snapshots.discover(start.offset)?;
+    }
+    for offset in SNAPSHOT.among(names) {
+        if offset < start.offset || snapshots.get(offset).is_some() {
+            continue;
+        }
+        match snapshots.discover(offset) {
+            // A snapshot is written only once the entries below it are durable, so it is a witness.
+            Ok(_) if offset > end => {
+                let newest = *survey.view.catalog.read().newest();
+                let problem =
+                    format!("the log ends here, but a snapshot shows that it reached {offset}");
+                return Err(dir.damaged(&newest.header.name(), newest.size, Some(end), problem));
+            }
+            Ok(_) => {}
+            Err(Error::Damaged(damage)) => tracing::warn!("{damage}; {DOING_WITHOUT}"),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(snapshots)
+}
+
+/// Snapshots without a log mean that the log is lost, never that the directory is new.
+pub(crate) fn expect_no_snapshots(dir: &Dir, names: &[String]) -> Result<()> {
+    match SNAPSHOT.among(names).last() {
+        None => Ok(()),
+        Some(&offset) => {
+            let problem = "the log and the metadata that belong with it are missing";
+            Err(dir.damaged(&SNAPSHOT.name(offset), Position(0), None, problem))
+        }
+    }
+}
+
+/// Loads the newest sound snapshot at or below `offset`.
+pub(crate) fn load<S: StateMachine>(
+    snapshots: &Snapshots,
+    first: Offset,
+    offset: Offset,
+) -> Result<Machine<S>> {
+    let candidates = snapshots.list().into_iter().rev().map(|snapshot| snapshot.at.offset);
+    for candidate in candidates.filter(|&candidate| first < candidate && candidate <= offset) {
+        match snapshots.read(candidate).and_then(Machine::restore) {
+            Err(Error::Damaged(damage)) => {
+                tracing::warn!("{damage}; {DOING_WITHOUT}");
+                snapshots.forget(candidate);
+            }
+            result => return result,
+        }
+    }
+    match first {
+        Offset(0) => Ok(Machine::default()),
+        base => Machine::restore(snapshots.read(base)?),
+    }
+}
+
+/// What a recovery did.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Replay {
+    /// The offset of the snapshot that was loaded, or 0.
+    pub from: Offset,
+    pub applied: u64,
+    pub lost: u64,
+}
+
+/// Rebuilds the state at `offset`: loads a snapshot, and replays the entries after it.
+pub(crate) fn state_at<S: StateMachine>(
+    snapshots: &Snapshots,
+    view: &Arc<View>,
+    offset: Offset,
+) -> Result<(Machine<S>, Replay)> {
+    let mut machine = load::<S>(snapshots, view.start().offset, offset)?;
+    let from = machine.applied.offset;
+    let lost = machine.replay(Entries::new(view.clone(), from, offset))?;
+    let applied = machine.applied.offset - from - lost;
+    Ok((machine, Replay { from, applied, lost }))
+}
+
+/// Rebuilds the state as a start does.
+pub(crate) fn recover<S: StateMachine>(
+    snapshots: &Snapshots,
+    survey: &Survey,
+) -> Result<(Machine<S>, Replay)> {
+    let (first, end) = (survey.metadata.start.offset, survey.end.offset);
+    let (mut machine, replay) = if survey.metadata.owner.is_replicated() {
+        // Only the cluster knows which entries after the snapshot are committed. They are checked
+        // all the same, so that a member with a damaged tail never takes part.
+        let machine = load::<S>(snapshots, first, end)?;
+        let from = machine.applied.offset;
+        let mut entries = Entries::new(survey.view.clone(), from, end);
+        while entries.next_any()?.is_some() {}
+        (machine, Replay { from, ..Replay::default() })
+    } else {
+        state_at(snapshots, &survey.view, end)?
+    };
+    machine.state.compacted(first);
+    Ok((machine, replay))
+}
+
+const DOING_WITHOUT: &str =
+    "the log makes up for this snapshot, and `walnode repair` would set it aside";

@@ -1,0 +1,42 @@
+//! Replacing a member's history with a snapshot from its leader.
+//!
+//! The snapshot arrives under a name that recovery deletes, unless the log starts at its offset. So
+//! the commit point is again the log's new start: before it the old state is whole, after it the new.
+
+use super::engine::{Engine, Reclaim};
+use super::machine::{Machine, StateMachine};
+use crate::disk::Access;
+use crate::error::Result;
+use crate::snapshot::format::{SNAPSHOT_INCOMING, SnapshotHeader};
+use crate::snapshot::set::SnapshotInfo;
+use crate::units::Boundary;
+
+impl<S: StateMachine> Engine<S> {
+    /// Installs the incoming snapshot at `at`, which the caller has checked whole. The entries after
+    /// it stay if the log agrees with it on the term there.
+    pub fn install(&self, at: Boundary) -> Result<()> {
+        let _upkeep = self.upkeep.lock();
+        let (dir, name) = (self.log.dir(), SNAPSHOT_INCOMING.name(at.offset));
+        let file = dir.open(&name, Access::Write)?;
+        SnapshotHeader { log_id: self.log.id(), at }.write(&file)?;
+        // After the commit point, this file is all that stands for the entries below it,
+        file.sync()?;
+        // and recovery finds it by this name.
+        dir.sync()?;
+
+        self.log.sync()?;
+        if at.offset <= self.log.next_offset() && self.log.boundary(at.offset)?.term == at.term {
+            self.log.start_at(at, true)?;
+        } else {
+            self.log.reset(at)?;
+        }
+        self.snapshots.publish(&name, SnapshotInfo { at, size_bytes: file.end()?.0 })?;
+
+        let mut machine = self.machine.lock();
+        // The old state goes first, so that there are never two in memory.
+        machine.state = S::default();
+        *machine = Machine::restore(self.snapshots.read(at.offset)?)?;
+        drop(machine);
+        self.delete_compacted(Reclaim::WholeSegments)
+    }
+}

@@ -1,0 +1,76 @@
+//! A state machine, and how far into the log it is.
+
+use crate::error::Result;
+use crate::log::{Entries, Entry, Kind};
+use crate::snapshot::{SnapshotReader, SnapshotWriter};
+use crate::units::{Boundary, Offset};
+
+/// State that follows from a log's entries, kept by a [`Store`](crate::Store).
+///
+/// [`Default`] is the state before any entry. A snapshot is written from a [`Clone`], on another
+/// thread, while appends go on. Appends wait for the clone itself, so a large state should clone
+/// cheaply by sharing its structure, as the `imbl` crate's collections do.
+pub trait StateMachine: Clone + Default + Send + 'static {
+    /// What applying an entry tells the caller who appended it.
+    type Output;
+
+    /// Applies a committed entry. It runs again at each recovery, so the new state must follow from
+    /// the old one and the entry alone. It cannot fail: give a bad entry no effect.
+    fn apply(&mut self, entry: Entry<'_>) -> Self::Output;
+
+    /// Writes the whole state as items.
+    ///
+    /// # Errors
+    ///
+    /// The writer's, or [`Error::state_machine`](crate::Error::state_machine). The snapshot is then
+    /// abandoned, and the log is unharmed.
+    fn snapshot(&self, writer: &mut SnapshotWriter) -> Result<()>;
+
+    /// Builds the state from the items that [`snapshot`](Self::snapshot) wrote.
+    ///
+    /// # Errors
+    ///
+    /// The reader's, or [`Error::state_machine`](crate::Error::state_machine).
+    fn restore(reader: &mut SnapshotReader) -> Result<Self>;
+
+    /// Tells a state that refers to entries by offset that those below `first_offset` are gone. It
+    /// is called after each compaction and each recovery.
+    fn compacted(&mut self, first_offset: Offset) {
+        let _ = first_offset;
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Machine<S> {
+    pub state: S,
+    /// The state holds the effect of the entries below this.
+    pub applied: Boundary,
+}
+
+impl<S: StateMachine> Machine<S> {
+    pub fn restore(mut reader: SnapshotReader) -> Result<Self> {
+        let restored = S::restore(&mut reader);
+        // Damage explains a failure to restore, and also condemns a success that stopped reading early.
+        reader.check_to_end()?;
+        Ok(Self { state: restored?, applied: reader.header().at })
+    }
+
+    pub fn apply(&mut self, entry: Entry<'_>) -> S::Output {
+        self.applied = entry.boundary_after(self.applied);
+        self.state.apply(entry)
+    }
+
+    /// Applies `entries`, and returns how many of them were lost, and so passed over.
+    pub fn replay(&mut self, mut entries: Entries) -> Result<u64> {
+        let mut lost = 0;
+        while let Some(entry) = entries.next_any()? {
+            if entry.kind == Kind::LOST {
+                self.applied = entry.boundary_after(self.applied);
+                lost += 1;
+            } else {
+                self.apply(entry);
+            }
+        }
+        Ok(lost)
+    }
+}
