@@ -26,6 +26,18 @@ mod snapshot;
 
 mod store;
 
+#[cfg(feature = "node")]
+mod state;
+
+#[cfg(feature = "node")]
+mod protocol;
+
+#[cfg(feature = "node")]
+mod node;
+
+#[cfg(feature = "node")]
+mod cli;
+
 pub use error::{Damage, Error, Result};
 pub use log::{Entries, Entry, Log, Options, SyncMode};
 pub use snapshot::{
@@ -34,3 +46,8 @@ pub use snapshot::{
 };
 pub use store::{StateMachine, Store, StoreOptions};
 pub use units::Offset;
+
+/// For `main.rs` alone. Not part of the library's API.
+#[cfg(feature = "node")]
+#[doc(hidden)]
+pub use cli::main as cli_main;

@@ -1,3 +1,5 @@
 //! The `walnode` binary.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    walnode::cli_main()
+}

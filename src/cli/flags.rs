@@ -1,0 +1,105 @@
+//! The flags of a running node.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::log::record::MAX_ENTRY_BYTES;
+use crate::log::{Options, SyncMode};
+use crate::node::Config;
+use crate::protocol::request::STRATEGIES;
+use crate::snapshot::{AnyPolicy, CountPolicy, SizePolicy, TimePolicy};
+use crate::store::StoreOptions;
+
+#[derive(clap::Args)]
+pub(super) struct Flags {
+    /// Keep each node's files in DIR/<node_id>/ [default: a scratch directory, removed at exit]
+    #[arg(long, value_name = "DIR", env = "WALNODE_DATA_DIR", help_heading = "Log")]
+    data_dir: Option<PathBuf>,
+
+    /// When to sync: before each reply, every 10 ms, or only when idle. A cluster needs `always`
+    #[arg(long, value_name = "MODE", default_value = "always", value_parser = sync_mode(), help_heading = "Log")]
+    sync: SyncMode,
+
+    /// Start a new segment file rather than grow one past this size
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size::<1, { u64::MAX }>, help_heading = "Log")]
+    max_segment_bytes: u64,
+
+    /// The largest payload, at most 100MiB. A message may be 8 times as large
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size::<1, { MAX_ENTRY_BYTES as u64 }>, help_heading = "Log")]
+    max_entry_bytes: u64,
+
+    /// Take a snapshot after this much log, or as much as the last snapshot took if that is more; 0 for never
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size::<0, { u64::MAX }>, help_heading = "Snapshots")]
+    snapshot_every_bytes: u64,
+
+    /// Also take a snapshot after this many entries [default: off]
+    #[arg(long, value_name = "COUNT", value_parser = count, help_heading = "Snapshots")]
+    snapshot_every_entries: Option<u64>,
+
+    /// Also take a snapshot this long after the last, if there are new entries [default: off]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Snapshots")]
+    snapshot_interval: Option<Duration>,
+
+    /// Keep this many of the newest snapshots, besides the one at the start of the log
+    #[arg(long, value_name = "COUNT", default_value = "2", value_parser = count, help_heading = "Snapshots")]
+    keep_snapshots: u64,
+
+    /// Delete old entries at snapshots, keeping at least this many [default: off, nothing is deleted]
+    #[arg(long, value_name = "COUNT", help_heading = "Retention")]
+    retain_entries: Option<u64>,
+
+    /// Delete old entries at snapshots, keeping at least this much [default: off, nothing is deleted]
+    #[arg(long, value_name = "SIZE", value_parser = size::<0, { u64::MAX }>, help_heading = "Retention")]
+    retain_bytes: Option<u64>,
+}
+
+impl From<Flags> for Config {
+    fn from(flags: Flags) -> Self {
+        let mut policy = AnyPolicy::default();
+        if flags.snapshot_every_bytes > 0 {
+            policy = policy.or(SizePolicy::new(flags.snapshot_every_bytes));
+        }
+        if let Some(entries) = flags.snapshot_every_entries {
+            policy = policy.or(CountPolicy::new(entries));
+        }
+        if let Some(interval) = flags.snapshot_interval {
+            policy = policy.or(TimePolicy::new(interval));
+        }
+        let log = Options::default()
+            .sync(flags.sync)
+            .max_segment_bytes(flags.max_segment_bytes)
+            .max_entry_bytes(flags.max_entry_bytes as usize);
+        let keep_snapshots = flags.keep_snapshots.try_into().unwrap_or(usize::MAX);
+        let mut store =
+            StoreOptions::default().log(log).snapshot_policy(policy).keep_snapshots(keep_snapshots);
+        (store.retain_entries, store.retain_bytes) = (flags.retain_entries, flags.retain_bytes);
+        Self { data_dir: flags.data_dir, store }
+    }
+}
+
+fn sync_mode() -> impl TypedValueParser<Value = SyncMode> {
+    PossibleValuesParser::new(STRATEGIES.map(|strategy| strategy.name)).try_map(|name| {
+        let strategy = STRATEGIES.iter().find(|strategy| strategy.name == name);
+        strategy.map(|strategy| strategy.mode).ok_or("unknown mode")
+    })
+}
+
+fn size<const LEAST: u64, const MOST: u64>(text: &str) -> Result<u64, String> {
+    let parsed = text.parse::<bytesize::ByteSize>();
+    match parsed.map_err(|_| "give plain bytes, or a size such as 64MiB")?.as_u64() {
+        bytes if bytes < LEAST => Err(format!("the least is {}", bytesize::ByteSize(LEAST))),
+        bytes if bytes > MOST => Err(format!("the most is {}", bytesize::ByteSize(MOST))),
+        bytes => Ok(bytes),
+    }
+}
+
+fn count(text: &str) -> Result<u64, &'static str> {
+    text.parse().ok().filter(|&count| count > 0).ok_or("give a whole number, at least 1")
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let parsed = humantime::parse_duration(text).ok().filter(|time| !time.is_zero());
+    parsed.ok_or("give a time above zero with its unit, such as 500ms or 30s")
+}

@@ -1,0 +1,87 @@
+//! The command line: the node's flags, and the offline tools.
+
+mod diagnostics;
+mod flags;
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::Context;
+use clap::{CommandFactory, Parser};
+
+use crate::node::{self, Inbox};
+
+const EXAMPLES: &str = r#"Examples:
+  echo '{"type":"wal_append","payload":"set x=1"}' | walnode --data-dir data
+  echo '{"type":"read","key":"x"}' | walnode --data-dir data
+  walnode inspect data
+
+A SIZE is plain bytes or has a unit, as in 64MiB. A TIME has a unit, as in 500ms or 30s.
+Exit status: 0 on success, 1 if storage cannot be opened, fails or is damaged, 2 for bad usage."#;
+
+/// A write-ahead log that answers Maelstrom's JSON messages on stdin and stdout.
+///
+/// Without a command it runs a node: alone, or as a member of a Raft cluster if `init` names several.
+#[derive(Parser)]
+#[command(version, after_help = EXAMPLES, args_conflicts_with_subcommands = true, max_term_width = 100)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+
+    #[command(flatten)]
+    flags: flags::Flags,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(walnode completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+/// The `walnode` binary.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    diagnostics::start();
+    let result = match arguments.command {
+        None => run_node(&arguments.flags.into()),
+        Some(Command::Completions { shell }) => print_completions(shell),
+    };
+    result.unwrap_or_else(|error| {
+        if error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        tracing::error!("{error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run_node(config: &node::Config) -> anyhow::Result<ExitCode> {
+    let inbox = Arc::new(Inbox::default());
+    let (stopped, mut asked_before) = (inbox.clone(), false);
+    let stop = move || {
+        // The second signal is for a node that cannot finish, because nobody reads its replies.
+        if std::mem::replace(&mut asked_before, true) {
+            std::process::exit(1);
+        }
+        stopped.stop();
+    };
+    ctrlc::set_handler(stop).context("cannot handle signals")?;
+    if io::stdin().is_terminal() {
+        tracing::info!(
+            r#"waiting for JSON messages, one a line, such as {{"type":"wal_append","payload":"set x=1"}}. Ctrl-D ends; see --help"#
+        );
+    }
+    node::run(config, &inbox).map(|()| ExitCode::SUCCESS)
+}
+
+fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "walnode", &mut script);
+    io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,160 @@
+//! Answers to requests about this node's own log and files.
+
+use std::collections::{BTreeMap, BinaryHeap};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::benchmark;
+use crate::disk::Access;
+use crate::error::Result;
+use crate::log::segment::Segment;
+use crate::log::{Entry, Kind, Log};
+use crate::protocol::reply::{ClusterStats, SegmentInfo, Stats};
+use crate::protocol::request::Admin;
+use crate::protocol::{Failure, Reply};
+use crate::state::State;
+use crate::store::StateMachine;
+use crate::store::engine::Engine;
+use crate::units::{Boundary, Offset, Term};
+
+const MAX_SHOWN_KEYS: usize = 1000;
+
+pub(super) fn answer(
+    admin: Admin,
+    engine: &Engine<State>,
+    cluster: Option<ClusterStats>,
+) -> Result<Reply, Failure> {
+    let log = &engine.log;
+    Ok(match admin {
+        Admin::Info => {
+            // The start never passes what is applied, so read it first.
+            let (start, end) = (log.start_boundary(), engine.applied());
+            let (entries, total_bytes) = between(start, end);
+            Reply::WalInfoOk {
+                entries,
+                total_bytes,
+                fsynced: log.durable() >= end.offset,
+                first_offset: start.offset.0,
+                next_offset: end.offset.0,
+                snapshot_offset: engine.snapshots.newest().unwrap_or_default().at.offset.0,
+            }
+        }
+        Admin::Stats => Reply::WalStatsOk(Box::new(stats(engine, cluster)?)),
+        Admin::Snapshot => {
+            let snapshot = engine.snapshot()?;
+            Reply::WalSnapshotOk {
+                snapshot_offset: snapshot.at.offset.0,
+                snapshot_size_bytes: snapshot.size_bytes,
+            }
+        }
+        Admin::Recover => {
+            let (state, replay) = (engine.machine.lock().state.clone(), engine.replay);
+            recovered(&state, replay.applied, replay.lost, Some(replay.from))
+        }
+        Admin::DryRun(entries) => {
+            let (mut state, mut replayed) = (State::default(), 0);
+            for (offset, payload, _) in entries.iter().take_while(|(_, _, valid)| *valid) {
+                state.apply(Entry {
+                    offset: *offset,
+                    term: Term(0),
+                    kind: Kind::PLAIN,
+                    payload: payload.as_bytes(),
+                });
+                replayed += 1;
+            }
+            recovered(&state, replayed, entries.len() as u64 - replayed, None)
+        }
+        Admin::SegmentConfig { max_segment_bytes } => {
+            log.set_max_segment_bytes(max_segment_bytes);
+            Reply::WalSegmentConfigOk { max_segment_bytes }
+        }
+        Admin::SegmentInfo => segment_info(log),
+        Admin::Benchmark { entries, strategies } => Reply::FsyncBenchmarkOk {
+            results: benchmark::run(log.dir().path(), entries, &strategies)?,
+        },
+    })
+}
+
+/// The reply to a compaction that moved the start from `old` to `new`, in a log applied up to `end`.
+pub(super) fn compacted(old: Boundary, new: Boundary, end: Boundary) -> Reply {
+    Reply::WalCompactOk {
+        snapshot_offset: new.offset.0,
+        entries_before: between(old, end).0,
+        entries_after: between(new, end).0,
+        bytes_freed: between(old, new).1,
+    }
+}
+
+/// The entries and their bytes. None while a snapshot from the leader is ahead of the state.
+fn between(start: Boundary, end: Boundary) -> (u64, u64) {
+    (
+        end.offset.0.saturating_sub(start.offset.0),
+        end.bytes_before.saturating_sub(start.bytes_before),
+    )
+}
+
+fn recovered(state: &State, replayed: u64, skipped: u64, from: Option<Offset>) -> Reply {
+    let mut lowest = BinaryHeap::new();
+    for pair in &state.keys {
+        lowest.push(pair);
+        if lowest.len() > MAX_SHOWN_KEYS {
+            lowest.pop();
+        }
+    }
+    // An object's names are strings, so any other key is shown as its JSON text.
+    let mut shown = BTreeMap::new();
+    for (key, value) in lowest.into_sorted_vec() {
+        let name = serde_json::from_str(key.text()).unwrap_or_else(|_| key.text().to_owned());
+        shown.entry(name).or_insert_with(|| value.clone());
+    }
+    Reply::WalRecoverOk {
+        entries_replayed: replayed,
+        entries_skipped: skipped,
+        snapshot_offset: from.map(|offset| offset.0),
+        state_truncated: shown.len() < state.keys.len(),
+        state: shown,
+    }
+}
+
+fn segment_info(log: &Log) -> Reply {
+    let (segments, first) = (log.segments(), log.first_offset());
+    let active_segment = segments.last().map(|segment| segment.header.name()).unwrap_or_default();
+    let describe = |segment: &Segment| {
+        let (file, start) = (segment.header.name(), segment.first().max(first));
+        SegmentInfo {
+            sealed: file != active_segment,
+            file,
+            start_offset: start.0,
+            end_offset: segment.end.previous().filter(|&last| last >= start).map(|last| last.0),
+            size_bytes: segment.size.0,
+        }
+    };
+    Reply::WalSegmentInfoOk { segments: segments.iter().map(describe).collect(), active_segment }
+}
+
+fn stats(engine: &Engine<State>, cluster: Option<ClusterStats>) -> Result<Stats> {
+    let (counters, dir) = (engine.log.stats(), engine.log.dir());
+    let mut times = Vec::from(counters.sync_times);
+    times.sort_unstable();
+    let microseconds = |time: &Duration| time.as_micros() as u64;
+    let percentile = |percent: usize| {
+        times.get(times.len().saturating_sub(1) * percent / 100).map_or(0, microseconds)
+    };
+    // A file may go away between the listing and the look.
+    let size = |name: &String| {
+        dir.open(name, Access::Read).and_then(|file| file.end()).map_or(0, |end| end.0)
+    };
+    Ok(Stats {
+        appends: counters.appends,
+        syncs: counters.syncs,
+        sync_p50_us: percentile(50),
+        sync_p99_us: percentile(99),
+        sync_max_us: percentile(100),
+        disk_bytes: dir.list()?.iter().map(size).sum(),
+        segments: engine.log.segments().len() as u64,
+        snapshots: engine.snapshots.list().len() as u64,
+        snapshots_taken: engine.snapshots_taken.load(Ordering::Relaxed),
+        recovery_us: microseconds(&engine.recovery_time),
+        cluster,
+    })
+}

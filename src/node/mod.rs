@@ -1,0 +1,175 @@
+//! The message loop.
+//!
+//! Each request is answered in one place: [`writes`], [`queries`], [`topics`] or [`admin`]. A node
+//! [`alone`] and a [`clustered`] one differ only in how a write is committed and a read is ordered.
+
+mod admin;
+mod alone;
+mod benchmark;
+mod inbox;
+mod queries;
+mod scratch;
+mod topics;
+mod writes;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use anyhow::{Context, bail};
+
+pub(crate) use inbox::Inbox;
+use scratch::Scratch;
+
+use crate::disk::Dir;
+use crate::error::{Error, Quoted};
+use crate::log::metadata::Owner;
+use crate::protocol::{Code, Failure, Framer, Incoming, Output, Reply, ReplyTo, Request};
+use crate::state::State;
+use crate::store::{Store, StoreOptions};
+
+/// JSON can spell one byte with six, so a message may be several times its payload.
+const MESSAGE_BYTES_PER_PAYLOAD_BYTE: usize = 8;
+
+/// However small the payload limit, an `init` must fit.
+const SMALLEST_MESSAGE_LIMIT_BYTES: usize = 4 << 10;
+
+pub(crate) struct Config {
+    /// `None` for a scratch directory.
+    pub data_dir: Option<PathBuf>,
+    pub store: StoreOptions,
+}
+
+/// Runs a node on stdin and stdout until the input ends, or `inbox` is stopped.
+pub(crate) fn run(config: &Config, inbox: &Arc<Inbox>) -> anyhow::Result<()> {
+    let limit_bytes = MESSAGE_BYTES_PER_PAYLOAD_BYTE * config.store.log.max_entry_bytes;
+    let limit_bytes = Arc::new(AtomicUsize::new(limit_bytes.max(SMALLEST_MESSAGE_LIMIT_BYTES)));
+    let (filled, framer) = (inbox.clone(), Framer::new(limit_bytes.clone()));
+    let reader = std::thread::Builder::new().name("walnode-reader".to_owned());
+    reader
+        .spawn(move || filled.fill_from(io::stdin().lock(), framer))
+        .context("cannot start a thread")?;
+
+    let mut output = Output::new(io::stdout());
+    let served = match wait_for_start(inbox, &mut output) {
+        Some(start) => serve(config, start, inbox, &mut output),
+        None => Ok(()),
+    };
+    output.flush();
+    served?;
+    if let Some(error) = inbox.take_failure() {
+        bail!("cannot read stdin: {error}");
+    }
+    match output.failure() {
+        Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            bail!("cannot write to stdout: {error}")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The request that starts the node.
+struct Start {
+    owner: Owner,
+    reply_to: ReplyTo,
+    /// That request and all that came with it. An `init` is answered like any repeated one.
+    window: Vec<Incoming>,
+}
+
+/// Turns requests away until an `init` or a bare request comes. `None` if the input ends first.
+fn wait_for_start(inbox: &Inbox, output: &mut Output) -> Option<Start> {
+    let mut window = Vec::new();
+    while output.failure().is_none() && inbox.take(&mut window) {
+        for (index, incoming) in window.iter().enumerate() {
+            let (reply_to, request) = match incoming {
+                Incoming::Request { reply_to, request, .. } => (reply_to, request),
+                // Maelstrom starts its nodes one by one, and Raft sends again what it needs.
+                Incoming::Peer { .. } => continue,
+                Incoming::Unanswerable { line_number, problem } => {
+                    report(*line_number, problem);
+                    continue;
+                }
+            };
+            let owner = match request {
+                Ok(Request::Init(owner)) => Ok(owner.clone()),
+                Ok(_) if reply_to.route.is_none() => {
+                    Ok(Owner { node: "n1".to_owned(), members: vec!["n1".to_owned()] })
+                }
+                Ok(_) => {
+                    Err(Code::Unavailable.because("the node has not started; send `init` first"))
+                }
+                Err(failure) => Err(failure.clone()),
+            };
+            match owner {
+                Ok(owner) => {
+                    return Some(Start {
+                        owner,
+                        reply_to: reply_to.clone(),
+                        window: window.split_off(index),
+                    });
+                }
+                Err(failure) => output.reply(reply_to, &Err(failure)),
+            }
+        }
+        window.clear();
+        output.flush();
+    }
+    None
+}
+
+fn serve(config: &Config, start: Start, inbox: &Inbox, output: &mut Output) -> anyhow::Result<()> {
+    output.identify(&start.owner.node);
+    let mut scratch = None;
+    let store = open(config, &start.owner, &mut scratch).inspect_err(|error| {
+        let code = match error.downcast_ref() {
+            Some(Error::WrongOwner { .. }) => Code::Malformed,
+            _ => Code::Crash,
+        };
+        output.reply(&start.reply_to, &Err(code.because(format!("{error:#}"))));
+    })?;
+    alone::serve(&store, &start.owner, start.window, inbox, output);
+    Ok(store.close()?)
+}
+
+fn open(
+    config: &Config,
+    owner: &Owner,
+    scratch: &mut Option<Scratch>,
+) -> anyhow::Result<Store<State>> {
+    let data_dir = match &config.data_dir {
+        Some(data_dir) => data_dir.clone(),
+        None => {
+            let created =
+                Scratch::create().context("cannot create a scratch directory; give --data-dir")?;
+            let scratch = scratch.insert(created);
+            scratch.sweep();
+            let data_dir = scratch.data_dir();
+            tracing::info!(
+                "no --data-dir, so the log is in {} and is removed at exit",
+                Quoted(&data_dir)
+            );
+            data_dir
+        }
+    };
+    let directory = data_dir.join(&owner.node);
+    let mut options = config.store.clone();
+    options.log.owner = owner.clone();
+    let store = Store::open_in(Dir::at(&directory), options)?;
+    benchmark::clean_up(&directory);
+    Ok(store)
+}
+
+fn repeated_init(started_as: &Owner, asked: &Owner) -> Result<Reply, Failure> {
+    match started_as == asked {
+        true => Ok(Reply::InitOk),
+        false => {
+            Err(Code::Malformed.because(format!("this is {started_as}, and cannot become {asked}")))
+        }
+    }
+}
+
+/// Tells of input that cannot be answered.
+fn report(line_number: u64, problem: &str) {
+    tracing::warn!("line {line_number}: {problem}");
+}

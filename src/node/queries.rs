@@ -1,0 +1,79 @@
+//! Answers to reads of keys and entries. Each sees the log only as far as the state is applied.
+
+use super::topics;
+use super::writes::no_such_key;
+use crate::error::Error;
+use crate::log::{Kind, Log};
+use crate::protocol::reply::{Content, ShownEntry};
+use crate::protocol::request::Query;
+use crate::protocol::{Failure, Reply};
+use crate::state::State;
+use crate::store::machine::Machine;
+use crate::units::Offset;
+
+/// A page of `wal_scan` or `poll` ends at this many entries, or with the one that passes these bytes.
+pub(super) const PAGE_ENTRIES: u64 = 1000;
+pub(super) const PAGE_BYTES: usize = 1 << 20;
+
+pub(super) fn answer(query: Query, log: &Log, machine: &Machine<State>) -> Result<Reply, Failure> {
+    let (state, end) = (&machine.state, machine.applied.offset);
+    match query {
+        Query::Read { key } => match state.keys.get(&key) {
+            Some(value) => Ok(Reply::ReadOk { value: value.clone() }),
+            None => Err(no_such_key(&key)),
+        },
+        Query::WalRead { offset } => read(log, offset, end),
+        Query::WalScan { offset, max_entries } => {
+            scan(log, offset, end, max_entries.unwrap_or(PAGE_ENTRIES).min(PAGE_ENTRIES))
+        }
+        Query::Poll { offsets } => topics::poll(&state.topics, log, offsets),
+        Query::ListCommittedOffsets { keys } => Ok(topics::list_committed(&state.topics, keys)),
+        Query::PartitionRead { id, offset } => topics::read(&state.topics, log, &id, offset),
+        Query::PartitionInfo { id } => Ok(topics::info(&state.topics, log, &id)),
+        Query::FetchOffset { group, id } => {
+            Ok(Reply::FetchOffsetOk { offset: state.topics.committed(&group, id).unwrap_or(0) })
+        }
+    }
+}
+
+fn read(log: &Log, offset: Offset, end: Offset) -> Result<Reply, Failure> {
+    if offset >= end {
+        return Err(Error::NotFound { offset, next_offset: end }.into());
+    }
+    let content = match log.read_with_kind(offset) {
+        Ok((kind, payload)) => Some(Content::new(kind, payload)),
+        Err(error @ Error::Damaged(_)) => {
+            tracing::error!("{error}");
+            None
+        }
+        Err(error) => return Err(error.into()),
+    };
+    Ok(Reply::WalReadOk { checksum_valid: content.is_some(), content })
+}
+
+fn scan(log: &Log, from: Offset, end: Offset, max_entries: u64) -> Result<Reply, Failure> {
+    if from < end {
+        // In a cluster, an entry can be committed before this node has written it.
+        log.commit_to(end)?;
+    }
+    let mut cursor = log.entries_in(from..end);
+    let (mut entries, mut size_bytes, mut next) = (Vec::new(), 0, from);
+    while (entries.len() as u64) < max_entries && size_bytes < PAGE_BYTES {
+        let entry = match cursor.next_entry() {
+            Ok(Some(entry)) => entry,
+            Ok(None) => {
+                next = end;
+                break;
+            }
+            // The next page meets the error first, and reports it.
+            Err(_) if !entries.is_empty() => break,
+            Err(error) => return Err(error.into()),
+        };
+        next = entry.offset + 1;
+        if entry.kind != Kind::RAFT {
+            size_bytes += entry.payload.len();
+            entries.push(ShownEntry::from(entry));
+        }
+    }
+    Ok(Reply::WalScanOk { entries, next_offset: next.0 })
+}

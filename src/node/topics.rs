@@ -1,0 +1,120 @@
+//! Answers to reads of topics. Each message is one read of the log.
+
+use std::collections::BTreeMap;
+
+use super::queries::{PAGE_BYTES, PAGE_ENTRIES};
+use crate::error::{Error, Result};
+use crate::log::Log;
+use crate::protocol::{Code, Failure, Reply};
+use crate::state::topics::{DEFAULT_GROUP, Partition, PartitionId, Topics};
+use crate::state::{Json, command};
+
+pub(super) fn poll(
+    topics: &Topics,
+    log: &Log,
+    offsets: BTreeMap<String, u64>,
+) -> Result<Reply, Failure> {
+    let first = log.first_offset();
+    let with_news = offsets.into_iter().filter_map(|(key, from)| {
+        let partition = topics.partitions.get(&PartitionId::new(&key, 0))?;
+        let kept = partition.kept(first);
+        let news = from.max(kept.start)..kept.end;
+        (!news.is_empty()).then_some((key, partition, news))
+    });
+    let with_news: Vec<_> = with_news.take(PAGE_ENTRIES as usize).collect();
+    // Each key gets an equal share of the page, so that a busy one cannot starve the others.
+    let keys = with_news.len().max(1);
+    let (share_entries, share_bytes) = (PAGE_ENTRIES as usize / keys, PAGE_BYTES / keys);
+
+    let (mut msgs, mut page_bytes) = (BTreeMap::new(), 0);
+    for (key, partition, news) in with_news {
+        let (mut messages, mut key_bytes) = (Vec::new(), 0);
+        for offset in news {
+            if messages.len() == share_entries
+                || key_bytes >= share_bytes
+                || page_bytes >= PAGE_BYTES
+            {
+                break;
+            }
+            match message(partition, log, offset) {
+                Ok(message) => {
+                    key_bytes += message.text().len();
+                    page_bytes += message.text().len();
+                    messages.push((offset, message));
+                }
+                // What is returned must be contiguous. The next poll starts at the trouble.
+                Err(_) if !messages.is_empty() => break,
+                Err(Error::Compacted { .. } | Error::Lost { .. }) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        // An empty list can crash Jepsen's checker.
+        if !messages.is_empty() {
+            msgs.insert(key, messages);
+        }
+    }
+    Ok(Reply::PollOk { msgs })
+}
+
+pub(super) fn list_committed(topics: &Topics, keys: Vec<String>) -> Reply {
+    let committed = |key: String| {
+        Some((key.clone(), topics.committed(DEFAULT_GROUP, PartitionId::new(&key, 0))?))
+    };
+    Reply::ListCommittedOffsetsOk { offsets: keys.into_iter().filter_map(committed).collect() }
+}
+
+pub(super) fn read(
+    topics: &Topics,
+    log: &Log,
+    id: &PartitionId,
+    offset: u64,
+) -> Result<Reply, Failure> {
+    let partition = topics.partitions.get(id).cloned().unwrap_or_default();
+    let name = || format!("partition {} of topic {}", id.partition, Json::string(&id.topic));
+    if offset >= partition.end {
+        let text =
+            format!("{} has no offset {offset}; its next message gets {}", name(), partition.end);
+        return Err(Code::NotFound.because(text));
+    }
+    match message(&partition, log, offset) {
+        Ok(message) => Ok(Reply::PartitionReadOk { message, offset, next_offset: offset + 1 }),
+        Err(Error::Compacted { first_offset, .. }) => {
+            let start = partition.kept(first_offset).start;
+            let text = format!("offset {offset} was compacted; {} starts at {start}", name());
+            Err(Failure { first_offset: Some(start), ..Code::NotFound.because(text) })
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub(super) fn info(topics: &Topics, log: &Log, id: &PartitionId) -> Reply {
+    let partition = topics.partitions.get(id).cloned().unwrap_or_default();
+    let kept = partition.kept(log.first_offset());
+    let oldest = partition.place(kept.start);
+    // Hop from each segment that holds a message to the next that does.
+    let segments = std::iter::successors(oldest, |place| {
+        let segment_end = log.segment_for(place.entry).end.max(place.entry + 1);
+        partition.places.get(partition.count_below(segment_end)).copied()
+    });
+    Reply::PartitionInfoOk {
+        start_offset: kept.start,
+        end_offset: kept.end,
+        segments: segments.count() as u64,
+        total_bytes: oldest.map_or(0, |place| partition.bytes_sent - place.bytes_before),
+    }
+}
+
+/// The message at `offset`, which is below the partition's end.
+fn message(partition: &Partition, log: &Log, offset: u64) -> Result<Json> {
+    let Some(place) = partition.place(offset) else {
+        let first_offset = log.first_offset();
+        return Err(Error::Compacted {
+            offset: first_offset.previous().unwrap_or_default(),
+            first_offset,
+        });
+    };
+    let payload = log.read(place.entry)?;
+    let stored: command::Message<'_> =
+        serde_json::from_slice(&payload).map_err(Error::state_machine)?;
+    Ok(Json::from_text(stored.message.get()))
+}

@@ -1,0 +1,56 @@
+//! Errors as Maelstrom knows them.
+
+use serde::Serialize;
+
+use crate::error::Error;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Code {
+    /// No answer came in time. The request may have had an effect.
+    Timeout = 0,
+    NotSupported = 10,
+    /// The request had no effect.
+    Unavailable = 11,
+    Malformed = 12,
+    /// The request may have had an effect.
+    Crash = 13,
+    NotFound = 20,
+    PreconditionFailed = 22,
+}
+
+/// The body of an `error` message.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct Failure {
+    pub code: Code,
+    pub text: String,
+    /// Where the log or partition starts, if the request was for something below that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub first_offset: Option<u64>,
+}
+
+impl Code {
+    pub fn because(self, text: impl Into<String>) -> Failure {
+        Failure { code: self, text: text.into(), first_offset: None }
+    }
+}
+
+impl Serialize for Code {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_u8(*self as u8)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let text = error.to_string();
+        match error {
+            Error::Compacted { first_offset, .. } => {
+                Self { first_offset: Some(first_offset.0), ..Code::NotFound.because(text) }
+            }
+            Error::NotFound { .. } | Error::Lost { .. } => Code::NotFound.because(text),
+            Error::TooLarge { .. } => Code::Malformed.because(text),
+            Error::Refused { .. } => Code::Unavailable.because(text),
+            _ => Code::Crash.because(text),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! A message as named fields, borrowed from its text. A field is decoded only when it is asked for,
+//! so fields come in any order, unknown ones cost little, and each error can name its field.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::Deserialize;
+use serde::de::{Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::failure::{Code, Failure};
+use super::nesting::is_too_deep;
+use crate::state::Json;
+
+pub(super) struct Envelope<'a> {
+    /// All but `body`. In a bare message these are the request's own fields.
+    pub top: Fields<'a>,
+    pub body: Option<Fields<'a>>,
+}
+
+impl<'a> Envelope<'a> {
+    pub fn parse(text: &'a str) -> serde_json::Result<Self> {
+        let mut deserializer = serde_json::Deserializer::from_str(text);
+        let envelope = deserializer.deserialize_map(ObjectVisitor { has_body: true })?;
+        deserializer.end().map(|()| envelope)
+    }
+}
+
+pub(crate) struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+
+/// A type that a field can have.
+pub(super) trait Field<'a>: Sized {
+    const EXPECTED: &'static str;
+
+    fn decode(value: &'a RawValue) -> Option<Self>;
+}
+
+impl<'a> Fields<'a> {
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|(field, _)| field == name)
+    }
+
+    pub(super) fn get<T: Field<'a>>(&self, name: &str) -> Result<T, Failure> {
+        let missing =
+            || Code::Malformed.because(format!("`{name}` is missing; it must be {}", T::EXPECTED));
+        decode(name, self.raw(name)?.ok_or_else(missing)?)
+    }
+
+    /// A field that may be left out, or be `null`.
+    pub(super) fn optional<T: Field<'a>>(&self, name: &str) -> Result<Option<T>, Failure> {
+        let value = self.raw(name)?.filter(|value| value.get() != "null");
+        value.map(|value| decode(name, value)).transpose()
+    }
+
+    /// All fields in the order given, for an object whose names are the user's.
+    pub(super) fn all<T: Field<'a>>(&self, object: &str) -> Result<Vec<(&str, T)>, Failure> {
+        let each = self.0.iter().map(|(name, value)| {
+            let path = || format!("{object}.{}", Json::string(name));
+            Ok((&**name, T::decode(value).ok_or_else(|| mistyped::<T>(&path(), value))?))
+        });
+        each.collect()
+    }
+
+    fn raw(&self, name: &str) -> Result<Option<&'a RawValue>, Failure> {
+        let mut found = self.0.iter().filter(|(field, _)| field == name).map(|&(_, value)| value);
+        match (found.next(), found.next()) {
+            (value, None) => Ok(value),
+            _ => Err(Code::Malformed.because(format!("`{name}` is given twice"))),
+        }
+    }
+}
+
+fn decode<'a, T: Field<'a>>(name: &str, value: &'a RawValue) -> Result<T, Failure> {
+    T::decode(value).ok_or_else(|| mistyped::<T>(name, value))
+}
+
+fn mistyped<'a, T: Field<'a>>(name: &str, value: &RawValue) -> Failure {
+    let too_deep = is_too_deep(value.get().as_bytes());
+    Code::Malformed.because(match (!too_deep).then(|| Json::canonical(value)) {
+        Some(Ok(found)) => format!("`{name}` must be {}, not {found}", T::EXPECTED),
+        Some(Err(_)) => format!("`{name}` is not valid text: it holds half of a surrogate pair"),
+        None => format!("`{name}` must be {}", T::EXPECTED),
+    })
+}
+
+impl<'a> Field<'a> for Cow<'a, str> {
+    const EXPECTED: &'static str = "a string";
+
+    fn decode(value: &'a RawValue) -> Option<Self> {
+        let inside = value.get().strip_prefix('"')?.strip_suffix('"')?;
+        match memchr::memchr(b'\\', inside.as_bytes()) {
+            None => Some(Cow::Borrowed(inside)),
+            Some(_) => serde_json::from_str(value.get()).ok().map(Cow::Owned),
+        }
+    }
+}
+
+impl Field<'_> for Json {
+    const EXPECTED: &'static str = "a JSON value";
+
+    fn decode(value: &RawValue) -> Option<Self> {
+        Self::canonical(value).ok()
+    }
+}
+
+macro_rules! serde_fields {
+    ($($type:ty: $expected:literal,)*) => {$(
+        impl<'a> Field<'a> for $type {
+            const EXPECTED: &'static str = $expected;
+
+            fn decode(value: &'a RawValue) -> Option<Self> {
+                serde_json::from_str(value.get()).ok()
+            }
+        }
+    )*};
+}
+
+serde_fields! {
+    bool: "true or false",
+    u32: "a whole number from 0 to 4294967295",
+    u64: "a whole number from 0 to 18446744073709551615",
+    Vec<String>: "a list of strings",
+    &'a RawValue: "a JSON value",
+    Fields<'a>: "an object",
+    Vec<Fields<'a>>: "a list of objects",
+}
+
+/// Wide enough for a signed or an unsigned 64-bit number.
+impl Field<'_> for i128 {
+    const EXPECTED: &'static str = "a whole number";
+
+    fn decode(value: &RawValue) -> Option<Self> {
+        value.get().parse().ok()
+    }
+}
+
+impl<'de> Deserialize<'de> for Fields<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(deserializer.deserialize_map(ObjectVisitor { has_body: false })?.top)
+    }
+}
+
+struct ObjectVisitor {
+    /// Splits `body` into fields in the same pass.
+    has_body: bool,
+}
+
+impl<'de> Visitor<'de> for ObjectVisitor {
+    type Value = Envelope<'de>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        let (mut fields, mut body) = (Vec::with_capacity(4), None);
+        while let Some(Name(name)) = map.next_key()? {
+            if !self.has_body || name != "body" {
+                fields.push((name, map.next_value()?));
+            } else if body.replace(map.next_value()?).is_some() {
+                return Err(serde::de::Error::duplicate_field("body"));
+            }
+        }
+        Ok(Envelope { top: Fields(fields), body })
+    }
+}

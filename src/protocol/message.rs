@@ -1,0 +1,146 @@
+//! Opens a message's envelope: who sent it, and whether and how it is answered.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use serde_json::value::RawValue;
+
+use super::failure::{Code, Failure};
+use super::fields::{Envelope, Fields};
+use super::nesting::{MAX_NESTING, is_too_deep};
+use super::request::Request;
+
+/// The `type` of every message between the members of a cluster.
+pub(super) const PEER_TYPE: &str = "raft";
+
+pub(crate) enum Incoming {
+    Request {
+        reply_to: ReplyTo,
+        request: Result<Request, Failure>,
+        size_bytes: usize,
+    },
+    /// The cluster layer decodes it.
+    Peer {
+        from: Arc<Route>,
+        message: Box<RawValue>,
+        line_number: u64,
+    },
+    /// Nobody can be told but whoever reads stderr.
+    Unanswerable {
+        line_number: u64,
+        problem: String,
+    },
+}
+
+#[derive(Clone)]
+pub(crate) struct ReplyTo {
+    /// `None` for a bare message.
+    pub route: Option<Arc<Route>>,
+    pub msg_id: Option<i128>,
+}
+
+pub(crate) struct Route {
+    pub src: String,
+    pub dest: String,
+}
+
+impl Incoming {
+    /// About how much memory it holds.
+    pub fn size_bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Request { size_bytes, .. } => *size_bytes,
+                Self::Peer { message, .. } => message.get().len(),
+                Self::Unanswerable { problem, .. } => problem.len(),
+            }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Parser {
+    /// Most messages come the same way as the one before.
+    last_route: Option<Arc<Route>>,
+}
+
+impl Parser {
+    /// `Ok(None)` for a reply, which is never answered. `Err` if `bytes` are not one JSON object.
+    pub fn parse(&mut self, bytes: &[u8], line_number: u64) -> Result<Option<Incoming>, Incoming> {
+        let unanswerable = |problem| Incoming::Unanswerable { line_number, problem };
+        // The lossy text serves only to find whom to tell.
+        let (text, mut flaw) = match std::str::from_utf8(bytes) {
+            Ok(text) => (Cow::Borrowed(text), None),
+            Err(error) => {
+                let byte = error.valid_up_to() + 1;
+                let flaw =
+                    format!("byte {byte} of the message is not valid text; send UTF-8 or UTF-16");
+                (String::from_utf8_lossy(bytes), Some(flaw))
+            }
+        };
+        let envelope = Envelope::parse(&text)
+            .map_err(|error| unanswerable(flaw.clone().unwrap_or_else(|| describe(&error))))?;
+        if is_too_deep(bytes) {
+            flaw = Some(format!("the message nests deeper than the limit of {MAX_NESTING}"));
+        }
+        let opened = self.open(&envelope, &text, flaw, line_number);
+        Ok(opened.unwrap_or_else(|failure| Some(unanswerable(failure.text))))
+    }
+
+    fn open(
+        &mut self,
+        envelope: &Envelope<'_>,
+        text: &str,
+        flaw: Option<String>,
+        line_number: u64,
+    ) -> Result<Option<Incoming>, Failure> {
+        let body = envelope.body.as_ref().unwrap_or(&envelope.top);
+        let flawed = flaw.map_or(Ok(()), |flaw| Err(Code::Malformed.because(flaw)));
+        if envelope.body.is_none() && !body.has("type") {
+            flawed?;
+            return Err(Code::Malformed.because("the message has neither a `body` nor a `type`"));
+        }
+        let route = match envelope.body {
+            Some(_) => Some(
+                self.route(&envelope.top).or_else(|failure| flawed.clone().and(Err(failure)))?,
+            ),
+            None => None,
+        };
+        let kind = body.get::<Cow<'_, str>>("type");
+        let is_reply = |kind: &str| kind == "error" || kind.ends_with("_ok");
+        if kind.as_deref().is_ok_and(is_reply)
+            || body.optional::<i128>("in_reply_to").is_ok_and(|id| id.is_some())
+        {
+            return Ok(None);
+        }
+        if let (Some(from), Ok(PEER_TYPE)) = (&route, kind.as_deref()) {
+            flawed?;
+            let message = body.get::<&RawValue>("rpc")?.to_owned();
+            return Ok(Some(Incoming::Peer { from: from.clone(), message, line_number }));
+        }
+        let msg_id = body.optional::<i128>("msg_id");
+        let reply_to = ReplyTo { route, msg_id: msg_id.as_ref().ok().copied().flatten() };
+        let request = flawed.and(msg_id).and(kind).and_then(|kind| Request::parse(&kind, body));
+        Ok(Some(Incoming::Request { reply_to, request, size_bytes: text.len() }))
+    }
+
+    fn route(&mut self, top: &Fields<'_>) -> Result<Arc<Route>, Failure> {
+        let (src, dest) = (top.get::<Cow<'_, str>>("src")?, top.get::<Cow<'_, str>>("dest")?);
+        self.last_route.take_if(|last| last.src != src || last.dest != dest);
+        let fresh = || Arc::new(Route { src: src.into_owned(), dest: dest.into_owned() });
+        Ok(self.last_route.get_or_insert_with(fresh).clone())
+    }
+}
+
+/// serde's message may quote the input at any length, and counts lines from the message's first.
+fn describe(error: &serde_json::Error) -> String {
+    let text = error.to_string();
+    let cause: String = text
+        .rsplit_once(" at line ")
+        .map_or(&*text, |(cause, _)| cause)
+        .chars()
+        .take(120)
+        .collect();
+    match error.line() {
+        0 | 1 => format!("not a JSON message: {cause}, at column {}", error.column()),
+        line => format!("not a JSON message: {cause}, {} lines further on", line - 1),
+    }
+}

@@ -1,0 +1,22 @@
+//! The node's protocol: from bytes on stdin to requests, and from replies to bytes on stdout.
+//!
+//! Input goes through [`encoding`] (to UTF-8), [`framer`] (to one message's text), [`fields`] (to an
+//! envelope and named fields) and [`request`]. Replies are [`reply`] or [`failure`], written by
+//! [`output`]. Nothing here touches storage.
+
+mod encoding;
+pub(crate) mod failure;
+mod fields;
+mod framer;
+mod message;
+mod nesting;
+pub(crate) mod output;
+pub(crate) mod reply;
+pub(crate) mod request;
+
+pub(crate) use failure::{Code, Failure};
+pub(crate) use framer::Framer;
+pub(crate) use message::{Incoming, ReplyTo};
+pub(crate) use output::Output;
+pub(crate) use reply::Reply;
+pub(crate) use request::Request;

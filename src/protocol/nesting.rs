@@ -1,0 +1,65 @@
+//! Follows the brackets and strings of JSON text, without parsing it.
+
+pub(super) const MAX_NESTING: usize = 128;
+
+#[derive(Default)]
+pub(super) struct Nesting {
+    depth: usize,
+    pub deepest: usize,
+    /// A bit for each open bracket, the innermost lowest, set for an array.
+    arrays: u128,
+    in_string: bool,
+    escaped: bool,
+    /// The last byte outside a string that was not white space.
+    last: u8,
+}
+
+impl Nesting {
+    /// Follows `text` until the outermost bracket closes, and returns the index after it.
+    pub fn follow(&mut self, text: &[u8]) -> Option<usize> {
+        for (index, &byte) in text.iter().enumerate() {
+            if self.in_string {
+                self.in_string = self.escaped || byte != b'"';
+                self.escaped = !self.escaped && byte == b'\\';
+                continue;
+            }
+            match byte {
+                b' ' | b'\t' | b'\n' => continue,
+                b'"' => self.in_string = true,
+                b'{' | b'[' => {
+                    self.depth += 1;
+                    self.deepest = self.deepest.max(self.depth);
+                    self.arrays = self.arrays << 1 | u128::from(byte == b'[');
+                }
+                b'}' | b']' if self.depth <= 1 => return Some(index + 1),
+                b'}' | b']' => {
+                    self.depth -= 1;
+                    self.arrays >>= 1;
+                }
+                _ => {}
+            }
+            self.last = byte;
+        }
+        None
+    }
+
+    pub fn in_string(&self) -> bool {
+        self.in_string
+    }
+
+    /// Whether a value may come next.
+    pub fn expects_value(&self) -> bool {
+        matches!(self.last, b':' | b'[') || self.last == b',' && self.arrays & 1 == 1
+    }
+}
+
+pub(super) fn is_too_deep(text: &[u8]) -> bool {
+    // Nearly all messages are cleared by their length, or by counting brackets.
+    text.len() > 2 * MAX_NESTING
+        && memchr::memchr2_iter(b'{', b'[', text).nth(MAX_NESTING).is_some()
+        && {
+            let mut nesting = Nesting::default();
+            nesting.follow(text);
+            nesting.deepest > MAX_NESTING
+        }
+}

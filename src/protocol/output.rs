@@ -1,0 +1,128 @@
+//! Writes messages, one a line.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::failure::Failure;
+use super::message::{PEER_TYPE, ReplyTo};
+use super::reply::Reply;
+
+/// Past this, what is buffered goes out without waiting for a flush.
+const BUFFER_BYTES: usize = 256 << 10;
+
+pub(crate) struct Output {
+    sink: Box<dyn Write + Send>,
+    buffer: Vec<u8>,
+    /// The node's id and its next `msg_id`, once it has started.
+    identity: Option<(String, u64)>,
+    /// The first failure to write. Nothing is written after it.
+    failure: Option<io::Error>,
+}
+
+impl Output {
+    pub fn new(sink: impl Write + Send + 'static) -> Self {
+        Self { sink: Box::new(sink), buffer: Vec::new(), identity: None, failure: None }
+    }
+
+    pub fn identify(&mut self, node: &str) {
+        self.identity = Some((node.to_owned(), 0));
+    }
+
+    pub fn reply(&mut self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
+        #[derive(Serialize)]
+        #[serde(tag = "type", rename = "error")]
+        struct Error<'a> {
+            #[serde(flatten)]
+            failure: &'a Failure,
+        }
+
+        if let Some(route) = &to.route {
+            self.open_envelope(&route.dest, &route.src);
+        }
+        match answer {
+            Ok(reply) => put(&mut self.buffer, reply),
+            Err(failure) => put(&mut self.buffer, &Error { failure }),
+        }
+        // Reopen the body for the two ids.
+        self.buffer.pop();
+        if let Some(request_id) = to.msg_id {
+            self.buffer.extend_from_slice(br#","in_reply_to":"#);
+            put(&mut self.buffer, &request_id);
+        }
+        if let Some((_, next_id)) = &mut self.identity {
+            self.buffer.extend_from_slice(br#","msg_id":"#);
+            put(&mut self.buffer, next_id);
+            *next_id += 1;
+        }
+        self.end_line(if to.route.is_some() { b"}}\n" } else { b"}\n" });
+    }
+
+    /// Sends `rpc` to another member of the cluster.
+    pub fn send_to_peer(&mut self, peer: &str, rpc: &impl Serialize) {
+        self.open_envelope("", peer);
+        self.buffer.extend_from_slice(br#"{"type":"#);
+        put(&mut self.buffer, &PEER_TYPE);
+        self.buffer.extend_from_slice(br#","rpc":"#);
+        put(&mut self.buffer, rpc);
+        self.end_line(b"}}\n");
+    }
+
+    pub fn flush(&mut self) {
+        if self.failure.is_none() && !self.buffer.is_empty() {
+            self.failure =
+                write_escaped(&mut self.sink, &self.buffer).and_then(|()| self.sink.flush()).err();
+        }
+        self.buffer.clear();
+        self.buffer.shrink_to(2 * BUFFER_BYTES);
+    }
+
+    pub fn failure(&self) -> Option<&io::Error> {
+        self.failure.as_ref()
+    }
+
+    /// Until the node has started, it goes by whatever it was called.
+    fn open_envelope(&mut self, called: &str, dest: &str) {
+        self.buffer.extend_from_slice(br#"{"src":"#);
+        put(&mut self.buffer, &self.identity.as_ref().map_or(called, |(node, _)| node));
+        self.buffer.extend_from_slice(br#","dest":"#);
+        put(&mut self.buffer, &dest);
+        self.buffer.extend_from_slice(br#","body":"#);
+    }
+
+    fn end_line(&mut self, ending: &[u8]) {
+        self.buffer.extend_from_slice(ending);
+        if self.buffer.len() >= BUFFER_BYTES {
+            self.flush();
+        }
+    }
+}
+
+fn put(buffer: &mut Vec<u8>, value: &impl Serialize) {
+    let start = buffer.len();
+    // Only a stored value that is not JSON can fail, and that takes a forged checksum.
+    if let Err(error) = serde_json::to_writer(&mut *buffer, value) {
+        buffer.truncate(start);
+        let text = format!("a stored value is not JSON: {error}");
+        put(buffer, &serde_json::json!({"type": "error", "code": 13, "text": text}));
+    }
+}
+
+/// Writes JSON text, escaping the control characters that JSON allows raw but a terminal acts on:
+/// DEL and U+0080 to U+009F. They can occur only inside strings.
+pub(crate) fn write_escaped(sink: &mut (impl Write + ?Sized), json: &[u8]) -> io::Result<()> {
+    let mut escaped = Vec::new();
+    let mut copied = 0;
+    for index in memchr::memchr2_iter(0x7F, 0xC2, json) {
+        let (control, width) = match json[index..] {
+            [0x7F, ..] => (0x7F, 1),
+            [0xC2, control @ 0x80..=0x9F, ..] => (control, 2),
+            _ => continue,
+        };
+        escaped.extend_from_slice(&json[copied..index]);
+        write!(escaped, "\\u{control:04x}")?;
+        copied = index + width;
+    }
+    sink.write_all(&escaped)?;
+    sink.write_all(&json[copied..])
+}

@@ -1,0 +1,210 @@
+//! Every reply that the node gives. A variant's name is its `type`, and its fields are the body's.
+
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::Serialize;
+
+use crate::log::{Entry, Kind};
+use crate::state::Json;
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+#[expect(clippy::enum_variant_names, reason = "the names are the protocol's")]
+pub(crate) enum Reply {
+    InitOk,
+    EchoOk {
+        echo: Json,
+    },
+
+    WalAppendOk {
+        offset: u64,
+        length: u64,
+        checksum: Hex,
+    },
+    WalReadOk {
+        #[serde(flatten)]
+        content: Option<Content>,
+        checksum_valid: bool,
+    },
+    WalScanOk {
+        entries: Vec<ShownEntry>,
+        next_offset: u64,
+    },
+    WalInfoOk {
+        entries: u64,
+        total_bytes: u64,
+        fsynced: bool,
+        first_offset: u64,
+        next_offset: u64,
+        snapshot_offset: u64,
+    },
+    WalSnapshotOk {
+        snapshot_offset: u64,
+        snapshot_size_bytes: u64,
+    },
+    WalCompactOk {
+        snapshot_offset: u64,
+        entries_before: u64,
+        entries_after: u64,
+        bytes_freed: u64,
+    },
+    WalRecoverOk {
+        entries_replayed: u64,
+        entries_skipped: u64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        snapshot_offset: Option<u64>,
+        state: BTreeMap<String, Json>,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        state_truncated: bool,
+    },
+    WalSegmentConfigOk {
+        max_segment_bytes: u64,
+    },
+    WalSegmentInfoOk {
+        segments: Vec<SegmentInfo>,
+        active_segment: String,
+    },
+    WalStatsOk(Box<Stats>),
+    FsyncBenchmarkOk {
+        results: Vec<BenchmarkResult>,
+    },
+
+    ReadOk {
+        value: Json,
+    },
+    WriteOk,
+    CasOk,
+
+    SendOk {
+        offset: u64,
+    },
+    PollOk {
+        msgs: BTreeMap<String, Vec<(u64, Json)>>,
+    },
+    CommitOffsetsOk,
+    ListCommittedOffsetsOk {
+        offsets: BTreeMap<String, u64>,
+    },
+    PartitionAppendOk {
+        offset: u64,
+        segment: String,
+        timestamp: u64,
+    },
+    PartitionReadOk {
+        message: Json,
+        offset: u64,
+        next_offset: u64,
+    },
+    PartitionInfoOk {
+        start_offset: u64,
+        end_offset: u64,
+        segments: u64,
+        total_bytes: u64,
+    },
+    CommitOffsetOk,
+    FetchOffsetOk {
+        offset: u64,
+    },
+}
+
+/// A CRC as 8 hex digits.
+#[derive(Debug)]
+pub(crate) struct Hex(pub u32);
+
+impl Serialize for Hex {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let digits: [u8; 8] = std::array::from_fn(|index| {
+            b"0123456789abcdef"[(self.0 >> (28 - 4 * index) & 15) as usize]
+        });
+        serializer.serialize_str(std::str::from_utf8(&digits).map_err(serde::ser::Error::custom)?)
+    }
+}
+
+/// What an entry holds, as users are shown it.
+#[derive(Debug, Serialize)]
+pub(crate) struct Content {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kind: Option<&'static str>,
+    #[serde(flatten)]
+    payload: Payload,
+}
+
+#[derive(Debug, Serialize)]
+enum Payload {
+    #[serde(rename = "payload")]
+    Text(String),
+    #[serde(rename = "payload_base64")]
+    Base64(String),
+}
+
+impl Content {
+    pub fn new(kind: Kind, payload: Vec<u8>) -> Self {
+        let payload = match String::from_utf8(payload) {
+            Ok(text) => Payload::Text(text),
+            Err(error) => Payload::Base64(BASE64_STANDARD.encode(error.as_bytes())),
+        };
+        Self { kind: kind.name(), payload }
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct ShownEntry {
+    pub offset: u64,
+    #[serde(flatten)]
+    pub content: Content,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct SegmentInfo {
+    pub file: String,
+    pub start_offset: u64,
+    pub end_offset: Option<u64>,
+    pub size_bytes: u64,
+    pub sealed: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct BenchmarkResult {
+    pub strategy: &'static str,
+    pub ops_per_sec: u64,
+    pub durability: &'static str,
+    pub data_loss_window: &'static str,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Stats {
+    pub appends: u64,
+    pub syncs: u64,
+    pub sync_p50_us: u64,
+    pub sync_p99_us: u64,
+    pub sync_max_us: u64,
+    pub disk_bytes: u64,
+    pub segments: u64,
+    pub snapshots: u64,
+    pub snapshots_taken: u64,
+    pub recovery_us: u64,
+    #[serde(flatten)]
+    pub cluster: Option<ClusterStats>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct ClusterStats {
+    pub role: &'static str,
+    pub leader: Option<String>,
+    pub term: u64,
+    pub snapshots_installed: u64,
+    /// On the leader: the offset up to which each follower's log is known to match.
+    pub followers: BTreeMap<String, FollowerStats>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct FollowerStats {
+    pub next_offset: u64,
+}
+
+impl From<Entry<'_>> for ShownEntry {
+    fn from(entry: Entry<'_>) -> Self {
+        Self { offset: entry.offset.0, content: Content::new(entry.kind, entry.payload.to_vec()) }
+    }
+}

@@ -1,0 +1,115 @@
+//! What the node's entries hold. A plain payload is the user's own bytes; the other kinds are JSON.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+use super::json::Json;
+use crate::log::Kind;
+
+impl Kind {
+    pub const RAFT: Self = Self(1);
+    pub const WRITE: Self = Self(2);
+    pub const CAS: Self = Self(3);
+    pub const MESSAGE: Self = Self(4);
+    pub const COMMIT: Self = Self(5);
+
+    /// What users are told an entry is. Nothing for a plain payload.
+    pub fn name(self) -> Option<&'static str> {
+        Some(match self {
+            Self::PLAIN => return None,
+            Self::RAFT => "raft",
+            Self::WRITE => "write",
+            Self::CAS => "cas",
+            Self::MESSAGE => "message",
+            Self::COMMIT => "commit",
+            Self::LOST => "lost",
+            _ => "unknown",
+        })
+    }
+}
+
+/// An entry that has no offset yet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Command {
+    pub kind: Kind,
+    pub payload: Vec<u8>,
+}
+
+/// The content of one kind of entry.
+pub(crate) trait Content: Serialize {
+    const KIND: Kind;
+
+    fn command(&self) -> Command {
+        let payload = serde_json::to_vec(self).expect("the content holds only checked JSON");
+        Command { kind: Self::KIND, payload }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Write {
+    pub key: Json,
+    pub value: Json,
+}
+
+/// Logged before it is known to succeed, since the entries ahead of it decide that.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Cas {
+    pub key: Json,
+    pub from: Json,
+    pub to: Json,
+    pub create_if_not_exists: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Message<'a> {
+    #[serde(borrow)]
+    pub topic: Cow<'a, str>,
+    pub partition: u32,
+    /// Unix seconds.
+    pub timestamp: u64,
+    pub message: &'a serde_json::value::RawValue,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Commit {
+    pub group: String,
+    /// Whether an offset may move backwards.
+    pub rewind: bool,
+    pub offsets: Vec<CommittedOffset>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CommittedOffset {
+    pub topic: String,
+    pub partition: u32,
+    pub offset: u64,
+}
+
+/// Raft's own: the cluster's voters, or with none, a new leader's first entry.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Raft {
+    /// Indexes into the sorted node ids. There are two sets only while one gives way to another.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub voters: Vec<Vec<u64>>,
+}
+
+impl Content for Write {
+    const KIND: Kind = Kind::WRITE;
+}
+
+impl Content for Cas {
+    const KIND: Kind = Kind::CAS;
+}
+
+impl Content for Message<'_> {
+    const KIND: Kind = Kind::MESSAGE;
+}
+
+impl Content for Commit {
+    const KIND: Kind = Kind::COMMIT;
+}
+
+impl Content for Raft {
+    const KIND: Kind = Kind::RAFT;
+}

@@ -1,0 +1,142 @@
+//! The node's state machine: keys and topics.
+//!
+//! Its collections share their structure, so the clone that a snapshot is written from costs nothing
+//! but what later writes change.
+
+pub(crate) mod command;
+mod items;
+mod json;
+pub(crate) mod topics;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use command::Command;
+pub(crate) use json::Json;
+use topics::{PartitionId, Topics};
+
+use crate::error::Result;
+use crate::log::record::record_bytes;
+use crate::log::{Entry, Kind, Log};
+use crate::snapshot::{SnapshotReader, SnapshotWriter};
+use crate::store::StateMachine;
+use crate::store::machine::Machine;
+use crate::units::{Offset, Term};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct State {
+    pub keys: imbl::HashMap<Json, Json>,
+    pub topics: Topics,
+    pub membership: Option<Membership>,
+}
+
+/// The last entry that named the cluster's voters.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Membership {
+    pub offset: Offset,
+    pub term: Term,
+    pub voters: Vec<Vec<u64>>,
+}
+
+/// What an entry did.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Outcome {
+    Done,
+    /// A `cas` found no such key.
+    Absent(Json),
+    /// A `cas` found this value instead.
+    Mismatch(Json),
+    /// A message got this offset in its partition.
+    Sent(u64),
+}
+
+impl StateMachine for State {
+    type Output = Outcome;
+
+    fn apply(&mut self, entry: Entry<'_>) -> Outcome {
+        self.try_apply(entry).unwrap_or(Outcome::Done)
+    }
+
+    fn snapshot(&self, writer: &mut SnapshotWriter) -> Result<()> {
+        items::write(self, writer)
+    }
+
+    fn restore(reader: &mut SnapshotReader) -> Result<Self> {
+        items::read(reader)
+    }
+
+    fn compacted(&mut self, first_offset: Offset) {
+        self.topics.expire(first_offset);
+    }
+}
+
+impl State {
+    /// `None` for an entry that leaves the state alone.
+    fn try_apply(&mut self, entry: Entry<'_>) -> Option<Outcome> {
+        let text = std::str::from_utf8(entry.payload).ok()?;
+        match entry.kind {
+            Kind::PLAIN => match text.split_at_checked(4)? {
+                ("set ", assignment) => {
+                    let (key, value) = assignment.split_once('=')?;
+                    self.keys.insert(Json::string(key), Json::string(value));
+                }
+                ("del ", key) => _ = self.keys.remove(&Json::string(key)),
+                _ => return None,
+            },
+            Kind::WRITE => {
+                let command::Write { key, value } = serde_json::from_str(text).ok()?;
+                self.keys.insert(key, value);
+            }
+            Kind::CAS => {
+                let cas: command::Cas = serde_json::from_str(text).ok()?;
+                match self.keys.get(&cas.key) {
+                    None if !cas.create_if_not_exists => return Some(Outcome::Absent(cas.key)),
+                    Some(value) if *value != cas.from => {
+                        return Some(Outcome::Mismatch(value.clone()));
+                    }
+                    _ => _ = self.keys.insert(cas.key, cas.to),
+                }
+            }
+            Kind::MESSAGE => {
+                let message: command::Message<'_> = serde_json::from_str(text).ok()?;
+                let id = PartitionId::new(&message.topic, message.partition);
+                let offset = self.topics.send(id, entry.offset, record_bytes(text.len()));
+                return Some(Outcome::Sent(offset));
+            }
+            Kind::COMMIT => {
+                let commit: command::Commit = serde_json::from_str(text).ok()?;
+                for each in commit.offsets {
+                    let id = PartitionId::new(&each.topic, each.partition);
+                    self.topics.commit(&commit.group, id, each.offset, commit.rewind);
+                }
+            }
+            Kind::RAFT => {
+                let command::Raft { voters } = serde_json::from_str(text).ok()?;
+                if !voters.is_empty() {
+                    self.membership =
+                        Some(Membership { offset: entry.offset, term: entry.term, voters });
+                }
+            }
+            _ => return None,
+        }
+        Some(Outcome::Done)
+    }
+}
+
+/// All that the reply to a write needs to know of its entry. A leader sends it to whoever forwarded.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Receipt {
+    pub offset: u64,
+    pub outcome: Outcome,
+    /// For a message, the first offset of the segment that took it.
+    pub segment: u64,
+}
+
+impl Machine<State> {
+    pub fn apply_with_receipt(&mut self, entry: Entry<'_>, log: &Log) -> Receipt {
+        let outcome = self.apply(entry);
+        let segment =
+            matches!(outcome, Outcome::Sent(_)).then(|| log.segment_for(entry.offset).first());
+        Receipt { offset: entry.offset.0, outcome, segment: segment.unwrap_or_default().0 }
+    }
+}
