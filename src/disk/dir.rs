@@ -84,6 +84,10 @@ impl Dir {
         self.disk.sync_parents().map_err(failed("sync the parents of", &self.path))
     }
 
+    pub fn random(&self) -> u64 {
+        self.disk.random()
+    }
+
     /// The error for damage to the file `name`, which need not exist.
     pub fn damaged(
         &self,

@@ -10,7 +10,10 @@
 
 mod dir;
 mod os;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod sim;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 
 pub(crate) use dir::{Dir, File};
@@ -42,6 +45,10 @@ pub(crate) trait Disk: Send + Sync {
     /// Makes the directory's own name durable.
     #[track_caller]
     fn sync_parents(&self) -> io::Result<()>;
+    /// A number for a new log's id. It comes from here so that a seed decides a simulation's bytes.
+    fn random(&self) -> u64 {
+        RandomState::new().hash_one(0)
+    }
 }
 
 /// An open file. It stays usable after it is renamed or removed.

@@ -3,7 +3,6 @@
 //! Every step can be repeated, so a crash during recovery is one more crash to recover from. None
 //! needs new space unless it finishes a truncation, so a log opens on a full disk.
 
-use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -51,7 +50,7 @@ impl Recovery {
 }
 
 fn create(dir: &Dir, options: &Options) -> Result<Writer> {
-    let newest = SegmentHeader { log_id: RandomState::new().hash_one(0), ..Default::default() };
+    let newest = SegmentHeader { log_id: dir.random(), ..Default::default() };
     let file = dir.open(&newest.name(), Access::Create)?;
     create_segment(dir, &file, &newest)?;
     // The directory itself may be new. Once there is metadata, no later start will think so.
