@@ -43,13 +43,18 @@ impl Draft {
     }
 
     /// Makes the segment durable under its real name.
-    pub fn publish(mut self) -> Result<Index> {
+    pub fn publish(self) -> Result<Index> {
+        let name = self.segment.header.name();
+        self.publish_as(&name)
+    }
+
+    pub fn publish_as(mut self, name: &str) -> Result<Index> {
         self.write_batch()?;
         self.segment.header.rewritten_size = self.segment.size;
         self.segment.header.write(&self.file)?;
         // Under its real name the segment must be whole.
         self.file.sync()?;
-        self.dir.rename(&SEGMENT_DRAFT.name(self.segment.first()), &self.segment.header.name())?;
+        self.dir.rename(&SEGMENT_DRAFT.name(self.segment.first()), name)?;
         // The segment that it replaces is about to be deleted.
         self.dir.sync()?;
         Ok(Index { segment: self.segment, slots: std::mem::take(&mut self.slots) })

@@ -130,7 +130,7 @@ impl Metadata {
     }
 
     /// Always the same size for one owner, so that a change needs no new space on a full disk.
-    fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_u64(self.sequence);
         body.put_boundary(self.start);

@@ -12,6 +12,8 @@ pub(crate) const INDEX: Family = Family(".index");
 pub(crate) const SEGMENT_DRAFT: Family = Family(".log.tmp");
 /// The zero-filled file that becomes the next segment.
 pub(crate) const SPARE: &str = "spare.tmp";
+/// Exists while `walnode repair` swaps files, during which the directory is not a log.
+pub(crate) const REPAIRING: &str = "REPAIRING";
 
 impl Family {
     pub fn name(self, offset: Offset) -> String {

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::metadata::{METADATA_NAMES, Metadata};
-use super::names::{Family, INDEX, SEGMENT, SEGMENT_DRAFT, SPARE};
+use super::names::{Family, INDEX, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE};
 use super::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use super::tail::{Tail, end_of_nonzero_bytes};
 use super::view::{Catalog, View};
@@ -35,6 +35,9 @@ impl Survey {
     pub fn take(dir: &Dir) -> Result<Option<Self>> {
         let found = Metadata::read_newer(dir);
         let names = dir.list()?;
+        if names.iter().any(|name| name == REPAIRING) {
+            return Err(dir.damaged(REPAIRING, Position(0), None, "a repair was interrupted"));
+        }
         let (metadata, metadata_source) = match found {
             Err(Error::Damaged(_)) if is_unborn(dir, &names)? => return Ok(None),
             found => found?,

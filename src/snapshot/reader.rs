@@ -28,6 +28,11 @@ pub struct SnapshotReader {
 impl SnapshotReader {
     pub(crate) fn new(file: File) -> Result<Self> {
         let header = SnapshotHeader::read(&file)?;
+        Self::with_header(file, header)
+    }
+
+    /// Reads as if the file began with `header`. The trailer still proves its boundary.
+    pub(crate) fn with_header(file: File, header: SnapshotHeader) -> Result<Self> {
         Ok(Self {
             file_end: file.end()?,
             file,

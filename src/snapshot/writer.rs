@@ -24,7 +24,7 @@ pub struct SnapshotWriter {
 }
 
 impl SnapshotWriter {
-    pub(super) fn new(file: File, header: SnapshotHeader) -> Result<Self> {
+    pub(crate) fn new(file: File, header: SnapshotHeader) -> Result<Self> {
         header.write(&file)?;
         Ok(Self {
             file,
@@ -53,7 +53,7 @@ impl SnapshotWriter {
     }
 
     /// Completes the file and makes its bytes durable. Returns its size.
-    pub(super) fn finish(mut self) -> Result<u64> {
+    pub(crate) fn finish(mut self) -> Result<u64> {
         if self.incomplete {
             return Err(Error::state_machine("it went on after an item could not be written"));
         }
