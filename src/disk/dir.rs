@@ -84,6 +84,11 @@ impl Dir {
         self.disk.sync_parents().map_err(failed("sync the parents of", &self.path))
     }
 
+    #[cfg(test)]
+    pub fn sync_has_failed(&self) -> bool {
+        *self.sync_failed.lock()
+    }
+
     pub fn random(&self) -> u64 {
         self.disk.random()
     }

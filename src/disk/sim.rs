@@ -77,6 +77,10 @@ impl SimDisk {
         Self(Arc::new(Mutex::new(world)))
     }
 
+    pub fn reseed(&self, seed: u64) {
+        self.0.lock().rng.seed(seed);
+    }
+
     /// The directory, as the present process sees it.
     pub fn dir(&self) -> Dir {
         let process = Process { world: self.0.clone(), number: self.0.lock().process };

@@ -202,10 +202,12 @@ impl Shared {
     /// the end of the log.
     pub fn with_log_at_rest(
         &self,
+        state: &mut MutexGuard<'_, State>,
         work: impl FnOnce(&mut Writer) -> Result<(), Failure>,
     ) -> Result<()> {
-        let mut state = self.state.lock();
-        let mut writer = self.take_writer(&mut state)?;
+        let mut writer = self.take_writer(state)?;
+        // This releases any group that is gathering. No later one may wait for its timekeeper.
+        state.group = Group::default();
         let limit_bytes = state.queue.segment_limit_bytes();
         let mut result =
             self.write(&mut writer, &mut state.queue.steps, &mut Vec::new(), limit_bytes, true);
@@ -215,7 +217,7 @@ impl Shared {
             state.queue = Queue::new(writer.written, &newest, state.queue.max_segment_bytes);
             state.health = Health::Sound;
         }
-        self.give_back(&mut state, writer, result)
+        self.give_back(state, writer, result)
     }
 
     fn needs_sync(&self, goal: Goal) -> bool {
@@ -339,5 +341,24 @@ fn refusal(error: Error) -> Error {
     match error {
         Error::Uncertain { cause } => Error::Refused { cause },
         error => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::sim::SimDisk;
+    use crate::log::recovery::Recovery;
+
+    #[test]
+    fn a_truncation_leaves_no_group_waiting_for_a_timekeeper_that_it_released() {
+        let options = Options { threads: false, ..Options::default() };
+        let log = Recovery::begin(SimDisk::new(0).dir(), options).unwrap().finish().unwrap();
+        let offset = log.append("a").unwrap();
+        let gathering = Group { joined: 1, expected: 4, deadline: Some(Instant::now()) };
+        log.shared.state.lock().group = gathering;
+        log.truncate_from(offset).unwrap();
+        assert_eq!(log.shared.state.lock().group.deadline, None);
+        assert_eq!(log.append("b").unwrap(), offset);
     }
 }

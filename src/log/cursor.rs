@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::batch::{BATCH_HEADER_BYTES, BatchHeader};
-use super::names::SEGMENT;
 use super::record::{Entry, Kind, Record};
 use super::scanner::{BAD_PAYLOAD, Scanner};
 use super::segment::{FIRST_BATCH, Segment};
@@ -129,7 +128,7 @@ impl Place {
             let catalog = view.catalog.read();
             let segment = *catalog.segment_for(offset);
             if offset == segment.first() && (catalog.start.offset..segment.end).contains(&offset) {
-                let file = view.handles.open(SEGMENT, &segment.header)?;
+                let file = view.open_segment(&segment, offset)?;
                 drop(catalog);
                 let scanner = Scanner::new(file, segment.header.seed(), segment.size);
                 return Self::load(segment, scanner, FIRST_BATCH, offset);

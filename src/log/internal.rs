@@ -69,7 +69,9 @@ impl Log {
 
     pub(crate) fn read_with_kind(&self, offset: Offset) -> Result<(Kind, Vec<u8>)> {
         self.wait(offset)?;
-        self.shared.view.read(offset)
+        let entry = self.shared.view.read(offset)?;
+        // A truncation may have given the offset to a new entry meanwhile.
+        self.wait(offset).map(|()| entry)
     }
 
     /// The entries of `range`, which must be committed.
@@ -125,6 +127,13 @@ impl Log {
     #[cfg(test)]
     pub(crate) fn idle(&self) {
         self.shared.settle(&mut self.shared.state.lock());
+        while self.shared.janitor.step() {}
+    }
+
+    /// Prepares a small spare at once. A real one is ordered only for segments of megabytes.
+    #[cfg(test)]
+    pub(crate) fn prepare_spare(&self) {
+        self.shared.janitor.order_spare(crate::units::Position(1));
         while self.shared.janitor.step() {}
     }
 

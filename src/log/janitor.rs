@@ -144,7 +144,7 @@ impl Janitor {
             spare.file.write(&ZEROS, spare.filled)?;
             spare.filled += ZEROS.len() as u64;
         }
-        // For speed alone: otherwise the next segment's first sync would write all of this.
+        // Unsynced zeros can come back as garbage, which under a segment's name looks like entries.
         spare.file.sync()?;
         Ok(spare.filled)
     }

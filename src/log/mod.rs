@@ -186,6 +186,8 @@ impl Log {
     /// first, or left out if the disk fails.
     pub fn entries(&self, from: Offset) -> Entries {
         let _ = self.commit_to(self.next_offset());
+        // No truncation may come between finding the end and making the cursor.
+        let _state = self.shared.state.lock();
         self.entries_in(from..self.shared.committed())
     }
 
@@ -226,10 +228,12 @@ impl Log {
     /// Closes a log that others may still hold. It refuses their writes from then on.
     pub(crate) fn shut_down(&self) -> Result<()> {
         let Some(_lock) = self.lock.lock().take() else { return Ok(()) };
-        self.shared.state.lock().flusher.closing = true;
+        let mut state = self.shared.state.lock();
+        let closed = self.shared.with_log_at_rest(&mut state, writer::Writer::close);
+        state.health = Health::Broken("the log is closed".to_owned());
+        state.flusher.closing = true;
+        drop(state);
         self.shared.nudge.notify_one();
-        let closed = self.shared.with_log_at_rest(writer::Writer::close);
-        self.shared.state.lock().health = Health::Broken("the log is closed".to_owned());
         self.shared.janitor.stop();
         self.threads.lock().drain(..).for_each(|thread| _ = thread.join());
         while self.shared.janitor.step() {}

@@ -8,7 +8,7 @@ pub(crate) struct Family(pub &'static str);
 
 pub(crate) const SEGMENT: Family = Family(".log");
 pub(crate) const INDEX: Family = Family(".index");
-/// A segment that is being rewritten.
+/// A segment that is being rewritten, or that a truncation is about to need.
 pub(crate) const SEGMENT_DRAFT: Family = Family(".log.tmp");
 /// The zero-filled file that becomes the next segment.
 pub(crate) const SPARE: &str = "spare.tmp";

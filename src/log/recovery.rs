@@ -1,7 +1,7 @@
 //! The second half of recovery: acts on a [`Survey`], and hands over an open log.
 //!
 //! Every step can be repeated, so a crash during recovery is one more crash to recover from. None
-//! needs new space unless it finishes a truncation, so a log opens on a full disk.
+//! needs more space than it frees, so a log opens on a full disk.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::options::Options;
 use super::segment::{Segment, SegmentHeader};
 use super::survey::Survey;
 use super::view::{Catalog, View};
-use super::writer::{Writer, create_segment, finish_cut};
+use super::writer::{Writer, finish_cut, publish_segment};
 use crate::disk::{Access, Dir, File, Lock};
 use crate::error::{Error, Quoted, Result};
 use crate::units::{Boundary, Position};
@@ -52,7 +52,8 @@ impl Recovery {
 fn create(dir: &Dir, options: &Options) -> Result<Writer> {
     let newest = SegmentHeader { log_id: dir.random(), ..Default::default() };
     let file = dir.open(&newest.name(), Access::Create)?;
-    create_segment(dir, &file, &newest)?;
+    newest.write(&file)?;
+    publish_segment(dir, &file)?;
     // The directory itself may be new. Once there is metadata, no later start will think so.
     dir.sync_parents()?;
     let owner = options.owner.clone();
@@ -86,7 +87,10 @@ fn resume(dir: &Dir, survey: Survey) -> Result<Writer> {
     let catalog = survey.view.catalog.read();
     let newest = *catalog.newest();
     let file = if metadata.current().newest_pending {
-        finish_cut(dir, &mut metadata)?
+        let file = dir.open(&newest.header.name(), Access::Create)?;
+        newest.header.write(&file)?;
+        finish_cut(dir, &file, &mut metadata)?;
+        file
     } else {
         let file = dir.open(&newest.header.name(), Access::Write)?;
         if let Some(torn) = survey.torn {

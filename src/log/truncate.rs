@@ -22,7 +22,7 @@ impl Log {
     pub fn truncate_before(&self, offset: Offset) -> Result<()> {
         let _reshaping = self.reshaping.lock();
         let offset = offset.min(self.next_offset()).max(self.first_offset());
-        self.sync_to(offset)?;
+        self.commit_to(offset)?;
         self.start_at(self.boundary(offset)?, false)?;
         self.shed_prefix()
     }
@@ -42,7 +42,7 @@ impl Log {
         if offset >= self.next_offset() {
             return Ok(());
         }
-        self.sync()?;
+        self.commit_to(self.next_offset())?;
         let view = &self.shared.view;
         let start = view.start();
         if offset < start.offset {
@@ -67,6 +67,7 @@ impl Log {
 
     /// The commit point of a compaction: records that the log starts at `start`. Deletes nothing.
     pub(crate) fn start_at(&self, start: Boundary, has_base: bool) -> Result<()> {
+        let _reshaping = self.reshaping.lock();
         // The log cannot start past its durable end.
         self.sync_to(start.offset)?;
         self.shared.with_writer(&mut self.shared.state.lock(), |writer| {
@@ -106,10 +107,8 @@ impl Log {
             (catalog.start, catalog.segments[0])
         };
         if oldest.first() < start.offset {
-            let mut state = self.shared.state.lock();
-            let generation =
-                self.shared.with_writer(&mut state, |writer| Ok(writer.generation()))?;
-            drop(state);
+            // Not the next generation: a truncation could give that to a file of the same name.
+            let generation = self.metadata()?.sequence;
             let mut draft =
                 Draft::create(&view.dir, SegmentHeader { generation, start, ..oldest.header })?;
             let mut entries = Entries::new(view.clone(), start.offset, oldest.end);
@@ -135,7 +134,7 @@ impl Log {
     }
 
     fn cut(&self, start: Boundary, header: SegmentHeader) -> Result<()> {
-        self.shared.with_log_at_rest(|writer| {
+        self.shared.with_log_at_rest(&mut self.shared.state.lock(), |writer| {
             writer.cut(start, SegmentHeader { generation: writer.generation(), ..header })
         })?;
         self.delete_old_segments()

@@ -16,7 +16,7 @@ use super::segment::Segment;
 use crate::codec::Fields;
 use crate::disk::{Dir, File};
 use crate::error::{Error, Result};
-use crate::units::{Boundary, Offset};
+use crate::units::{Boundary, Offset, Position};
 
 pub(crate) struct Catalog {
     /// Where the log starts: in the first segment, though perhaps not at its first entry.
@@ -111,12 +111,7 @@ impl View {
             return Err(Error::NotFound { offset, next_offset });
         }
         let segment = *catalog.segment_for(offset);
-        let file = self.handles.open(SEGMENT, &segment.header).map_err(|error| match error {
-            _ if !error.is_missing_file() => error,
-            _ => {
-                self.dir.damaged(&segment.header.name(), Default::default(), Some(offset), MISSING)
-            }
-        })?;
+        let file = self.open_segment(&segment, offset)?;
         let slot = if segment.first() == catalog.newest().first() {
             catalog.slots[(offset - segment.first()) as usize]
         } else {
@@ -124,6 +119,17 @@ impl View {
             self.sealed_slot(segment, &file, offset)?
         };
         Ok(Located { segment, slot, file })
+    }
+
+    /// Opens `segment` to read `offset`. The caller holds the catalog, so the file must be there.
+    pub fn open_segment(&self, segment: &Segment, offset: Offset) -> Result<Arc<File>> {
+        match self.handles.open(SEGMENT, &segment.header) {
+            Err(error) if error.is_missing_file() => {
+                let name = segment.header.name();
+                Err(self.dir.damaged(&name, Position(0), Some(offset), "the file is missing"))
+            }
+            result => result,
+        }
     }
 
     fn sealed_slot(&self, segment: Segment, file: &Arc<File>, offset: Offset) -> Result<Slot> {
@@ -172,5 +178,3 @@ impl View {
         }
     }
 }
-
-const MISSING: &str = "the file is missing";

@@ -7,7 +7,7 @@ use super::batch::{Batch, BatchHeader};
 use super::index::{Index, Slot};
 use super::janitor::Janitor;
 use super::metadata::{Metadata, MetadataFiles};
-use super::names::SPARE;
+use super::names::{SEGMENT_DRAFT, SPARE};
 use super::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use super::space::Space;
 use super::view::View;
@@ -78,6 +78,7 @@ impl Writer {
         Ok(())
     }
 
+    #[track_caller]
     pub fn sync(&mut self) -> Result<(), Failure> {
         if self.durable < self.written.offset {
             let started = Instant::now();
@@ -141,6 +142,11 @@ impl Writer {
     /// Cuts the log off at `header`, which becomes its newest segment, and makes it start at `start`.
     /// The commit point is the first change of metadata; recovery finishes the rest.
     pub fn cut(&mut self, start: Boundary, header: SegmentHeader) -> Result<(), Failure> {
+        // The file comes first, so that a full disk stops the cut while it still has no effect.
+        let (dir, draft) = (&self.view.dir, SEGMENT_DRAFT.name(header.first()));
+        let file = dir.open(&draft, Access::Create).map_err(Failure::Stalled)?;
+        header.write(&file).inspect_err(|_| _ = dir.remove(&draft)).map_err(Failure::Stalled)?;
+
         let committed = self.metadata.update(|metadata| {
             // Only an installed snapshot moves the start here.
             metadata.has_base |= start != metadata.start;
@@ -170,7 +176,8 @@ impl Writer {
             (header.start, header.first(), header.first());
 
         self.view.remove_files(|first| first >= header.first()).map_err(Failure::Broken)?;
-        let file = finish_cut(&self.view.dir, &mut self.metadata).map_err(Failure::Broken)?;
+        dir.rename(&draft, &header.name()).map_err(Failure::Broken)?;
+        finish_cut(dir, &file, &mut self.metadata).map_err(Failure::Broken)?;
         self.switch_to(file, header, FIRST_BATCH);
         Ok(())
     }
@@ -187,9 +194,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Records the end of the log, so that no damage to it can pass for a torn write.
+    /// Records the end of a log at rest, so that no damage to it can pass for a torn write.
     pub fn close(&mut self) -> Result<(), Failure> {
-        self.sync()?;
         self.update(|_| {})?;
         // No sync: what this cuts off is zeros and a marker.
         self.file.truncate(self.segment.size).map_err(Failure::Stalled)
@@ -207,25 +213,17 @@ impl Writer {
     }
 }
 
-/// Makes `file`, which is new and empty, the durable segment that `header` describes.
-pub(super) fn create_segment(dir: &Dir, file: &File, header: &SegmentHeader) -> Result<()> {
-    header.write(file)?;
-    publish_segment(dir, file)
-}
-
-fn publish_segment(dir: &Dir, file: &File) -> Result<()> {
+/// Makes `file`, which holds a header and has its real name, a durable segment.
+pub(super) fn publish_segment(dir: &Dir, file: &File) -> Result<()> {
     // The metadata is about to say that this header exists,
     file.sync()?;
     // and under this name.
     dir.sync()
 }
 
-/// Makes the segment that the metadata has promised. The void segments are already removed, and
-/// publishing makes their removal durable too.
-pub(super) fn finish_cut(dir: &Dir, metadata: &mut MetadataFiles) -> Result<File> {
-    let header = metadata.current().newest;
-    let file = dir.open(&header.name(), Access::Create)?;
-    create_segment(dir, &file, &header)?;
-    metadata.update(|metadata| metadata.newest_pending = false)?;
-    Ok(file)
+/// Makes `file` the segment that the metadata has promised. The void segments are already removed,
+/// and publishing makes their removal durable too.
+pub(super) fn finish_cut(dir: &Dir, file: &File, metadata: &mut MetadataFiles) -> Result<()> {
+    publish_segment(dir, file)?;
+    metadata.update(|metadata| metadata.newest_pending = false)
 }

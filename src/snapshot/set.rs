@@ -98,7 +98,7 @@ impl Snapshots {
     /// Gives the whole, synced file `name` its place as a snapshot.
     pub fn publish(&self, name: &str, info: SnapshotInfo) -> Result<SnapshotInfo> {
         self.dir.rename(name, &SNAPSHOT.name(info.at.offset))?;
-        // Entries may be deleted on the strength of this name.
+        // Entries may be deleted on the strength of this name, and the old one may be used again.
         self.dir.sync()?;
         Ok(self.insert(info))
     }

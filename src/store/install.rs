@@ -7,7 +7,7 @@ use super::engine::{Engine, Reclaim};
 use super::machine::{Machine, StateMachine};
 use crate::disk::Access;
 use crate::error::Result;
-use crate::snapshot::format::{SNAPSHOT_INCOMING, SnapshotHeader};
+use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_INCOMING, SnapshotHeader};
 use crate::snapshot::set::SnapshotInfo;
 use crate::units::Boundary;
 
@@ -19,12 +19,17 @@ impl<S: StateMachine> Engine<S> {
         let (dir, name) = (self.log.dir(), SNAPSHOT_INCOMING.name(at.offset));
         let file = dir.open(&name, Access::Write)?;
         SnapshotHeader { log_id: self.log.id(), at }.write(&file)?;
+        if at.offset > self.log.first_offset() {
+            // Recovery would prefer a snapshot of our own at this offset, which may be damaged.
+            self.snapshots.forget(at.offset);
+            dir.remove(&SNAPSHOT.name(at.offset))?;
+        }
         // After the commit point, this file is all that stands for the entries below it,
         file.sync()?;
         // and recovery finds it by this name.
         dir.sync()?;
 
-        self.log.sync()?;
+        self.log.commit_to(self.log.next_offset())?;
         if at.offset <= self.log.next_offset() && self.log.boundary(at.offset)?.term == at.term {
             self.log.start_at(at, true)?;
         } else {
@@ -34,7 +39,7 @@ impl<S: StateMachine> Engine<S> {
 
         let mut machine = self.machine.lock();
         // The old state goes first, so that there are never two in memory.
-        machine.state = S::default();
+        *machine = Machine::default();
         *machine = Machine::restore(self.snapshots.read(at.offset)?)?;
         drop(machine);
         self.delete_compacted(Reclaim::WholeSegments)
