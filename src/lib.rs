@@ -26,6 +26,9 @@ mod snapshot;
 
 mod store;
 
+#[cfg(test)]
+mod proof;
+
 #[cfg(feature = "node")]
 mod state;
 
