@@ -36,6 +36,9 @@ mod state;
 mod protocol;
 
 #[cfg(feature = "node")]
+mod cluster;
+
+#[cfg(feature = "node")]
 mod node;
 
 #[cfg(feature = "node")]

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use crate::cluster::{MAX_CHUNK_BYTES, Settings};
 use crate::log::record::MAX_ENTRY_BYTES;
 use crate::log::{Options, SyncMode};
 use crate::node::Config;
@@ -53,6 +54,18 @@ pub(super) struct Flags {
     /// Delete old entries at snapshots, keeping at least this much [default: off, nothing is deleted]
     #[arg(long, value_name = "SIZE", value_parser = size::<0, { u64::MAX }>, help_heading = "Retention")]
     retain_bytes: Option<u64>,
+
+    /// How long a follower hears nothing from its leader before it stands for election. Round trips must take under 30% of this
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = election_timeout, help_heading = "Cluster")]
+    election_timeout: Duration,
+
+    /// Send a snapshot to a follower in pieces of this size, at most 4MiB
+    #[arg(long, value_name = "SIZE", default_value = "64KiB", value_parser = size::<1, MAX_CHUNK_BYTES>, help_heading = "Cluster")]
+    snapshot_chunk_bytes: u64,
+
+    /// Send each follower at most this much of a snapshot a second [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = size::<1, { u64::MAX }>, help_heading = "Cluster")]
+    snapshot_rate_limit: Option<u64>,
 }
 
 impl From<Flags> for Config {
@@ -75,7 +88,13 @@ impl From<Flags> for Config {
         let mut store =
             StoreOptions::default().log(log).snapshot_policy(policy).keep_snapshots(keep_snapshots);
         (store.retain_entries, store.retain_bytes) = (flags.retain_entries, flags.retain_bytes);
-        Self { data_dir: flags.data_dir, store }
+        let cluster = Settings {
+            election_timeout: flags.election_timeout,
+            snapshot_chunk_bytes: flags.snapshot_chunk_bytes,
+            snapshot_rate_limit: flags.snapshot_rate_limit,
+            max_entry_bytes: store.log.max_entry_bytes,
+        };
+        Self { data_dir: flags.data_dir, store, cluster }
     }
 }
 
@@ -102,4 +121,11 @@ fn count(text: &str) -> Result<u64, &'static str> {
 fn time(text: &str) -> Result<Duration, &'static str> {
     let parsed = humantime::parse_duration(text).ok().filter(|time| !time.is_zero());
     parsed.ok_or("give a time above zero with its unit, such as 500ms or 30s")
+}
+
+fn election_timeout(text: &str) -> Result<Duration, &'static str> {
+    let usable = Duration::from_millis(20)..=Duration::from_secs(3600);
+    Some(time(text)?)
+        .filter(|timeout| usable.contains(timeout))
+        .ok_or("give a time from 20ms to 1h")
 }

@@ -6,6 +6,7 @@
 mod admin;
 mod alone;
 mod benchmark;
+mod clustered;
 mod inbox;
 mod queries;
 mod scratch;
@@ -15,18 +16,19 @@ mod writes;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, bail};
 
 pub(crate) use inbox::Inbox;
 use scratch::Scratch;
 
+use crate::cluster::{PEER_MESSAGE_BYTES, Settings};
 use crate::disk::Dir;
 use crate::error::{Error, Quoted};
+use crate::log::SyncMode;
 use crate::log::metadata::Owner;
 use crate::protocol::{Code, Failure, Framer, Incoming, Output, Reply, ReplyTo, Request};
-use crate::state::State;
 use crate::store::{Store, StoreOptions};
 
 /// JSON can spell one byte with six, so a message may be several times its payload.
@@ -39,6 +41,7 @@ pub(crate) struct Config {
     /// `None` for a scratch directory.
     pub data_dir: Option<PathBuf>,
     pub store: StoreOptions,
+    pub cluster: Settings,
 }
 
 /// Runs a node on stdin and stdout until the input ends, or `inbox` is stopped.
@@ -46,18 +49,24 @@ pub(crate) fn run(config: &Config, inbox: &Arc<Inbox>) -> anyhow::Result<()> {
     let limit_bytes = MESSAGE_BYTES_PER_PAYLOAD_BYTE * config.store.log.max_entry_bytes;
     let limit_bytes = Arc::new(AtomicUsize::new(limit_bytes.max(SMALLEST_MESSAGE_LIMIT_BYTES)));
     let (filled, framer) = (inbox.clone(), Framer::new(limit_bytes.clone()));
+    let read = move || filled.fill_from(io::stdin().lock(), framer);
     let reader = std::thread::Builder::new().name("walnode-reader".to_owned());
-    reader
-        .spawn(move || filled.fill_from(io::stdin().lock(), framer))
-        .context("cannot start a thread")?;
+    reader.spawn(read).context("cannot start a thread")?;
 
     let mut output = Output::new(io::stdout());
-    let served = match wait_for_start(inbox, &mut output) {
-        Some(start) => serve(config, start, inbox, &mut output),
-        None => Ok(()),
-    };
-    output.flush();
-    served?;
+    if let Some(start) = wait_for_start(config, inbox, &mut output) {
+        output.identify(&start.owner.node);
+        let mut scratch = None;
+        if start.owner.is_replicated() {
+            limit_bytes.fetch_max(PEER_MESSAGE_BYTES, Ordering::Relaxed);
+            let engine = start.open(clustered::open, config, &mut scratch, &mut output)?;
+            output = clustered::run(engine, config.cluster, start.window, inbox, output)?;
+        } else {
+            let store = start.open(Store::open_in, config, &mut scratch, &mut output)?;
+            alone::serve(&store, &start.owner, start.window, inbox, &mut output);
+            store.close()?;
+        }
+    }
     if let Some(error) = inbox.take_failure() {
         bail!("cannot read stdin: {error}");
     }
@@ -78,7 +87,7 @@ struct Start {
 }
 
 /// Turns requests away until an `init` or a bare request comes. `None` if the input ends first.
-fn wait_for_start(inbox: &Inbox, output: &mut Output) -> Option<Start> {
+fn wait_for_start(config: &Config, inbox: &Inbox, output: &mut Output) -> Option<Start> {
     let mut window = Vec::new();
     while output.failure().is_none() && inbox.take(&mut window) {
         for (index, incoming) in window.iter().enumerate() {
@@ -92,6 +101,12 @@ fn wait_for_start(inbox: &Inbox, output: &mut Output) -> Option<Start> {
                 }
             };
             let owner = match request {
+                Ok(Request::Init(owner))
+                    if owner.is_replicated() && config.store.log.sync != SyncMode::Always =>
+                {
+                    Err(Code::Malformed
+                        .because("a cluster must sync each write; use `--sync always`"))
+                }
                 Ok(Request::Init(owner)) => Ok(owner.clone()),
                 Ok(_) if reply_to.route.is_none() => {
                     Ok(Owner { node: "n1".to_owned(), members: vec!["n1".to_owned()] })
@@ -118,46 +133,45 @@ fn wait_for_start(inbox: &Inbox, output: &mut Output) -> Option<Start> {
     None
 }
 
-fn serve(config: &Config, start: Start, inbox: &Inbox, output: &mut Output) -> anyhow::Result<()> {
-    output.identify(&start.owner.node);
-    let mut scratch = None;
-    let store = open(config, &start.owner, &mut scratch).inspect_err(|error| {
-        let code = match error.downcast_ref() {
-            Some(Error::WrongOwner { .. }) => Code::Malformed,
-            _ => Code::Crash,
-        };
-        output.reply(&start.reply_to, &Err(code.because(format!("{error:#}"))));
-    })?;
-    alone::serve(&store, &start.owner, start.window, inbox, output);
-    Ok(store.close()?)
+impl Start {
+    /// Opens the node's directory with `open`. A failure is also the answer to the request.
+    fn open<T>(
+        &self,
+        open: fn(Dir, StoreOptions) -> Result<T, Error>,
+        config: &Config,
+        scratch: &mut Option<Scratch>,
+        output: &mut Output,
+    ) -> anyhow::Result<T> {
+        let opened = data_dir(config, scratch).and_then(|data_dir| {
+            let directory = data_dir.join(&self.owner.node);
+            let mut options = config.store.clone();
+            options.log.owner = self.owner.clone();
+            let opened = open(Dir::at(&directory), options)?;
+            benchmark::clean_up(&directory);
+            Ok(opened)
+        });
+        opened.inspect_err(|error| {
+            let code = match error.downcast_ref() {
+                Some(Error::WrongOwner { .. }) => Code::Malformed,
+                _ => Code::Crash,
+            };
+            output.reply(&self.reply_to, &Err(code.because(format!("{error:#}"))));
+            output.flush();
+        })
+    }
 }
 
-fn open(
-    config: &Config,
-    owner: &Owner,
-    scratch: &mut Option<Scratch>,
-) -> anyhow::Result<Store<State>> {
-    let data_dir = match &config.data_dir {
-        Some(data_dir) => data_dir.clone(),
-        None => {
-            let created =
-                Scratch::create().context("cannot create a scratch directory; give --data-dir")?;
-            let scratch = scratch.insert(created);
-            scratch.sweep();
-            let data_dir = scratch.data_dir();
-            tracing::info!(
-                "no --data-dir, so the log is in {} and is removed at exit",
-                Quoted(&data_dir)
-            );
-            data_dir
-        }
-    };
-    let directory = data_dir.join(&owner.node);
-    let mut options = config.store.clone();
-    options.log.owner = owner.clone();
-    let store = Store::open_in(Dir::at(&directory), options)?;
-    benchmark::clean_up(&directory);
-    Ok(store)
+fn data_dir(config: &Config, scratch: &mut Option<Scratch>) -> anyhow::Result<PathBuf> {
+    if let Some(data_dir) = &config.data_dir {
+        return Ok(data_dir.clone());
+    }
+    let created =
+        Scratch::create().context("cannot create a scratch directory; give --data-dir")?;
+    let scratch = scratch.insert(created);
+    scratch.sweep();
+    let data_dir = scratch.data_dir();
+    tracing::info!("no --data-dir, so the log is in {} and is removed at exit", Quoted(&data_dir));
+    Ok(data_dir)
 }
 
 fn repeated_init(started_as: &Owner, asked: &Owner) -> Result<Reply, Failure> {

@@ -4,7 +4,7 @@ use crate::log::names::SEGMENT;
 use crate::protocol::reply::Hex;
 use crate::protocol::request::Ack;
 use crate::protocol::{Code, Failure, Reply};
-use crate::state::{Json, Outcome, Receipt};
+use crate::state::{Outcome, Receipt};
 use crate::units::Offset;
 
 pub(super) fn acknowledge(ack: Ack, receipt: Receipt) -> Result<Reply, Failure> {
@@ -33,6 +33,6 @@ pub(super) fn acknowledge(ack: Ack, receipt: Receipt) -> Result<Reply, Failure> 
     })
 }
 
-pub(super) fn no_such_key(key: &Json) -> Failure {
+pub(super) fn no_such_key(key: &impl std::fmt::Display) -> Failure {
     Code::NotFound.because(format!("there is no key {key}"))
 }

@@ -42,10 +42,10 @@ pub(crate) struct Membership {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Outcome {
     Done,
-    /// A `cas` found no such key.
-    Absent(Json),
+    /// A `cas` found no such key. Here and below, the JSON is cut short for an error message.
+    Absent(String),
     /// A `cas` found this value instead.
-    Mismatch(Json),
+    Mismatch(String),
     /// A message got this offset in its partition.
     Sent(u64),
 }
@@ -90,9 +90,11 @@ impl State {
             Kind::CAS => {
                 let cas: command::Cas = serde_json::from_str(text).ok()?;
                 match self.keys.get(&cas.key) {
-                    None if !cas.create_if_not_exists => return Some(Outcome::Absent(cas.key)),
+                    None if !cas.create_if_not_exists => {
+                        return Some(Outcome::Absent(cas.key.to_string()));
+                    }
                     Some(value) if *value != cas.from => {
-                        return Some(Outcome::Mismatch(value.clone()));
+                        return Some(Outcome::Mismatch(value.to_string()));
                     }
                     _ => _ = self.keys.insert(cas.key, cas.to),
                 }

@@ -104,11 +104,14 @@ pub(crate) fn recover<S: StateMachine>(
 ) -> Result<(Machine<S>, Replay)> {
     let (first, end) = (survey.metadata.start.offset, survey.end.offset);
     let (mut machine, replay) = if survey.metadata.owner.is_replicated() {
-        // Only the cluster knows which entries after the snapshot are committed. They are checked
-        // all the same, so that a member with a damaged tail never takes part.
+        // Only the cluster knows which entries after the snapshot are committed. The whole
+        // history is checked all the same, so that a member with damage never votes or leads.
         let machine = load::<S>(snapshots, first, end)?;
         let from = machine.applied.offset;
-        let mut entries = Entries::new(survey.view.clone(), from, end);
+        if Offset(0) < first && first < from {
+            snapshots.read(first)?.check_to_end()?;
+        }
+        let mut entries = Entries::new(survey.view.clone(), first, end);
         while entries.next_any()?.is_some() {}
         (machine, Replay { from, ..Replay::default() })
     } else {

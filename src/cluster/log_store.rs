@@ -1,0 +1,294 @@
+//! Our log as openraft's. An append returns at once, and one task syncs for all that have come.
+
+use std::fmt::Debug;
+use std::io;
+use std::iter;
+use std::ops::{Bound, Range, RangeBounds};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
+use openraft::{OptionalSend, RaftLogReader};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use super::recent::Recent;
+use super::settings::APPEND_BYTES;
+use super::storage::Storage;
+use super::types::{
+    LogId, RaftEntry, Types, Vote, command_of, id_below, offset_after, our_vote, raft_entry,
+    raft_vote, term_of, weight_bytes,
+};
+use crate::error::{Error, Result};
+use crate::log::Log;
+use crate::units::{Boundary, Offset};
+
+/// How often a write is tried again on a full disk.
+const STALL_RETRY: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub(super) struct LogStore(Arc<Inner>);
+
+struct Inner {
+    storage: Storage,
+    vote: Mutex<Option<Vote>>,
+    recent: Mutex<Recent>,
+    /// Whom to tell when what has been appended is durable.
+    unflushed: Mutex<Vec<IOFlushed<Types>>>,
+    appended: Notify,
+    /// Keeps the callbacks of one flush ahead of whatever openraft is told next.
+    flushing: tokio::sync::Mutex<()>,
+    end: watch::Sender<Offset>,
+}
+
+impl LogStore {
+    pub fn new(storage: Storage, vote: Option<crate::log::metadata::Vote>) -> Self {
+        let end = storage.engine.log.next_offset();
+        Self(Arc::new(Inner {
+            storage,
+            vote: Mutex::new(vote.map(raft_vote)),
+            recent: Mutex::new(Recent::starting_at(end)),
+            unflushed: Mutex::default(),
+            appended: Notify::new(),
+            flushing: tokio::sync::Mutex::default(),
+            end: watch::Sender::new(end),
+        }))
+    }
+
+    /// The task that syncs.
+    pub async fn run_flusher(self) {
+        loop {
+            self.0.appended.notified().await;
+            // openraft learns of a failure from the callbacks.
+            let _ = self.flush().await;
+        }
+    }
+
+    pub fn vote(&self) -> Option<Vote> {
+        *self.0.vote.lock()
+    }
+
+    pub fn last_id(&self) -> Option<LogId> {
+        id_below(self.log().end())
+    }
+
+    /// Returns once the log reaches `end`.
+    pub async fn reached(&self, end: Offset) {
+        let _ = self.0.end.subscribe().wait_for(|&reached| reached >= end).await;
+    }
+
+    /// Makes all that is appended durable, waiting out a full disk.
+    pub async fn flush(&self) -> io::Result<()> {
+        let _flushing = self.0.flushing.lock().await;
+        let callbacks = std::mem::take(&mut *self.0.unflushed.lock());
+        let end = self.log().next_offset();
+        let mut synced = Ok(());
+        while self.log().durable() < end.min(self.log().next_offset()) {
+            synced = self.0.storage.run(move |engine| engine.log.sync_to(end)).await;
+            if synced.is_ok() || self.log().is_broken() {
+                break;
+            }
+            tokio::time::sleep(STALL_RETRY).await;
+            synced = Ok(());
+        }
+        let outcome =
+            || synced.as_ref().map(|_| ()).map_err(|error| io::Error::other(error.to_string()));
+        callbacks.into_iter().for_each(|callback| callback.io_completed(outcome()));
+        self.0.recent.lock().evict(self.log().durable());
+        outcome()
+    }
+
+    fn log(&self) -> &Log {
+        &self.0.storage.engine.log
+    }
+
+    /// Runs a change that is not an append, after all the appends before it.
+    async fn change(
+        &self,
+        change: impl FnOnce(&Log) -> Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        self.flush().await?;
+        self.0.storage.run(move |engine| change(&engine.log)).await.map_err(io::Error::other)
+    }
+
+    /// For after the end of the log has moved other than by an append.
+    fn forget_recent(&self) {
+        let end = self.log().next_offset();
+        *self.0.recent.lock() = Recent::starting_at(end);
+        self.0.end.send_replace(end);
+    }
+
+    /// The part of `range` that the log holds.
+    fn clamp(&self, range: impl RangeBounds<u64>) -> Range<Offset> {
+        let start = match range.start_bound() {
+            Bound::Included(&start) => start,
+            Bound::Excluded(&start) => start.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match range.end_bound() {
+            Bound::Included(&last) => last.saturating_add(1),
+            Bound::Excluded(&end) => end,
+            Bound::Unbounded => u64::MAX,
+        };
+        Offset(start).max(self.log().first_offset())..Offset(end).min(self.log().next_offset())
+    }
+
+    /// The first entries of `range`, up to about the size of one append.
+    async fn page(&self, range: Range<Offset>) -> Result<Vec<RaftEntry>> {
+        let cached_from = {
+            let recent = self.0.recent.lock();
+            if range.is_empty() {
+                return Ok(Vec::new());
+            } else if range.start >= recent.first() {
+                return take_page(recent.get(range).cloned().map(Ok));
+            }
+            recent.first()
+        };
+        let range = range.start..range.end.min(cached_from);
+        let read = move |log: &Log| {
+            let mut entries = log.entries_in(range);
+            let unknown = || {
+                Error::state_machine("the log holds a Raft entry that this version does not know")
+            };
+            let next = || {
+                entries.next_any().transpose().map(|entry| raft_entry(entry?).ok_or_else(unknown))
+            };
+            take_page(iter::from_fn(next))
+        };
+        self.0.storage.run(move |engine| read(&engine.log)).await
+    }
+
+    fn pages(&self, range: Range<Offset>) -> impl Stream<Item = io::Result<RaftEntry>> + use<> {
+        let pages = stream::try_unfold((self.clone(), range), |(store, range)| async move {
+            let page = store.page(range.clone()).await.map_err(io::Error::other)?;
+            let rest = range.start + page.len() as u64..range.end;
+            io::Result::Ok((!page.is_empty()).then(|| (stream::iter(page).map(Ok), (store, rest))))
+        });
+        pages.try_flatten()
+    }
+}
+
+fn take_page(entries: impl Iterator<Item = Result<RaftEntry>>) -> Result<Vec<RaftEntry>> {
+    let (mut page, mut size_bytes) = (Vec::new(), 0);
+    for entry in entries {
+        let entry = entry?;
+        size_bytes += weight_bytes(&entry);
+        if size_bytes > APPEND_BYTES && !page.is_empty() {
+            break;
+        }
+        page.push(entry);
+    }
+    Ok(page)
+}
+
+impl RaftLogReader<Types> for LogStore {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<RaftEntry>>
+    where
+        R: RangeBounds<u64> + Clone + Debug + OptionalSend,
+    {
+        self.pages(self.clamp(range)).try_collect().await
+    }
+
+    /// Applying a long backlog holds only a page of it in memory.
+    async fn entries_stream<R>(
+        &mut self,
+        range: R,
+    ) -> impl Stream<Item = io::Result<RaftEntry>> + OptionalSend
+    where
+        R: RangeBounds<u64> + Clone + Debug + OptionalSend,
+    {
+        self.pages(self.clamp(range))
+    }
+
+    async fn limited_get_log_entries(
+        &mut self,
+        start: u64,
+        end: u64,
+    ) -> io::Result<Vec<RaftEntry>> {
+        match self.page(Offset(start)..self.clamp(start..end).end).await {
+            // A compaction overtook the replication task, which is about to send a snapshot instead.
+            Err(Error::Compacted { .. }) => Ok(Vec::new()),
+            result => result.map_err(io::Error::other),
+        }
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.vote())
+    }
+}
+
+impl RaftLogStorage<Types> for LogStore {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        Ok(LogState {
+            last_purged_log_id: id_below(self.log().start_boundary()),
+            last_log_id: self.last_id(),
+        })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        let stored = Some(our_vote(vote));
+        self.change(move |log| log.update_metadata(|metadata| metadata.vote = stored)).await?;
+        *self.0.vote.lock() = Some(*vote);
+        Ok(())
+    }
+
+    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = RaftEntry> + OptionalSend,
+        I::IntoIter: OptionalSend,
+    {
+        for entry in entries {
+            assert_eq!(
+                Offset(entry.log_id.index),
+                self.log().next_offset(),
+                "Raft appends at the end"
+            );
+            let (term, command) = (term_of(&entry.log_id), command_of(&entry));
+            while let Err(error) =
+                self.log().enqueue(term, iter::once((command.kind, &command.payload[..])))
+            {
+                if self.log().is_broken() || !matches!(error, Error::Refused { .. }) {
+                    return Err(io::Error::other(error));
+                }
+                // A leader that waits here sends no heartbeat, and so makes way for one with room.
+                tokio::time::sleep(STALL_RETRY).await;
+            }
+            self.0.recent.lock().push(entry);
+        }
+        self.0.unflushed.lock().push(callback);
+        self.0.appended.notify_one();
+        self.0.end.send_replace(self.log().next_offset());
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        let offset = offset_after(last.as_ref());
+        self.change(move |log| log.truncate_from(offset)).await?;
+        self.forget_recent();
+        Ok(())
+    }
+
+    /// Only the commit point of a compaction. The deleting is slow, and is done off Raft's own task.
+    async fn purge(&mut self, last: LogId) -> io::Result<()> {
+        let (offset, term) = (offset_after(Some(&last)), term_of(&last));
+        let engine = self.0.storage.engine.clone();
+        let purge = move |log: &Log| match engine.snapshots.get(offset) {
+            _ if offset <= log.first_offset() => Ok(()),
+            _ if offset > log.next_offset() => log.reset(Boundary { offset, term, ..log.end() }),
+            Some(snapshot) => log.start_at(snapshot.at, true),
+            None => log.start_at(log.boundary(offset)?, false),
+        };
+        self.change(purge).await?;
+        if *self.0.end.borrow() != self.log().next_offset() {
+            self.forget_recent();
+        }
+        Ok(())
+    }
+}

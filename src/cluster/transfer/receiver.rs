@@ -1,0 +1,154 @@
+//! The follower's side of a transfer. There is one at a time, in a file that recovery would delete.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use super::{STALL_TIMEOUT, WINDOW_CHUNKS};
+use crate::cluster::state_machine::{Snapshot, SnapshotFile};
+use crate::cluster::storage::Storage;
+use crate::cluster::types::{Raft, SnapshotMeta, StoredMembership, Vote, id_below};
+use crate::cluster::wire::{Answer, Counter, SnapshotId};
+use crate::disk::{Access, Dir, File};
+use crate::error::{Error, Result};
+use crate::snapshot::SnapshotReader;
+use crate::snapshot::format::{SNAPSHOT_INCOMING, stated_checksum};
+use crate::units::{Boundary, Offset, Position};
+
+pub(in crate::cluster) struct Receiver {
+    storage: Storage,
+    transfer: Mutex<Option<Transfer>>,
+    /// Held from the check of the whole file to the end of its install.
+    installing: Mutex<()>,
+}
+
+struct Transfer {
+    snapshot: SnapshotId,
+    file: Arc<File>,
+    /// All bytes below this are written.
+    received: Position,
+    /// The chunks that came early, by their start and end.
+    ahead: BTreeMap<Position, Position>,
+    heard: Instant,
+}
+
+impl Receiver {
+    pub fn new(storage: Storage) -> Self {
+        Self { storage, transfer: Mutex::default(), installing: Mutex::default() }
+    }
+
+    pub async fn offer(&self, snapshot: SnapshotId) -> Result<Answer> {
+        let Ok(_not_installing) = self.installing.try_lock() else { return Ok(Answer::Busy) };
+        let mut current = self.transfer.lock().await;
+        if let Some(transfer) = current.as_mut().filter(|transfer| transfer.snapshot == snapshot) {
+            transfer.heard = Instant::now();
+            transfer.ahead.clear();
+            return Ok(Answer::Resume(Counter(transfer.received.0)));
+        }
+        self.discard(current.take()).await;
+        let file = self
+            .storage
+            .run(move |engine| engine.log.dir().open(&name(snapshot), Access::Create))
+            .await?;
+        let (file, received, heard) = (Arc::new(file), Position(0), Instant::now());
+        *current = Some(Transfer { snapshot, file, received, ahead: BTreeMap::new(), heard });
+        Ok(Answer::Resume(Counter(0)))
+    }
+
+    pub async fn chunk(
+        &self,
+        snapshot: SnapshotId,
+        start: Position,
+        data: Vec<u8>,
+    ) -> Result<Answer> {
+        let end = start + data.len() as u64;
+        let mut current = self.transfer.lock().await;
+        let fits = |transfer: &&mut Transfer| {
+            transfer.snapshot == snapshot
+                && end.0 <= snapshot.size_bytes.0
+                && transfer.ahead.len() <= 4 * WINDOW_CHUNKS
+        };
+        let Some(transfer) = current.as_mut().filter(fits) else { return Ok(no_such_transfer()) };
+        transfer.heard = Instant::now();
+        if end > transfer.received {
+            let file = transfer.file.clone();
+            self.storage.run(move |_| file.write(&data, start)).await?;
+            transfer.ahead.insert(start, end);
+            while let Some(next) =
+                transfer.ahead.first_entry().filter(|next| *next.key() <= transfer.received)
+            {
+                transfer.received = transfer.received.max(next.remove());
+            }
+        }
+        Ok(Answer::Accepted)
+    }
+
+    /// Checks the file and has Raft install it, which Raft declines for a stale snapshot or leader.
+    pub async fn install(
+        &self,
+        raft: &Raft,
+        vote: Vote,
+        snapshot: SnapshotId,
+        voters: StoredMembership,
+    ) -> Result<Answer> {
+        let Ok(_installing) = self.installing.try_lock() else { return Ok(Answer::Busy) };
+        let is_whole = |transfer: &mut Transfer| {
+            transfer.snapshot == snapshot && transfer.received.0 == snapshot.size_bytes.0
+        };
+        let Some(transfer) = self.transfer.lock().await.take_if(is_whole) else {
+            return Ok(no_such_transfer());
+        };
+        let answer = match self.storage.run(move |engine| check(engine.log.dir(), snapshot)).await {
+            Ok(Some(at)) => {
+                let meta = SnapshotMeta { last_log_id: id_below(at), last_membership: voters };
+                let file = SnapshotFile { dir: self.storage.engine.log.dir().clone(), at };
+                match raft.install_full_snapshot(vote, Snapshot { meta, snapshot: file }).await {
+                    Ok(response) if response.vote == vote => Ok(Answer::Installed(vote.into())),
+                    Ok(response) => Ok(Answer::HigherVote(response.vote.into())),
+                    // The install may be past its commit point, so the file is left for recovery.
+                    Err(fatal) => return Ok(Answer::Refused(fatal.to_string())),
+                }
+            }
+            Ok(None) | Err(Error::Damaged(_)) => Ok(Answer::Corrupt),
+            Err(error) => Err(error),
+        };
+        self.discard(Some(transfer)).await;
+        answer
+    }
+
+    /// Removes a transfer that the log has overtaken, or whose leader has long been silent.
+    pub async fn tidy(&self, applied: Offset) {
+        let mut current = self.transfer.lock().await;
+        let is_stale = |transfer: &mut Transfer| {
+            transfer.snapshot.offset.0 <= applied.0 || transfer.heard.elapsed() > 3 * STALL_TIMEOUT
+        };
+        self.discard(current.take_if(is_stale)).await;
+    }
+
+    async fn discard(&self, transfer: Option<Transfer>) {
+        if let Some(Transfer { snapshot, file, .. }) = transfer {
+            // If this fails, the next start removes the file. Closing it is slow too, if it is large.
+            let remove = move |dir: &Dir| (dir.remove(&name(snapshot)), drop(file));
+            let _ = self.storage.run(move |engine| remove(engine.log.dir())).await;
+        }
+    }
+}
+
+fn name(snapshot: SnapshotId) -> String {
+    SNAPSHOT_INCOMING.name(Offset(snapshot.offset.0))
+}
+
+fn no_such_transfer() -> Answer {
+    Answer::Refused("no such transfer is under way".to_owned())
+}
+
+/// Reads the whole file. `None` if it is a sound snapshot, but not the one that was offered.
+fn check(dir: &Dir, snapshot: SnapshotId) -> Result<Option<Boundary>> {
+    let file = dir.open(&name(snapshot), Access::Read)?;
+    let checksum = stated_checksum(&file)?;
+    let mut reader = SnapshotReader::new(file)?;
+    reader.check_to_end()?;
+    Ok(Some(reader.header().at).filter(|&at| snapshot.is_at(at) && checksum == snapshot.checksum))
+}

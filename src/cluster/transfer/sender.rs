@@ -1,0 +1,175 @@
+//! The leader's side of a transfer.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use openraft::StorageError;
+use openraft::errors::StreamingError;
+use openraft::type_config::TypeConfigExt;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::{STALL_TIMEOUT, WINDOW_CHUNKS};
+use crate::cluster::link::Link;
+use crate::cluster::network::unreachable;
+use crate::cluster::settings::{MAX_CHUNK_BYTES, Settings};
+use crate::cluster::state_machine::SnapshotFile;
+use crate::cluster::storage::Storage;
+use crate::cluster::types::{Types, Vote};
+use crate::cluster::wire::{Answer, Blob, Call, Counter, SnapshotId};
+use crate::disk::{Access, File};
+use crate::error::Error;
+use crate::snapshot::format::{SNAPSHOT, stated_checksum};
+use crate::store::engine::Engine;
+use crate::units::{Offset, Position};
+
+type Sent<T> = Result<T, StreamingError<Types>>;
+
+pub(in crate::cluster) struct Sender {
+    link: Arc<Link>,
+    storage: Storage,
+    settings: Settings,
+    /// The followers that a transfer is bringing back: when each last moved, and where its log ended.
+    catching_up: Mutex<BTreeMap<u64, (Instant, Offset)>>,
+}
+
+impl Sender {
+    pub fn new(link: Arc<Link>, storage: Storage, settings: Settings) -> Self {
+        Self { link, storage, settings, catching_up: Mutex::default() }
+    }
+
+    /// Whether retention must not cut at `cut` yet. If it did so during each transfer, a follower
+    /// would need one after another for ever. `log_end` says where a follower's log ends.
+    pub fn holds_back(&self, cut: Offset, log_end: impl Fn(u64) -> Offset) -> bool {
+        let mut catching_up = self.catching_up.lock();
+        catching_up.retain(|&follower, (moved, end)| {
+            if log_end(follower) > *end {
+                (*moved, *end) = (Instant::now(), log_end(follower));
+            }
+            *end < cut && moved.elapsed() < STALL_TIMEOUT
+        });
+        !catching_up.is_empty()
+    }
+
+    /// Returns the follower's vote, once it has installed the snapshot or refused it for that vote.
+    pub async fn send(
+        &self,
+        to: u64,
+        vote: Vote,
+        SnapshotFile { dir, at }: SnapshotFile,
+    ) -> Sent<Vote> {
+        // The open file outlives a compaction that deletes it.
+        let open = move |_: &_| {
+            let file = dir.open(&SNAPSHOT.name(at.offset), Access::Read)?;
+            let (size_bytes, checksum) = (Counter(file.end()?.0), stated_checksum(&file)?);
+            let (offset, term) = (Counter(at.offset.0), Counter(at.term.0));
+            Ok((Arc::new(file), SnapshotId { offset, term, size_bytes, checksum }))
+        };
+        let (file, snapshot) = match self.storage.run(open).await {
+            Err(_) if at.offset < self.storage.engine.log.first_offset() => {
+                return give_up("there is a newer base");
+            }
+            opened => opened.map_err(storage_failed)?,
+        };
+
+        // The offer is not repeated: when a follower is back after a time, there may be a newer base.
+        let offer = Call::Offer { vote: vote.into(), snapshot };
+        let from = match self.link.send(to, &offer).answer_within(self.settings.round_trip()).await
+        {
+            Some(Answer::Resume(position)) => position.0,
+            Some(Answer::Installed(vote) | Answer::HigherVote(vote)) => return Ok(vote.into()),
+            _ => return give_up("the offer of a snapshot was not taken"),
+        };
+        let (name, size_bytes) = (self.link.name(to), snapshot.size_bytes.0);
+        tracing::info!(
+            "sending {name} the snapshot at offset {}: bytes {from} to {size_bytes}",
+            at.offset
+        );
+        self.moved(to);
+        self.send_chunks(to, &file, snapshot, from).await?;
+
+        let mut pause = Duration::from_millis(5);
+        loop {
+            match self.insist(to, &Call::Install { vote: vote.into(), snapshot }).await? {
+                Answer::Installed(vote) | Answer::HigherVote(vote) => return Ok(vote.into()),
+                Answer::Busy => sleep(pause).await,
+                Answer::Corrupt => break,
+                _ => return give_up("the follower lost the transfer"),
+            }
+            pause = self.settings.round_trip().min(pause * 2);
+        }
+        // If the fault is in our own file, sending it again would never help.
+        let check = move |engine: &Engine<_>| match engine.snapshots.get(at.offset) {
+            Some(_) => engine.snapshots.read(at.offset)?.check_to_end().map(drop),
+            None => Ok(()),
+        };
+        self.storage.run(check).await.map_err(storage_failed)?;
+        give_up("the snapshot arrived damaged")
+    }
+
+    async fn send_chunks(
+        &self,
+        to: u64,
+        file: &Arc<File>,
+        snapshot: SnapshotId,
+        from: u64,
+    ) -> Sent<()> {
+        let rate = self.settings.snapshot_rate_limit;
+        // Under a rate limit, a chunk is at most a second's worth, so that waiting is no stall.
+        let chunk_bytes = self.settings.snapshot_chunk_bytes.min(rate.unwrap_or(u64::MAX)) as usize;
+        let window = (MAX_CHUNK_BYTES as usize / chunk_bytes).clamp(1, WINDOW_CHUNKS);
+        let started = Instant::now();
+        let send_chunk = |position: u64| async move {
+            if let Some(rate) = rate {
+                sleep_until(
+                    started + Duration::from_secs_f64((position - from) as f64 / rate as f64),
+                )
+                .await;
+            }
+            let file = file.clone();
+            let data =
+                self.storage.run(move |_| file.read_vec(chunk_bytes, Position(position))).await;
+            let chunk = Call::Chunk {
+                snapshot,
+                position: Counter(position),
+                data: Blob(data.map_err(storage_failed)?),
+            };
+            match self.insist(to, &chunk).await? {
+                Answer::Accepted => Ok(()),
+                _ => give_up("the follower lost the transfer"),
+            }
+        };
+        let positions = (from..snapshot.size_bytes.0).step_by(chunk_bytes);
+        stream::iter(positions).map(send_chunk).buffered(window).try_collect().await
+    }
+
+    async fn insist(&self, to: u64, call: &Call) -> Sent<Answer> {
+        let Ok(answer) =
+            timeout(STALL_TIMEOUT, self.link.insist(to, call, self.settings.round_trip())).await
+        else {
+            tracing::warn!(
+                "the snapshot for {} stalled; it resumes when that member answers",
+                self.link.name(to)
+            );
+            return give_up("the transfer stalled");
+        };
+        self.moved(to);
+        Ok(answer)
+    }
+
+    fn moved(&self, follower: u64) {
+        self.catching_up.lock().insert(follower, (Instant::now(), Offset(0)));
+    }
+}
+
+/// openraft pauses, and tries again with the base as it then is.
+fn give_up<T>(why: &str) -> Sent<T> {
+    Err(unreachable(why).into())
+}
+
+/// This stops Raft, so that a member with a damaged base neither leads nor votes.
+fn storage_failed(error: Error) -> StreamingError<Types> {
+    StorageError::read_snapshot(None, Types::err_from_error(&error)).into()
+}

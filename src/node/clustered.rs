@@ -1,0 +1,214 @@
+//! A cluster member's loop. Requests run side by side, and each is answered when it is done.
+//!
+//! It never stops reading, since its peers speak on the same input. With too much in flight, it
+//! turns clients away instead.
+
+use std::future::poll_fn;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use super::inbox::Inbox;
+use super::{admin, queries, repeated_init, report, writes};
+use crate::cluster::{Member, Outbox, Permit, Settings};
+use crate::disk::Dir;
+use crate::error::Result;
+use crate::log::record::MAX_ENTRY_BYTES;
+use crate::protocol::request::Query;
+use crate::protocol::{Code, Failure, Incoming, Output, Reply, ReplyTo, Request};
+use crate::state::State;
+use crate::store::StoreOptions;
+use crate::store::engine::{Engine, Reclaim};
+use crate::units::Offset;
+
+/// Reads that are answered in one go, which bounds the memory that their replies take.
+const READS_AT_ONCE: usize = 16;
+
+/// Reads and requests about files take turns, and so never use up the threads that syncs need.
+const DISK_THREADS: usize = 16;
+const CLIENT_DISK_JOBS: usize = 4;
+
+#[derive(Clone)]
+struct Clustered {
+    member: Arc<Member>,
+    outbox: Arc<Outbox>,
+    /// Reads and admin requests each have their own turns, as the second can take minutes.
+    reading: Arc<Semaphore>,
+    administering: Arc<Semaphore>,
+}
+
+/// A request that has been admitted, and is owed an answer.
+struct Owed {
+    reply_to: ReplyTo,
+    _permit: Permit,
+}
+
+pub(super) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Engine<State>>> {
+    // The limit is for clients. What a leader has taken, its followers must take too.
+    options.log.max_entry_bytes = MAX_ENTRY_BYTES;
+    Engine::open(dir, options).map(Arc::new)
+}
+
+/// Answers `window`, and then all further input, on this thread. Gives `output` back at the end.
+pub(super) fn run(
+    engine: Arc<Engine<State>>,
+    settings: Settings,
+    window: Vec<Incoming>,
+    inbox: &Inbox,
+    output: Output,
+) -> anyhow::Result<Output> {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    let runtime = builder.enable_time().max_blocking_threads(DISK_THREADS).build()?;
+    let (outbox, random) = (Arc::new(Outbox::new(output)), RandomState::new().hash_one(0));
+    let served =
+        runtime.block_on(serve(engine.clone(), settings, random, window, inbox, outbox.clone()));
+    // This waits for the disk, and drops every task.
+    drop(runtime);
+    let mut output = outbox.with(|output| std::mem::replace(output, Output::new(std::io::sink())));
+    output.flush();
+    served?;
+    engine.log.shut_down()?;
+    Ok(output)
+}
+
+/// The async part of [`run`]. `random` must differ from one start to the next.
+pub(super) async fn serve(
+    engine: Arc<Engine<State>>,
+    settings: Settings,
+    random: u64,
+    mut window: Vec<Incoming>,
+    inbox: &Inbox,
+    outbox: Arc<Outbox>,
+) -> Result<()> {
+    let member = Member::start(engine, settings, random, outbox.clone())?;
+    let turns = || Arc::new(Semaphore::new(CLIENT_DISK_JOBS));
+    let node = Clustered { member, outbox, reading: turns(), administering: turns() };
+    let answer_all = async {
+        loop {
+            node.take_window(&mut window);
+            // Under a flood the inbox is never empty, and Raft must get its turn all the same.
+            tokio::task::yield_now().await;
+            if !poll_fn(|context| inbox.poll_take(context, &mut window)).await {
+                return node.member.drained().await;
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        () = answer_all => {}
+        () = node.outbox.run() => {}
+    }
+    node.member.stop().await;
+    Ok(())
+}
+
+impl Clustered {
+    fn take_window(&self, window: &mut Vec<Incoming>) {
+        let mut reads = Vec::new();
+        for incoming in window.drain(..) {
+            match incoming {
+                Incoming::Request { reply_to, request: Ok(request), size_bytes } => {
+                    match self.member.admit(size_bytes) {
+                        Some(_permit) => {
+                            self.start(request, Owed { reply_to, _permit }, &mut reads)
+                        }
+                        None => self.reply(
+                            &reply_to,
+                            &Err(Code::Unavailable
+                                .because("too many requests are in flight; try again")),
+                        ),
+                    }
+                }
+                Incoming::Request { reply_to, request: Err(failure), .. } => {
+                    self.reply(&reply_to, &Err(failure))
+                }
+                Incoming::Peer { from, message, line_number } => {
+                    if let Err(problem) = self.member.receive(&from.src, &message) {
+                        report(line_number, &problem);
+                    }
+                }
+                Incoming::Unanswerable { line_number, problem } => report(line_number, &problem),
+            }
+        }
+        if !reads.is_empty() {
+            self.member.spawn(self.clone().answer_reads(reads));
+        }
+    }
+
+    fn start(&self, request: Request, owed: Owed, reads: &mut Vec<(Query, Owed)>) {
+        let (member, administering) = (self.member.clone(), self.administering.clone());
+        match request {
+            Request::Init(owner) => {
+                self.reply(
+                    &owed.reply_to,
+                    &repeated_init(&member.storage.engine.options.log.owner, &owner),
+                );
+            }
+            Request::Echo(echo) => self.reply(&owed.reply_to, &Ok(Reply::EchoOk { echo })),
+            Request::Query(query) => reads.push((query, owed)),
+            Request::Write(command, ack) => {
+                self.answer_later(owed, async move {
+                    writes::acknowledge(ack, member.write(command).await?)
+                });
+            }
+            Request::Admin(request) => self.answer_later(owed, async move {
+                let _turn = administering.acquire().await;
+                let stats = member.stats();
+                member.storage.run(move |engine| admin::answer(request, engine, Some(stats))).await
+            }),
+            Request::Compact(offset) => self.answer_later(owed, async move {
+                let (old, new) =
+                    member.compact(offset.unwrap_or(Offset(u64::MAX)), Reclaim::Everything).await?;
+                Ok(admin::compacted(old, new, member.storage.run(Engine::applied).await))
+            }),
+        }
+    }
+
+    /// Reads that came together share one round to the leader.
+    async fn answer_reads(self, mut reads: Vec<(Query, Owed)>) {
+        if let Err(failure) = self.member.order_read().await {
+            let failed = Err(failure);
+            return reads.iter().for_each(|(_, owed)| self.reply(&owed.reply_to, &failed));
+        }
+        while !reads.is_empty() {
+            let _turn = self.reading.acquire().await;
+            let some: Vec<_> = reads.drain(..reads.len().min(READS_AT_ONCE)).collect();
+            let answer = |engine: &Engine<State>| {
+                // A clone, so that applying does not wait while these read the disk.
+                let machine = engine.machine.lock().clone();
+                let answer = |(query, owed)| (queries::answer(query, &engine.log, &machine), owed);
+                some.into_iter().map(answer).collect::<Vec<(_, Owed)>>()
+            };
+            for (answer, owed) in self.member.storage.run(answer).await {
+                self.reply(&owed.reply_to, &answer);
+                match answer {
+                    Ok(Reply::WalReadOk { checksum_valid: false, .. }) => {
+                        self.member.withdraw("its log is damaged").await
+                    }
+                    Err(Failure { code: Code::Crash, text, .. }) => {
+                        self.member.withdraw(&text).await
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    fn answer_later(
+        &self,
+        owed: Owed,
+        answer: impl Future<Output = Result<Reply, Failure>> + Send + 'static,
+    ) {
+        let this = self.clone();
+        self.member.spawn(async move {
+            let answer = answer.await;
+            this.reply(&owed.reply_to, &answer);
+            drop(owed);
+        });
+    }
+
+    fn reply(&self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
+        self.outbox.with(|output| output.reply(to, answer));
+    }
+}
