@@ -172,9 +172,9 @@ impl RaftSnapshotBuilder<Types> for Builder {
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         if self.take_new {
-            let prepared =
-                self.machine.0.storage.run(|engine| engine.prepare_base(Offset(u64::MAX))).await;
-            self.machine.announce(prepared.map_err(io::Error::other)?);
+            let taken =
+                self.machine.0.storage.run(|engine| engine.snapshot_at(Offset(u64::MAX))).await;
+            self.machine.announce(taken.map_err(io::Error::other)?.at);
         }
         Ok(self.machine.current())
     }

@@ -53,8 +53,9 @@ impl Member {
                     .await
                     .map_err(Failure::from);
             }
-            if let Some(cut) = engine.retention_cut(applied).filter(|&cut| !self.is_held_back(cut))
-            {
+            let cut = engine.retention_cut(applied);
+            let is_held_back = self.is_held_back(cut.unwrap_or(applied.offset));
+            if let Some(cut) = cut.filter(|_| !is_held_back) {
                 result = result.and(self.compact(cut, Reclaim::WholeSegments).await.map(drop));
             } else if engine.log.first_offset() > first {
                 // A cut may have come after its compaction gave up waiting.
@@ -73,11 +74,13 @@ impl Member {
         }
     }
 
+    /// Asked in every round, so that a follower is let go as soon as it has caught up.
     fn is_held_back(&self, cut: Offset) -> bool {
         let Phase::Running(raft) = self.phase.borrow().clone() else { return true };
-        let followers = raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
         self.sender.holds_back(cut, |follower| {
-            offset_after(followers.get(&follower).and_then(Option::as_ref))
+            let metrics = raft.metrics();
+            let metrics = metrics.borrow_watched();
+            offset_after(metrics.replication.as_ref().and_then(|all| all.get(&follower)?.as_ref()))
         })
     }
 

@@ -184,7 +184,9 @@ impl Clustered {
                 self.reply(&owed.reply_to, &answer);
                 match answer {
                     Ok(Reply::WalReadOk { checksum_valid: false, .. }) => {
-                        self.member.withdraw("its log is damaged").await
+                        self.member
+                            .withdraw("its log is damaged; stop it and run `walnode verify`")
+                            .await
                     }
                     Err(Failure { code: Code::Crash, text, .. }) => {
                         self.member.withdraw(&text).await

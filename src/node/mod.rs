@@ -10,6 +10,8 @@ mod clustered;
 mod inbox;
 mod queries;
 mod scratch;
+#[cfg(test)]
+mod simulation;
 mod topics;
 mod writes;
 

@@ -1,0 +1,141 @@
+//! Carries lines between members, as badly as it is told to. Clients' lines always arrive at once.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, Write};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::sync::oneshot;
+
+use super::sleep_ms;
+use crate::node::Inbox;
+use crate::protocol::Framer;
+
+/// Sees each line from one member to another, and may change it. False drops it.
+type Tap = Box<dyn FnMut(usize, usize, &mut String) -> bool + Send>;
+
+#[derive(Clone)]
+pub(super) struct Network(pub Arc<Mutex<Wires>>);
+
+pub(super) struct Wires {
+    pub weather: Weather,
+    /// The links that carry nothing, as (from, to).
+    pub cut: BTreeSet<(usize, usize)>,
+    pub tap: Option<Tap>,
+    pub inboxes: BTreeMap<usize, Arc<Inbox>>,
+    /// Clients that wait for a reply, by `msg_id`.
+    pub waiting: BTreeMap<u64, oneshot::Sender<Value>>,
+    pub next_msg_id: u64,
+    rng: Rng,
+}
+
+#[derive(Clone)]
+pub(super) struct Weather {
+    /// Each message draws its own, so they overtake each other.
+    pub delay_ms: RangeInclusive<u64>,
+    pub lost_percent: u32,
+    /// The copy may come seconds later.
+    pub repeated_percent: u32,
+}
+
+pub(super) const CALM: Weather = Weather { delay_ms: 1..=2, lost_percent: 0, repeated_percent: 0 };
+pub(super) const STORMY: Weather =
+    Weather { delay_ms: 1..=60, lost_percent: 10, repeated_percent: 10 };
+
+impl Network {
+    pub fn new(seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(Wires {
+            weather: CALM,
+            cut: BTreeSet::new(),
+            tap: None,
+            inboxes: BTreeMap::new(),
+            waiting: BTreeMap::new(),
+            next_msg_id: 0,
+            rng: Rng::with_seed(seed),
+        })))
+    }
+
+    /// Connects a new process as member `index`, and returns its input and its output.
+    pub fn plug_in(&self, index: usize) -> (Arc<Inbox>, impl Write + Send + use<>) {
+        let inbox = Arc::new(Inbox::default());
+        self.0.lock().inboxes.insert(index, inbox.clone());
+        (inbox.clone(), Port { network: self.clone(), index, inbox, bytes: Vec::new() })
+    }
+
+    pub fn set_weather(&self, weather: Weather) {
+        self.0.lock().weather = weather;
+    }
+
+    pub fn tap(&self, tap: impl FnMut(usize, usize, &mut String) -> bool + Send + 'static) {
+        self.0.lock().tap = Some(Box::new(tap));
+    }
+
+    /// Ends all cuts and the tap.
+    pub fn heal(&self) {
+        let mut wires = self.0.lock();
+        wires.cut.clear();
+        wires.tap = None;
+    }
+
+    pub fn deliver(&self, to: usize, line: &str) {
+        let Some(inbox) = self.0.lock().inboxes.get(&to).cloned() else { return };
+        let (mut framer, mut messages) = (Framer::new(Arc::new(usize::MAX.into())), Vec::new());
+        framer.feed(line.as_bytes(), &mut messages);
+        framer.feed(&[], &mut messages);
+        inbox.push(&mut messages);
+    }
+
+    fn carry(&self, from: usize, mut line: String) {
+        let wires = &mut *self.0.lock();
+        let dest = line.split('"').nth(7).unwrap();
+        let Some(to) = dest.strip_prefix('n').map(|index| index.parse().unwrap()) else {
+            let body = serde_json::from_str::<Value>(&line).unwrap()["body"].take();
+            let client = wires.waiting.remove(&body["in_reply_to"].as_u64().unwrap());
+            let _ = client.expect("a request is answered once").send(body);
+            return;
+        };
+        if wires.cut.contains(&(from, to))
+            || wires.tap.as_mut().is_some_and(|tap| !tap(from, to, &mut line))
+        {
+            return;
+        }
+        let (weather, rng) = (&wires.weather, &mut wires.rng);
+        let first =
+            (rng.u32(..100) >= weather.lost_percent).then(|| rng.u64(weather.delay_ms.clone()));
+        let copy = (rng.u32(..100) < weather.repeated_percent).then(|| 1 << rng.u32(..13));
+        for delay_ms in [first, copy].into_iter().flatten() {
+            let (network, line) = (self.clone(), line.clone());
+            tokio::spawn(async move {
+                sleep_ms(delay_ms).await;
+                network.deliver(to, &line);
+            });
+        }
+    }
+}
+
+struct Port {
+    network: Network,
+    index: usize,
+    inbox: Arc<Inbox>,
+    bytes: Vec<u8>,
+}
+
+impl Write for Port {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.bytes.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let plugged_in = self.network.0.lock().inboxes.get(&self.index).cloned();
+        if !plugged_in.is_some_and(|inbox| Arc::ptr_eq(&inbox, &self.inbox)) {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
+        for line in String::from_utf8(std::mem::take(&mut self.bytes)).unwrap().lines() {
+            self.network.carry(self.index, line.to_owned());
+        }
+        Ok(())
+    }
+}
