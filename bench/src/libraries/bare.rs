@@ -1,0 +1,67 @@
+//! The limit: `pwrite` and `fdatasync` of the payloads alone, over zeros that are already on disk.
+
+use std::fs::File;
+use std::hint::black_box;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::Result;
+
+use super::{OpenLog, Writer};
+use crate::payloads::Digest;
+
+const FILE_NAME: &str = "bare";
+const READ_BYTES: usize = 256 << 10;
+
+/// Written a page at a time, so that a later small write dirties no larger unit of the page cache.
+const ZEROS: [u8; 4096] = [0; 4096];
+
+pub struct Bare {
+    file: File,
+    end: AtomicU64,
+}
+
+impl Bare {
+    pub fn create(dir: &Path, total_bytes: u64) -> Result<Self> {
+        let mut file = File::create_new(dir.join(FILE_NAME))?;
+        for _ in 0..total_bytes.div_ceil(ZEROS.len() as u64) {
+            file.write_all(&ZEROS)?;
+        }
+        file.sync_all()?;
+        Ok(Self { file, end: AtomicU64::new(0) })
+    }
+}
+
+impl OpenLog for Bare {
+    fn writer(&self, _thread: u64) -> Writer<'_> {
+        Box::new(|batch| {
+            let position = self.end.fetch_add(batch.bytes.len() as u64, Ordering::Relaxed);
+            self.file.write_all_at(batch.bytes, position)?;
+            Ok(self.file.sync_data()?)
+        })
+    }
+
+    fn close(self: Box<Self>) -> Result<()> {
+        Ok(self.file.set_len(self.end.into_inner())?)
+    }
+}
+
+/// Reads the file and computes each entry's CRC: the least that a checked replay does.
+pub fn replay(dir: &Path, entry_bytes: usize) -> Result<Digest> {
+    let file = File::open(dir.join(FILE_NAME))?;
+    let (size_bytes, hasher) = (file.metadata()?.len() as usize, crc32fast::Hasher::new());
+    let (mut buffer, mut digest) = (vec![0; READ_BYTES], Digest::default());
+    for position in (0..size_bytes).step_by(READ_BYTES) {
+        let bytes = &mut buffer[..READ_BYTES.min(size_bytes - position)];
+        file.read_exact_at(bytes, position as u64)?;
+        for entry in bytes.chunks(entry_bytes) {
+            let mut hasher = hasher.clone();
+            hasher.update(entry);
+            black_box(hasher.finalize());
+            digest.add(entry);
+        }
+    }
+    Ok(digest)
+}
