@@ -48,7 +48,9 @@ impl From<Error> for Failure {
                 Self { first_offset: Some(first_offset.0), ..Code::NotFound.because(text) }
             }
             Error::NotFound { .. } | Error::Lost { .. } => Code::NotFound.because(text),
-            Error::TooLarge { .. } => Code::Malformed.because(text),
+            Error::TooLarge { .. } => {
+                Code::Malformed.because(format!("{text}; see --max-entry-bytes"))
+            }
             Error::Refused { .. } => Code::Unavailable.because(text),
             _ => Code::Crash.because(text),
         }

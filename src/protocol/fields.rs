@@ -117,21 +117,31 @@ macro_rules! serde_fields {
 
 serde_fields! {
     bool: "true or false",
-    u32: "a whole number from 0 to 4294967295",
-    u64: "a whole number from 0 to 18446744073709551615",
     Vec<String>: "a list of strings",
     &'a RawValue: "a JSON value",
     Fields<'a>: "an object",
     Vec<Fields<'a>>: "a list of objects",
 }
 
-/// Wide enough for a signed or an unsigned 64-bit number.
-impl Field<'_> for i128 {
-    const EXPECTED: &'static str = "a whole number";
+macro_rules! whole_number_fields {
+    ($($type:ty: $expected:literal,)*) => {$(
+        impl Field<'_> for $type {
+            const EXPECTED: &'static str = $expected;
 
-    fn decode(value: &RawValue) -> Option<Self> {
-        value.get().parse().ok()
-    }
+            fn decode(value: &RawValue) -> Option<Self> {
+                // Programs that hold numbers as floats write 7 as 7.0.
+                let (whole, fraction) = value.get().split_once('.').unwrap_or((value.get(), ""));
+                whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0'))
+            }
+        }
+    )*};
+}
+
+whole_number_fields! {
+    u32: "a whole number from 0 to 4294967295",
+    u64: "a whole number from 0 to 18446744073709551615",
+    // Wide enough for a signed or an unsigned 64-bit number.
+    i128: "a whole number",
 }
 
 impl<'de> Deserialize<'de> for Fields<'de> {

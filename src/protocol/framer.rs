@@ -2,6 +2,9 @@
 //!
 //! A line that opens an object and does not close it starts a message over several lines. Such a
 //! line may also simply be broken, so each line after it is checked for being a new message.
+//!
+//! A message that is given up halfway is still followed to its end. Otherwise an object inside it
+//! could pass for a bare request.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -30,12 +33,23 @@ pub(crate) struct Framer {
 
 /// A message over several lines, so far.
 struct Open {
-    text: Vec<u8>,
+    /// `None` once it has been given up, and reported.
+    text: Option<Vec<u8>>,
     nesting: Nesting,
     line_number: u64,
     indent: usize,
+    layout: Layout,
+}
+
+/// What indentation says about the lines of an open message.
+#[derive(Clone, Copy, PartialEq)]
+enum Layout {
+    /// Its first line holds more than a brace, so it may be a single line that broke off.
+    Unknown,
     /// It began with a lone brace, and no line since was indented further: indentation means nothing.
-    flat: bool,
+    Flat,
+    /// It began with a lone brace, and what is indented further belongs to it.
+    Pretty,
 }
 
 impl Framer {
@@ -93,16 +107,22 @@ impl Framer {
     /// Whether the line may take `more`. If not, all that is held of it is dropped at once.
     fn fits(&mut self, more: &[u8], out: &mut Vec<Incoming>) -> bool {
         let limit_bytes = self.limit_bytes.load(Ordering::Relaxed);
-        let size_bytes = self.partial.len() + more.len();
-        if size_bytes > limit_bytes && !self.skipping {
+        // A line that comes in one piece is never copied, and needs no room.
+        if self.skipping || self.partial.is_empty() && more.len() <= limit_bytes {
+            return !self.skipping;
+        }
+        let Err(problem) = reserve_within(&mut self.partial, more.len(), limit_bytes) else {
+            return true;
+        };
+        if self.partial.first().or(more.first()) == Some(&b'{') {
             self.close_open(out);
-            out.push(too_long(self.line_number, limit_bytes));
-            (self.partial, self.skipping) = (Vec::new(), true);
         }
-        if !self.partial.is_empty() {
-            reserve_within(&mut self.partial, more.len(), limit_bytes);
+        match &mut self.open {
+            Some(open) => open.give_up(problem, out),
+            None => out.push(Incoming::Unanswerable { line_number: self.line_number, problem }),
         }
-        !self.skipping
+        (self.partial, self.skipping) = (Vec::new(), true);
+        false
     }
 
     /// Takes a line, which may hold several messages if files without a final newline were joined.
@@ -140,72 +160,94 @@ impl Framer {
         indent: usize,
         out: &mut Vec<Incoming>,
     ) -> &'a [u8] {
-        let (line_number, flat) = (self.line_number, line == b"{");
-        let fresh =
-            || Open { text: Vec::new(), nesting: Nesting::default(), line_number, indent, flat };
+        let line_number = self.line_number;
+        let layout = if line == b"{" { Layout::Flat } else { Layout::Unknown };
+        let fresh = || Open {
+            text: Some(Vec::new()),
+            nesting: Nesting::default(),
+            line_number,
+            indent,
+            layout,
+        };
         let open = self.open.get_or_insert_with(fresh);
-        open.flat &= indent <= open.indent;
+        if open.layout == Layout::Flat && indent > open.indent {
+            open.layout = Layout::Pretty;
+        }
         let end = open.nesting.follow(line);
         let (taken, rest) = line.split_at(end.unwrap_or(line.len()));
         let limit_bytes = self.limit_bytes.load(Ordering::Relaxed);
-        if open.text.len() + taken.len() > limit_bytes {
-            out.push(too_long(open.line_number, limit_bytes));
-            self.open = None;
-            return &[];
+        if let Some(text) = &mut open.text {
+            let line_end = if text.is_empty() { &b""[..] } else { b"\n" };
+            match reserve_within(text, line_end.len() + taken.len(), limit_bytes) {
+                Ok(()) => [line_end, taken].iter().for_each(|piece| text.extend_from_slice(piece)),
+                Err(problem) => open.give_up(problem, out),
+            }
         }
-        reserve_within(&mut open.text, taken.len() + 1, limit_bytes + 1);
-        open.text.extend_from_slice(taken);
-        if end.is_some() || open.nesting.in_string() {
+        let cut_in_string = open.nesting.end_string();
+        if end.is_some() || cut_in_string && open.line_number == line_number {
             self.close_open(out);
-        } else {
-            open.text.push(b'\n');
+        } else if cut_in_string {
+            open.give_up(
+                format!("not a JSON message: a string is not closed on line {line_number}"),
+                out,
+            );
         }
         rest
     }
 
     /// Ends the open message here, whole or not.
     fn close_open(&mut self, out: &mut Vec<Incoming>) {
-        if let Some(open) = self.open.take() {
-            out.extend(
-                self.parser
-                    .parse(open.text.trim_ascii_end(), open.line_number)
-                    .unwrap_or_else(Some),
-            );
+        if let Some(Open { text: Some(text), line_number, .. }) = self.open.take() {
+            out.extend(self.parser.parse(&text, line_number).unwrap_or_else(Some));
         }
     }
 }
 
 impl Open {
+    fn give_up(&mut self, problem: String, out: &mut Vec<Incoming>) {
+        if self.text.take().is_some() {
+            out.push(Incoming::Unanswerable { line_number: self.line_number, problem });
+        }
+    }
+
     /// Whether `line` starts a new message, which means that this one is broken.
     fn is_interrupted_by(&self, line: &[u8], indent: usize) -> bool {
         if line[0] != b'{' {
             return false;
         }
-        if !self.nesting.expects_value() {
+        let outdented = indent <= self.indent;
+        if !self.nesting.expects_value() && (outdented || self.layout != Layout::Pretty) {
             return true;
         }
-        let outdented = indent <= self.indent;
         if line == b"{" {
-            return outdented && !self.flat;
+            return outdented && self.layout != Layout::Flat;
         }
         let whole = std::str::from_utf8(line).ok().and_then(|line| Envelope::parse(line).ok());
-        whole.is_some_and(|whole| whole.body.is_some() || outdented && whole.top.has("type"))
+        whole.is_some_and(|whole| match whole.body {
+            Some(_) => whole.top.has("src") && whole.top.has("dest"),
+            None => outdented && whole.top.has("type"),
+        })
     }
 }
 
-/// Grows as a `Vec` does, but not past `limit_bytes`.
-fn reserve_within(bytes: &mut Vec<u8>, more: usize, limit_bytes: usize) {
+/// Grows as a `Vec` does, but neither past `limit_bytes` nor past the memory that there is.
+fn reserve_within(bytes: &mut Vec<u8>, more: usize, limit_bytes: usize) -> Result<(), String> {
     let needed = bytes.len() + more;
-    if needed > bytes.capacity() {
-        bytes.reserve_exact((2 * bytes.capacity()).min(limit_bytes).max(needed) - bytes.len());
+    if needed > limit_bytes {
+        return Err(format!(
+            "the message is over the limit of {limit_bytes} bytes, which follows from --max-entry-bytes; skipped"
+        ));
     }
-}
-
-fn too_long(line_number: u64, limit_bytes: usize) -> Incoming {
-    let problem = format!(
-        "the message is over the limit of {limit_bytes} bytes, which follows from --max-entry-bytes; skipped"
-    );
-    Incoming::Unanswerable { line_number, problem }
+    if needed > bytes.capacity() {
+        let capacity = (2 * bytes.capacity()).clamp(needed, limit_bytes);
+        bytes.try_reserve_exact(capacity - bytes.len()).map_err(|_| {
+            format!(
+                "the message is over {} bytes, and there is no memory for more; skipped",
+                bytes.len()
+            )
+        })?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]

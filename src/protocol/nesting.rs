@@ -43,8 +43,10 @@ impl Nesting {
         None
     }
 
-    pub fn in_string(&self) -> bool {
-        self.in_string
+    /// Takes the end of a line, which no string may cross. Returns whether one was open.
+    pub fn end_string(&mut self) -> bool {
+        self.escaped = false;
+        std::mem::take(&mut self.in_string)
     }
 
     /// Whether a value may come next.

@@ -214,7 +214,13 @@ fn message(id: &PartitionId, message: &Json, timestamp: u64) -> Parsed<Command> 
 
 fn offsets(body: &Fields<'_>) -> Parsed<BTreeMap<String, u64>> {
     let object: Fields<'_> = body.get("offsets")?;
-    Ok(object.all("offsets")?.into_iter().map(|(key, offset)| (key.to_owned(), offset)).collect())
+    let mut offsets = BTreeMap::new();
+    for (key, offset) in object.all("offsets")? {
+        if offsets.insert(key.to_owned(), offset).is_some() {
+            return malformed(format!("`offsets` gives the key {} twice", Json::string(key)));
+        }
+    }
+    Ok(offsets)
 }
 
 fn commit(

@@ -97,6 +97,26 @@ fn an_oversized_line_is_reported_before_it_ends_and_is_not_held() {
 }
 
 #[test]
+fn an_object_inside_a_skipped_message_is_never_taken_for_a_request() {
+    let inside = PRETTY_2.replace('\n', "\n    ");
+    for trouble in [
+        format!("\"one long line\": \"{}\",", "x".repeat(1000)),
+        "\"many\": \"short lines\",\n  ".repeat(100),
+        "\"unclosed\": \"string,".to_owned(),
+        format!("\"no comma\": [\n    1\n    {inside}\n  ],"),
+    ] {
+        let input = format!("{{\n  {trouble}\n  \"list\": [\n    {inside}\n  ]\n}}\n{ECHO_1}");
+        assert_eq!(framed(input), ["line 1", "1"], "{trouble}");
+    }
+}
+
+#[test]
+fn a_value_with_a_body_on_a_line_of_its_own_is_not_a_new_message() {
+    let input = "{\"type\":\"echo\",\"echo\":[\n  {\"body\":{}}\n]}";
+    assert_eq!(framed(input), [r#"[{"body":{}}]"#]);
+}
+
+#[test]
 fn nesting_is_limited_to_128() {
     let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
     assert_eq!(framed(format!(r#"{{"type":"echo","echo":{}}}"#, nested(127))), [nested(127)]);
