@@ -1,0 +1,13 @@
+//! What the real binary replies: the scenarios in `fixtures/golden`, those too bulky to write out,
+//! and the examples in the docs.
+
+#![cfg(unix)]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod docs;
+mod log;
+mod scenarios;
+mod script;
+mod topics;

@@ -1,0 +1,13 @@
+//! The real binary as a process: killed, signalled, traced, and short of memory or disk space.
+
+#![cfg(unix)]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod directories;
+mod exits;
+mod full_disk;
+mod kill;
+mod memory;
+mod syscalls;
