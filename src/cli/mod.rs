@@ -2,6 +2,7 @@
 
 mod diagnostics;
 mod flags;
+mod tools;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
@@ -35,6 +36,9 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Tool(tools::Tool),
+
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(walnode completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -46,6 +50,7 @@ pub fn main() -> ExitCode {
     diagnostics::start();
     let result = match arguments.command {
         None => run_node(&arguments.flags.into()),
+        Some(Command::Tool(tool)) => tool.run(),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
     result.unwrap_or_else(|error| {

@@ -8,7 +8,7 @@ use super::batch::{BATCH_HEADER_BYTES, BatchHeader};
 use super::names::INDEX;
 use super::record::{Tag, records};
 use super::scanner::Scanner;
-use super::segment::{FIRST_BATCH, MAX_SEGMENT_ENTRIES, Segment};
+use super::segment::{FIRST_BATCH, MAX_SEGMENT_ENTRIES, Seed, Segment};
 use crate::codec::{Fields, Put};
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
@@ -45,9 +45,13 @@ impl Slot {
         let mut bytes = [0; SLOT_BYTES];
         let position = Position((offset - segment.first()).checked_mul(SLOT_BYTES as u64)?);
         let filled = file.read(&mut bytes, position).ok()?;
-        let mut fields = Fields(&bytes[..filled]);
+        Self::decode(&bytes[..filled], segment.header.seed(), offset)
+    }
+
+    fn decode(bytes: &[u8], seed: Seed, offset: Offset) -> Option<Self> {
+        let mut fields = Fields(bytes);
         let slot = Self { batch: fields.u32()?, record: fields.u32()?, tag: Tag(fields.u32()?) };
-        let crc = segment.header.seed().crc(offset.0, &bytes[..SLOT_BYTES - 4]);
+        let crc = seed.crc(offset.0, &bytes[..SLOT_BYTES - 4]);
         (fields.u32()? == crc).then_some(slot)
     }
 
@@ -92,6 +96,21 @@ impl Index {
             }
         }
         Ok(Self { segment, slots })
+    }
+
+    /// Whether `file` finds every entry of `segment`.
+    pub fn is_sound(file: &File, segment: &Segment) -> bool {
+        let (seed, mut offset) = (segment.header.seed(), segment.first());
+        let end = Position(segment.entry_count() * SLOT_BYTES as u64);
+        let read = file.read_pieces(Position(0), end, |bytes, _| {
+            // After a bad slot the offset falls behind, and never reaches the end.
+            for bytes in bytes.chunks(SLOT_BYTES) {
+                offset +=
+                    Slot::decode(bytes, seed, offset).and_then(|it| it.record()).map_or(0, |_| 1);
+            }
+            Ok(())
+        });
+        read.is_ok() && offset == segment.end
     }
 
     pub fn slot(&self, offset: Offset) -> Slot {

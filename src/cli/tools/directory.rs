@@ -1,0 +1,59 @@
+//! From the directory that a person names to the one that holds a log.
+
+use std::path::Path;
+
+use anyhow::bail;
+
+use super::repair;
+use crate::disk::Dir;
+use crate::error::Quoted;
+use crate::log::metadata::METADATA_NAMES;
+use crate::log::names::{REPAIRING, SEGMENT};
+use crate::snapshot::format::SNAPSHOT;
+
+pub(super) enum Choice {
+    One(Dir),
+    /// What to ask of the person.
+    Several(String),
+}
+
+pub(super) fn choose(path: &Path) -> anyhow::Result<Choice> {
+    let dir = Dir::at(path);
+    let mut names = dir.list()?;
+    if is_a_node(&names) {
+        return Ok(Choice::One(dir));
+    }
+    names.sort();
+    let mut nodes = Vec::new();
+    let mut unreadable = None;
+    for child in names.iter().map(|name| path.join(name)).filter(|child| child.is_dir()) {
+        let child = Dir::at(&child);
+        match child.list() {
+            Ok(names) if is_a_node(&names) => nodes.push(child),
+            Ok(_) => {}
+            // Such as `lost+found`. It matters only if it may be what was meant.
+            Err(error) => unreadable = Some(error),
+        }
+    }
+    match (&nodes[..], unreadable) {
+        ([node], _) => Ok(Choice::One(node.clone())),
+        ([], Some(error)) => Err(error.into()),
+        ([], None) => {
+            bail!("{} holds no log; give a node's directory, or its --data-dir", Quoted(path))
+        }
+        _ => {
+            let paths: Vec<_> = nodes.iter().map(|node| Quoted(node.path()).to_string()).collect();
+            let (path, paths) = (Quoted(path), paths.join(", "));
+            Ok(Choice::Several(format!("{path} holds several nodes; choose one of {paths}")))
+        }
+    }
+}
+
+fn is_a_node(names: &[String]) -> bool {
+    let is_ours = |name: &String| {
+        METADATA_NAMES.contains(&name.as_str()) || name == REPAIRING || repair::is_record(name)
+    };
+    names.iter().any(is_ours)
+        || !SEGMENT.among(names).is_empty()
+        || !SNAPSHOT.among(names).is_empty()
+}

@@ -1,0 +1,199 @@
+//! `walnode inspect`: a directory at a glance, and what recovery would do with it.
+
+mod forecast;
+
+use std::fmt;
+
+use indicatif::ProgressBar;
+use serde::Serialize;
+
+use super::findings::{Depth, Examiner, Findings};
+use super::layout::{Condition, Source};
+use super::output::{self, command, extent, size};
+use super::problem::Problem;
+use crate::disk::Dir;
+use crate::error::Quoted;
+use crate::log::metadata::Owner;
+use crate::snapshot::format::SNAPSHOT;
+use crate::units::Offset;
+use forecast::Forecast;
+
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(skip)]
+    dir: &'a Dir,
+    #[serde(skip)]
+    findings: &'a Findings,
+    directory: String,
+    node: Option<&'a str>,
+    members: &'a [String],
+    /// Only a member has these two.
+    vote: Option<ShownVote<'a>>,
+    rejoining: bool,
+    first_offset: u64,
+    next_offset: u64,
+    size_bytes: u64,
+    segments: Vec<ShownSegment>,
+    snapshots: Vec<ShownSnapshot>,
+    damage: Vec<Problem>,
+    recovery: Forecast,
+}
+
+#[derive(Serialize)]
+struct ShownVote<'a> {
+    term: u64,
+    node: Option<&'a String>,
+}
+
+#[derive(Serialize)]
+struct ShownSegment {
+    file: String,
+    first_offset: u64,
+    next_offset: u64,
+    size_bytes: u64,
+    status: &'static str,
+}
+
+#[derive(Serialize)]
+struct ShownSnapshot {
+    file: String,
+    offset: u64,
+    size_bytes: u64,
+    base: bool,
+    damaged: bool,
+}
+
+/// Returns whether no damage was seen.
+pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
+    let spinner = output::spinner("inspecting");
+    let findings =
+        Examiner::new(dir, Depth::Glance, &ProgressBar::hidden()).look_until_settled()?;
+    let (recovery, met) = Forecast::make(dir, &findings.layout)?;
+    drop(spinner);
+
+    let mut damage = findings.problems();
+    for problem in met {
+        if !damage.iter().any(|known| known.file == problem.file) {
+            damage.push(problem);
+        }
+    }
+    let (segments, snapshots) = (segments(&findings, &damage), snapshots(&findings, &damage));
+    let sizes = segments.iter().map(|it| it.size_bytes);
+    let metadata = &findings.layout.metadata;
+    let Owner { node, members } = &metadata.owner;
+    let vote = metadata.vote.map(|vote| ShownVote {
+        term: vote.term.0,
+        node: usize::try_from(vote.member).ok().and_then(|member| members.get(member)),
+    });
+    let report = Report {
+        dir,
+        findings: &findings,
+        directory: dir.path().to_string_lossy().into_owned(),
+        node: (!members.is_empty()).then_some(node),
+        members,
+        vote,
+        rejoining: metadata.rejoining,
+        first_offset: findings.offsets().start.0,
+        next_offset: findings.offsets().end.0,
+        size_bytes: sizes.chain(snapshots.iter().map(|it| it.size_bytes)).sum(),
+        segments,
+        snapshots,
+        damage,
+        recovery,
+    };
+    output::print(&report, json)?;
+    Ok(report.damage.is_empty())
+}
+
+fn segments(findings: &Findings, damage: &[Problem]) -> Vec<ShownSegment> {
+    let mut shown = Vec::new();
+    for (link, checked) in findings.layout.links.iter().zip(&findings.segments) {
+        let file = link.header.name();
+        let status = match link.condition {
+            Condition::Missing => "missing",
+            _ if damage.iter().any(|problem| problem.file == file) => "damaged",
+            _ if link.end.is_some() => "sealed",
+            _ => "newest",
+        };
+        let (first_offset, next_offset) = (link.header.first().0, checked.walked.end.offset.0);
+        let size_bytes = checked.size_bytes;
+        shown.push(ShownSegment { file, first_offset, next_offset, size_bytes, status });
+    }
+    shown
+}
+
+fn snapshots(findings: &Findings, damage: &[Problem]) -> Vec<ShownSnapshot> {
+    let mut shown = Vec::new();
+    for snapshot in &findings.snapshots {
+        let file = SNAPSHOT.name(snapshot.offset);
+        shown.push(ShownSnapshot {
+            offset: snapshot.offset.0,
+            size_bytes: snapshot.size_bytes,
+            base: findings.layout.needs_base() && snapshot.offset == findings.layout.start(),
+            damaged: damage.iter().any(|problem| problem.file == file),
+            file,
+        });
+    }
+    shown
+}
+
+impl fmt::Display for Report<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let layout = &self.findings.layout;
+        writeln!(out, "Directory  {}", Quoted(self.dir.path()))?;
+        match layout.source {
+            Source::Read | Source::Outdated => {
+                writeln!(out, "Owner      {}", layout.metadata.owner)?
+            }
+            Source::Inferred => writeln!(out, "Owner      unknown, for the metadata is lost")?,
+            _ => {}
+        }
+        if let Some(ShownVote { term, node: Some(node) }) = self.vote {
+            writeln!(out, "Vote       for {node:?} in term {term}")?;
+        }
+        if self.rejoining {
+            writeln!(out, "Rejoining  it takes part once it has heard from all other members")?;
+        }
+        if layout.source.describes_a_log() {
+            writeln!(out, "Log        {}", extent(&self.findings.offsets()))?;
+            writeln!(out, "Size       {}", size(self.size_bytes))?;
+            writeln!(out)?;
+            self.write_files(out)?;
+        }
+        writeln!(out)?;
+        self.damage.iter().try_for_each(|problem| writeln!(out, "damage: {problem}"))?;
+        write!(out, "{}", self.recovery)?;
+        if !self.damage.is_empty() {
+            let (verify, repair) = (command("verify", self.dir), command("repair", self.dir));
+            writeln!(out, "Run {verify} to see all damage, then {repair}.")?;
+        }
+        Ok(())
+    }
+}
+
+impl Report<'_> {
+    fn write_files(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut rows = vec![["FILE", "OFFSETS", "SIZE", "STATUS"].map(str::to_owned)];
+        for segment in &self.segments {
+            let offsets = match Offset(segment.next_offset).previous() {
+                Some(last) if last.0 >= segment.first_offset => {
+                    format!("{} to {last}", segment.first_offset)
+                }
+                _ => "none".to_owned(),
+            };
+            let (file, status) = (segment.file.clone(), segment.status.to_owned());
+            rows.push([file, offsets, size(segment.size_bytes), status]);
+        }
+        for snapshot in &self.snapshots {
+            let role = if snapshot.base { "base snapshot" } else { "snapshot" };
+            let status = format!("{}{role}", if snapshot.damaged { "damaged " } else { "" });
+            let offsets = format!("below {}", snapshot.offset);
+            rows.push([snapshot.file.clone(), offsets, size(snapshot.size_bytes), status]);
+        }
+        let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+        let (files, spans, sizes) = (width(0), width(1), width(2));
+        rows.iter().try_for_each(|[file, offsets, size, status]| {
+            writeln!(out, "{file:files$}  {offsets:spans$}  {size:>sizes$}  {status}")
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! The offline tools: [`inspect`], [`verify`], [`dump`] and [`repair`].
+//!
+//! Recovery stops at the first damage; these go on. [`layout`] finds which files make up the log,
+//! [`walk`] reads one segment past its damage, and [`findings`] joins the two into the list that
+//! every tool works from. All decoding is the engine's own.
+
+mod directory;
+mod dump;
+mod findings;
+mod inspect;
+mod layout;
+mod output;
+mod problem;
+mod repair;
+mod verify;
+mod walk;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+use clap::error::ErrorKind;
+
+use crate::disk::Dir;
+use crate::units::Offset;
+use directory::Choice;
+
+const INSPECT_HELP: &str = "Examples:
+  walnode inspect data
+  walnode inspect data/n1 --json | jq .next_offset
+
+Reads what a start would read; `walnode verify` checks the rest. Safe beside a running node.
+Exit status: 0, or 1 if it sees damage.";
+
+const VERIFY_HELP: &str = "Examples:
+  walnode verify data
+  walnode verify backup/n1 --json | jq .damage
+
+Safe beside a running node.
+Exit status: 0 if sound (a torn last write or a bad index is only noted), 1 on damage.";
+
+const DUMP_HELP: &str = "Examples:
+  walnode dump data --from 100 --to 199
+  walnode dump data --state
+
+Safe beside a running node. Damaged entries are named on stderr, and the intact ones still printed.
+Exit status: 0, or 1 if anything asked for is damaged or was compacted.";
+
+const REPAIR_HELP: &str = "Examples:
+  walnode repair data
+  walnode repair data --apply
+
+Stop the node before --apply. Replaced files are kept, as NAME.aside-1 and so on.
+If a repair is interrupted, run it again.
+Exit status: 0 if the directory is now sound, 1 if damage remains.";
+
+#[derive(clap::Subcommand)]
+pub(super) enum Tool {
+    /// Show a directory's segments and snapshots, and what recovery would do
+    #[command(after_help = INSPECT_HELP)]
+    Inspect(Target),
+
+    /// Check every segment, snapshot and metadata copy, and list all damage
+    #[command(after_help = VERIFY_HELP)]
+    Verify(Target),
+
+    /// Print the entries, or the recovered state, as JSON lines
+    #[command(after_help = DUMP_HELP)]
+    #[command(mut_arg("json", |json| json.help("Changes nothing: a dump is always JSON lines")))]
+    Dump {
+        #[command(flatten)]
+        target: Target,
+
+        /// The first offset to print [default: the log's first]
+        #[arg(long, value_name = "OFFSET")]
+        from: Option<u64>,
+
+        /// The last offset to print, inclusive [default: the log's last]
+        #[arg(long, value_name = "OFFSET")]
+        to: Option<u64>,
+
+        /// Print the keys, partitions and committed offsets instead of entries
+        #[arg(long, conflicts_with_all = ["from", "to"])]
+        state: bool,
+    },
+
+    /// Plan how to make a damaged directory sound, and say which entries that loses
+    #[command(after_help = REPAIR_HELP)]
+    Repair {
+        #[command(flatten)]
+        target: Target,
+
+        /// Carry the plan out. Without this, nothing is changed
+        #[arg(long)]
+        apply: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Target {
+    /// A node's directory, or a data directory that holds one node
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+
+    /// Print one line of JSON, for programs
+    #[arg(long)]
+    json: bool,
+}
+
+impl Tool {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let sound = match self {
+            Self::Inspect(target) => inspect::run(&target.dir("inspect")?, target.json)?,
+            Self::Verify(target) => verify::run(&target.dir("verify")?, target.json)?,
+            Self::Dump { from: Some(from), to: Some(to), .. } if from > to => {
+                misused("dump", &format!("--from {from} is above --to {to}"))
+            }
+            Self::Dump { target, state: true, .. } => dump::state(&target.dir("dump")?)?,
+            Self::Dump { target, from, to, .. } => {
+                dump::entries(&target.dir("dump")?, from.map(Offset), to.map(Offset))?
+            }
+            Self::Repair { target, apply } => {
+                repair::run(&target.dir("repair")?, apply, target.json)?
+            }
+        };
+        Ok(if sound { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}
+
+impl Target {
+    fn dir(&self, tool: &str) -> anyhow::Result<Dir> {
+        match directory::choose(&self.directory)? {
+            Choice::One(dir) => Ok(dir),
+            Choice::Several(question) => misused(tool, &question),
+        }
+    }
+}
+
+/// Ends the process as for any other bad usage.
+fn misused(tool: &str, message: &str) -> ! {
+    let mut command = super::Arguments::command();
+    command.build();
+    let tool = command.find_subcommand_mut(tool).expect("each tool passes its own name");
+    tool.error(ErrorKind::ValueValidation, message).exit()
+}

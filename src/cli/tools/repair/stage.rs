@@ -1,0 +1,152 @@
+//! Writes the files that a plan calls for, beside those that they will replace.
+
+use std::ops::Range;
+
+use indicatif::ProgressBar;
+
+use super::base::Remains;
+use super::plan::{Plan, Treatment};
+use super::swap::Swap;
+use crate::cli::tools::findings::Findings;
+use crate::cli::tools::layout::{Layout, Link};
+use crate::cli::tools::walk::walk;
+use crate::disk::Access;
+use crate::error::Result;
+use crate::log::draft::Draft;
+use crate::log::metadata::METADATA_NAMES;
+use crate::log::names::SEGMENT;
+use crate::log::segment::{FIRST_BATCH, MAX_SEGMENT_BYTES, MAX_SEGMENT_ENTRIES, SegmentHeader};
+use crate::log::{Entry, Kind};
+use crate::snapshot::SnapshotWriter;
+use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
+use crate::units::{Boundary, Offset, Position};
+
+pub(super) fn stage(swap: &Swap<'_>, findings: &Findings, plan: &Plan) -> Result<()> {
+    let layout = &findings.layout;
+    plan.removed.iter().try_for_each(|name| swap.remove(name))?;
+    if plan.base.is_some() {
+        stage_base(swap, layout)?;
+    }
+    let Some(mut metadata) = plan.metadata.clone().filter(|_| plan.changes_metadata(findings))
+    else {
+        return Ok(());
+    };
+    // Higher than any before, so that no old index or batch passes for a new one.
+    let generations = layout.links.iter().map(|link| link.header.generation);
+    metadata.sequence = generations.fold(metadata.sequence, u64::max) + 1;
+
+    let mut chain = Chain {
+        swap,
+        log_id: layout.log_id(),
+        generation: metadata.sequence,
+        last: None,
+        end: metadata.start,
+        draft: None,
+    };
+    for (index, treatment) in &plan.segments {
+        let (link, walked) = (&layout.links[*index], &findings.segments[*index].walked);
+        let header = match treatment {
+            Treatment::Keep => link.header,
+            Treatment::Relink => chain.relink(link)?,
+            Treatment::Rewrite(offsets) => {
+                chain.rewrite(layout, link, offsets)?;
+                metadata.confirmed = metadata.confirmed.max(offsets.end);
+                continue;
+            }
+        };
+        (chain.last, chain.end) = (Some((header, walked.size)), walked.end);
+    }
+    (metadata.newest, _) = chain.last.expect("a plan with metadata has a segment");
+    metadata.newest_pending = false;
+    METADATA_NAMES.iter().try_for_each(|name| swap.put(name, &metadata.encode()))
+}
+
+fn stage_base(swap: &Swap<'_>, layout: &Layout) -> Result<()> {
+    let header = SnapshotHeader { log_id: layout.log_id(), at: layout.metadata.start };
+    let mut writer = SnapshotWriter::new(swap.create(&SNAPSHOT.name(layout.start()))?, header)?;
+    Remains::read(swap.dir, layout, |item| writer.put(item))?;
+    writer.finish().map(drop)
+}
+
+/// The repaired log's segments so far.
+struct Chain<'a> {
+    swap: &'a Swap<'a>,
+    log_id: u64,
+    generation: u64,
+    /// The last finished segment, and where its batches end.
+    last: Option<(SegmentHeader, Position)>,
+    end: Boundary,
+    /// The segment being written, and where it starts.
+    draft: Option<(Draft, Boundary)>,
+}
+
+impl Chain<'_> {
+    fn linked(&self, header: SegmentHeader) -> SegmentHeader {
+        let (previous, previous_size) = self.last.unwrap_or_default();
+        SegmentHeader { previous_first: previous.first(), previous_size, ..header }
+    }
+
+    /// The link is no part of the seed, so the batches and the index stay valid.
+    fn relink(&self, link: &Link) -> Result<SegmentHeader> {
+        let (header, name) = (self.linked(link.header), link.header.name());
+        let (original, copy) = (self.swap.dir.open(&name, Access::Read)?, self.swap.create(&name)?);
+        header.write(&copy)?;
+        original.read_pieces(FIRST_BATCH, original.end()?, |bytes, at| copy.write(bytes, at))?;
+        // The swap relies on each staged file being whole.
+        copy.sync()?;
+        Ok(header)
+    }
+
+    fn rewrite(&mut self, layout: &Layout, link: &Link, offsets: &Range<Offset>) -> Result<()> {
+        assert_eq!(self.end.offset, offsets.start, "a plan leaves no gap between segments");
+        self.open_draft()?;
+        if !offsets.is_empty() {
+            walk(self.swap.dir, layout, link, &ProgressBar::hidden(), &mut |entry| {
+                if offsets.contains(&entry.offset) {
+                    self.give_up_below(entry.offset)?;
+                    self.push(entry)?;
+                }
+                Ok(())
+            })?;
+        }
+        self.give_up_below(offsets.end)?;
+        self.close_draft()
+    }
+
+    fn give_up_below(&mut self, end: Offset) -> Result<()> {
+        while self.end.offset < end {
+            let Boundary { offset, term, .. } = self.end;
+            self.push(Entry { offset, term, kind: Kind::LOST, payload: &[] })?;
+        }
+        Ok(())
+    }
+
+    /// The placeholders for many missing segments may be more than one can hold.
+    fn push(&mut self, entry: Entry<'_>) -> Result<()> {
+        if self.draft.as_ref().is_some_and(|(_, start)| {
+            self.end.offset - start.offset >= MAX_SEGMENT_ENTRIES
+                || self.end.bytes_before - start.bytes_before >= MAX_SEGMENT_BYTES
+        }) {
+            self.close_draft()?;
+            self.open_draft()?;
+        }
+        self.end = entry.boundary_after(self.end);
+        self.draft.as_mut().expect("entries are pushed during a rewrite").0.push(entry)
+    }
+
+    fn open_draft(&mut self) -> Result<()> {
+        let Self { log_id, generation, end: start, .. } = *self;
+        let header = self.linked(SegmentHeader { log_id, generation, start, ..Default::default() });
+        self.draft = Some((Draft::create(self.swap.dir, header)?, start));
+        Ok(())
+    }
+
+    fn close_draft(&mut self) -> Result<()> {
+        if let Some((draft, start)) = self.draft.take() {
+            let name = self.swap.staged_name(&SEGMENT.name(start.offset));
+            let segment = draft.publish_as(&name)?.segment;
+            self.last = Some((segment.header, segment.size));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! Replaces a set of files all at once, and keeps the old ones.
+//!
+//! 1. Each new file is made durable as `NAME.staged-1`. An empty one stands for "no file". A crash
+//!    up to here leaves the log as it was.
+//! 2. The commit point: the file `REPAIRING` is created. No log opens while it exists.
+//! 3. Each `NAME` that has a staged file becomes `NAME.aside-1`, and the staged file becomes `NAME`.
+//!    The names say how far this has come, so after a crash it is simply run again.
+//! 4. `REPAIRING` is removed.
+
+use crate::codec::MAX_COUNTER;
+use crate::disk::{Access, Dir, File};
+use crate::error::Result;
+use crate::log::metadata::METADATA_NAMES;
+use crate::log::names::{INDEX, REPAIRING, SEGMENT};
+use crate::snapshot::format::SNAPSHOT;
+use crate::units::Position;
+
+const STAGED: &str = ".staged-";
+const ASIDE: &str = ".aside-";
+
+/// A swap that is being prepared.
+pub(super) struct Swap<'a> {
+    pub dir: &'a Dir,
+    number: u64,
+}
+
+impl<'a> Swap<'a> {
+    pub fn begin(dir: &'a Dir, number: u64) -> Result<Self> {
+        // The last swap's marker must not come back, and commit half of this one.
+        dir.sync()?;
+        discard(dir)?;
+        Ok(Self { dir, number })
+    }
+
+    pub fn staged_name(&self, name: &str) -> String {
+        format!("{name}{STAGED}{}", self.number)
+    }
+
+    /// Stages a file as `name`. The caller fills and syncs it.
+    pub fn create(&self, name: &str) -> Result<File> {
+        self.dir.open(&self.staged_name(name), Access::Create)
+    }
+
+    pub fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let file = self.create(name)?;
+        file.write(bytes, Position(0))?;
+        // Once committed, it replaces the original unseen.
+        file.sync()
+    }
+
+    /// Stages the account of this repair, for whoever later wonders what became of an entry.
+    pub fn put_record(&self, text: &str) -> Result<()> {
+        self.put(&record_name(self.number), text.as_bytes())
+    }
+
+    /// Has `name` set aside, with nothing in its place.
+    pub fn remove(&self, name: &str) -> Result<()> {
+        self.create(name).map(drop)
+    }
+
+    pub fn commit(self) -> Result<()> {
+        // The marker must never be found without all of the staged files.
+        self.dir.sync()?;
+        self.dir.open(REPAIRING, Access::Create).map(drop)
+    }
+}
+
+/// Carries out a committed swap, or the rest of one.
+pub(super) fn finish(dir: &Dir) -> Result<()> {
+    // The marker must be durable before the first original moves.
+    dir.sync()?;
+    let mut names = dir.list()?;
+    names.sort_unstable();
+    let staged = names.iter().filter_map(|staged| Some((staged, split(staged, STAGED)?)));
+    // The metadata goes first: a member is marked as rejoining before it loses any entry.
+    let (metadata, others): (Vec<_>, Vec<_>) =
+        staged.partition(|(_, (name, _))| METADATA_NAMES.contains(name));
+    for round in [metadata, others] {
+        for (_, (name, number)) in &round {
+            if names.binary_search_by(|found| found.as_str().cmp(name)).is_ok() {
+                dir.rename(name, &aside_name(name, *number))?;
+            }
+        }
+        // An original must be safe under its new name before its old one is given away.
+        dir.sync()?;
+        for (staged, (name, _)) in round {
+            match dir.open(staged, Access::Read)?.end()? {
+                Position(0) => dir.remove(staged)?,
+                _ => dir.rename(staged, name)?,
+            }
+        }
+        // The next round, and the removal of the marker, rely on this one.
+        dir.sync()?;
+    }
+    dir.remove(REPAIRING)?;
+    // The repair is about to be reported as done.
+    dir.sync()
+}
+
+/// Removes the files of a swap that was never committed.
+pub(super) fn discard(dir: &Dir) -> Result<()> {
+    let names = dir.list()?;
+    names.iter().filter(|name| split(name, STAGED).is_some()).try_for_each(|name| dir.remove(name))
+}
+
+/// A number that no earlier repair has left its mark with.
+pub(super) fn next_number(names: &[String]) -> u64 {
+    let numbers =
+        names.iter().map(|name| record_number(name).or(split(name, ASIDE).map(|it| it.1)));
+    numbers.flatten().max().map_or(1, |highest| highest + 1)
+}
+
+pub(super) fn record_name(number: u64) -> String {
+    format!("repair-{number}.txt")
+}
+
+pub(super) fn aside_name(name: &str, number: u64) -> String {
+    format!("{name}{ASIDE}{number}")
+}
+
+pub(in crate::cli::tools) fn is_record(name: &str) -> bool {
+    record_number(name).is_some()
+}
+
+fn record_number(name: &str) -> Option<u64> {
+    number(name.strip_prefix("repair-")?.strip_suffix(".txt")?)
+}
+
+/// Parts `name` into one of our own names and a repair's number, if `tag` stands between such.
+fn split<'a>(name: &'a str, tag: &str) -> Option<(&'a str, u64)> {
+    let (name, digits) = name.rsplit_once(tag)?;
+    let is_ours = METADATA_NAMES.contains(&name)
+        || is_record(name)
+        || [SEGMENT, INDEX, SNAPSHOT].iter().any(|it| !it.among(&[name.to_owned()]).is_empty());
+    Some((name, number(digits).filter(|_| is_ours)?))
+}
+
+fn number(digits: &str) -> Option<u64> {
+    digits.parse().ok().filter(|&number| number <= MAX_COUNTER)
+}
