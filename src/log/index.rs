@@ -41,11 +41,13 @@ impl Slot {
     }
 
     /// The slot for `offset` in the index file of `segment`, if it is sound.
-    pub fn read(file: &File, segment: &Segment, offset: Offset) -> Option<Self> {
+    pub fn read(file: &File, segment: &Segment, offset: Offset) -> Result<Option<Self>> {
         let mut bytes = [0; SLOT_BYTES];
-        let position = Position((offset - segment.first()).checked_mul(SLOT_BYTES as u64)?);
-        let filled = file.read(&mut bytes, position).ok()?;
-        Self::decode(&bytes[..filled], segment.header.seed(), offset)
+        let Some(position) = (offset - segment.first()).checked_mul(SLOT_BYTES as u64) else {
+            return Ok(None);
+        };
+        let filled = file.read(&mut bytes, Position(position))?;
+        Ok(Self::decode(&bytes[..filled], segment.header.seed(), offset))
     }
 
     fn decode(bytes: &[u8], seed: Seed, offset: Offset) -> Option<Self> {

@@ -139,7 +139,7 @@ impl View {
             return Ok(index.slot(offset));
         }
         let saved = self.handles.open(INDEX, &segment.header).ok();
-        if let Some(slot) = saved.and_then(|index| Slot::read(&index, &segment, offset)) {
+        if let Some(slot) = saved.and_then(|index| Slot::read(&index, &segment, offset).ok()?) {
             return Ok(slot);
         }
         let mut scanner = Scanner::new(file.clone(), segment.header.seed(), segment.size);

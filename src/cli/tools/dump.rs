@@ -1,6 +1,6 @@
 //! `walnode dump`: the entries, or the state that they lead to, as JSON lines.
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::ops::Range;
 
 use indicatif::ProgressBar;
@@ -41,11 +41,9 @@ enum StateLine<'a> {
 
 /// Prints the intact entries from `from` to `to`, inclusive. Returns whether all of them were.
 pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> anyhow::Result<bool> {
-    // Lines and a bar would overwrite each other on one terminal.
-    let progress = match io::stdout().is_terminal() {
-        true => ProgressBar::hidden(),
-        false => output::bar("dumping"),
-    };
+    // Lines that reach the terminal, even through a pipe, would be mixed up with a bar.
+    let goes_to_a_file = std::fs::metadata("/dev/stdout").is_ok_and(|stdout| stdout.is_file());
+    let progress = if goes_to_a_file { output::bar("dumping") } else { ProgressBar::hidden() };
     let end = to.map_or(Offset(u64::MAX), |to| Offset(to.0.saturating_add(1)));
     let mut dumper = Dumper { dir, progress, lines: Lines::default(), next: from, end };
     let dumped = dumper.run();

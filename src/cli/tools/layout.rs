@@ -199,9 +199,9 @@ impl Layout {
     }
 
     fn newest_link(&self, segments: &Headers<SegmentHeader>) -> Link {
-        let Metadata { newest: header, newest_pending, confirmed, .. } = self.metadata;
+        let Metadata { newest: header, newest_pending, .. } = self.metadata;
         let condition = match segments.get(&header.first()) {
-            _ if newest_pending && confirmed <= header.first() => Condition::Promised,
+            _ if newest_pending && self.confirmed() <= header.first() => Condition::Promised,
             Some(Ok(found)) if *found == header => Condition::Present,
             Some(Ok(found)) if found.log_id == header.log_id => Condition::BadHeader(
                 "it is not the newest segment that the metadata describes".to_owned(),

@@ -66,7 +66,7 @@ pub(super) enum Tool {
 
     /// Print the entries, or the recovered state, as JSON lines
     #[command(after_help = DUMP_HELP)]
-    #[command(mut_arg("json", |json| json.help("Changes nothing: a dump is always JSON lines")))]
+    #[command(mut_arg("json", |json| json.help("Has no effect: a dump is always JSON lines")))]
     Dump {
         #[command(flatten)]
         target: Target,

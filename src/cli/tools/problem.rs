@@ -68,10 +68,7 @@ impl fmt::Display for Problem {
             (None, true) => write!(formatter, "; affects any entries that it held")?,
             (None, false) => return Ok(()),
         }
-        match self.last_intact_offset {
-            Some(offset) => write!(formatter, "; last intact offset {offset}"),
-            None => write!(formatter, "; no intact entry before it"),
-        }
+        self.last_intact_offset.map_or(Ok(()), |it| write!(formatter, "; last intact offset {it}"))
     }
 }
 

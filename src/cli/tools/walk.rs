@@ -195,7 +195,7 @@ impl Walker<'_, '_> {
         };
         let (segment, file_end) = (Segment::empty(self.link.header), file.end()?);
         for offset in (offsets.start.0..offsets.end.0).map(Offset) {
-            let Some(slot) = Slot::read(&index, &segment, offset) else { continue };
+            let Some(slot) = Slot::read(&index, &segment, offset)? else { continue };
             let size_bytes = record_bytes(slot.tag.payload_bytes());
             let Some(at) = slot.record().filter(|&at| at + size_bytes <= file_end) else {
                 continue;

@@ -49,7 +49,7 @@ pub(super) fn stage(swap: &Swap<'_>, findings: &Findings, plan: &Plan) -> Result
             Treatment::Keep => link.header,
             Treatment::Relink => chain.relink(link)?,
             Treatment::Rewrite(offsets) => {
-                chain.rewrite(layout, link, offsets)?;
+                chain.rewrite(layout, link, offsets, &walked.unproven)?;
                 metadata.confirmed = metadata.confirmed.max(offsets.end);
                 continue;
             }
@@ -97,17 +97,30 @@ impl Chain<'_> {
         Ok(header)
     }
 
-    fn rewrite(&mut self, layout: &Layout, link: &Link, offsets: &Range<Offset>) -> Result<()> {
+    /// `unproven` are the entries that the plan gave up.
+    fn rewrite(
+        &mut self,
+        layout: &Layout,
+        link: &Link,
+        offsets: &Range<Offset>,
+        unproven: &[Range<Offset>],
+    ) -> Result<()> {
         assert_eq!(self.end.offset, offsets.start, "a plan leaves no gap between segments");
         self.open_draft()?;
         if !offsets.is_empty() {
-            walk(self.swap.dir, layout, link, &ProgressBar::hidden(), &mut |entry| {
+            let again = walk(self.swap.dir, layout, link, &ProgressBar::hidden(), &mut |entry| {
                 if offsets.contains(&entry.offset) {
                     self.give_up_below(entry.offset)?;
                     self.push(entry)?;
                 }
                 Ok(())
             })?;
+            // Nothing may be lost that the plan did not name.
+            if again.unproven != unproven {
+                let problem =
+                    "it reads differently each time, so copy the directory to a sound disk";
+                return Err(self.swap.dir.damaged(&link.header.name(), Position(0), None, problem));
+            }
         }
         self.give_up_below(offsets.end)?;
         self.close_draft()

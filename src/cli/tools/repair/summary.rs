@@ -17,6 +17,8 @@ use crate::log::names::SEGMENT;
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::Offset;
 
+const LINE_WIDTH: usize = 80;
+
 #[derive(Default, Serialize)]
 pub(super) struct Summary {
     damage: Vec<Problem>,
@@ -86,6 +88,7 @@ fn steps(findings: &Findings, plan: &Plan) -> Vec<String> {
     let base = SNAPSHOT.name(plan.offsets.start);
     match plan.base {
         Some(Remains { is_whole: true, .. }) => steps.push(format!("give {base} a new header")),
+        Some(Remains { items: 0, .. }) => steps.push(format!("write {base} anew, empty")),
         Some(Remains { items, .. }) => {
             let items = counted(items, "item", "items");
             steps.push(format!("write {base} anew, with the {items} that can still be read"));
@@ -222,20 +225,28 @@ impl fmt::Display for Summary {
             Some(lost) => section(out, "\nLost:", lost)?,
             None => {}
         }
-        self.warnings.iter().try_for_each(|warning| writeln!(out, "\nWarning: {warning}"))
+        self.warnings.iter().try_for_each(|warning| {
+            writeln!(out, "\n{}", textwrap::fill(&format!("Warning: {warning}"), LINE_WIDTH))
+        })
     }
 }
 
 fn section(out: &mut fmt::Formatter<'_>, title: &str, lines: &[impl fmt::Display]) -> fmt::Result {
     writeln!(out, "{title}")?;
-    lines.iter().try_for_each(|line| writeln!(out, "  - {line}"))
+    let bullet =
+        textwrap::Options::new(LINE_WIDTH).initial_indent("  - ").subsequent_indent("    ");
+    let bullet = bullet.word_splitter(textwrap::WordSplitter::NoHyphenation);
+    lines
+        .iter()
+        .try_for_each(|line| writeln!(out, "{}", textwrap::fill(&line.to_string(), &bullet)))
 }
 
 impl fmt::Display for Loss {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let entries = counted(self.offsets.count(), "entry", "entries");
         let fate = match self.fate {
-            Fate::Placeholder => "replaced by a placeholder each",
+            Fate::Placeholder if self.offsets.count() == 1 => "replaced by a placeholder",
+            Fate::Placeholder => "replaced by placeholders",
             Fate::Compacted => "dropped from the start of the log",
             Fate::Cut => "dropped, until the leader sends what the cluster has",
             Fate::State => "compacted earlier",
