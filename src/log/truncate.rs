@@ -70,8 +70,8 @@ impl Log {
         let _reshaping = self.reshaping.lock();
         // The log cannot start past its durable end.
         self.sync_to(start.offset)?;
+        assert!(start.offset <= self.durable(), "the log starts within its entries");
         self.shared.with_writer(&mut self.shared.state.lock(), |writer| {
-            assert!(start.offset <= writer.durable, "the log starts within its entries");
             if start.offset > writer.metadata.current().start.offset {
                 writer
                     .update(|metadata| (metadata.start, metadata.has_base) = (start, has_base))?;

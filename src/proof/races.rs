@@ -3,10 +3,11 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Barrier};
 use std::thread;
+use std::time::Duration;
 
 use super::failures::{after_power_losses, contents, log_of, open, open_with, options};
 use crate::disk::sim::{Fault, SimDisk};
-use crate::log::Options;
+use crate::log::{Options, SyncMode};
 use crate::units::Offset;
 
 #[test]
@@ -48,6 +49,25 @@ fn a_power_loss_amid_threads_takes_no_acknowledged_entry() {
         for (offset, payload) in acknowledged.concat() {
             assert_eq!(log.read(offset).unwrap(), payload.as_bytes(), "seed {seed}");
         }
+    }
+}
+
+#[test]
+fn the_flusher_syncs_a_busy_log_in_batches_and_an_idle_one_in_any_mode() {
+    for (sync, busy) in [(SyncMode::Batch10ms, true), (SyncMode::None, false)] {
+        let disk = SimDisk::new(0);
+        let log = open_with(&disk, Options::default().sync(sync)).unwrap();
+        log.append("a").unwrap();
+        // The limit is there only so that a failure is not a hang.
+        let synced = (0..100_000).any(|_| {
+            thread::sleep(Duration::from_millis(1));
+            if busy {
+                log.append("b").unwrap();
+            }
+            log.durable() > Offset(0)
+        });
+        assert!(synced, "{sync:?}");
+        after_power_losses(&disk).for_each(|disk| assert_eq!(contents(&open(&disk))[0], "a"));
     }
 }
 
