@@ -44,6 +44,9 @@ mod node;
 #[cfg(feature = "node")]
 mod cli;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
+
 pub use error::{Damage, Error, Result};
 pub use log::{Entries, Entry, Log, Options, SyncMode};
 pub use snapshot::{

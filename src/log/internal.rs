@@ -124,7 +124,7 @@ impl Log {
     }
 
     /// Does at once what the background threads would do in an idle moment.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(crate) fn idle(&self) {
         self.shared.settle(&mut self.shared.state.lock());
         while self.shared.janitor.step() {}
