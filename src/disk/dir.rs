@@ -166,6 +166,10 @@ impl File {
         self.file.size().map(Position).map_err(failed("measure", &self.path))
     }
 
+    pub fn allocate(&self, end: Position) -> Result<()> {
+        self.file.allocate(end.0).map_err(failed("allocate space for", &self.path))
+    }
+
     pub fn truncate(&self, end: Position) -> Result<()> {
         self.file.resize(end.0).map_err(failed("truncate", &self.path))
     }

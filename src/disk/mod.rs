@@ -60,6 +60,8 @@ pub(crate) trait DiskFile: Send + Sync {
     fn write_at(&self, bytes: &[u8], position: u64) -> io::Result<()>;
     fn size(&self) -> io::Result<u64>;
     fn resize(&self, size_bytes: u64) -> io::Result<()>;
+    /// Grows the file to `size_bytes` with blocks that read as zeros, without writing them.
+    fn allocate(&self, size_bytes: u64) -> io::Result<()>;
     /// Makes the file's bytes and length durable.
     #[track_caller]
     fn sync(&self) -> io::Result<()>;

@@ -117,6 +117,10 @@ impl DiskFile for fs::File {
         self.set_len(size_bytes)
     }
 
+    fn allocate(&self, size_bytes: u64) -> io::Result<()> {
+        fs2::FileExt::allocate(self, size_bytes)
+    }
+
     /// `fdatasync` on Linux, which covers the length too; `F_FULLFSYNC` on macOS.
     fn sync(&self) -> io::Result<()> {
         self.sync_data()

@@ -5,8 +5,8 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -53,6 +53,8 @@ pub(super) struct State {
     pub stats: Stats,
     pub flusher: Orders,
     group: Group,
+    /// Set while threads wait in [`Shared::wait_for_round`].
+    round: Option<Arc<Once>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -101,6 +103,7 @@ impl Shared {
             stats: Stats::default(),
             flusher: Default::default(),
             group: Group::default(),
+            round: None,
         });
         let (progress, nudge) = (Condvar::new(), Condvar::new());
         Self { options, view, janitor, state, progress, nudge, committed }
@@ -157,10 +160,10 @@ impl Shared {
                 state.group.joined += 1;
             }
             if state.writer.is_none() {
-                self.progress.wait(state);
+                Self::wait_for_round(state);
             } else if gathers && state.group.joined < state.group.expected {
                 if state.group.deadline.is_some() && state.group.deadline != keeps_time {
-                    self.progress.wait(state);
+                    Self::wait_for_round(state);
                     continue;
                 }
                 let patience = state.stats.last_sync_time().min(LONGEST_GATHER);
@@ -277,6 +280,13 @@ impl Shared {
         result
     }
 
+    /// Waits until the writer is next given back. A condition variable would hand the lock from one
+    /// sleeper to the next, so that a group woke one thread at a time.
+    fn wait_for_round(state: &mut MutexGuard<'_, State>) {
+        let round = state.round.get_or_insert_with(|| Arc::new(Once::new())).clone();
+        MutexGuard::unlocked(state, || round.wait());
+    }
+
     fn wait_for_writer(&self, state: &mut MutexGuard<'_, State>) {
         self.progress.wait_while(state, |state| state.writer.is_none());
     }
@@ -305,6 +315,9 @@ impl Shared {
         self.progress.notify_all();
         if std::mem::take(&mut state.flusher.asleep) {
             self.nudge.notify_one();
+        }
+        if let Some(round) = state.round.take() {
+            round.call_once(|| {});
         }
         result.map_err(|failure| state.fail(failure))
     }

@@ -46,6 +46,7 @@ impl Entries {
     ///
     /// [`Error::Damaged`] if the entry fails its checks, [`Error::Compacted`] if it is no longer in
     /// the log, and [`Error::Io`] if it cannot be read.
+    #[inline]
     pub fn next_entry(&mut self) -> Result<Option<Entry<'_>>> {
         while let Some(place) = self.advance()?
             && place.record().tag.kind() == Kind::LOST
@@ -56,6 +57,7 @@ impl Entries {
     }
 
     /// As [`Self::next_entry`], but with the placeholders of lost entries.
+    #[inline]
     pub(crate) fn next_any(&mut self) -> Result<Option<Entry<'_>>> {
         if self.advance()?.is_none() {
             return Ok(None);
@@ -80,6 +82,7 @@ impl Entries {
     }
 
     /// Loads the batch that holds the next entry, unless the end is reached.
+    #[inline]
     fn advance(&mut self) -> Result<Option<&Place>> {
         if self.next >= self.end {
             return Ok(None);
@@ -88,6 +91,11 @@ impl Entries {
         if in_segment.is_some_and(|place| self.next < place.header.end().offset) {
             return Ok(self.place.as_ref());
         }
+        self.load_next_batch()
+    }
+
+    #[cold]
+    fn load_next_batch(&mut self) -> Result<Option<&Place>> {
         let loaded = match self.place.take().filter(|place| self.next < place.segment.end) {
             Some(Place { segment, scanner, position, header, .. }) => {
                 Place::load(segment, scanner, position + header.size_bytes(), self.next)

@@ -121,6 +121,10 @@ impl Index {
         self.slots[index]
     }
 
+    pub fn has_holes(&self) -> bool {
+        self.slots.iter().any(|slot| slot.record().is_none())
+    }
+
     pub fn save(&self, dir: &Dir) -> Result<()> {
         const SLOTS_PER_WRITE: usize = 4096;
         let file = dir.open(&INDEX.name(self.segment.first()), Access::Create)?;

@@ -1,9 +1,9 @@
 //! Preallocation: keeping zeros ahead of the writer.
 //!
 //! A sync is much cheaper when it overwrites blocks than when it grows the file, which also commits
-//! the file system's journal. `fallocate` does not help, as the first write to its blocks commits
+//! the file system's journal. `fallocate` helps little, as the first write to its blocks commits
 //! the journal too. So the space is really written. That doubles the bytes, which pays only while
-//! syncs are small.
+//! syncs are small; for large ones it is just allocated.
 
 use super::janitor::Janitor;
 use super::segment::FIRST_BATCH;
@@ -14,6 +14,7 @@ pub(super) static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
 /// Steps grow with the segment up to this size, so that a small log stays small.
 const LARGEST_STEP_BYTES: u64 = 512 << 10;
+const LARGEST_ALLOCATION_BYTES: u64 = 16 << 20;
 
 /// Above this many bytes a sync, writing zeros costs more than it saves.
 const LARGEST_PREPARED_SYNC_BYTES: u64 = 128 << 10;
@@ -50,6 +51,10 @@ impl Space {
     /// The batches now reach `end`, in a segment that is sealed at `limit_bytes`.
     pub fn prepare(&mut self, file: &File, end: Position, limit_bytes: u64, janitor: &Janitor) {
         if self.bytes_per_sync.max(end - self.synced) > LARGEST_PREPARED_SYNC_BYTES {
+            let target = Position((end.0 + end.0.min(LARGEST_ALLOCATION_BYTES)).min(limit_bytes));
+            if self.prepared < end && end < target && file.allocate(target).is_ok() {
+                self.prepared = target;
+            }
             return;
         }
         if !self.spare_ordered && limit_bytes >= SMALLEST_SPARE_BYTES && end.0 > limit_bytes / 4 {

@@ -144,7 +144,8 @@ impl View {
         }
         let mut scanner = Scanner::new(file.clone(), segment.header.seed(), segment.size);
         let index = self.hold_index(Index::rebuild(segment, &mut scanner)?);
-        if self.may_write {
+        // Holes would outlive the damage, if the segment were restored from a backup.
+        if self.may_write && !index.has_holes() {
             self.save_index(&index);
         }
         Ok(index.slot(offset))

@@ -5,39 +5,42 @@
 //! state as it stands there. So pipelined requests share a sync, yet each sees just those before it.
 
 use std::iter;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::inbox::Inbox;
 use super::{admin, queries, repeated_init, report, writes};
 use crate::error::Error;
 use crate::log::Entry;
-use crate::log::metadata::Owner;
 use crate::protocol::{Failure, Incoming, Output, Reply, Request};
 use crate::state::State;
 use crate::store::Store;
 use crate::store::engine::Reclaim;
 use crate::units::{Offset, Term};
 
-struct Alone<'a> {
-    store: &'a Store<State>,
-    owner: &'a Owner,
-    output: &'a mut Output,
+struct Alone {
+    store: Store<State>,
+    output: Output,
 }
 
-/// Answers `window`, and then all further input.
-pub(super) fn serve(
-    store: &Store<State>,
-    owner: &Owner,
+/// Answers `window`, and then all further input. Closes the store, and gives `output` back.
+pub(super) fn run(
+    store: Store<State>,
     mut window: Vec<Incoming>,
     inbox: &Inbox,
-    output: &mut Output,
-) {
-    let mut node = Alone { store, owner, output };
-    loop {
-        node.answer_window(&mut window);
-        if node.output.failure().is_some() || !inbox.take(&mut window) {
-            return;
-        }
-    }
+    output: Output,
+) -> Result<Output, Error> {
+    let node = Arc::new(Mutex::new(Alone { store, output }));
+    let shared = Arc::downgrade(&node);
+    inbox.set_shortcut(Box::new(move |window| {
+        shared.upgrade().is_some_and(|node| node.lock().answer_window(window))
+    }));
+    let answer = |window: &mut _| node.lock().answer_window(window);
+    while answer(&mut window) && inbox.take(&mut window) {}
+    let node = Arc::into_inner(node).expect("the shortcut runs only while this thread waits");
+    let Alone { store, output } = node.into_inner();
+    store.close().map(|()| output)
 }
 
 /// Whether a request looks at or changes the files, and so must not find later writes in them.
@@ -48,8 +51,9 @@ fn stands_alone(incoming: &Incoming) -> bool {
     )
 }
 
-impl Alone<'_> {
-    fn answer_window(&mut self, window: &mut Vec<Incoming>) {
+impl Alone {
+    /// False once replies can no longer be written.
+    fn answer_window(&mut self, window: &mut Vec<Incoming>) -> bool {
         let mut rest = window.drain(..);
         while let Some(first) = rest.as_slice().first() {
             let count = match stands_alone(first) {
@@ -75,6 +79,7 @@ impl Alone<'_> {
             self.output.flush();
             self.store.notice_applied();
         }
+        self.output.failure().is_none()
     }
 
     /// Commits the writes among `group` with one sync, and says for each how that went.
@@ -112,7 +117,7 @@ impl Alone<'_> {
     ) -> Result<Reply, Failure> {
         let engine = &self.store.engine;
         match request {
-            Request::Init(owner) => repeated_init(self.owner, &owner),
+            Request::Init(owner) => repeated_init(&engine.options.log.owner, &owner),
             Request::Echo(echo) => Ok(Reply::EchoOk { echo }),
             Request::Write(command, ack) => {
                 let offset = offsets.next().expect("each write of the group was committed")?;

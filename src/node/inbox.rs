@@ -3,7 +3,7 @@
 //! So the next requests are parsed while the log syncs, and all that have arrived share the next sync.
 
 use std::io::{self, Read};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 
 use parking_lot::{Condvar, Mutex};
@@ -12,13 +12,21 @@ use crate::protocol::{Framer, Incoming};
 
 const READ_BYTES: usize = 256 << 10;
 
+/// Messages are handed on after this much input, so that the first are being synced while the rest
+/// of a burst is parsed.
+const PIECE_BYTES: usize = 16 << 10;
+
 /// With this much waiting, reading stops until the node has taken it.
 const MAX_WAITING_BYTES: usize = 2 << 20;
+
+/// Answers and removes the messages that it is given. False if the node should stop.
+type Shortcut = Box<dyn Fn(&mut Vec<Incoming>) -> bool + Send + Sync>;
 
 #[derive(Default)]
 pub(crate) struct Inbox {
     state: Mutex<Waiting>,
     changed: Condvar,
+    shortcut: OnceLock<Shortcut>,
 }
 
 #[derive(Default)]
@@ -28,6 +36,8 @@ struct Waiting {
     /// Bytes have been read, and their messages are not here yet.
     parsing: bool,
     stopping: bool,
+    /// The node has answered all that it took, and waits for more.
+    idle: bool,
     failure: Option<io::Error>,
     waker: Option<Waker>,
 }
@@ -43,28 +53,55 @@ impl Inbox {
             };
             let count = *read.as_ref().unwrap_or(&0);
             self.state.lock().parsing = true;
-            framer.feed(&buffer[..count], &mut messages);
+            for piece in buffer[..count].chunks(PIECE_BYTES) {
+                framer.feed(piece, &mut messages);
+                if piece.len() == count && messages.len() == 1 {
+                    self.try_shortcut(&mut messages);
+                }
+                self.push(&mut messages);
+            }
             if count == 0 {
-                let mut state = self.state.lock();
+                framer.feed(&[], &mut messages);
+                self.push(&mut messages);
+            }
+            let mut state = self.state.lock();
+            state.parsing = false;
+            if count == 0 {
                 (state.stopping, state.failure) = (true, read.err());
             }
-            self.push(&mut messages);
-            let mut state = self.state.lock();
             self.changed.wait_while(&mut state, |state| {
                 state.size_bytes >= MAX_WAITING_BYTES && !state.stopping
             });
             if state.stopping {
-                return;
+                return self.wake(state);
             }
         }
     }
 
+    /// Lets the reading thread itself answer a single message while the node is idle. A client that
+    /// waits for each reply then does not also wait for a second thread to wake.
+    pub fn set_shortcut(&self, shortcut: Shortcut) {
+        let _ = self.shortcut.set(shortcut);
+    }
+
+    fn try_shortcut(&self, messages: &mut Vec<Incoming>) {
+        // Only this thread could end the idleness, by pushing or by finishing its parsing.
+        let state = self.state.lock();
+        let is_idle = state.idle && state.messages.is_empty();
+        drop(state);
+        if is_idle && self.shortcut.get().is_some_and(|answer| !answer(messages)) {
+            self.stop();
+        }
+    }
+
     pub fn push(&self, messages: &mut Vec<Incoming>) {
+        if messages.is_empty() {
+            return;
+        }
         let size_bytes: usize = messages.iter().map(Incoming::size_bytes).sum();
         let mut state = self.state.lock();
         state.size_bytes += size_bytes;
         state.messages.append(messages);
-        state.parsing = false;
         self.wake(state);
     }
 
@@ -78,7 +115,9 @@ impl Inbox {
     /// Waits for messages, and swaps all of them into the empty `window`. False at the end of input.
     pub fn take(&self, window: &mut Vec<Incoming>) -> bool {
         let mut state = self.state.lock();
+        state.idle = true;
         self.changed.wait_while(&mut state, |state| !state.is_ready());
+        state.idle = false;
         self.hand_over(&mut state, window)
     }
 

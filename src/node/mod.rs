@@ -65,8 +65,7 @@ pub(crate) fn run(config: &Config, inbox: &Arc<Inbox>) -> anyhow::Result<()> {
             output = clustered::run(engine, config.cluster, start.window, inbox, output)?;
         } else {
             let store = start.open(Store::open_in, config, &mut scratch, &mut output)?;
-            alone::serve(&store, &start.owner, start.window, inbox, &mut output);
-            store.close()?;
+            output = alone::run(store, start.window, inbox, output)?;
         }
     }
     if let Some(error) = inbox.take_failure() {

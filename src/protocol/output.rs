@@ -1,11 +1,12 @@
 //! Writes messages, one a line.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::failure::Failure;
-use super::message::{PEER_TYPE, ReplyTo};
+use super::message::{PEER_TYPE, ReplyTo, Route};
 use super::reply::Reply;
 
 /// Past this, what is buffered goes out without waiting for a flush.
@@ -16,17 +17,25 @@ pub(crate) struct Output {
     buffer: Vec<u8>,
     /// The node's id and its next `msg_id`, once it has started.
     identity: Option<(String, u64)>,
+    /// Most replies go the same way as the one before.
+    last_envelope: Option<(Arc<Route>, Vec<u8>)>,
     /// The first failure to write. Nothing is written after it.
     failure: Option<io::Error>,
 }
 
 impl Output {
     pub fn new(sink: impl Write + Send + 'static) -> Self {
-        Self { sink: Box::new(sink), buffer: Vec::new(), identity: None, failure: None }
+        Self {
+            sink: Box::new(sink),
+            buffer: Vec::new(),
+            identity: None,
+            last_envelope: None,
+            failure: None,
+        }
     }
 
     pub fn identify(&mut self, node: &str) {
-        self.identity = Some((node.to_owned(), 0));
+        (self.identity, self.last_envelope) = (Some((node.to_owned(), 0)), None);
     }
 
     pub fn reply(&mut self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
@@ -37,8 +46,16 @@ impl Output {
             failure: &'a Failure,
         }
 
-        if let Some(route) = &to.route {
-            self.open_envelope(&route.dest, &route.src);
+        match (&to.route, &self.last_envelope) {
+            (None, _) => {}
+            (Some(route), Some((last, text))) if Arc::ptr_eq(route, last) => {
+                self.buffer.extend_from_slice(text)
+            }
+            (Some(route), _) => {
+                let start = self.buffer.len();
+                self.open_envelope(&route.dest, &route.src);
+                self.last_envelope = Some((route.clone(), self.buffer[start..].to_vec()));
+            }
         }
         match answer {
             Ok(reply) => put(&mut self.buffer, reply),

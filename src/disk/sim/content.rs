@@ -93,6 +93,8 @@ fn overwrite(file: &mut Vec<u8>, bytes: &[u8], start: usize) {
 /// Writes a first part of `bytes`. Where the rest would change the file, it leaves zeros or garbage.
 fn tear(file: &mut Vec<u8>, bytes: &[u8], start: usize, rng: &mut Rng) {
     let (whole_bytes, garbage) = (rng.usize(..bytes.len()), rng.bool());
+    // So that later draws do not depend on what was written.
+    let mut rng = rng.fork();
     let mut torn = bytes.to_vec();
     for (index, byte) in torn.iter_mut().enumerate().skip(whole_bytes) {
         if file.get(start + index) != Some(byte) {

@@ -201,6 +201,10 @@ impl DiskFile for Handle {
         })
     }
 
+    fn allocate(&self, size_bytes: u64) -> io::Result<()> {
+        self.resize(size_bytes.max(self.size()?))
+    }
+
     fn sync(&self) -> io::Result<()> {
         let hook = self.process.alive()?.before_sync.clone();
         if let Some(hook) = hook {
