@@ -103,13 +103,21 @@ impl LogStore {
         &self.0.storage.engine.log
     }
 
-    /// Runs a change that is not an append, after all the appends before it.
+    /// Runs a change that is not an append, after all the appends before it, waiting out a full disk.
     async fn change(
         &self,
-        change: impl FnOnce(&Log) -> Result<()> + Send + 'static,
+        change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
     ) -> io::Result<()> {
         self.flush().await?;
-        self.0.storage.run(move |engine| change(&engine.log)).await.map_err(io::Error::other)
+        loop {
+            let change = change.clone();
+            match self.0.storage.run(move |engine| change(&engine.log)).await {
+                Err(Error::Uncertain { .. }) if !self.log().is_broken() => {
+                    tokio::time::sleep(STALL_RETRY).await
+                }
+                result => return result.map_err(io::Error::other),
+            }
+        }
     }
 
     /// For after the end of the log has moved other than by an append.

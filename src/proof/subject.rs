@@ -47,3 +47,40 @@ impl Subject for Digests {
         (Kind(rng.u8(..3)), (0..size_bytes).map(|_| rng.u8(..=largest_byte)).collect())
     }
 }
+
+/// The node's own state, whose partitions point into the log that is being crashed and compacted.
+#[cfg(feature = "node")]
+impl Subject for crate::state::State {
+    fn entry(rng: &mut Rng) -> (Kind, Vec<u8>) {
+        let (topic, number) = (rng.char('a'..='c'), rng.u8(..));
+        let place = format!(r#""topic":"{topic}","partition":{}"#, rng.u8(..2));
+        let (kind, payload) = match rng.u8(..4) {
+            0 => (Kind::PLAIN, format!("set {topic}={number}")),
+            1 => {
+                let (rewind, offsets) = (rng.bool(), format!(r#"[{{{place},"offset":{number}}}]"#));
+                (Kind::COMMIT, format!(r#"{{"group":"g","rewind":{rewind},"offsets":{offsets}}}"#))
+            }
+            _ => (Kind::MESSAGE, format!(r#"{{{place},"timestamp":0,"message":{number}}}"#)),
+        };
+        (kind, payload.into_bytes())
+    }
+}
+
+#[cfg(feature = "node")]
+#[test]
+fn soak_topics_and_committed_offsets_survive_crashes_and_compaction() {
+    use super::{effort, histories, scenarios};
+    use crate::state::State;
+
+    let (mut state, mut rng) = (State::default(), Rng::with_seed(0));
+    for offset in (0..50).map(crate::Offset) {
+        let (kind, payload) = State::entry(&mut rng);
+        state.apply(Entry { offset, term: Default::default(), kind, payload: &payload });
+    }
+    assert!(
+        state.topics.partitions.len() > 1 && state.topics.committed.len() > 1,
+        "the entries have effect"
+    );
+    scenarios::strike_all::<State>(crate::disk::sim::Fault::Kill, effort(1, 3));
+    histories::run_all::<State>(crate::SyncMode::Always, effort(100, 3000));
+}

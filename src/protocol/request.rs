@@ -197,6 +197,10 @@ fn positive(name: &str, value: u64) -> Parsed<u64> {
 }
 
 fn now() -> u64 {
+    if cfg!(test) {
+        // A simulation's bytes must follow from its seed.
+        return 0;
+    }
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }
 

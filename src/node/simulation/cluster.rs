@@ -98,7 +98,9 @@ impl Cluster {
         self.disks[index].call_off();
         self.disks[index].kill();
         self.engines[index] = None;
-        if let Some(inbox) = self.network.0.lock().inboxes.remove(&index) {
+        let mut wires = self.network.0.lock();
+        wires.waiting.retain(|_, (asked, _)| *asked != index);
+        if let Some(inbox) = wires.inboxes.remove(&index) {
             inbox.stop();
         }
     }
@@ -172,13 +174,13 @@ impl Cluster {
 }
 
 impl Network {
-    /// Sends a client's request now. The reply is `null` if none comes, as from a dead member.
+    /// Sends a client's request now. The reply is `null` if the member dies first.
     pub fn ask(&self, index: usize, mut body: Value) -> impl Future<Output = Value> + use<> {
         let (sender, reply) = oneshot::channel();
         let mut wires = self.0.lock();
         let (msg_id, is_running) = (wires.next_msg_id, wires.inboxes.contains_key(&index));
         wires.next_msg_id += 1;
-        wires.waiting.insert(msg_id, sender);
+        wires.waiting.insert(msg_id, (index, sender));
         drop(wires);
         body["msg_id"] = msg_id.into();
         self.deliver(
@@ -190,9 +192,8 @@ impl Network {
                 sleep_ms(50).await;
                 return json!({"type": "error", "code": 11, "text": "the member is down"});
             }
-            tokio::time::timeout(Duration::from_secs(6), reply)
-                .await
-                .map_or(Value::Null, Result::unwrap)
+            let reply = tokio::time::timeout(Duration::from_secs(30), reply).await;
+            reply.expect("a running member answers every request").unwrap_or(Value::Null)
         }
     }
 }

@@ -19,6 +19,8 @@ use crate::cluster::Runtime;
 fn simulate<T>(seed: u64, scenario: impl Future<Output = T>) -> T {
     println!("seed {seed}");
     let mut builder = tokio::runtime::Builder::new_current_thread();
+    #[cfg(tokio_unstable)]
+    builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&seed.to_le_bytes()));
     let runtime = builder.enable_time().start_paused(true).build().unwrap();
     runtime.block_on(Runtime::scope(seed, scenario))
 }

@@ -26,8 +26,8 @@ pub(super) struct Wires {
     pub cut: BTreeSet<(usize, usize)>,
     pub tap: Option<Tap>,
     pub inboxes: BTreeMap<usize, Arc<Inbox>>,
-    /// Clients that wait for a reply, by `msg_id`.
-    pub waiting: BTreeMap<u64, oneshot::Sender<Value>>,
+    /// Clients that wait for a reply, by `msg_id`, with the member that they asked.
+    pub waiting: BTreeMap<u64, (usize, oneshot::Sender<Value>)>,
     pub next_msg_id: u64,
     rng: Rng,
 }
@@ -94,7 +94,7 @@ impl Network {
         let Some(to) = dest.strip_prefix('n').map(|index| index.parse().unwrap()) else {
             let body = serde_json::from_str::<Value>(&line).unwrap()["body"].take();
             let client = wires.waiting.remove(&body["in_reply_to"].as_u64().unwrap());
-            let _ = client.expect("a request is answered once").send(body);
+            let _ = client.expect("a request is answered once").1.send(body);
             return;
         };
         if wires.cut.contains(&(from, to))
