@@ -5,9 +5,11 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod cluster;
 mod directories;
 mod exits;
 mod full_disk;
 mod kill;
 mod memory;
+mod released_formats;
 mod syscalls;

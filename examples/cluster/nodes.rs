@@ -1,0 +1,142 @@
+//! Local node processes, with their stdin and stdout joined as Maelstrom joins them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+
+pub const NAMES: [&str; 3] = ["n1", "n2", "n3"];
+
+/// Longer than a node waits for any outcome.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Nodes {
+    binary: PathBuf,
+    flags: Vec<String>,
+    children: BTreeMap<String, Child>,
+    wiring: Arc<Mutex<Wiring>>,
+    to_client: Sender<Value>,
+    replies: Receiver<Value>,
+    next_msg_id: u64,
+}
+
+#[derive(Default)]
+struct Wiring {
+    inputs: BTreeMap<String, Sender<String>>,
+    cut_off: BTreeSet<String>,
+}
+
+impl Nodes {
+    pub fn new(binary: impl Into<PathBuf>, flags: Vec<String>) -> Self {
+        let (to_client, replies) = mpsc::channel();
+        let (children, wiring) = Default::default();
+        Self { binary: binary.into(), flags, children, wiring, to_client, replies, next_msg_id: 0 }
+    }
+
+    /// Starts the node, or starts it anew, and returns its reply to `init`.
+    pub fn start(&mut self, name: &str) -> io::Result<Value> {
+        self.kill(name);
+        let mut command = Command::new(&self.binary);
+        command
+            .args(&self.flags)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        let mut child = command.spawn()?;
+        let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
+        let (Some(mut stdin), Some(stdout), Some(stderr)) = pipes else {
+            unreachable!("all are piped")
+        };
+        self.children.insert(name.to_owned(), child);
+
+        let (input, lines) = mpsc::channel::<String>();
+        self.wiring().inputs.insert(name.to_owned(), input);
+        thread::spawn(move || {
+            lines.iter().try_for_each(|line| stdin.write_all((line + "\n").as_bytes()))
+        });
+
+        let (wiring, to_client) = (self.wiring.clone(), self.to_client.clone());
+        thread::spawn(move || lines_of(stdout).for_each(|line| route(&wiring, &to_client, line)));
+        let label = name.to_owned();
+        thread::spawn(move || lines_of(stderr).for_each(|line| eprintln!("[{label}] {line}")));
+        self.ask(name, json!({"type": "init", "node_id": name, "node_ids": NAMES}))
+    }
+
+    /// `kill -9`.
+    pub fn kill(&mut self, name: &str) {
+        self.wiring().inputs.remove(name);
+        if let Some(mut child) = self.children.remove(name) {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+
+    /// A node that is cut off still hears its clients.
+    pub fn set_cut_off(&self, name: &str, cut_off: bool) {
+        match cut_off {
+            true => self.wiring().cut_off.insert(name.to_owned()),
+            false => self.wiring().cut_off.remove(name),
+        };
+    }
+
+    /// Sends a request, which must be an object, and returns its `msg_id`.
+    pub fn send(&mut self, name: &str, mut body: Value) -> io::Result<u64> {
+        self.next_msg_id += 1;
+        body["msg_id"] = self.next_msg_id.into();
+        let line = json!({"src": "c1", "dest": name, "body": body}).to_string();
+        match self.wiring().inputs.get(name).map(|input| input.send(line)) {
+            Some(Ok(())) => Ok(self.next_msg_id),
+            _ => Err(io::Error::other(format!("{name} is not running"))),
+        }
+    }
+
+    /// Sends a request and waits for the body of its reply. Replies to others are dropped.
+    pub fn ask(&mut self, name: &str, body: Value) -> io::Result<Value> {
+        let (msg_id, deadline) = (self.send(name, body)?, Instant::now() + PATIENCE);
+        while let Ok(reply) =
+            self.replies.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+        {
+            if reply["in_reply_to"] == msg_id {
+                return Ok(reply);
+            }
+        }
+        Err(io::Error::other(format!("{name} did not answer")))
+    }
+
+    fn wiring(&self) -> MutexGuard<'_, Wiring> {
+        self.wiring.lock().unwrap()
+    }
+}
+
+impl Drop for Nodes {
+    fn drop(&mut self) {
+        NAMES.iter().for_each(|name| self.kill(name));
+    }
+}
+
+fn lines_of(pipe: impl io::Read) -> impl Iterator<Item = String> {
+    BufReader::new(pipe).lines().map_while(Result::ok)
+}
+
+fn route(wiring: &Mutex<Wiring>, to_client: &Sender<Value>, line: String) {
+    // A killed node's last line may be cut short.
+    let Ok(mut message) = serde_json::from_str::<Value>(&line) else { return };
+    let (Some(src), Some(dest)) = (message["src"].as_str(), message["dest"].as_str()) else {
+        return;
+    };
+    let wiring = wiring.lock().unwrap();
+    if !NAMES.contains(&dest) {
+        let _ = to_client.send(message["body"].take());
+    } else if let Some(input) = wiring.inputs.get(dest)
+        && !wiring.cut_off.contains(src)
+        && !wiring.cut_off.contains(dest)
+    {
+        let _ = input.send(line);
+    }
+}
