@@ -1,0 +1,50 @@
+WALNODE := target/release/walnode
+FUZZ_SECONDS ?= 60
+
+.PHONY: build demo test bless lint soak fuzz bench cluster maelstrom
+
+build:
+	cargo build --release --locked
+
+# Appends, takes a snapshot, compacts, restarts and reads back.
+demo: build
+	@sh examples/demo.sh $(WALNODE)
+
+test:
+	cargo test --locked
+
+# Rewrites the expected output in fixtures/golden/. Read the diff.
+bless:
+	WALNODE_BLESS=1 cargo test --locked --test golden
+
+lint:
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --all-targets --no-default-features -- -D warnings
+	RUSTDOCFLAGS='-D warnings' cargo doc --locked --no-deps
+	cd bench && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings
+	cd fuzz && cargo fmt --check && RUSTFLAGS='--cfg fuzzing' cargo clippy --locked -- -D warnings
+	shellcheck .ci/run maelstrom/run examples/demo.sh
+
+# Over a million crash states, and thousands of simulated clusters.
+soak:
+	WALNODE_SOAK=1 cargo test --release --locked --lib soak -- --show-output
+
+fuzz:
+	@cargo fuzz --version || { echo 'Run: cargo install cargo-fuzz'; exit 2; }
+	for target in $$(cargo fuzz list); do \
+		words=$$(test -f fuzz/$$target.dict && echo -dict=fuzz/$$target.dict); \
+		cargo fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) $$words || exit 1; \
+	done
+
+# ARGS picks scenarios and rounds; see ARGS=--help.
+bench: build
+	cargo run --release --locked --manifest-path bench/Cargo.toml -- --walnode $(WALNODE) $(ARGS)
+
+# ARGS are flags for the nodes.
+cluster: build
+	cargo run --release --locked --quiet --example cluster -- $(WALNODE) $(ARGS)
+
+# ARGS is `[PATTERN] [-- NODE_FLAG...]`.
+maelstrom: build
+	maelstrom/run $(ARGS)
