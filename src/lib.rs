@@ -8,10 +8,10 @@
 //! The default feature, `node`, builds the `walnode` binary. With `default-features = false` the
 //! crate is this library alone, with no JSON, command-line, async or Raft crate under it.
 
-// The layers, lowest first. Each uses only those above it in this list.
 // Without the node, the parts of the engine that only it calls are unused.
 #![cfg_attr(not(feature = "node"), allow(dead_code))]
 
+// The layers, lowest first. Each uses only those above it in this list.
 mod units;
 
 mod error;
@@ -60,3 +60,8 @@ pub use units::Offset;
 #[cfg(feature = "node")]
 #[doc(hidden)]
 pub use cli::main as cli_main;
+
+/// Runs the README's example as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

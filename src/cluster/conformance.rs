@@ -35,7 +35,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for Fresh {
     async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
         let directory = tempfile::tempdir().unwrap();
         let engine = Engine::open(Dir::at(directory.path()), StoreOptions::default()).unwrap();
-        let storage = Storage { engine: Arc::new(engine) };
+        let storage = Storage::new(Arc::new(engine));
         let log = LogStore::new(storage.clone(), None);
         tokio::spawn(log.clone().run_flusher());
         Ok((

@@ -5,7 +5,7 @@ use std::io;
 use std::iter;
 use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
@@ -22,10 +22,9 @@ use super::types::{
 };
 use crate::error::{Error, Result};
 use crate::log::Log;
+use crate::state::State;
+use crate::store::engine::Engine;
 use crate::units::{Boundary, Offset};
-
-/// How often a write is tried again on a full disk.
-const STALL_RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(super) struct LogStore(Arc<Inner>);
@@ -40,6 +39,7 @@ struct Inner {
     /// Keeps the callbacks of one flush ahead of whatever openraft is told next.
     flushing: tokio::sync::Mutex<()>,
     end: watch::Sender<Offset>,
+    wants_room: AtomicBool,
 }
 
 impl LogStore {
@@ -53,6 +53,7 @@ impl LogStore {
             appended: Notify::new(),
             flushing: tokio::sync::Mutex::default(),
             end: watch::Sender::new(end),
+            wants_room: AtomicBool::new(false),
         }))
     }
 
@@ -73,6 +74,11 @@ impl LogStore {
         id_below(self.log().end())
     }
 
+    /// Whether Raft is held up by a full disk, so that whatever it is given would only pile up.
+    pub fn is_stuck(&self) -> bool {
+        self.0.wants_room.load(Ordering::Relaxed) && self.log().is_stalled()
+    }
+
     /// Returns once the log reaches `end`.
     pub async fn reached(&self, end: Offset) {
         let _ = self.0.end.subscribe().wait_for(|&reached| reached >= end).await;
@@ -83,15 +89,10 @@ impl LogStore {
         let _flushing = self.0.flushing.lock().await;
         let callbacks = std::mem::take(&mut *self.0.unflushed.lock());
         let end = self.log().next_offset();
-        let mut synced = Ok(());
-        while self.log().durable() < end.min(self.log().next_offset()) {
-            synced = self.0.storage.run(move |engine| engine.log.sync_to(end)).await;
-            if synced.is_ok() || self.log().is_broken() {
-                break;
-            }
-            tokio::time::sleep(STALL_RETRY).await;
-            synced = Ok(());
-        }
+        let synced = match self.log().durable() < end {
+            true => self.0.storage.run_patiently(move |engine| engine.log.sync_to(end)).await,
+            false => Ok(()),
+        };
         let outcome =
             || synced.as_ref().map(|_| ()).map_err(|error| io::Error::other(error.to_string()));
         callbacks.into_iter().for_each(|callback| callback.io_completed(outcome()));
@@ -103,21 +104,22 @@ impl LogStore {
         &self.0.storage.engine.log
     }
 
-    /// Runs a change that is not an append, after all the appends before it, waiting out a full disk.
+    /// Runs a change that is not an append, after all the appends before it.
     async fn change(
         &self,
         change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
     ) -> io::Result<()> {
         self.flush().await?;
-        loop {
-            let change = change.clone();
-            match self.0.storage.run(move |engine| change(&engine.log)).await {
-                Err(Error::Uncertain { .. }) if !self.log().is_broken() => {
-                    tokio::time::sleep(STALL_RETRY).await
-                }
-                result => return result.map_err(io::Error::other),
-            }
-        }
+        self.0.storage.run_patiently(move |engine| change(&engine.log)).await
+    }
+
+    /// Writes the queue off the async thread. A leader that waits here for a full disk sends no
+    /// heartbeat, and so makes way for one with room.
+    async fn make_room(&self) -> io::Result<()> {
+        self.0.wants_room.store(true, Ordering::Relaxed);
+        let written = self.0.storage.run_patiently(|engine| engine.log.write_queue()).await;
+        self.0.wants_room.store(false, Ordering::Relaxed);
+        written
     }
 
     /// For after the end of the log has moved other than by an append.
@@ -169,9 +171,18 @@ impl LogStore {
 
     fn pages(&self, range: Range<Offset>) -> impl Stream<Item = io::Result<RaftEntry>> + use<> {
         let pages = stream::try_unfold((self.clone(), range), |(store, range)| async move {
+            // Only the range says when to stop. A truncation above it can cut a page short, even to
+            // nothing, and openraft would not notice entries that it was never given to apply.
+            let range = range.start..range.end.min(store.log().next_offset());
+            if range.is_empty() {
+                return io::Result::Ok(None);
+            }
             let page = store.page(range.clone()).await.map_err(io::Error::other)?;
+            if page.is_empty() {
+                tokio::task::yield_now().await;
+            }
             let rest = range.start + page.len() as u64..range.end;
-            io::Result::Ok((!page.is_empty()).then(|| (stream::iter(page).map(Ok), (store, rest))))
+            Ok(Some((stream::iter(page).map(Ok), (store, rest))))
         });
         pages.try_flatten()
     }
@@ -216,7 +227,9 @@ impl RaftLogReader<Types> for LogStore {
     ) -> io::Result<Vec<RaftEntry>> {
         match self.page(Offset(start)..self.clamp(start..end).end).await {
             // A compaction overtook the replication task, which is about to send a snapshot instead.
-            Err(Error::Compacted { .. }) => Ok(Vec::new()),
+            // Or a truncation did, and it is about to end. openraft's contract has no room for
+            // either, but the pinned version takes an empty page as a heartbeat, and pauses.
+            Err(Error::Compacted { .. } | Error::NotFound { .. }) => Ok(Vec::new()),
             result => result.map_err(io::Error::other),
         }
     }
@@ -259,15 +272,11 @@ impl RaftLogStorage<Types> for LogStore {
                 "Raft appends at the end"
             );
             let (term, command) = (term_of(&entry.log_id), command_of(&entry));
-            while let Err(error) =
-                self.log().enqueue(term, iter::once((command.kind, &command.payload[..])))
-            {
-                if self.log().is_broken() || !matches!(error, Error::Refused { .. }) {
-                    return Err(io::Error::other(error));
-                }
-                // A leader that waits here sends no heartbeat, and so makes way for one with room.
-                tokio::time::sleep(STALL_RETRY).await;
+            if !self.log().has_room() {
+                self.make_room().await?;
             }
+            let queued = self.log().enqueue(term, iter::once((command.kind, &command.payload[..])));
+            queued.map_err(io::Error::other)?;
             self.0.recent.lock().push(entry);
         }
         self.0.unflushed.lock().push(callback);
@@ -286,14 +295,15 @@ impl RaftLogStorage<Types> for LogStore {
     /// Only the commit point of a compaction. The deleting is slow, and is done off Raft's own task.
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
         let (offset, term) = (offset_after(Some(&last)), term_of(&last));
-        let engine = self.0.storage.engine.clone();
-        let purge = move |log: &Log| match engine.snapshots.get(offset) {
+        let purge = move |Engine { log, snapshots, .. }: &Engine<State>| match snapshots.get(offset)
+        {
             _ if offset <= log.first_offset() => Ok(()),
             _ if offset > log.next_offset() => log.reset(Boundary { offset, term, ..log.end() }),
             Some(snapshot) => log.start_at(snapshot.at, true),
             None => log.start_at(log.boundary(offset)?, false),
         };
-        self.change(purge).await?;
+        // Not after the appends before it: on a full disk, this is what makes room for them.
+        self.0.storage.run_patiently(purge).await?;
         if *self.0.end.borrow() != self.log().next_offset() {
             self.forget_recent();
         }

@@ -2,8 +2,6 @@
 
 mod requests;
 
-pub(super) use requests::read_index;
-
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
@@ -76,7 +74,7 @@ impl Member {
         outbox: Arc<Outbox>,
     ) -> Result<Arc<Self>> {
         let metadata = engine.log.metadata()?;
-        let storage = Storage { engine };
+        let storage = Storage::new(engine);
         let link = Arc::new(Link::new(&metadata.owner, random, outbox));
         let member = Arc::new(Self {
             log: LogStore::new(storage.clone(), metadata.vote),
@@ -201,6 +199,7 @@ impl Member {
     }
 
     async fn enter(&self, phase: Phase) {
+        self.storage.give_up();
         if let Phase::Running(raft) = self.phase.send_replace(phase) {
             let _ = raft.shutdown().await;
         }
@@ -238,7 +237,8 @@ impl Member {
 
     async fn prepare_to_rejoin(&self) -> io::Result<Standing> {
         let (own, mut log) = (self.standing(), self.log.clone());
-        let cluster = rejoin::canvass(&self.link, &self.settings, own).await;
+        let knew_a_leader = log.vote().is_some_and(|vote| vote.committed);
+        let cluster = rejoin::canvass(&self.link, &self.settings, own, knew_a_leader).await;
         if cluster.term > own.term {
             // A vote for itself in that term, which it will never stand in, rules out any other.
             log.save_vote(&raft_vote(metadata::Vote {

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use tokio::time::{Instant, timeout};
 
 use super::forward::Sighting;
-use super::member::{Member, read_index};
+use super::member::Member;
 use super::types::{LogId, Raft, Vote, offset_after};
 use super::wire::{Answer, Append, Call, Candidacy, Counter, Rpc, SnapshotId, WireVote};
 use crate::error::Result;
@@ -75,7 +75,7 @@ impl Member {
             Call::Append(append) => self.append(&raft, from, append).await,
             Call::PreVote(candidacy) => self.vote(&raft, candidacy, true).await,
             Call::Vote(candidacy) => self.vote(&raft, candidacy, false).await,
-            Call::ReadIndex if admitted => Some(read_index(&raft).await),
+            Call::ReadIndex if admitted => Some(self.read_index(&raft).await),
             Call::ReadIndex => overloaded(),
             Call::Forward { boot, term, kind, payload } => {
                 // Even a refusal is remembered, so that no later copy can belie it.

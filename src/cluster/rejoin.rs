@@ -37,7 +37,12 @@ impl Standing {
 }
 
 /// Asks the other members until enough have answered. `own` is what this one still knows.
-pub(super) async fn canvass(link: &Arc<Link>, settings: &Settings, own: Standing) -> Standing {
+pub(super) async fn canvass(
+    link: &Arc<Link>,
+    settings: &Settings,
+    own: Standing,
+    knew_a_leader: bool,
+) -> Standing {
     let ask = |peer| async move {
         loop {
             if let Answer::Standing { term, last } =
@@ -52,8 +57,10 @@ pub(super) async fn canvass(link: &Arc<Link>, settings: &Settings, own: Standing
     let mut grace = pin!(tokio::time::sleep(settings.election_timeout));
     let (mut standing, mut grace_is_over) = (own, false);
     loop {
-        let is_new_cluster =
-            grace_is_over && !standing.has_history() && 2 * silent.len() < link.members.len();
+        let is_new_cluster = grace_is_over
+            && !knew_a_leader
+            && !standing.has_history()
+            && 2 * silent.len() < link.members.len();
         if silent.is_empty() || is_new_cluster {
             return standing;
         }

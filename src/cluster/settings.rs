@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use crate::log::record::MAX_ENTRY_BYTES;
+
 pub(crate) const MAX_CHUNK_BYTES: u64 = 4 << 20;
 
 /// One append to a follower holds at most this much, unless a single entry is larger.
 pub(super) const APPEND_BYTES: usize = 1 << 20;
 pub(super) const APPEND_ENTRIES: u64 = 4096;
 
-/// A member takes messages of at least this size, which fits any chunk and any append of small entries.
-pub(crate) const PEER_MESSAGE_BYTES: usize = 8 << 20;
+/// A member takes messages of at least this size. It fits the largest entry that any leader, whatever
+/// its flags, can have taken.
+pub(crate) const PEER_MESSAGE_BYTES: usize = MAX_ENTRY_BYTES / 3 * 4 + (1 << 20);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Settings {

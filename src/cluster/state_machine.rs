@@ -21,6 +21,7 @@ use super::types::{
 use crate::disk::Dir;
 use crate::log::Entry;
 use crate::state::State;
+use crate::store::engine::PRESENT;
 use crate::units::{Boundary, Offset};
 
 pub(super) type Snapshot = SnapshotOf<Types, SnapshotFile>;
@@ -145,15 +146,12 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 
     async fn install_snapshot(&mut self, _: &SnapshotMeta, file: SnapshotFile) -> io::Result<()> {
-        self.0
-            .storage
-            .run(move |engine| engine.install(file.at))
-            .await
-            .map_err(io::Error::other)?;
-        self.announce(file.at);
+        let at = file.at;
+        self.0.storage.run_patiently(move |engine| engine.install(at)).await?;
+        self.announce(at);
         self.publish_progress();
         self.0.installs.fetch_add(1, Ordering::Relaxed);
-        tracing::info!("installed the leader's snapshot at offset {}", file.at.offset);
+        tracing::info!("installed the leader's snapshot at offset {}", at.offset);
         Ok(())
     }
 
@@ -172,8 +170,7 @@ impl RaftSnapshotBuilder<Types> for Builder {
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         if self.take_new {
-            let taken =
-                self.machine.0.storage.run(|engine| engine.snapshot_at(Offset(u64::MAX))).await;
+            let taken = self.machine.0.storage.run(|engine| engine.snapshot_at(PRESENT)).await;
             self.machine.announce(taken.map_err(io::Error::other)?.at);
         }
         Ok(self.machine.current())

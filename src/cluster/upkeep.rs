@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::member::{Member, Phase};
 use super::types::offset_after;
 use crate::protocol::{Code, Failure};
-use crate::store::caretaker::{UPKEEP_INTERVAL, UPKEEP_RETRY};
+use crate::store::caretaker::{UPKEEP_FAILED, UPKEEP_INTERVAL, UPKEEP_RETRY};
 use crate::store::engine::Reclaim;
 use crate::units::{Boundary, Offset};
 
@@ -64,14 +64,16 @@ impl Member {
                 result = result.and(deleted.await.map_err(Failure::from));
             }
             first = engine.log.first_offset();
-            if let Err(failure) = result {
-                tracing::warn!(
-                    "a background snapshot or deletion failed, and no entry is lost: {}",
-                    failure.text
-                );
-                sleep(UPKEEP_RETRY).await;
+            match result {
+                Ok(()) => {}
+                Err(failure) if failure.is_damage => return self.withdraw(&failure.text).await,
+                Err(failure) => {
+                    tracing::warn!("{UPKEEP_FAILED}: {}", failure.text);
+                    sleep(UPKEEP_RETRY).await;
+                }
             }
         }
+        self.withdraw("a sync failed; check the disk").await;
     }
 
     /// Asked in every round, so that a follower is let go as soon as it has caught up.

@@ -128,8 +128,7 @@ impl Shared {
         }
         within("a batch", size_bytes, MAX_BATCH_BYTES)?;
 
-        let queued_bytes = state.queue.end.bytes_before - state.written.bytes_before;
-        if state.health != Health::Sound || queued_bytes > MAX_QUEUED_BYTES {
+        if !state.has_room() {
             self.drain(state, Goal::Committed).map_err(refusal)?;
         }
         let first = state.queue.end.offset;
@@ -324,6 +323,11 @@ impl Shared {
 }
 
 impl State {
+    pub fn has_room(&self) -> bool {
+        let queued_bytes = self.queue.end.bytes_before - self.written.bytes_before;
+        self.health == Health::Sound && queued_bytes <= MAX_QUEUED_BYTES
+    }
+
     fn fail(&mut self, failure: Failure) -> Error {
         let (cause, health): (_, fn(String) -> Health) = match failure {
             Failure::Stalled(error) => {

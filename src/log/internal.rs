@@ -108,6 +108,21 @@ impl Log {
         self.shared.state.lock().stats.clone()
     }
 
+    /// Whether [`Self::enqueue`] would return without touching the disk.
+    pub(crate) fn has_room(&self) -> bool {
+        self.shared.state.lock().has_room()
+    }
+
+    /// Commits all that is queued, which makes room.
+    pub(crate) fn write_queue(&self) -> Result<()> {
+        self.shared.drain(&mut self.shared.state.lock(), Goal::Committed)
+    }
+
+    /// Whether a write has failed, and has not yet gone through.
+    pub(crate) fn is_stalled(&self) -> bool {
+        matches!(self.shared.state.lock().health, Health::Stalled(_))
+    }
+
     /// Whether a sync has failed, after which the log takes no more writes.
     pub(crate) fn is_broken(&self) -> bool {
         matches!(self.shared.state.lock().health, Health::Broken(_))

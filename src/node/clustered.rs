@@ -19,8 +19,7 @@ use crate::protocol::request::Query;
 use crate::protocol::{Code, Failure, Incoming, Output, Reply, ReplyTo, Request};
 use crate::state::State;
 use crate::store::StoreOptions;
-use crate::store::engine::{Engine, Reclaim};
-use crate::units::Offset;
+use crate::store::engine::{Engine, PRESENT, Reclaim};
 
 /// Reads that are answered in one go, which bounds the memory that their replies take.
 const READS_AT_ONCE: usize = 16;
@@ -159,7 +158,7 @@ impl Clustered {
             }),
             Request::Compact(offset) => self.answer_later(owed, async move {
                 let (old, new) =
-                    member.compact(offset.unwrap_or(Offset(u64::MAX)), Reclaim::Everything).await?;
+                    member.compact(offset.unwrap_or(PRESENT), Reclaim::Everything).await?;
                 Ok(admin::compacted(old, new, member.storage.run(Engine::applied).await))
             }),
         }
@@ -181,19 +180,20 @@ impl Clustered {
                 some.into_iter().map(answer).collect::<Vec<(_, Owed)>>()
             };
             for (answer, owed) in self.member.storage.run(answer).await {
-                self.reply(&owed.reply_to, &answer);
-                match answer {
-                    Ok(Reply::WalReadOk { checksum_valid: false, .. }) => {
-                        self.member
-                            .withdraw("its log is damaged; stop it and run `walnode verify`")
-                            .await
-                    }
-                    Err(Failure { code: Code::Crash, text, .. }) => {
-                        self.member.withdraw(&text).await
-                    }
-                    _ => {}
-                }
+                self.settle(owed, answer).await;
             }
+        }
+    }
+
+    /// Replies, and takes the member out of the cluster if the request met damage.
+    async fn settle(&self, owed: Owed, answer: Result<Reply, Failure>) {
+        self.reply(&owed.reply_to, &answer);
+        match answer {
+            Ok(Reply::WalReadOk { checksum_valid: false, .. }) => {
+                self.member.withdraw("its log is damaged; stop it and run `walnode verify`").await;
+            }
+            Err(Failure { is_damage: true, text, .. }) => self.member.withdraw(&text).await,
+            _ => {}
         }
     }
 
@@ -203,11 +203,7 @@ impl Clustered {
         answer: impl Future<Output = Result<Reply, Failure>> + Send + 'static,
     ) {
         let this = self.clone();
-        self.member.spawn(async move {
-            let answer = answer.await;
-            this.reply(&owed.reply_to, &answer);
-            drop(owed);
-        });
+        self.member.spawn(async move { this.settle(owed, answer.await).await });
     }
 
     fn reply(&self, to: &ReplyTo, answer: &Result<Reply, Failure>) {

@@ -59,8 +59,13 @@ fn scan(log: &Log, from: Offset, end: Offset, max_entries: u64) -> Result<Reply,
     let mut cursor = log.entries_in(from..end);
     let (mut entries, mut size_bytes, mut next) = (Vec::new(), 0, from);
     while (entries.len() as u64) < max_entries && size_bytes < PAGE_BYTES {
-        let entry = match cursor.next_entry() {
+        let entry = match cursor.next_any() {
             Ok(Some(entry)) => entry,
+            // A truncation above the page ends a cursor early.
+            Ok(None) if next < end => {
+                cursor = log.entries_in(next..end);
+                continue;
+            }
             Ok(None) => {
                 next = end;
                 break;
@@ -70,7 +75,7 @@ fn scan(log: &Log, from: Offset, end: Offset, max_entries: u64) -> Result<Reply,
             Err(error) => return Err(error.into()),
         };
         next = entry.offset + 1;
-        if entry.kind != Kind::RAFT {
+        if entry.kind != Kind::RAFT && entry.kind != Kind::LOST {
             size_bytes += entry.payload.len();
             entries.push(ShownEntry::from(entry));
         }

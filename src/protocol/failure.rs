@@ -26,11 +26,13 @@ pub(crate) struct Failure {
     /// Where the log or partition starts, if the request was for something below that.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub first_offset: Option<u64>,
+    #[serde(skip)]
+    pub is_damage: bool,
 }
 
 impl Code {
     pub fn because(self, text: impl Into<String>) -> Failure {
-        Failure { code: self, text: text.into(), first_offset: None }
+        Failure { code: self, text: text.into(), first_offset: None, is_damage: false }
     }
 }
 
@@ -52,6 +54,7 @@ impl From<Error> for Failure {
                 Code::Malformed.because(format!("{text}; see --max-entry-bytes"))
             }
             Error::Refused { .. } => Code::Unavailable.because(text),
+            Error::Damaged(_) => Self { is_damage: true, ..Code::Crash.because(text) },
             _ => Code::Crash.because(text),
         }
     }

@@ -17,6 +17,9 @@ pub(crate) const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
 /// How long to leave the disk alone after a failure.
 pub(crate) const UPKEEP_RETRY: Duration = Duration::from_secs(5);
 
+pub(crate) const UPKEEP_FAILED: &str =
+    "a background snapshot or deletion failed, and no entry is lost";
+
 pub(super) struct Caretaker {
     bell: Arc<Bell>,
     thread: Option<JoinHandle<()>>,
@@ -63,9 +66,7 @@ fn run<S: StateMachine>(engine: &Engine<S>, bell: &Bell) {
         let last_round = *stopping;
         let maintained = MutexGuard::unlocked(&mut stopping, || engine.maintain());
         if let Err(error) = &maintained {
-            tracing::warn!(
-                "a background snapshot or deletion failed, and no entry is lost: {error}"
-            );
+            tracing::warn!("{UPKEEP_FAILED}: {error}");
         }
         if last_round || engine.log.is_broken() {
             return;

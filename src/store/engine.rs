@@ -22,6 +22,9 @@ use crate::snapshot::Backlog;
 use crate::snapshot::set::{SnapshotInfo, Snapshots};
 use crate::units::{Boundary, Offset};
 
+/// Past any entry, and so clamped to the present state.
+pub(crate) const PRESENT: Offset = Offset(u64::MAX);
+
 /// A requested snapshot seals a newest segment of this size, which the next start then need not scan.
 const SEAL_AT_SNAPSHOT_BYTES: u64 = 1 << 20;
 
@@ -96,7 +99,7 @@ impl<S: StateMachine> Engine<S> {
 
     /// Takes a snapshot of the present state, because a user asked.
     pub fn snapshot(&self) -> Result<SnapshotInfo> {
-        let snapshot = self.snapshot_at(Offset(u64::MAX))?;
+        let snapshot = self.snapshot_at(PRESENT)?;
         if self.log.segment_for(self.log.next_offset()).size.0 >= SEAL_AT_SNAPSHOT_BYTES {
             self.log.roll()?;
         }
@@ -146,7 +149,7 @@ impl<S: StateMachine> Engine<S> {
 
     pub fn snapshot_if_due(&self) -> Result<()> {
         if self.snapshot_is_due(self.applied()) {
-            self.snapshot_at(Offset(u64::MAX))?;
+            self.snapshot_at(PRESENT)?;
         }
         Ok(())
     }

@@ -68,3 +68,13 @@ fn the_examples_in_the_readme_print_what_it_says() {
 fn the_examples_on_the_protocol_page_print_what_it_says() {
     check("docs/protocol.md");
 }
+
+#[test]
+fn the_readmes_demo_reads_back_after_a_compaction_and_a_restart() {
+    let (sandbox, script) = (Sandbox::new(), read("examples/demo.sh"));
+    let exit = sandbox.shell(&script).finish();
+    assert_eq!(exit.code, Some(0), "{exit:?}");
+    let has = |text| exit.stdout.iter().any(|line| line.contains(text));
+    assert!(has(r#""entries_replayed":1,"#) && has(r#""state":{"x":"3","y":"2"}"#), "{exit:?}");
+    assert!(!has(r#""type":"error""#), "{exit:?}");
+}

@@ -62,7 +62,7 @@ impl Member {
         let needed = loop {
             let leader = self.leader(deadline).await?;
             let answer = match leader.member == self.link.me {
-                true => Some(read_index(&leader.raft).await),
+                true => Some(self.read_index(&leader.raft).await),
                 false => {
                     self.link
                         .send(leader.member, &Call::ReadIndex)
@@ -105,6 +105,9 @@ impl Member {
         if offset_after(self.log.last_id().as_ref()) > applied + MAX_UNAPPLIED_ENTRIES {
             return Some(Answer::Refused("the leader is overloaded".to_owned()));
         }
+        if self.log.is_stuck() {
+            return Some(Answer::Refused("the leader cannot write to its disk".to_owned()));
+        }
         let (responder, outcome) = ProgressResponder::complete_only();
         if let Err(fatal) =
             raft.write(Proposal(command)).with_leader(term.0).responder(responder).await
@@ -122,6 +125,15 @@ impl Member {
             }
             Err(_) => Answer::Uncertain("the leader stopped".to_owned()),
         })
+    }
+
+    pub(in crate::cluster) async fn read_index(&self, raft: &Raft) -> Answer {
+        let confirmed = raft.get_read_linearizer(ReadPolicy::ReadIndex);
+        match timeout(self.settings.election_timeout, confirmed).await {
+            Ok(Ok(linearizer)) => Answer::ReadIndex(Counter(linearizer.read_log_id().index() + 1)),
+            Ok(Err(error)) => Answer::Refused(error.to_string()),
+            Err(_) => Answer::Refused("the leader is held up".to_owned()),
+        }
     }
 
     async fn forward(&self, leader: &Leader, command: &Command) -> Option<Answer> {
@@ -179,13 +191,6 @@ impl Member {
         }
         sleep(pause).await;
         Ok(())
-    }
-}
-
-pub(in crate::cluster) async fn read_index(raft: &Raft) -> Answer {
-    match raft.get_read_linearizer(ReadPolicy::ReadIndex).await {
-        Ok(linearizer) => Answer::ReadIndex(Counter(linearizer.read_log_id().index() + 1)),
-        Err(error) => Answer::Refused(error.to_string()),
     }
 }
 

@@ -17,12 +17,22 @@ use crate::cluster::Runtime;
 
 /// Runs `scenario` on virtual time.
 fn simulate<T>(seed: u64, scenario: impl Future<Output = T>) -> T {
-    println!("seed {seed}");
+    let _named = NamesSeedOnPanic(seed);
     let mut builder = tokio::runtime::Builder::new_current_thread();
     #[cfg(tokio_unstable)]
     builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&seed.to_le_bytes()));
     let runtime = builder.enable_time().start_paused(true).build().unwrap();
     runtime.block_on(Runtime::scope(seed, scenario))
+}
+
+struct NamesSeedOnPanic(u64);
+
+impl Drop for NamesSeedOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            println!("seed {}", self.0);
+        }
+    }
 }
 
 async fn sleep_ms(milliseconds: u64) {

@@ -12,6 +12,7 @@ use super::history::{History, Operation};
 use super::network::{CALM, Network, STORMY};
 use super::{simulate, sleep_ms};
 use crate::disk::sim::Fault;
+use crate::proof::effort;
 
 const CLIENTS: u64 = 5;
 const FAULTS: usize = 12;
@@ -127,6 +128,7 @@ impl Cluster {
                 self.disks[member].make_room();
                 sleep_ms(300).await;
                 self.kill(member);
+                self.disks[member].make_room();
             }
             9 => {
                 let offset = self.rng.u64(..300);
@@ -202,22 +204,34 @@ fn run(seed: u64) -> Result<Tally, String> {
 }
 
 /// `WALNODE_SOAK` runs thousands of seeds, and `WALNODE_SEED` just the one that it names.
-#[test]
-fn soak_random_faults_keep_histories_linearizable_and_logs_equal() {
-    let seeds = match std::env::var("WALNODE_SEED") {
-        Ok(seed) => seed.parse().map(|seed| seed..seed + 1).unwrap(),
-        Err(_) if std::env::var_os("WALNODE_SOAK").is_some() => 0..4000,
-        Err(_) => 0..16,
-    };
-    let mut total = Tally::default();
-    for seed in seeds.clone() {
+fn run_many(first_seed: u64) {
+    if let Ok(seed) = std::env::var("WALNODE_SEED") {
+        return println!("{:?}", run(seed.parse().unwrap()).unwrap());
+    }
+    let (count, mut total) = (effort(12, 1500), Tally::default());
+    for seed in (first_seed..).step_by(2).take(count as usize) {
         let tally = run(seed).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
         total.operations += tally.operations;
         total.acknowledged_appends += tally.acknowledged_appends;
         total.installs += tally.installs;
     }
-    println!("cluster simulation, seeds {seeds:?}: {total:?}");
-    assert!(total.acknowledged_appends > 0 && (total.installs > 0 || seeds.count() == 1));
+    println!("{count} simulated clusters: {total:?}");
+    assert!(total.acknowledged_appends > 0 && total.installs > 0);
+}
+
+#[test]
+fn soak_three_members_stay_linearizable_and_equal_under_random_faults() {
+    run_many(0);
+}
+
+#[test]
+fn soak_five_members_stay_linearizable_and_equal_under_random_faults() {
+    run_many(1);
+}
+
+#[test]
+fn a_disk_that_filled_just_before_a_kill_is_mended_too() {
+    run(464).unwrap();
 }
 
 #[cfg(tokio_unstable)]

@@ -286,8 +286,29 @@ fn a_full_disk_stalls_one_member_and_no_more() {
         let [leader, follower, _] = cluster.by_role().await;
         cluster.disks[leader].fill(0);
         cluster.set_keys(follower, 40).await;
+        for request in [
+            json!({"type": "wal_scan", "offset": 0}),
+            json!({"type": "write", "key": 1, "value": 1}),
+        ] {
+            assert_eq!(cluster.ask(leader, request).await["code"], 11);
+        }
         cluster.disks[leader].make_room();
         cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_member_that_is_stalled_on_a_full_disk_still_ends_with_its_input() {
+    simulate(17, async {
+        let mut cluster = Cluster::new(3, 17).without_retention().started();
+        let [leader, follower, _] = cluster.by_role().await;
+        cluster.disks[follower].fill(0);
+        cluster.set_keys(leader, 40).await;
+        let engine = Arc::downgrade(&cluster.engines[follower].take().unwrap());
+        assert!(engine.upgrade().unwrap().log.is_stalled());
+        cluster.network.0.lock().inboxes[&follower].stop();
+        sleep_ms(10_000).await;
+        assert_eq!(engine.strong_count(), 0);
     });
 }
 
