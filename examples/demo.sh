@@ -7,13 +7,13 @@ data=$(mktemp -d)
 trap 'rm -rf "$data"' EXIT
 
 # Starts a node, sends it each argument, and shows both sides.
-session() {
+exchange() {
     printf '> %s\n' "$@"
     printf '%s\n' "$@" | "$walnode" --data-dir "$data"
 }
 
 echo '# Append, take a snapshot, compact, and append once more.'
-session \
+exchange \
     '{"type":"wal_append","payload":"set x=1"}' \
     '{"type":"wal_append","payload":"set y=2"}' \
     '{"type":"wal_snapshot"}' \
@@ -22,7 +22,7 @@ session \
 
 echo
 echo '# Restart: the node loads the snapshot and replays the tail.'
-session \
+exchange \
     '{"type":"wal_recover"}' \
     '{"type":"wal_read","offset":2}' \
     '{"type":"read","key":"y"}'

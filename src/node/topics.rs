@@ -43,7 +43,11 @@ pub(super) fn poll(
                     messages.push((offset, message));
                 }
                 // What is returned must be contiguous. The next poll starts at the trouble.
-                Err(_) if !messages.is_empty() => break,
+                Err(Error::Compacted { .. } | Error::Lost { .. } | Error::Damaged(_))
+                    if !messages.is_empty() =>
+                {
+                    break;
+                }
                 Err(Error::Compacted { .. } | Error::Lost { .. }) => {}
                 Err(error) => return Err(error.into()),
             }

@@ -36,14 +36,14 @@ struct Trace(Vec<Call>);
 
 impl Trace {
     /// Traces a node from its start to its clean exit. `None` where that cannot be done.
-    fn record(flags: &str, session: impl FnOnce(&mut Node)) -> Option<Self> {
+    fn record(flags: &str, exchange: impl FnOnce(&mut Node)) -> Option<Self> {
         let sandbox = Sandbox::new();
         if sandbox.shell(&format!("{STRACE} true")).finish().code != Some(0) {
             skip("strace is absent, or cannot trace here");
             return None;
         }
         let mut node = sandbox.shell(&format!("exec {STRACE} walnode --data-dir data {flags}"));
-        session(&mut node);
+        exchange(&mut node);
         assert_eq!(node.finish().code, Some(0));
         Some(Self::parse(&fs::read_to_string(sandbox.path("trace")).unwrap()))
     }
@@ -108,11 +108,11 @@ fn appends(offsets: std::ops::Range<u64>) -> impl Iterator<Item = serde_json::Va
 
 #[test]
 fn each_acknowledgement_follows_the_sync_of_its_entry() {
-    let session = |node: &mut Node| {
+    let exchange = |node: &mut Node| {
         appends(0..40).for_each(|request| _ = node.ok(request));
         node.all_ok(appends(40..300));
     };
-    let Some(trace) = Trace::record("--max-segment-bytes 1KiB", session) else { return };
+    let Some(trace) = Trace::record("--max-segment-bytes 1KiB", exchange) else { return };
     for offset in 0..300 {
         assert!(trace.is_acknowledged_after_its_sync(offset), "offset {offset}");
         // The name of the segment must be durable too.
@@ -124,8 +124,8 @@ fn each_acknowledgement_follows_the_sync_of_its_entry() {
 
 #[test]
 fn with_sync_none_acknowledgements_do_not_wait_but_the_exit_does() {
-    let session = |node: &mut Node| appends(0..40).for_each(|request| _ = node.ok(request));
-    let Some(trace) = Trace::record("--sync none", session) else { return };
+    let exchange = |node: &mut Node| appends(0..40).for_each(|request| _ = node.ok(request));
+    let Some(trace) = Trace::record("--sync none", exchange) else { return };
     assert!(!(0..40).all(|offset| trace.is_acknowledged_after_its_sync(offset)));
     let last = trace.first("pwrite64", &payload(39));
     assert!(trace.0.iter().any(|call| call.is_sync_of(last.path()) && call.began > last.ended));
@@ -133,35 +133,35 @@ fn with_sync_none_acknowledgements_do_not_wait_but_the_exit_does() {
 
 #[test]
 fn pipelined_requests_share_syncs_even_with_reads_among_them() {
-    let session = |node: &mut Node| {
+    let exchange = |node: &mut Node| {
         let read = json!({"type": "read", "key": "k"});
         let replies = node.all_ok(appends(0..2000).flat_map(|append| [append, read.clone()]));
         for (offset, pair) in (0..).zip(replies.chunks(2)) {
             assert_eq!(pair[1]["value"], payload(offset)["set k=".len()..]);
         }
     };
-    let Some(trace) = Trace::record("", session) else { return };
+    let Some(trace) = Trace::record("", exchange) else { return };
     let syncs = trace.0.iter().filter(|call| call.is_sync_of(".log")).count();
     assert!((1..200).contains(&syncs), "{syncs} syncs");
 }
 
 #[test]
 fn compaction_deletes_only_after_the_snapshot_is_renamed_and_its_directory_synced() {
-    let session = |node: &mut Node| {
+    let exchange = |node: &mut Node| {
         node.all_ok(appends(0..10));
         node.ok(json!({"type": "wal_compact", "snapshot_at_offset": 6}));
     };
-    let Some(trace) = Trace::record("--max-segment-bytes 1", session) else { return };
+    let Some(trace) = Trace::record("--max-segment-bytes 1", exchange) else { return };
     (0..6).for_each(|segment| trace.check_deletion(segment, |snapshot| snapshot == 6));
 }
 
 #[test]
 fn a_segment_cut_in_the_middle_is_deleted_only_after_its_remainder_is_durable() {
-    let session = |node: &mut Node| {
+    let exchange = |node: &mut Node| {
         node.all_ok(appends(0..10));
         node.ok(json!({"type": "wal_compact", "snapshot_at_offset": 6}));
     };
-    let Some(trace) = Trace::record("", session) else { return };
+    let Some(trace) = Trace::record("", exchange) else { return };
     trace.check_deletion(0, |snapshot| snapshot == 6);
     let draft = "00000006.log.tmp";
     let (written, renamed) = (trace.first("pwrite64", draft), trace.first("rename", draft));
@@ -172,7 +172,7 @@ fn a_segment_cut_in_the_middle_is_deleted_only_after_its_remainder_is_durable() 
 #[test]
 fn retention_deletes_only_after_the_snapshot_is_renamed_and_its_directory_synced() {
     let mut first = 0;
-    let session = |node: &mut Node| {
+    let exchange = |node: &mut Node| {
         node.all_ok(appends(0..10));
         eventually("retention cuts", || {
             first = number(&node.ok(request("wal_info")), "first_offset");
@@ -180,7 +180,7 @@ fn retention_deletes_only_after_the_snapshot_is_renamed_and_its_directory_synced
         });
     };
     let flags = "--max-segment-bytes 1 --snapshot-every-entries 5 --retain-entries 0";
-    let Some(trace) = Trace::record(flags, session) else { return };
+    let Some(trace) = Trace::record(flags, exchange) else { return };
     // The segment just below the cut may still be the active one, which stays.
     (0..first - 1).for_each(|segment| trace.check_deletion(segment, |snapshot| snapshot > segment));
 }

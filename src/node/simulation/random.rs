@@ -234,6 +234,11 @@ fn a_disk_that_filled_just_before_a_kill_is_mended_too() {
     run(464).unwrap();
 }
 
+#[test]
+fn a_poll_that_meets_a_failing_disk_is_an_error_and_not_a_short_page() {
+    run(2586).unwrap();
+}
+
 #[cfg(tokio_unstable)]
 #[test]
 fn a_seed_gives_the_same_run_each_time() {
