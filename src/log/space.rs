@@ -1,8 +1,8 @@
 //! Preallocation: keeping zeros ahead of the writer.
 //!
-//! A sync is much cheaper when it overwrites blocks than when it grows the file, which also commits
-//! the file system's journal. `fallocate` helps little, as the first write to its blocks commits
-//! the journal too. So the space is really written. That doubles the bytes, which pays only while
+//! A sync is much cheaper when it overwrites blocks than when it grows the file, which also writes
+//! the file system's metadata. `fallocate` helps little, as the first write to its blocks changes
+//! the metadata too. So the space is really written. That doubles the bytes, which pays only while
 //! syncs are small; for large ones it is just allocated.
 
 use super::janitor::Janitor;
@@ -62,7 +62,7 @@ impl Space {
             janitor.order_spare(Position(limit_bytes.min(LARGEST_SPARE_BYTES)));
         }
         if end > self.prepared {
-            // The file has just grown, so the coming sync commits the journal in any case.
+            // The file has just grown, so the coming sync writes its metadata in any case.
             let step_bytes = end.0.clamp(ZEROS.len() as u64, LARGEST_STEP_BYTES);
             let target = Position((end.0 + step_bytes).min(limit_bytes));
             self.prepared = end;
