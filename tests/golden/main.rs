@@ -8,6 +8,7 @@ mod common;
 
 mod docs;
 mod log;
+mod released;
 mod scenarios;
 mod script;
 mod topics;
