@@ -26,9 +26,6 @@ mod snapshot;
 
 mod store;
 
-#[cfg(test)]
-mod proof;
-
 #[cfg(feature = "node")]
 mod state;
 
@@ -45,7 +42,10 @@ mod node;
 mod cli;
 
 #[cfg(any(test, fuzzing))]
-pub mod fuzzing;
+mod testing;
+
+#[cfg(any(test, fuzzing))]
+pub use testing::fuzzing;
 
 pub use error::{Damage, Error, Result};
 pub use log::{Entries, Entry, Log, Options, SyncMode};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::cluster::{MAX_CHUNK_BYTES, Settings};
-use crate::log::record::MAX_ENTRY_BYTES;
+use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::log::{Options, SyncMode};
 use crate::node::Config;
 use crate::protocol::request::STRATEGIES;

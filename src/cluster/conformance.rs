@@ -53,7 +53,7 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = RaftEntry> + Send,
     {
-        let (entries, log): (Vec<_>, _) = (entries.into_iter().collect(), &self.1.engine.log);
+        let (entries, log): (Vec<_>, _) = (entries.into_iter().collect(), self.1.engine.log());
         let offset = Offset(entries[0].log_id.index);
         if log.next_offset() == Offset(0) && offset > Offset(0) {
             log.reset(Boundary { offset, ..Boundary::default() }).unwrap();
@@ -91,7 +91,8 @@ impl RaftStateMachine<Types> for Machine {
         meta: &SnapshotMeta,
         file: SnapshotFile,
     ) -> io::Result<()> {
-        let incoming = self.1.engine.log.dir().path().join(SNAPSHOT_INCOMING.name(file.at.offset));
+        let incoming =
+            self.1.engine.log().dir().path().join(SNAPSHOT_INCOMING.name(file.at.offset));
         std::fs::copy(file.dir.path().join(SNAPSHOT.name(file.at.offset)), incoming)?;
         self.0.install_snapshot(meta, file).await
     }

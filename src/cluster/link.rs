@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::outbox::Outbox;
 use super::wire::{Answer, Call, Rpc};
-use crate::log::metadata::Owner;
+use crate::log::format::metadata::Owner;
 
 pub(super) struct Link {
     /// This member's index in `members`.

@@ -43,8 +43,8 @@ struct Inner {
 }
 
 impl LogStore {
-    pub fn new(storage: Storage, vote: Option<crate::log::metadata::Vote>) -> Self {
-        let end = storage.engine.log.next_offset();
+    pub fn new(storage: Storage, vote: Option<crate::log::format::metadata::Vote>) -> Self {
+        let end = storage.engine.log().next_offset();
         Self(Arc::new(Inner {
             storage,
             vote: Mutex::new(vote.map(raft_vote)),
@@ -90,7 +90,7 @@ impl LogStore {
         let callbacks = std::mem::take(&mut *self.0.unflushed.lock());
         let end = self.log().next_offset();
         let synced = match self.log().durable() < end {
-            true => self.0.storage.run_patiently(move |engine| engine.log.sync_to(end)).await,
+            true => self.0.storage.run_patiently(move |engine| engine.log().sync_to(end)).await,
             false => Ok(()),
         };
         let outcome =
@@ -101,7 +101,7 @@ impl LogStore {
     }
 
     fn log(&self) -> &Log {
-        &self.0.storage.engine.log
+        self.0.storage.engine.log()
     }
 
     /// Runs a change that is not an append, after all the appends before it.
@@ -110,14 +110,14 @@ impl LogStore {
         change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
     ) -> io::Result<()> {
         self.flush().await?;
-        self.0.storage.run_patiently(move |engine| change(&engine.log)).await
+        self.0.storage.run_patiently(move |engine| change(engine.log())).await
     }
 
     /// Writes the queue off the async thread. A leader that waits here for a full disk sends no
     /// heartbeat, and so makes way for one with room.
     async fn make_room(&self) -> io::Result<()> {
         self.0.wants_room.store(true, Ordering::Relaxed);
-        let written = self.0.storage.run_patiently(|engine| engine.log.write_queue()).await;
+        let written = self.0.storage.run_patiently(|engine| engine.log().write_queue()).await;
         self.0.wants_room.store(false, Ordering::Relaxed);
         written
     }
@@ -166,7 +166,7 @@ impl LogStore {
             };
             take_page(iter::from_fn(next))
         };
-        self.0.storage.run(move |engine| read(&engine.log)).await
+        self.0.storage.run(move |engine| read(engine.log())).await
     }
 
     fn pages(&self, range: Range<Offset>) -> impl Stream<Item = io::Result<RaftEntry>> + use<> {
@@ -295,12 +295,16 @@ impl RaftLogStorage<Types> for LogStore {
     /// Only the commit point of a compaction. The deleting is slow, and is done off Raft's own task.
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
         let (offset, term) = (offset_after(Some(&last)), term_of(&last));
-        let purge = move |Engine { log, snapshots, .. }: &Engine<State>| match snapshots.get(offset)
-        {
-            _ if offset <= log.first_offset() => Ok(()),
-            _ if offset > log.next_offset() => log.reset(Boundary { offset, term, ..log.end() }),
-            Some(snapshot) => log.start_at(snapshot.at, true),
-            None => log.start_at(log.boundary(offset)?, false),
+        let purge = move |engine: &Engine<State>| {
+            let log = engine.log();
+            match engine.find_snapshot(offset) {
+                _ if offset <= log.first_offset() => Ok(()),
+                _ if offset > log.next_offset() => {
+                    log.reset(Boundary { offset, term, ..log.end() })
+                }
+                Some(snapshot) => log.start_at(snapshot.at, true),
+                None => log.start_at(log.boundary(offset)?, false),
+            }
         };
         // Not after the appends before it: on a full disk, this is what makes room for them.
         self.0.storage.run_patiently(purge).await?;

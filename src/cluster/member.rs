@@ -29,7 +29,7 @@ use super::types::{
     self, LogId, Raft, RaftEntry, StoredMembership, Types, offset_after, our_vote, raft_vote,
 };
 use crate::error::Result;
-use crate::log::metadata;
+use crate::log::format::metadata;
 use crate::protocol::reply::{ClusterStats, FollowerStats};
 use crate::state::State;
 use crate::store::engine::Engine;
@@ -73,7 +73,7 @@ impl Member {
         random: u64,
         outbox: Arc<Outbox>,
     ) -> Result<Arc<Self>> {
-        let metadata = engine.log.metadata()?;
+        let metadata = engine.log().metadata()?;
         let storage = Storage::new(engine);
         let link = Arc::new(Link::new(&metadata.owner, random, outbox));
         let member = Arc::new(Self {
@@ -269,7 +269,7 @@ impl Member {
         self.log.flush().await?;
         let rejoined = self
             .storage
-            .run(|engine| engine.log.update_metadata(|metadata| metadata.rejoining = false));
+            .run(|engine| engine.log().update_metadata(|metadata| metadata.rejoining = false));
         rejoined.await.map_err(io::Error::other)?;
         *self.floor.lock() = None;
         raft.runtime_config().elect(true);

@@ -14,7 +14,7 @@ use super::types::{LogId, Raft, Vote, offset_after};
 use super::wire::{Answer, Append, Call, Candidacy, Counter, Rpc, SnapshotId, WireVote};
 use crate::error::Result;
 use crate::log::Kind;
-use crate::log::record::MAX_ENTRY_BYTES;
+use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::state::{Command, Json};
 use crate::units::{Position, Term};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::log::record::MAX_ENTRY_BYTES;
+use crate::log::format::record::MAX_ENTRY_BYTES;
 
 pub(crate) const MAX_CHUNK_BYTES: u64 = 4 << 20;
 

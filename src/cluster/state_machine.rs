@@ -47,9 +47,9 @@ struct Inner {
 
 impl StateMachine {
     pub fn new(storage: Storage) -> Self {
-        let machine = storage.engine.machine.lock().clone();
+        let machine = storage.engine.frozen();
         Self(Arc::new(Inner {
-            base: Mutex::new(storage.engine.log.start_boundary()),
+            base: Mutex::new(storage.engine.log().start_boundary()),
             applied: watch::Sender::new(machine.applied),
             membership: Mutex::new(stored_membership(&machine.state)),
             installs: AtomicU64::new(0),
@@ -78,7 +78,7 @@ impl StateMachine {
     }
 
     fn current(&self) -> Snapshot {
-        let (at, dir) = (self.base(), self.0.storage.engine.log.dir().clone());
+        let (at, dir) = (self.base(), self.0.storage.engine.log().dir().clone());
         let meta = SnapshotMeta {
             last_log_id: id_below(at),
             last_membership: self.0.membership.lock().clone(),
@@ -88,7 +88,7 @@ impl StateMachine {
 
     /// Call it with no install under way.
     fn publish_progress(&self) {
-        let machine = self.0.storage.engine.machine.lock();
+        let machine = self.0.storage.engine.machine();
         let mut known = self.0.membership.lock();
         if known.log_id().map(|id| id.index)
             != machine.state.membership.as_ref().map(|it| it.offset.0)
@@ -126,7 +126,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 kind: command.kind,
                 payload: &command.payload,
             };
-            let receipt = engine.machine.lock().apply_with_receipt(entry, &engine.log);
+            let receipt = engine.apply_with_receipt(entry);
             if let Some(responder) = responder {
                 responder.send(receipt);
             }

@@ -34,7 +34,8 @@ impl Storage {
         loop {
             match self.run(job.clone()).await {
                 Err(Error::Uncertain { .. })
-                    if !self.engine.log.is_broken() && !self.giving_up.load(Ordering::Relaxed) =>
+                    if !self.engine.log().is_broken()
+                        && !self.giving_up.load(Ordering::Relaxed) =>
                 {
                     tokio::time::sleep(STALL_RETRY).await;
                 }
@@ -53,7 +54,7 @@ impl Storage {
         job: impl FnOnce(&Engine<State>) -> T + Send + 'static,
     ) -> T {
         let engine = self.engine.clone();
-        if !engine.options.log.threads {
+        if !engine.options().log.threads {
             tokio::time::sleep(SIMULATED_LATENCY).await;
             return job(&engine);
         }

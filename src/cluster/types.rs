@@ -11,7 +11,8 @@ use openraft::vote::leader_id_std::CommittedLeaderId;
 use openraft::{EntryPayload, Membership};
 
 use super::state_machine::StateMachine;
-use crate::log::{self, Kind, metadata};
+use crate::log::format::metadata;
+use crate::log::{self, Kind};
 use crate::state::command::{self, Content};
 use crate::state::{Command, Receipt};
 use crate::units::{Boundary, Offset, Term};

@@ -29,7 +29,7 @@ impl Member {
         let _compacting = self.compacting.lock().await;
         // One cut at a time, since the store keeps only one snapshot from being cleaned up for it.
         self.finish_cut().await?;
-        let old = self.storage.engine.log.start_boundary();
+        let old = self.storage.engine.log().start_boundary();
         let new = self.storage.run(move |engine| engine.prepare_base(offset)).await?;
         self.machine.announce(new);
         self.finish_cut().await?;
@@ -40,8 +40,8 @@ impl Member {
     /// The task that takes the place of a lone store's background thread.
     pub(super) async fn run_upkeep(self: Arc<Self>) {
         let (engine, mut applied) = (&self.storage.engine, self.machine.applied());
-        let mut first = engine.log.first_offset();
-        while !engine.log.is_broken() {
+        let mut first = engine.log().first_offset();
+        while !engine.log().is_broken() {
             let _ = timeout(UPKEEP_INTERVAL, applied.changed()).await;
             let applied = *applied.borrow_and_update();
             self.receiver.tidy(applied.offset).await;
@@ -57,13 +57,13 @@ impl Member {
             let is_held_back = self.is_held_back(cut.unwrap_or(applied.offset));
             if let Some(cut) = cut.filter(|_| !is_held_back) {
                 result = result.and(self.compact(cut, Reclaim::WholeSegments).await.map(drop));
-            } else if engine.log.first_offset() > first {
+            } else if engine.log().first_offset() > first {
                 // A cut may have come after its compaction gave up waiting.
                 let deleted =
                     self.storage.run(|engine| engine.delete_compacted(Reclaim::WholeSegments));
                 result = result.and(deleted.await.map_err(Failure::from));
             }
-            first = engine.log.first_offset();
+            first = engine.log().first_offset();
             match result {
                 Ok(()) => {}
                 Err(failure) if failure.is_damage => return self.withdraw(&failure.text).await,
@@ -88,7 +88,7 @@ impl Member {
 
     /// Has openraft cut the log at the snapshot that was announced to it, unless it already has.
     async fn finish_cut(&self) -> Result<(), Failure> {
-        let (base, log) = (self.machine.base().offset, &self.storage.engine.log);
+        let (base, log) = (self.machine.base().offset, self.storage.engine.log());
         let cut = async {
             let mut pause = CUT_POLL;
             while let Some(last) = base.previous().filter(|_| log.first_offset() < base) {

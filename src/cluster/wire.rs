@@ -9,8 +9,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::types::{self, LogId, RaftEntry, Vote, command_of, offset_after, raft_entry, term_of};
 use crate::codec::{Fields, MAX_COUNTER, Put};
-use crate::log::record::MAX_ENTRY_BYTES;
-use crate::log::{Entry, Kind, metadata};
+use crate::log::format::metadata;
+use crate::log::format::record::MAX_ENTRY_BYTES;
+use crate::log::{Entry, Kind};
 use crate::state::Receipt;
 use crate::units::{Boundary, Offset, Term};
 

@@ -10,9 +10,6 @@
 
 mod dir;
 mod os;
-#[cfg(any(test, fuzzing))]
-#[cfg_attr(fuzzing, expect(dead_code, reason = "the fuzz targets need only a part"))]
-pub(crate) mod sim;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use super::Log;
-use super::commit::{Goal, Health};
-use super::cursor::Entries;
-use super::metadata::Metadata;
-use super::record::Kind;
-use super::segment::Segment;
-use super::stats::Stats;
-use super::view::View;
 use crate::disk::Dir;
 use crate::error::{Error, Result};
+use crate::log::format::metadata::Metadata;
+use crate::log::format::record::Kind;
+use crate::log::format::segment::Segment;
+use crate::log::read::cursor::Entries;
+use crate::log::read::view::View;
+use crate::log::write::commit::{Goal, Health};
+use crate::log::write::stats::Stats;
 use crate::units::{Boundary, Offset, Term};
 
 impl Log {

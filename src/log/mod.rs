@@ -1,36 +1,15 @@
 //! The log: numbered entries of bytes, in checksummed segments. It knows nothing of what they mean.
 //!
-//! - The format: [`record`], [`batch`], [`segment`], [`index`], [`metadata`], [`names`].
-//! - Reading: [`scanner`] decodes, [`view`] finds one entry, [`cursor`] goes through many.
-//! - Writing: [`queue`] gives offsets, [`commit`] shares the syncs, [`writer`] touches the files.
-//! - Opening: [`survey`] and [`tail`] decide, then [`recovery`] acts.
+//! Its folders hold the [`format`](mod@format), and the code to [`read`], [`write`](mod@write) and [`open`] it.
 //!
 //! An entry is read only once it is committed, so a reader never sees what a failed sync lost.
 
-pub(crate) mod batch;
-mod commit;
-mod cursor;
-pub(crate) mod draft;
-mod flusher;
-mod handles;
-pub(crate) mod index;
+pub(crate) mod format;
 mod internal;
-mod janitor;
-pub(crate) mod metadata;
-pub(crate) mod names;
+pub(crate) mod open;
 mod options;
-mod queue;
-pub(crate) mod record;
-pub(crate) mod recovery;
-pub(crate) mod scanner;
-pub(crate) mod segment;
-mod space;
-pub(crate) mod stats;
-pub(crate) mod survey;
-pub(crate) mod tail;
-mod truncate;
-pub(crate) mod view;
-mod writer;
+pub(crate) mod read;
+pub(crate) mod write;
 
 use std::ops::Range;
 use std::path::Path;
@@ -39,13 +18,13 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Mutex, ReentrantMutex};
 
-pub(crate) use commit::within;
-use commit::{Goal, Health, Shared};
-pub use cursor::Entries;
+pub use format::record::Entry;
+pub(crate) use format::record::Kind;
+use open::recovery::Recovery;
 pub use options::{Options, SyncMode};
-pub use record::Entry;
-pub(crate) use record::Kind;
-use recovery::Recovery;
+pub use read::cursor::Entries;
+pub(crate) use write::commit::within;
+use write::commit::{Goal, Health, Shared};
 
 use crate::disk::{Dir, Lock};
 use crate::error::{Error, Result};
@@ -229,7 +208,7 @@ impl Log {
     pub(crate) fn shut_down(&self) -> Result<()> {
         let Some(_lock) = self.lock.lock().take() else { return Ok(()) };
         let mut state = self.shared.state.lock();
-        let closed = self.shared.with_log_at_rest(&mut state, writer::Writer::close);
+        let closed = self.shared.with_log_at_rest(&mut state, write::writer::Writer::close);
         state.health = Health::Broken("the log is closed".to_owned());
         state.flusher.closing = true;
         drop(state);

@@ -1,7 +1,7 @@
 //! How a log is set up.
 
-use super::metadata::Owner;
-use super::record::MAX_ENTRY_BYTES;
+use crate::log::format::metadata::Owner;
+use crate::log::format::record::MAX_ENTRY_BYTES;
 
 /// When appended entries are synced to the disk.
 ///

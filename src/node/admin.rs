@@ -1,13 +1,12 @@
 //! Answers to requests about this node's own log and files.
 
 use std::collections::{BTreeMap, BinaryHeap};
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::benchmark;
 use crate::disk::Access;
 use crate::error::Result;
-use crate::log::segment::Segment;
+use crate::log::format::segment::Segment;
 use crate::log::{Entry, Kind, Log};
 use crate::protocol::reply::{ClusterStats, SegmentInfo, Stats};
 use crate::protocol::request::Admin;
@@ -24,7 +23,7 @@ pub(super) fn answer(
     engine: &Engine<State>,
     cluster: Option<ClusterStats>,
 ) -> Result<Reply, Failure> {
-    let log = &engine.log;
+    let log = engine.log();
     Ok(match admin {
         Admin::Info => {
             // The start never passes what is applied, so read it first.
@@ -36,7 +35,7 @@ pub(super) fn answer(
                 fsynced: log.durable() >= end.offset,
                 first_offset: start.offset.0,
                 next_offset: end.offset.0,
-                snapshot_offset: engine.snapshots.newest().unwrap_or_default().at.offset.0,
+                snapshot_offset: engine.newest_snapshot().unwrap_or_default().at.offset.0,
             }
         }
         Admin::Stats => Reply::WalStatsOk(Box::new(stats(engine, cluster)?)),
@@ -48,7 +47,7 @@ pub(super) fn answer(
             }
         }
         Admin::Recover => {
-            let (state, replay) = (engine.machine.lock().state.clone(), engine.replay);
+            let (state, replay) = (engine.frozen().state, engine.replay());
             recovered(&state, replay.applied, replay.lost, Some(replay.from))
         }
         Admin::DryRun(entries) => {
@@ -133,7 +132,7 @@ fn segment_info(log: &Log) -> Reply {
 }
 
 fn stats(engine: &Engine<State>, cluster: Option<ClusterStats>) -> Result<Stats> {
-    let (counters, dir) = (engine.log.stats(), engine.log.dir());
+    let (counters, dir) = (engine.log().stats(), engine.log().dir());
     let mut times = Vec::from(counters.sync_times);
     times.sort_unstable();
     let microseconds = |time: &Duration| time.as_micros() as u64;
@@ -151,10 +150,10 @@ fn stats(engine: &Engine<State>, cluster: Option<ClusterStats>) -> Result<Stats>
         sync_p99_us: percentile(99),
         sync_max_us: percentile(100),
         disk_bytes: dir.list()?.iter().map(size).sum(),
-        segments: engine.log.segments().len() as u64,
-        snapshots: engine.snapshots.list().len() as u64,
-        snapshots_taken: engine.snapshots_taken.load(Ordering::Relaxed),
-        recovery_us: microseconds(&engine.recovery_time),
+        segments: engine.log().segments().len() as u64,
+        snapshots: engine.snapshots().len() as u64,
+        snapshots_taken: engine.snapshots_taken(),
+        recovery_us: microseconds(&engine.recovery_time()),
         cluster,
     })
 }

@@ -84,9 +84,9 @@ impl Alone {
 
     /// Commits the writes among `group` with one sync, and says for each how that went.
     fn commit(&self, group: &[Incoming]) -> Vec<Result<Offset, Failure>> {
-        let engine = &self.store.engine;
+        let engine = self.store.engine();
         // After a full disk, earlier writes may have gone through in the background.
-        if let Err(error) = engine.catch_up(&mut engine.machine.lock(), engine.log.committed()) {
+        if let Err(error) = engine.catch_up(engine.log().committed()) {
             tracing::error!("{error}");
         }
         let mut offsets = Vec::with_capacity(group.len());
@@ -94,13 +94,13 @@ impl Alone {
         for incoming in group {
             if let Incoming::Request { request: Ok(Request::Write(command, _)), .. } = incoming {
                 let queued =
-                    engine.log.enqueue(Term(0), iter::once((command.kind, &command.payload[..])));
+                    engine.log().enqueue(Term(0), iter::once((command.kind, &command.payload[..])));
                 end = queued.as_ref().map_or(end, |queued| Some(queued.end));
                 offsets.push(queued.map(|queued| queued.start).map_err(Failure::from));
             }
         }
-        if let Some(Err(error)) = end.map(|end| engine.log.commit_to(end)) {
-            let (failure, committed) = (Failure::from(error), engine.log.committed());
+        if let Some(Err(error)) = end.map(|end| engine.log().commit_to(end)) {
+            let (failure, committed) = (Failure::from(error), engine.log().committed());
             for offset in
                 offsets.iter_mut().filter(|offset| offset.as_ref().is_ok_and(|&it| it >= committed))
             {
@@ -115,24 +115,23 @@ impl Alone {
         request: Request,
         offsets: &mut impl Iterator<Item = Result<Offset, Failure>>,
     ) -> Result<Reply, Failure> {
-        let engine = &self.store.engine;
+        let engine = self.store.engine();
         match request {
-            Request::Init(owner) => repeated_init(&engine.options.log.owner, &owner),
+            Request::Init(owner) => repeated_init(engine.owner(), &owner),
             Request::Echo(echo) => Ok(Reply::EchoOk { echo }),
             Request::Write(command, ack) => {
                 let offset = offsets.next().expect("each write of the group was committed")?;
-                let mut machine = engine.machine.lock();
                 engine
-                    .catch_up(&mut machine, offset)
+                    .catch_up(offset)
                     .map_err(|error| Error::Uncertain { cause: error.to_string() })?;
                 let entry =
                     Entry { offset, term: Term(0), kind: command.kind, payload: &command.payload };
-                writes::acknowledge(ack, machine.apply_with_receipt(entry, &engine.log))
+                writes::acknowledge(ack, engine.apply_with_receipt(entry))
             }
-            Request::Query(query) => queries::answer(query, &engine.log, &engine.machine.lock()),
+            Request::Query(query) => queries::answer(query, engine.log(), &engine.machine()),
             Request::Admin(request) => admin::answer(request, engine, None),
             Request::Compact(offset) => {
-                let (old, end) = (engine.log.start_boundary(), engine.applied());
+                let (old, end) = (engine.log().start_boundary(), engine.applied());
                 let new = engine.compact(offset.unwrap_or(end.offset), Reclaim::Everything)?;
                 Ok(admin::compacted(old, new, end))
             }

@@ -14,7 +14,7 @@ use super::{admin, queries, repeated_init, report, writes};
 use crate::cluster::{Member, Outbox, Permit, Settings};
 use crate::disk::Dir;
 use crate::error::Result;
-use crate::log::record::MAX_ENTRY_BYTES;
+use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::protocol::request::Query;
 use crate::protocol::{Code, Failure, Incoming, Output, Reply, ReplyTo, Request};
 use crate::state::State;
@@ -43,7 +43,7 @@ struct Owed {
     _permit: Permit,
 }
 
-pub(super) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Engine<State>>> {
+pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Engine<State>>> {
     // The limit is for clients. What a leader has taken, its followers must take too.
     options.log.max_entry_bytes = MAX_ENTRY_BYTES;
     Engine::open(dir, options).map(Arc::new)
@@ -67,12 +67,12 @@ pub(super) fn run(
     let mut output = outbox.with(|output| std::mem::replace(output, Output::new(std::io::sink())));
     output.flush();
     served?;
-    engine.log.shut_down()?;
+    engine.log().shut_down()?;
     Ok(output)
 }
 
 /// The async part of [`run`]. `random` must differ from one start to the next.
-pub(super) async fn serve(
+pub(crate) async fn serve(
     engine: Arc<Engine<State>>,
     settings: Settings,
     random: u64,
@@ -139,10 +139,7 @@ impl Clustered {
         let (member, administering) = (self.member.clone(), self.administering.clone());
         match request {
             Request::Init(owner) => {
-                self.reply(
-                    &owed.reply_to,
-                    &repeated_init(&member.storage.engine.options.log.owner, &owner),
-                );
+                self.reply(&owed.reply_to, &repeated_init(member.storage.engine.owner(), &owner));
             }
             Request::Echo(echo) => self.reply(&owed.reply_to, &Ok(Reply::EchoOk { echo })),
             Request::Query(query) => reads.push((query, owed)),
@@ -175,8 +172,8 @@ impl Clustered {
             let some: Vec<_> = reads.drain(..reads.len().min(READS_AT_ONCE)).collect();
             let answer = |engine: &Engine<State>| {
                 // A clone, so that applying does not wait while these read the disk.
-                let machine = engine.machine.lock().clone();
-                let answer = |(query, owed)| (queries::answer(query, &engine.log, &machine), owed);
+                let machine = engine.frozen();
+                let answer = |(query, owed)| (queries::answer(query, engine.log(), &machine), owed);
                 some.into_iter().map(answer).collect::<Vec<(_, Owed)>>()
             };
             for (answer, owed) in self.member.storage.run(answer).await {

@@ -6,12 +6,10 @@
 mod admin;
 mod alone;
 mod benchmark;
-mod clustered;
+pub(crate) mod clustered;
 mod inbox;
 mod queries;
 mod scratch;
-#[cfg(test)]
-mod simulation;
 mod topics;
 mod writes;
 
@@ -29,7 +27,7 @@ use crate::cluster::{PEER_MESSAGE_BYTES, Settings};
 use crate::disk::Dir;
 use crate::error::{Error, Quoted};
 use crate::log::SyncMode;
-use crate::log::metadata::Owner;
+use crate::log::format::metadata::Owner;
 use crate::protocol::{Code, Failure, Framer, Incoming, Output, Reply, ReplyTo, Request};
 use crate::store::{Store, StoreOptions};
 

@@ -1,6 +1,6 @@
 //! The reply to a write, once its entry is committed and applied.
 
-use crate::log::names::SEGMENT;
+use crate::log::format::names::SEGMENT;
 use crate::protocol::reply::Hex;
 use crate::protocol::request::Ack;
 use crate::protocol::{Code, Failure, Reply};

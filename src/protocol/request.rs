@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use super::failure::{Code, Failure};
 use super::fields::Fields;
-use crate::log::metadata::Owner;
+use crate::log::format::metadata::Owner;
 use crate::log::{Kind, SyncMode};
 use crate::state::command::{self, Content};
 use crate::state::topics::{DEFAULT_GROUP, PartitionId};

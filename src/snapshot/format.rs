@@ -13,7 +13,7 @@
 use crate::codec::{Fields, HEADER_OVERHEAD_BYTES, Magic, Put, decode_header, encode_header};
 use crate::disk::File;
 use crate::error::Result;
-use crate::log::names::Family;
+use crate::log::format::names::Family;
 use crate::units::{Boundary, Position};
 
 pub(crate) const SNAPSHOT: Family = Family(".snap");

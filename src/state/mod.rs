@@ -15,11 +15,11 @@ pub(crate) use json::Json;
 use topics::{PartitionId, Topics};
 
 use crate::error::Result;
-use crate::log::record::record_bytes;
-use crate::log::{Entry, Kind, Log};
+use crate::log::format::record::record_bytes;
+use crate::log::{Entry, Kind};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::store::StateMachine;
-use crate::store::machine::Machine;
+use crate::store::engine::Engine;
 use crate::units::{Offset, Term};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -134,9 +134,9 @@ pub(crate) struct Receipt {
     pub segment: u64,
 }
 
-impl Machine<State> {
-    pub fn apply_with_receipt(&mut self, entry: Entry<'_>, log: &Log) -> Receipt {
-        let outcome = self.apply(entry);
+impl Engine<State> {
+    pub fn apply_with_receipt(&self, entry: Entry<'_>) -> Receipt {
+        let (outcome, log) = (self.apply(entry), self.log());
         let segment =
             matches!(outcome, Outcome::Sent(_)).then(|| log.segment_for(entry.offset).first());
         Receipt { offset: entry.offset.0, outcome, segment: segment.unwrap_or_default().0 }

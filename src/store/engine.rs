@@ -6,6 +6,7 @@
 //! 2. The log records that it starts at N. This is the commit point.
 //! 3. [`Engine::delete_compacted`] deletes what lies below N. Recovery does so too.
 
+use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -16,8 +17,9 @@ use super::machine::{Machine, StateMachine};
 use super::options::StoreOptions;
 use crate::disk::Dir;
 use crate::error::{Error, Result};
-use crate::log::Log;
-use crate::log::recovery::Recovery;
+use crate::log::format::metadata::Owner;
+use crate::log::open::recovery::Recovery;
+use crate::log::{Entry, Log};
 use crate::snapshot::Backlog;
 use crate::snapshot::set::{SnapshotInfo, Snapshots};
 use crate::units::{Boundary, Offset};
@@ -29,13 +31,13 @@ pub(crate) const PRESENT: Offset = Offset(u64::MAX);
 const SEAL_AT_SNAPSHOT_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Engine<S> {
-    pub log: Log,
-    pub snapshots: Snapshots,
-    pub machine: Mutex<Machine<S>>,
-    pub options: StoreOptions,
-    pub replay: Replay,
-    pub recovery_time: Duration,
-    pub snapshots_taken: AtomicU64,
+    pub(super) log: Log,
+    pub(super) snapshots: Snapshots,
+    pub(super) machine: Mutex<Machine<S>>,
+    pub(super) options: StoreOptions,
+    replay: Replay,
+    recovery_time: Duration,
+    snapshots_taken: AtomicU64,
     /// Lets one snapshot, compaction or install run at a time. Taken before `machine`.
     pub(super) upkeep: ReentrantMutex<()>,
     /// The snapshot that is about to become the base, which no clean-up may remove.
@@ -84,15 +86,77 @@ impl<S: StateMachine> Engine<S> {
         })
     }
 
+    /// The log underneath, to read it, or to append what the caller will then [apply](Self::apply).
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// Whose directory this is.
+    pub fn owner(&self) -> &Owner {
+        &self.options.log.owner
+    }
+
+    pub fn options(&self) -> &StoreOptions {
+        &self.options
+    }
+
+    /// What the recovery at the start did.
+    pub fn replay(&self) -> Replay {
+        self.replay
+    }
+
+    pub fn recovery_time(&self) -> Duration {
+        self.recovery_time
+    }
+
+    pub fn snapshots_taken(&self) -> u64 {
+        self.snapshots_taken.load(Ordering::Relaxed)
+    }
+
+    /// The snapshots that are not known to be damaged, oldest first.
+    pub fn snapshots(&self) -> Vec<SnapshotInfo> {
+        self.snapshots.list()
+    }
+
+    pub fn newest_snapshot(&self) -> Option<SnapshotInfo> {
+        self.snapshots.newest()
+    }
+
+    pub fn find_snapshot(&self, offset: Offset) -> Option<SnapshotInfo> {
+        self.snapshots.get(offset)
+    }
+
+    /// Reads and checks all of the snapshot at `offset`.
+    pub fn check_snapshot(&self, offset: Offset) -> Result<()> {
+        self.snapshots.read(offset)?.check_to_end().map(drop)
+    }
+
+    /// The state, which nothing changes until the guard is dropped.
+    pub fn machine(&self) -> impl Deref<Target = Machine<S>> + '_ {
+        self.machine.lock()
+    }
+
+    /// A copy of the state, for work that applying should not wait for.
+    pub fn frozen(&self) -> Machine<S> {
+        self.machine.lock().clone()
+    }
+
+    /// Applies the next committed entry.
+    pub fn apply(&self, entry: Entry<'_>) -> S::Output {
+        self.machine.lock().apply(entry)
+    }
+
     pub fn applied(&self) -> Boundary {
         self.machine.lock().applied
     }
 
     /// Applies the committed entries below `end` that no caller has applied: those whose write
     /// failed at first, and went through later.
-    pub fn catch_up(&self, machine: &mut Machine<S>, end: Offset) -> Result<()> {
+    pub fn catch_up(&self, end: Offset) -> Result<()> {
+        let mut machine = self.machine.lock();
         if machine.applied.offset < end {
-            machine.replay(self.log.entries_in(machine.applied.offset..end))?;
+            let entries = self.log.entries_in(machine.applied.offset..end);
+            machine.replay(entries)?;
         }
         Ok(())
     }
@@ -190,8 +254,8 @@ impl<S: StateMachine> Engine<S> {
         };
         if let Some(existing) = self.snapshots.get(offset) {
             // It may be about to stand for deleted entries, so it is not taken on trust.
-            match self.snapshots.read(offset).and_then(|mut reader| reader.check_to_end()) {
-                Ok(_) => return Ok(existing),
+            match self.check_snapshot(offset) {
+                Ok(()) => return Ok(existing),
                 Err(Error::Damaged(damage)) => tracing::warn!("{damage}; writing it anew"),
                 Err(error) => return Err(error),
             }

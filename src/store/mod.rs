@@ -70,7 +70,7 @@ use crate::units::{Offset, Term};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Store<S: StateMachine> {
-    pub(crate) engine: Arc<Engine<S>>,
+    engine: Arc<Engine<S>>,
     caretaker: Caretaker,
     /// The first offset of each append under way, in order. Each applies its own entries, in turn.
     line: Mutex<VecDeque<Offset>>,
@@ -121,9 +121,9 @@ impl<S: StateMachine> Store<S> {
         let _turn = self.wait_for_turn(offsets.start);
         committed?;
 
-        let mut machine = engine.machine.lock();
         let uncertain = |error: Error| Error::Uncertain { cause: error.to_string() };
-        engine.catch_up(&mut machine, offsets.start).map_err(uncertain)?;
+        engine.catch_up(offsets.start).map_err(uncertain)?;
+        let mut machine = engine.machine.lock();
         let entries = (offsets.start.0..).map(Offset).zip(plain(payloads));
         let apply = |(offset, (kind, payload))| {
             machine.apply(Entry { offset, term: Term(0), kind, payload })
@@ -219,6 +219,10 @@ impl<S: StateMachine> Store<S> {
         let engine = Arc::new(Engine::open(dir, options)?);
         let caretaker = Caretaker::start(&engine)?;
         Ok(Self { engine, caretaker, line: Mutex::default(), line_moved: Condvar::new() })
+    }
+
+    pub(crate) fn engine(&self) -> &Engine<S> {
+        &self.engine
     }
 
     /// Starts any background work that the entries just applied have made due.

@@ -7,8 +7,8 @@ use anyhow::bail;
 use super::repair;
 use crate::disk::Dir;
 use crate::error::Quoted;
-use crate::log::metadata::METADATA_NAMES;
-use crate::log::names::{REPAIRING, SEGMENT};
+use crate::log::format::metadata::METADATA_NAMES;
+use crate::log::format::names::{REPAIRING, SEGMENT};
 use crate::snapshot::format::SNAPSHOT;
 
 pub(super) enum Choice {

@@ -15,7 +15,7 @@ use super::walk::walk;
 use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::Entry;
-use crate::log::survey::Survey;
+use crate::log::open::survey::Survey;
 use crate::protocol::output::write_escaped;
 use crate::protocol::reply::Content;
 use crate::state::{Json, State};

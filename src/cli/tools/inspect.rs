@@ -13,7 +13,7 @@ use super::output::{self, command, extent, size};
 use super::problem::Problem;
 use crate::disk::Dir;
 use crate::error::Quoted;
-use crate::log::metadata::Owner;
+use crate::log::format::metadata::Owner;
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::Offset;
 use forecast::Forecast;

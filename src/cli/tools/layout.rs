@@ -9,11 +9,11 @@ use std::collections::BTreeMap;
 use super::problem::Problem;
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
-use crate::log::metadata::{METADATA_NAMES, Metadata};
-use crate::log::names::{Family, INDEX, REPAIRING, SEGMENT};
-use crate::log::segment::{FIRST_BATCH, SegmentHeader};
-use crate::log::survey::Survey;
-use crate::log::tail::end_of_nonzero_bytes;
+use crate::log::format::metadata::{METADATA_NAMES, Metadata};
+use crate::log::format::names::{Family, INDEX, REPAIRING, SEGMENT};
+use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
+use crate::log::open::survey::Survey;
+use crate::log::open::tail::end_of_nonzero_bytes;
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 use crate::units::{Boundary, Offset, Position};
 

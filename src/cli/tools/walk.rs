@@ -14,13 +14,13 @@ use crate::codec::Fields;
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
 use crate::log::Entry;
-use crate::log::batch::{BATCH_HEADER_BYTES, BatchHeader};
-use crate::log::index::Slot;
-use crate::log::names::{INDEX, SEGMENT};
-use crate::log::record::{Record, record_bytes, records};
-use crate::log::scanner::{BAD_PAYLOAD, Scanner};
-use crate::log::segment::{FIRST_BATCH, Segment};
-use crate::log::tail::Tail;
+use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
+use crate::log::format::names::{INDEX, SEGMENT};
+use crate::log::format::record::{Record, record_bytes, records};
+use crate::log::format::segment::{FIRST_BATCH, Segment};
+use crate::log::open::tail::Tail;
+use crate::log::read::index::Slot;
+use crate::log::read::scanner::{BAD_PAYLOAD, Scanner};
 use crate::units::{Boundary, Offset, Position, Term};
 
 /// What a segment turned out to hold.

@@ -50,7 +50,7 @@ impl Receiver {
         self.discard(current.take()).await;
         let file = self
             .storage
-            .run(move |engine| engine.log.dir().open(&name(snapshot), Access::Create))
+            .run(move |engine| engine.log().dir().open(&name(snapshot), Access::Create))
             .await?;
         let (file, received, heard) = (Arc::new(file), Position(0), Instant::now());
         *current = Some(Transfer { snapshot, file, received, ahead: BTreeMap::new(), heard });
@@ -100,10 +100,11 @@ impl Receiver {
         let Some(transfer) = self.transfer.lock().await.take_if(is_whole) else {
             return Ok(no_such_transfer());
         };
-        let answer = match self.storage.run(move |engine| check(engine.log.dir(), snapshot)).await {
+        let answer = match self.storage.run(move |engine| check(engine.log().dir(), snapshot)).await
+        {
             Ok(Some(at)) => {
                 let meta = SnapshotMeta { last_log_id: id_below(at), last_membership: voters };
-                let file = SnapshotFile { dir: self.storage.engine.log.dir().clone(), at };
+                let file = SnapshotFile { dir: self.storage.engine.log().dir().clone(), at };
                 match raft.install_full_snapshot(vote, Snapshot { meta, snapshot: file }).await {
                     Ok(response) if response.vote == vote => Ok(Answer::Installed(vote.into())),
                     Ok(response) => Ok(Answer::HigherVote(response.vote.into())),
@@ -131,7 +132,7 @@ impl Receiver {
         if let Some(Transfer { snapshot, file, .. }) = transfer {
             // If this fails, the next start removes the file. Closing it is slow too, if it is large.
             let remove = move |dir: &Dir| (dir.remove(&name(snapshot)), drop(file));
-            let _ = self.storage.run(move |engine| remove(engine.log.dir())).await;
+            let _ = self.storage.run(move |engine| remove(engine.log().dir())).await;
         }
     }
 }

@@ -68,7 +68,7 @@ impl Sender {
             Ok((Arc::new(file), SnapshotId { offset, term, size_bytes, checksum }))
         };
         let (file, snapshot) = match self.storage.run(open).await {
-            Err(_) if at.offset < self.storage.engine.log.first_offset() => {
+            Err(_) if at.offset < self.storage.engine.log().first_offset() => {
                 return give_up("there is a newer base");
             }
             opened => opened.map_err(storage_failed)?,
@@ -101,8 +101,8 @@ impl Sender {
             pause = self.settings.round_trip().min(pause * 2);
         }
         // If the fault is in our own file, sending it again would never help.
-        let check = move |engine: &Engine<_>| match engine.snapshots.get(at.offset) {
-            Some(_) => engine.snapshots.read(at.offset)?.check_to_end().map(drop),
+        let check = move |engine: &Engine<_>| match engine.find_snapshot(at.offset) {
+            Some(_) => engine.check_snapshot(at.offset),
             None => Ok(()),
         };
         self.storage.run(check).await.map_err(storage_failed)?;

@@ -11,7 +11,7 @@ use crate::cli::tools::problem::{Problem, settle};
 use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::Entry;
-use crate::log::survey::Survey;
+use crate::log::open::survey::Survey;
 use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_DRAFT};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::store::{StateMachine, history};

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::{Headers, bare};
 use crate::disk::{Access, Dir};
 use crate::error::Result;
-use crate::log::batch::{BATCH_MAGIC, BatchHeader};
-use crate::log::metadata::Metadata;
-use crate::log::names::SEGMENT;
-use crate::log::segment::{FIRST_BATCH, SegmentHeader};
+use crate::log::format::batch::{BATCH_MAGIC, BatchHeader};
+use crate::log::format::metadata::Metadata;
+use crate::log::format::names::SEGMENT;
+use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
 use crate::snapshot::format::SnapshotHeader;
 use crate::units::Offset;
 

@@ -10,8 +10,8 @@ use super::base::Remains;
 use super::swap;
 use crate::cli::tools::findings::Findings;
 use crate::cli::tools::layout::{Condition, Source};
-use crate::log::metadata::{METADATA_NAMES, Metadata};
-use crate::log::names::{INDEX, SEGMENT};
+use crate::log::format::metadata::{METADATA_NAMES, Metadata};
+use crate::log::format::names::{INDEX, SEGMENT};
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::{Boundary, Offset};
 

@@ -12,10 +12,12 @@ use crate::cli::tools::layout::{Layout, Link};
 use crate::cli::tools::walk::walk;
 use crate::disk::Access;
 use crate::error::Result;
-use crate::log::draft::Draft;
-use crate::log::metadata::METADATA_NAMES;
-use crate::log::names::SEGMENT;
-use crate::log::segment::{FIRST_BATCH, MAX_SEGMENT_BYTES, MAX_SEGMENT_ENTRIES, SegmentHeader};
+use crate::log::format::metadata::METADATA_NAMES;
+use crate::log::format::names::SEGMENT;
+use crate::log::format::segment::{
+    FIRST_BATCH, MAX_SEGMENT_BYTES, MAX_SEGMENT_ENTRIES, SegmentHeader,
+};
+use crate::log::write::draft::Draft;
 use crate::log::{Entry, Kind};
 use crate::snapshot::SnapshotWriter;
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};

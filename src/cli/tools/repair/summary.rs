@@ -13,7 +13,7 @@ use crate::cli::tools::findings::Findings;
 use crate::cli::tools::layout::Source;
 use crate::cli::tools::output::{Span, counted, extent};
 use crate::cli::tools::problem::Problem;
-use crate::log::names::SEGMENT;
+use crate::log::format::names::SEGMENT;
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::Offset;
 

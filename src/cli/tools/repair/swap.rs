@@ -10,8 +10,8 @@
 use crate::codec::MAX_COUNTER;
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
-use crate::log::metadata::METADATA_NAMES;
-use crate::log::names::{INDEX, REPAIRING, SEGMENT};
+use crate::log::format::metadata::METADATA_NAMES;
+use crate::log::format::names::{INDEX, REPAIRING, SEGMENT};
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::Position;
 

@@ -6,11 +6,11 @@ mod sweeps;
 
 use super::summary::{Fate, Loss};
 use crate::cli::tools::output::Span;
-use crate::disk::sim::SimDisk;
 use crate::log::Options;
-use crate::log::metadata::Metadata;
-use crate::log::recovery::Recovery;
-use crate::log::segment::MAX_SEGMENT_ENTRIES;
+use crate::log::format::metadata::Metadata;
+use crate::log::format::segment::MAX_SEGMENT_ENTRIES;
+use crate::log::open::recovery::Recovery;
+use crate::testing::disk::SimDisk;
 use crate::units::Offset;
 use sample::{END, Harm, Sample, VOTE, examine, repair};
 
@@ -120,7 +120,7 @@ fn the_items_of_a_base_that_lie_before_its_damage_are_kept() {
     let size = Sample::Retained.build().files()["00000008.snap"].len();
     let disk = harmed(Sample::Retained, &[(Harm::Flip(size - 1), "00000008.snap")]);
     repair(&disk).unwrap();
-    assert_eq!(Sample::Retained.open(&disk).unwrap().machine.lock().state.keys.len(), END as usize);
+    assert_eq!(Sample::Retained.open(&disk).unwrap().machine().state.keys.len(), END as usize);
 }
 
 #[test]

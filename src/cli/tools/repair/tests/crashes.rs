@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::sample::{END, Harm, Sample, examine, repair};
-use crate::disk::sim::{Fault, SimDisk, Site};
 use crate::error::Error;
-use crate::log::metadata::{METADATA_NAMES, Metadata};
-use crate::log::names::REPAIRING;
+use crate::log::format::metadata::{METADATA_NAMES, Metadata};
+use crate::log::format::names::REPAIRING;
+use crate::testing::disk::{Fault, SimDisk, Site};
 use crate::units::Offset;
 
 /// Between them these need every kind of step.

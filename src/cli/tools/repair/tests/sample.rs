@@ -7,13 +7,13 @@ use indicatif::ProgressBar;
 use crate::cli::tools::findings::{Depth, Examiner, Findings};
 use crate::cli::tools::repair::Need;
 use crate::cli::tools::repair::summary::{Fate, Loss, Summary};
-use crate::disk::sim::SimDisk;
 use crate::error::{Error, Result};
-use crate::log::metadata::{Metadata, Owner, Vote};
+use crate::log::format::metadata::{Metadata, Owner, Vote};
 use crate::log::{Kind, Options};
 use crate::state::{Json, State};
 use crate::store::StoreOptions;
 use crate::store::engine::{Engine, Reclaim};
+use crate::testing::disk::SimDisk;
 use crate::units::{Offset, Term};
 
 pub(super) const END: u64 = 30;
@@ -70,21 +70,21 @@ impl Sample {
     pub fn fill(self, disk: &SimDisk) -> Result<()> {
         let engine = self.open(disk)?;
         let append = |term, payloads: &[String]| {
-            let offsets = engine.log.enqueue(term, crate::log::plain(payloads))?;
-            engine.log.commit_to(offsets.end)
+            let offsets = engine.log().enqueue(term, crate::log::plain(payloads))?;
+            engine.log().commit_to(offsets.end)
         };
         for first in (0..END).step_by(3) {
             if first % 6 == 0 {
-                engine.log.roll()?;
+                engine.log().roll()?;
             }
             let mut payloads: Vec<_> = (first..first + 3).map(payload).collect();
             if (self, first) == (Self::Member, 21) {
                 payloads.push("set never=committed".to_owned());
             }
             append(self.term(first), &payloads)?;
-            engine.log.truncate_from(Offset(first + 3))?;
+            engine.log().truncate_from(Offset(first + 3))?;
         }
-        engine.catch_up(&mut engine.machine.lock(), Offset(END))?;
+        engine.catch_up(Offset(END))?;
         match self {
             Self::Plain => {}
             Self::Retained => _ = engine.compact(Offset(8), Reclaim::WholeSegments)?,
@@ -94,9 +94,9 @@ impl Sample {
             }
         }
         if self == Self::Member {
-            engine.log.update_metadata(|it| (it.vote, it.rejoining) = (Some(VOTE), false))?;
+            engine.log().update_metadata(|it| (it.vote, it.rejoining) = (Some(VOTE), false))?;
         }
-        engine.log.shut_down()
+        engine.log().shut_down()
     }
 
     /// Repairs `disk`, and checks the result against what the plan said. Returns the losses.
@@ -118,24 +118,24 @@ impl Sample {
             Self::Member => self.check_member(&engine, &lost, &context),
             _ => self.check_lone(&engine, &lost, &context),
         }
-        let next = engine.log.next_offset();
-        assert_eq!(engine.log.append("set after=repair").unwrap(), next, "{context}");
-        engine.log.shut_down().unwrap();
+        let next = engine.log().next_offset();
+        assert_eq!(engine.log().append("set after=repair").unwrap(), next, "{context}");
+        engine.log().shut_down().unwrap();
         assert_eq!(examine(&after).problems(), [], "after a start: {context}");
         lost
     }
 
     fn check_lone(self, engine: &Engine<State>, lost: &[Loss], context: &str) {
-        let state = &engine.machine.lock().state;
-        for offset in 0..engine.log.next_offset().0 {
+        let state = &engine.machine().state;
+        for offset in 0..engine.log().next_offset().0 {
             let loss =
                 lost.iter().find(|it| (it.offsets.first..=it.offsets.last).contains(&offset));
-            match (engine.log.read(Offset(offset)), loss.map(|loss| loss.fate)) {
+            match (engine.log().read(Offset(offset)), loss.map(|loss| loss.fate)) {
                 (Ok(read), None) => assert_eq!(read, payload(offset).as_bytes(), "{context}"),
                 (Err(Error::Lost { .. }), Some(Fate::Placeholder))
                 | (Err(Error::Compacted { .. }), Some(Fate::Compacted | Fate::State)) => {}
                 (Err(Error::Compacted { .. }), None)
-                    if engine.snapshots.get(engine.log.first_offset()).is_some() => {}
+                    if engine.find_snapshot(engine.log().first_offset()).is_some() => {}
                 other => panic!("offset {offset} gives {other:?}: {context}"),
             }
             let has_effect = state.keys.contains_key(&Json::string(&format!("k{offset}")));
@@ -147,7 +147,7 @@ impl Sample {
     }
 
     fn check_member(self, engine: &Engine<State>, lost: &[Loss], context: &str) {
-        let mut entries = engine.log.entries(engine.log.first_offset());
+        let mut entries = engine.log().entries(engine.log().first_offset());
         while let Some(entry) = entries.next_any().unwrap() {
             let (offset, found) = (entry.offset.0, (entry.kind, entry.term, entry.payload));
             assert_eq!(
@@ -157,7 +157,7 @@ impl Sample {
             );
         }
         let (Metadata { rejoining, .. }, end) =
-            (engine.log.metadata().unwrap(), engine.log.next_offset());
+            (engine.log().metadata().unwrap(), engine.log().next_offset());
         assert!(rejoining || end == Offset(END), "{context}");
         assert!(
             lost.iter().all(|it| (it.fate, it.offsets.first) == (Fate::Cut, end.0)),

@@ -2,7 +2,7 @@
 
 use super::sample::{END, Harm, Sample, VOTE, examine};
 use crate::cli::tools::layout::Source;
-use crate::log::metadata::Metadata;
+use crate::log::format::metadata::Metadata;
 use crate::units::Offset;
 
 /// Does each single harm to `sample`, and returns how many there were.

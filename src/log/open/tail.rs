@@ -1,0 +1,154 @@
+//! Finds where the newest segment ends, and tells a torn write from damage.
+//!
+//! The sectors of an unsynced write land in any order, so good bytes after bad ones prove nothing.
+//! The proof that bad bytes had been synced is a witness: a later batch or marker that says so, or
+//! the metadata.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::disk::File;
+use crate::error::Result;
+use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
+use crate::log::format::record::records;
+use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
+use crate::log::read::index::Slot;
+use crate::log::read::scanner::{BAD_PAYLOAD, Flaw, Scanner};
+use crate::units::{Boundary, Offset, Position};
+
+/// The sound part of the newest segment, and what follows it.
+pub(crate) struct Tail {
+    pub segment: Segment,
+    pub slots: Vec<Slot>,
+    pub end: Boundary,
+    /// From here to the end, no witness says that the batches were synced.
+    pub unconfirmed: Position,
+    /// The bytes of a write that a crash interrupted.
+    pub torn: Option<Range<Position>>,
+}
+
+/// Where the sound batches stop, and why.
+#[derive(Clone, Copy, PartialEq)]
+enum Stop {
+    Marker(BatchHeader),
+    Flaw { position: Position, offset: Offset, flaw: Flaw },
+}
+
+#[derive(Debug, PartialEq)]
+enum Verdict {
+    Clean,
+    Torn,
+    Damaged,
+}
+
+/// `witnessed` is the highest offset that any witness says was synced.
+fn verdict(end: Offset, witnessed: Offset, bytes_follow: bool) -> Verdict {
+    match (witnessed > end, bytes_follow) {
+        // Entries that were durable are gone. They may have been acknowledged.
+        (true, _) => Verdict::Damaged,
+        // Nothing says that these bytes were ever synced, so a crash explains them.
+        (false, true) => Verdict::Torn,
+        (false, false) => Verdict::Clean,
+    }
+}
+
+impl Tail {
+    pub fn empty(header: SegmentHeader) -> Self {
+        let segment = Segment::empty(header);
+        Self { segment, slots: Vec::new(), end: header.start, unconfirmed: FIRST_BATCH, torn: None }
+    }
+
+    /// Reads the whole segment. The metadata says that the log reaches `confirmed`.
+    pub fn scan(file: Arc<File>, header: SegmentHeader, confirmed: Offset) -> Result<Self> {
+        let file_end = file.end()?.min(Position(u32::MAX.into()));
+        let mut scanner = Scanner::new(file.clone(), header.seed(), file_end);
+        let mut tail = Self::empty(header);
+        let mut witnessed = confirmed;
+        let stop = loop {
+            let position = tail.segment.size;
+            match check(&mut scanner, position, tail.end.offset)? {
+                Ok(batch) => {
+                    tail.slots
+                        .extend(Slot::for_batch(position, scanner.record_bytes(position, &batch)));
+                    tail.end = batch.end();
+                    tail.segment.end = tail.end.offset;
+                    tail.segment.size += batch.size_bytes();
+                    witnessed = witnessed.max(batch.synced);
+                }
+                Err(stop) => break stop,
+            }
+        };
+
+        let size = tail.segment.size;
+        let mut position = size;
+        while let Some((found, witness)) = scanner.find_header(position)? {
+            witnessed = witnessed.max(witness.synced);
+            position = found + 1;
+        }
+        let (rest, (position, offset, flaw)) = match stop {
+            Stop::Marker(marker) => {
+                (size + marker.size_bytes(), (size, marker.first, "a batch is missing"))
+            }
+            Stop::Flaw { position, offset, flaw } => (size, (position, offset, flaw)),
+        };
+        let written_end = end_of_nonzero_bytes(&file, rest, file_end)?;
+        match verdict(tail.end.offset, witnessed, written_end > rest) {
+            Verdict::Clean => {}
+            Verdict::Torn => tail.torn = Some(size..written_end),
+            Verdict::Damaged => {
+                // An offline tool may be reading beside a running node, which has since written
+                // both the missing batch and its witness. Then the log ends here, as of the scan.
+                scanner.forget();
+                if confirmed > tail.end.offset
+                    || check(&mut scanner, size, tail.end.offset)?.is_err()
+                {
+                    let problem =
+                        format!("{flaw}, though offsets below {witnessed} had been synced");
+                    return Err(file.damaged(position, Some(offset), problem));
+                }
+            }
+        }
+        let confirmed_count = witnessed.0.saturating_sub(header.first().0) as usize;
+        tail.unconfirmed = tail.slots.get(confirmed_count).map_or(size, Slot::batch);
+        Ok(tail)
+    }
+}
+
+/// Checks the batch at `position` down to its payloads.
+fn check(
+    scanner: &mut Scanner,
+    position: Position,
+    first: Offset,
+) -> Result<Result<BatchHeader, Stop>> {
+    let batch = match scanner.batch(position, first)? {
+        Ok(marker) if marker.count == 0 => return Ok(Err(Stop::Marker(marker))),
+        Ok(batch) => batch,
+        Err(flaw) => return Ok(Err(Stop::Flaw { position, offset: first, flaw })),
+    };
+    let (mut at, mut offset) = (position + BATCH_HEADER_BYTES as u64, first);
+    for record in records(scanner.record_bytes(position, &batch)) {
+        if !record.is_intact() {
+            return Ok(Err(Stop::Flaw { position: at, offset, flaw: BAD_PAYLOAD }));
+        }
+        (at, offset) = (at + record.size_bytes(), offset + 1);
+    }
+    Ok(Ok(batch))
+}
+
+/// The position after the last byte from `start` to `end` that is not zero; `start` if all are.
+pub(crate) fn end_of_nonzero_bytes(
+    file: &File,
+    start: Position,
+    end: Position,
+) -> Result<Position> {
+    let mut found = start;
+    file.read_pieces(start, end, |bytes, position| {
+        // The fold has no early exit, so it is vectorised; most pieces are preallocated zeros.
+        if bytes.iter().fold(0, |all, byte| all | byte) != 0 {
+            found = position
+                + bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last as u64 + 1);
+        }
+        Ok(())
+    })?;
+    Ok(found)
+}

@@ -1,0 +1,149 @@
+//! Where each entry of a segment lies, so that a read costs one lookup.
+//!
+//! The newest segment's index is in memory. A sealed segment's is a file of fixed-size slots, each
+//! with a checksum that ties it to its offset and to that very segment file. The file is only a
+//! cache: it is never synced, and a slot that fails its check has the index rebuilt.
+
+use super::scanner::Scanner;
+use crate::codec::{Fields, Put};
+use crate::disk::{Access, Dir, File};
+use crate::error::Result;
+use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
+use crate::log::format::names::INDEX;
+use crate::log::format::record::{Tag, records};
+use crate::log::format::segment::{FIRST_BATCH, MAX_SEGMENT_ENTRIES, Seed, Segment};
+use crate::units::{Offset, Position};
+
+const SLOT_BYTES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot {
+    batch: u32,
+    /// 0 if the entry cannot be found, because the batch at `batch` is damaged.
+    record: u32,
+    /// A record's own CRC does not cover its tag, so a read compares it with this.
+    pub tag: Tag,
+}
+
+impl Slot {
+    /// The slots for the records `bytes` of the batch at `position`.
+    pub fn for_batch(position: Position, bytes: &[u8]) -> impl Iterator<Item = Self> {
+        let mut next = position + BATCH_HEADER_BYTES as u64;
+        records(bytes).map(move |record| {
+            let slot = Self { batch: position.0 as u32, record: next.0 as u32, tag: record.tag };
+            next += record.size_bytes();
+            slot
+        })
+    }
+
+    fn hole(position: Position) -> Self {
+        Self { batch: position.0 as u32, record: 0, tag: Tag::default() }
+    }
+
+    /// The slot for `offset` in the index file of `segment`, if it is sound.
+    pub fn read(file: &File, segment: &Segment, offset: Offset) -> Result<Option<Self>> {
+        let mut bytes = [0; SLOT_BYTES];
+        let Some(position) = (offset - segment.first()).checked_mul(SLOT_BYTES as u64) else {
+            return Ok(None);
+        };
+        let filled = file.read(&mut bytes, Position(position))?;
+        Ok(Self::decode(&bytes[..filled], segment.header.seed(), offset))
+    }
+
+    fn decode(bytes: &[u8], seed: Seed, offset: Offset) -> Option<Self> {
+        let mut fields = Fields(bytes);
+        let slot = Self { batch: fields.u32()?, record: fields.u32()?, tag: Tag(fields.u32()?) };
+        let crc = seed.crc(offset.0, &bytes[..SLOT_BYTES - 4]);
+        (fields.u32()? == crc).then_some(slot)
+    }
+
+    pub fn batch(&self) -> Position {
+        Position(self.batch.into())
+    }
+
+    pub fn record(&self) -> Option<Position> {
+        (self.record != 0).then_some(Position(self.record.into()))
+    }
+}
+
+/// A sealed segment's whole index, in memory.
+pub(crate) struct Index {
+    pub segment: Segment,
+    pub slots: Vec<Slot>,
+}
+
+impl Index {
+    /// Builds the index from the segment itself. Entries after a damaged batch are still found.
+    pub fn rebuild(segment: Segment, scanner: &mut Scanner) -> Result<Self> {
+        let mut slots = Vec::new();
+        let (mut position, mut next) = (FIRST_BATCH, segment.first());
+        while next < segment.end {
+            match scanner.batch(position, next)? {
+                Ok(header) if header.count > 0 => {
+                    slots
+                        .extend(Slot::for_batch(position, scanner.record_bytes(position, &header)));
+                    (position, next) = (position + header.size_bytes(), header.end().offset);
+                }
+                _ => {
+                    // No batch but a segment's first starts past the limit on entries.
+                    let follows = |(_, header): &(_, BatchHeader)| {
+                        header.first > next && header.first - segment.first() <= MAX_SEGMENT_ENTRIES
+                    };
+                    let found = scanner.find_header(position + 1)?.filter(follows);
+                    slots.push(Slot::hole(position));
+                    let Some((resume, header)) = found else { break };
+                    slots.resize((header.first - segment.first()) as usize, Slot::hole(position));
+                    (position, next) = (resume, header.first);
+                }
+            }
+        }
+        Ok(Self { segment, slots })
+    }
+
+    /// Whether `file` finds every entry of `segment`.
+    pub fn is_sound(file: &File, segment: &Segment) -> bool {
+        let (seed, mut offset) = (segment.header.seed(), segment.first());
+        let end = Position(segment.entry_count() * SLOT_BYTES as u64);
+        let read = file.read_pieces(Position(0), end, |bytes, _| {
+            // After a bad slot the offset falls behind, and never reaches the end.
+            for bytes in bytes.chunks(SLOT_BYTES) {
+                offset +=
+                    Slot::decode(bytes, seed, offset).and_then(|it| it.record()).map_or(0, |_| 1);
+            }
+            Ok(())
+        });
+        read.is_ok() && offset == segment.end
+    }
+
+    pub fn slot(&self, offset: Offset) -> Slot {
+        // Slots are missing only after a hole that runs to the end of the segment.
+        let index = ((offset - self.segment.first()) as usize).min(self.slots.len() - 1);
+        self.slots[index]
+    }
+
+    pub fn has_holes(&self) -> bool {
+        self.slots.iter().any(|slot| slot.record().is_none())
+    }
+
+    pub fn save(&self, dir: &Dir) -> Result<()> {
+        const SLOTS_PER_WRITE: usize = 4096;
+        let file = dir.open(&INDEX.name(self.segment.first()), Access::Create)?;
+        let seed = self.segment.header.seed();
+        let (mut offset, mut position) = (self.segment.first(), Position(0));
+        let mut bytes = Vec::new();
+        for slots in self.slots.chunks(SLOTS_PER_WRITE) {
+            bytes.clear();
+            for slot in slots {
+                let start = bytes.len();
+                bytes.put_u32(slot.batch);
+                bytes.put_u32(slot.record);
+                bytes.put_u32(slot.tag.0);
+                bytes.put_u32(seed.crc(offset.0, &bytes[start..]));
+                offset += 1;
+            }
+            file.write(&bytes, position)?;
+            position += bytes.len() as u64;
+        }
+        Ok(())
+    }
+}

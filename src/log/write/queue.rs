@@ -1,0 +1,93 @@
+//! Entries that have offsets but are not yet written, already cut into batches and segments.
+
+use std::collections::VecDeque;
+
+use crate::log::format::batch::{BATCH_HEADER_BYTES, Batch};
+use crate::log::format::record::Record;
+use crate::log::format::segment::{FIRST_BATCH, MAX_SEGMENT_BYTES, MAX_SEGMENT_ENTRIES, Segment};
+use crate::units::{Boundary, Term};
+
+/// Written batches give their buffers back for reuse, up to this much in all.
+const MAX_POOLED_BYTES: usize = 4 << 20;
+
+/// One thing for the writer to do.
+pub(in crate::log) enum Step {
+    Write(Batch),
+    /// Seal the newest segment and start another.
+    Roll,
+}
+
+pub(in crate::log) struct Queue {
+    pub steps: VecDeque<Step>,
+    /// The end of the log, counting what is queued.
+    pub end: Boundary,
+    pub max_segment_bytes: u64,
+    /// What the newest segment will hold once the queue is written.
+    segment_bytes: u64,
+    segment_entries: u64,
+    pool: Vec<Vec<u8>>,
+}
+
+impl Queue {
+    pub fn new(end: Boundary, newest: &Segment, max_segment_bytes: u64) -> Self {
+        Self {
+            steps: VecDeque::new(),
+            end,
+            max_segment_bytes,
+            segment_bytes: newest.size.0,
+            segment_entries: newest.entry_count(),
+            pool: Vec::new(),
+        }
+    }
+
+    /// Queues `count` records of `record_bytes` in all, within one batch.
+    pub fn push<'a>(
+        &mut self,
+        term: Term,
+        records: impl Iterator<Item = Record<'a>>,
+        count: u64,
+        record_bytes: u64,
+    ) {
+        let header_bytes = |queue: &Self| match queue.steps.back() {
+            Some(Step::Write(batch)) if batch.takes(term, record_bytes) => 0,
+            _ => BATCH_HEADER_BYTES as u64,
+        };
+        if self.segment_bytes + header_bytes(self) + record_bytes > self.segment_limit_bytes()
+            || self.segment_entries + count > MAX_SEGMENT_ENTRIES
+        {
+            self.roll();
+        }
+        if header_bytes(self) > 0 {
+            self.segment_bytes += BATCH_HEADER_BYTES as u64;
+            let buffer = self.pool.pop().unwrap_or_default();
+            self.steps.push_back(Step::Write(Batch::new(self.end, term, buffer)));
+        }
+        let Some(Step::Write(batch)) = self.steps.back_mut() else {
+            unreachable!("a batch was just found or queued");
+        };
+        records.for_each(|record| batch.push(record));
+        self.end = batch.header().end();
+        self.segment_bytes += record_bytes;
+        self.segment_entries += count;
+    }
+
+    /// Sends later entries to a new segment, unless the newest is still empty.
+    pub fn roll(&mut self) {
+        if self.segment_entries > 0 {
+            self.steps.push_back(Step::Roll);
+            (self.segment_bytes, self.segment_entries) = (FIRST_BATCH.0, 0);
+        }
+    }
+
+    pub fn segment_limit_bytes(&self) -> u64 {
+        self.max_segment_bytes.min(MAX_SEGMENT_BYTES)
+    }
+
+    pub fn recycle(&mut self, batch: Batch) {
+        let buffer = batch.into_buffer();
+        let pooled_bytes: usize = self.pool.iter().map(Vec::capacity).sum();
+        if self.pool.len() < 16 && pooled_bytes + buffer.capacity() <= MAX_POOLED_BYTES {
+            self.pool.push(buffer);
+        }
+    }
+}

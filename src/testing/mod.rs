@@ -1,0 +1,10 @@
+//! All that exists only for tests: the simulators, the proofs that run on them, and the fuzzers'
+//! entry points. No product code depends on it.
+
+#[cfg_attr(fuzzing, expect(dead_code, reason = "the fuzz targets need only a part"))]
+pub(crate) mod disk;
+pub mod fuzzing;
+#[cfg(test)]
+pub(crate) mod proof;
+#[cfg(all(test, feature = "node"))]
+mod simulation;

@@ -1,0 +1,83 @@
+//! Random steps with random faults, so that one crash's leftovers meet the next operation.
+
+use fastrand::Rng;
+
+use super::rig::{Rig, lone, member};
+use super::step::Step::{self, *};
+use super::subject::{Digests, Subject};
+use super::{Verdict, effort};
+use crate::log::SyncMode;
+use crate::testing::disk::Fault;
+
+const FAULTS: [Fault; 5] = [Fault::Io, Fault::Halfway, Fault::Full, Fault::Kill, Fault::PowerLoss];
+
+/// Runs one history for each seed below `seeds`. Returns the number of crash states.
+pub(crate) fn run_all<S: Subject>(sync: SyncMode, seeds: u64) -> u64 {
+    let run =
+        |seed| run::<S>(sync, seed).unwrap_or_else(|why| panic!("{sync:?}, seed {seed}: {why}"));
+    let states = (0..seeds).map(run).sum();
+    println!("{seeds} random histories in {sync:?}: {states} crash states");
+    states
+}
+
+fn run<S: Subject>(sync: SyncMode, seed: u64) -> Verdict<u64> {
+    let mut rng = Rng::with_seed(seed);
+    let options = if rng.bool() { lone(sync) } else { member(sync) };
+    let mut rig = Rig::<S>::new(options, seed);
+    let mut states = 0;
+    for round in 0..25 {
+        states += u64::from(rig.engine.is_none());
+        let mut steps = vec![Open];
+        steps.extend((0..rng.u8(..6)).map(|_| step(&mut rng, rig.model.first, rig.model.end())));
+        let (fault, calls) = (FAULTS[rng.usize(..FAULTS.len())], rng.u64(..40));
+        let played = rig.run_into(&steps, fault, calls).and_then(|_| rig.carry_on());
+        played
+            .map_err(|why| format!("round {round}, {steps:?}, {fault:?} after {calls}: {why}"))?;
+        match rng.u8(..4) {
+            0 => rig.lose_power(),
+            1 => rig.kill(),
+            _ if rig.engine.as_ref().is_some_and(|engine| engine.log().is_broken()) => rig.kill(),
+            _ => {}
+        }
+    }
+    rig.lose_power();
+    rig.run(&[Open])?;
+    Ok(states + 1)
+}
+
+fn step(rng: &mut Rng, first: u64, end: u64) -> Step {
+    let (offset, count) = (rng.u64(first..end + 3), rng.u64(1..5));
+    match rng.u8(..24) {
+        0 => Close,
+        1 => Sync,
+        2 => Idle,
+        3 if rng.u8(..4) == 0 => Spare,
+        3 | 4 => Roll,
+        5 => Snapshot,
+        6 | 7 => Compact(offset),
+        8 => Maintain,
+        9 | 10 => Apply(offset),
+        11 | 12 => Truncate(offset),
+        13 => InstallKeeping(offset),
+        14 => InstallDiscarding(offset),
+        15 if rng.bool() => ReceiveAgain,
+        15 => Vote,
+        16 | 17 => Submit(count),
+        _ => Append(count),
+    }
+}
+
+#[test]
+fn soak_random_histories_that_always_sync_match_the_model() {
+    run_all::<Digests>(SyncMode::Always, effort(200, 10_000));
+}
+
+#[test]
+fn soak_random_histories_that_sync_in_batches_match_the_model() {
+    run_all::<Digests>(SyncMode::Batch10ms, effort(200, 10_000));
+}
+
+#[test]
+fn soak_random_histories_that_never_sync_match_the_model() {
+    run_all::<Digests>(SyncMode::None, effort(200, 10_000));
+}

@@ -1,0 +1,204 @@
+//! The members of a simulated cluster, and what a scenario can do to them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+use tokio::sync::oneshot;
+
+use super::checks::Ledger;
+use super::network::Network;
+use super::sleep_ms;
+use crate::cluster::{Outbox, Runtime, Settings};
+use crate::error::Result;
+use crate::log::format::metadata::Owner;
+use crate::node::clustered;
+use crate::protocol::Output;
+use crate::snapshot::CountPolicy;
+use crate::state::State;
+use crate::store::StoreOptions;
+use crate::store::engine::Engine;
+use crate::testing::disk::SimDisk;
+
+pub(super) struct Cluster {
+    pub network: Network,
+    pub disks: Vec<SimDisk>,
+    /// Of the members that are running.
+    pub engines: Vec<Option<Arc<Engine<State>>>>,
+    pub options: StoreOptions,
+    pub settings: Settings,
+    pub ledger: Ledger,
+    pub rng: Rng,
+}
+
+impl Cluster {
+    /// Not yet started. Each member takes a snapshot and compacts every 10 entries.
+    pub fn new(size: usize, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let mut options =
+            StoreOptions::default().snapshot_policy(CountPolicy::new(10)).retain_entries(0);
+        (options.log.threads, options.log.max_segment_bytes) = (false, 1024);
+        let settings = Settings {
+            election_timeout: Duration::from_secs(1),
+            snapshot_chunk_bytes: 100,
+            snapshot_rate_limit: None,
+            max_entry_bytes: 16 << 20,
+        };
+        let (network, ledger) = (Network::new(rng.u64(..)), Ledger::default());
+        let disks = (0..size).map(|_| SimDisk::new(rng.u64(..))).collect();
+        Self { network, disks, engines: vec![None; size], options, settings, ledger, rng }
+    }
+
+    /// Deletes no entry unless it is asked to.
+    pub fn without_retention(mut self) -> Self {
+        self.options.retain_entries = None;
+        self
+    }
+
+    /// Starts the members that are down.
+    pub fn started(mut self) -> Self {
+        self.start_all();
+        self
+    }
+
+    pub fn members(&self) -> std::ops::Range<usize> {
+        0..self.disks.len()
+    }
+
+    pub fn start_all(&mut self) {
+        for index in self.members() {
+            if self.engines[index].is_none() {
+                self.start(index).unwrap();
+            }
+        }
+    }
+
+    pub fn start(&mut self, index: usize) -> Result<()> {
+        let mut options = self.options.clone();
+        let members = self.members().map(|member| format!("n{member}")).collect();
+        options.log.owner = Owner { node: format!("n{index}"), members };
+        let engine = clustered::open(self.disks[index].dir(), options)?;
+        self.engines[index] = Some(engine.clone());
+        let (inbox, port) = self.network.plug_in(index);
+        let mut output = Output::new(port);
+        output.identify(&format!("n{index}"));
+        let (settings, random, outbox) =
+            (self.settings, self.rng.u64(..), Arc::new(Outbox::new(output)));
+        // It fails only if the process is killed before its first step.
+        let serve = async move {
+            clustered::serve(engine, settings, random, Vec::new(), &inbox, outbox).await
+        };
+        tokio::spawn(Runtime::scope(random, serve));
+        Ok(())
+    }
+
+    /// Ends the process, and leaves the page cache.
+    pub fn kill(&mut self, index: usize) {
+        self.disks[index].call_off();
+        self.disks[index].kill();
+        self.engines[index] = None;
+        let mut wires = self.network.0.lock();
+        wires.waiting.retain(|_, (asked, _)| *asked != index);
+        if let Some(inbox) = wires.inboxes.remove(&index) {
+            inbox.stop();
+        }
+    }
+
+    pub fn crash(&mut self, index: usize) {
+        self.kill(index);
+        self.disks[index].lose_power();
+    }
+
+    pub fn wipe(&mut self, index: usize) {
+        self.kill(index);
+        self.disks[index] = SimDisk::new(self.rng.u64(..));
+    }
+
+    /// Cuts `side` off from the rest, both ways.
+    pub fn partition(&self, side: &[usize]) {
+        let others = || self.members().filter(|member| !side.contains(member));
+        let links = side
+            .iter()
+            .flat_map(|&one| others().flat_map(move |other| [(one, other), (other, one)]));
+        self.network.0.lock().cut.extend(links);
+    }
+
+    pub fn engine(&self, index: usize) -> &Engine<State> {
+        self.engines[index].as_ref().expect("the member is running")
+    }
+
+    pub fn ask(&self, index: usize, body: Value) -> impl Future<Output = Value> + use<> {
+        self.network.ask(index, body)
+    }
+
+    pub async fn stat(&self, index: usize, name: &str) -> Value {
+        self.ask(index, json!({"type": "wal_stats"})).await[name].take()
+    }
+
+    /// Waits for one of `candidates` to lead, and to be able to answer a read.
+    pub async fn leader_among(&self, candidates: &[usize]) -> usize {
+        for _ in 0..300 {
+            for &index in candidates.iter().filter(|&&index| self.engines[index].is_some()) {
+                if self.stat(index, "role").await == "leader"
+                    && self.ask(index, json!({"type": "read", "key": "unset"})).await["code"] == 20
+                {
+                    return index;
+                }
+            }
+            sleep_ms(200).await;
+        }
+        panic!("none of {candidates:?} became the leader");
+    }
+
+    /// The leader, then the others.
+    pub async fn by_role(&self) -> [usize; 3] {
+        let leader = self.leader_among(&[0, 1, 2]).await;
+        [leader, (leader + 1) % 3, (leader + 2) % 3]
+    }
+
+    /// Has `count` new keys set through `index`, trying each with a new key until one is acknowledged.
+    pub async fn set_keys(&mut self, index: usize, count: usize) {
+        let mut remaining = count;
+        for _ in 0..count + 100 {
+            let payload = format!("set key{0}=value{0}", self.ledger.fresh_number());
+            let reply = self.ask(index, json!({"type": "wal_append", "payload": payload})).await;
+            self.ledger.note_append(payload, &reply);
+            remaining -= usize::from(reply["type"] == "wal_append_ok");
+            if remaining == 0 {
+                return;
+            }
+        }
+        panic!("n{index} acknowledges no writes");
+    }
+}
+
+impl Network {
+    /// Sends a client's request now. The reply is `null` if the member dies first.
+    pub fn ask(&self, index: usize, mut body: Value) -> impl Future<Output = Value> + use<> {
+        let (sender, reply) = oneshot::channel();
+        let mut wires = self.0.lock();
+        let (msg_id, is_running) = (wires.next_msg_id, wires.inboxes.contains_key(&index));
+        wires.next_msg_id += 1;
+        wires.waiting.insert(msg_id, (index, sender));
+        drop(wires);
+        body["msg_id"] = msg_id.into();
+        self.deliver(
+            index,
+            &json!({"src": "c1", "dest": format!("n{index}"), "body": body}).to_string(),
+        );
+        async move {
+            if !is_running {
+                sleep_ms(50).await;
+                return json!({"type": "error", "code": 11, "text": "the member is down"});
+            }
+            let reply = tokio::time::timeout(Duration::from_secs(30), reply).await;
+            reply.expect("a running member answers every request").unwrap_or(Value::Null)
+        }
+    }
+}
+
+/// Whether a reply leaves it open if the request had an effect.
+pub(super) fn is_uncertain(reply: &Value) -> bool {
+    reply.is_null() || reply["code"] == 0 || reply["code"] == 13
+}

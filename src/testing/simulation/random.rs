@@ -1,0 +1,283 @@
+//! Random clients against random faults.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::checks::Verdict;
+use super::cluster::{Cluster, is_uncertain};
+use super::history::{History, Operation};
+use super::network::{CALM, Network, STORMY};
+use super::{simulate, sleep_ms};
+use crate::testing::disk::Fault;
+use crate::testing::proof::effort;
+
+const CLIENTS: u64 = 5;
+const FAULTS: usize = 12;
+
+/// Clients move to new keys and topics after this many requests, which keeps the search small.
+const REQUESTS_PER_EPOCH: u64 = 30;
+
+#[derive(Default)]
+struct Workload {
+    history: History,
+    requests: u64,
+    appends: Vec<(String, Value)>,
+    is_over: bool,
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct Tally {
+    operations: usize,
+    acknowledged_appends: usize,
+    installs: u64,
+}
+
+async fn client(network: Network, size: usize, mut rng: Rng, workload: Arc<Mutex<Workload>>) {
+    while !workload.lock().is_over {
+        let (number, called) = {
+            let workload = &mut *workload.lock();
+            workload.requests += 1;
+            (workload.requests, workload.history.now())
+        };
+        let (name, small) = (format!("k{}", number / REQUESTS_PER_EPOCH), rng.u64(..3));
+        let request = match rng.u32(..12) {
+            0..3 => json!({"type": "read", "key": name}),
+            3..5 => json!({"type": "write", "key": name, "value": small}),
+            5 => json!({"type": "cas", "key": name, "from": small, "to": rng.u64(..3)}),
+            6 => json!({"type": "send", "key": name, "msg": number}),
+            7 => json!({"type": "poll", "offsets": {&name: 0}}),
+            8 => json!({"type": "commit_offsets", "offsets": {&name: rng.u64(..50)}}),
+            9 => json!({"type": "list_committed_offsets", "keys": [name]}),
+            _ => json!({"type": "wal_append", "payload": format!("set random{number}={number}")}),
+        };
+        let reply = network.ask(rng.usize(..size), request.clone()).await;
+        workload.lock().record(&name, called, &request, reply);
+        sleep_ms(rng.u64(..120)).await;
+    }
+}
+
+impl Workload {
+    fn record(&mut self, name: &str, called: u64, request: &Value, reply: Value) {
+        let (uncertain, ok) = (is_uncertain(&reply), reply["type"] != "error" && !reply.is_null());
+        let number = |value: &Value| value.as_u64().unwrap();
+        let (object, operation) = match request["type"].as_str().unwrap() {
+            "wal_append" => {
+                return self.appends.push((request["payload"].as_str().unwrap().to_owned(), reply));
+            }
+            _ if reply["code"] == 11 => return,
+            "read" | "poll" | "list_committed_offsets" if uncertain => return,
+            "read" => ("key", Operation::Read(reply["value"].as_u64())),
+            "write" => ("key", Operation::Write(number(&request["value"]))),
+            "cas" => {
+                let (from, to) = (number(&request["from"]), number(&request["to"]));
+                ("key", Operation::Cas { from, to, swapped: (!uncertain).then_some(ok) })
+            }
+            "send" => {
+                if ok {
+                    self.history.saw_message(
+                        name,
+                        number(&reply["offset"]),
+                        number(&request["msg"]),
+                    );
+                }
+                ("topic", Operation::Send(reply["offset"].as_u64()))
+            }
+            "poll" => {
+                // Retention may have taken them all. Otherwise the last message tells the end.
+                let Some(messages) = reply["msgs"][name].as_array() else { return };
+                messages.iter().for_each(|pair| {
+                    self.history.saw_message(name, number(&pair[0]), number(&pair[1]))
+                });
+                ("topic", Operation::Read(messages.last().map(|pair| number(&pair[0]) + 1)))
+            }
+            "commit_offsets" => {
+                ("committed offset", Operation::Commit(number(&request["offsets"][name])))
+            }
+            _ => ("committed offset", Operation::Read(reply["offsets"][name].as_u64())),
+        };
+        assert!(
+            ok || uncertain || reply["code"] == 20 || reply["code"] == 22,
+            "{request} got {reply}"
+        );
+        self.history.record(format!("{object} {name}"), called, operation, uncertain);
+    }
+}
+
+impl Cluster {
+    async fn random_fault(&mut self) -> Verdict {
+        let (size, member) = (self.disks.len(), self.rng.usize(self.members()));
+        match self.rng.u32(..14) {
+            0 | 1 => {
+                let side: Vec<_> =
+                    (0..self.rng.usize(1..=size / 2)).map(|step| (member + step) % size).collect();
+                self.partition(&side);
+            }
+            2 => _ = self.network.0.lock().cut.insert((member, (member + 1) % size)),
+            3 => self.network.set_weather(STORMY),
+            4 => self.kill(member),
+            5 => self.crash(member),
+            6 => self.members().for_each(|member| self.crash(member)),
+            7 | 8 => {
+                let fault = [Fault::PowerLoss, Fault::Kill, Fault::Io, Fault::Halfway, Fault::Full]
+                    [self.rng.usize(..5)];
+                self.disks[member].plan(fault, self.rng.u64(..40));
+                sleep_ms(1000).await;
+                self.disks[member].make_room();
+                sleep_ms(300).await;
+                self.kill(member);
+                self.disks[member].make_room();
+            }
+            9 => {
+                let offset = self.rng.u64(..300);
+                drop(
+                    self.ask(member, json!({"type": "wal_compact", "snapshot_at_offset": offset})),
+                );
+            }
+            10 => {
+                // Raft survives the loss of one disk at a time.
+                let is_member = |index: usize| {
+                    self.engines[index]
+                        .as_ref()
+                        .is_some_and(|it| it.log().metadata().is_ok_and(|it| !it.rejoining))
+                };
+                if self.members().all(is_member) {
+                    self.wipe(member);
+                }
+            }
+            _ => {
+                self.network.heal();
+                self.network.set_weather(CALM);
+            }
+        }
+        sleep_ms(self.rng.u64(..2000)).await;
+        for member in self.members() {
+            if self.engines[member].is_none() && self.rng.u32(..4) > 0 {
+                self.start(member).map_err(|error| format!("n{member} does not start: {error}"))?;
+            }
+        }
+        self.compare_logs()
+    }
+
+    async fn run_random(mut self) -> Result<Tally, String> {
+        let workload = Arc::new(Mutex::new(Workload::default()));
+        let start = |_| {
+            tokio::spawn(client(
+                self.network.clone(),
+                self.disks.len(),
+                self.rng.fork(),
+                workload.clone(),
+            ))
+        };
+        let clients: Vec<_> = (0..CLIENTS).map(start).collect();
+        sleep_ms(500).await;
+        for _ in 0..FAULTS {
+            self.random_fault().await?;
+        }
+        workload.lock().is_over = true;
+        futures_util::future::try_join_all(clients).await.unwrap();
+
+        let Workload { history, appends, .. } = std::mem::take(&mut *workload.lock());
+        let acknowledged_appends =
+            appends.iter().filter(|(_, reply)| reply["offset"].is_u64()).count();
+        appends.into_iter().for_each(|(payload, reply)| self.ledger.note_append(payload, &reply));
+        let operations = history.check()?;
+        self.settle().await?;
+        let mut installs = 0;
+        for member in self.members() {
+            installs += self.stat(member, "snapshots_installed").await.as_u64().unwrap();
+        }
+        Ok(Tally { operations, acknowledged_appends, installs })
+    }
+}
+
+/// Even seeds have 3 members and odd ones 5. One in three deletes entries only when asked.
+fn cluster_for(seed: u64) -> Cluster {
+    let cluster = Cluster::new(if seed.is_multiple_of(2) { 3 } else { 5 }, seed);
+    if seed.is_multiple_of(3) { cluster.without_retention() } else { cluster }.started()
+}
+
+fn run(seed: u64) -> Result<Tally, String> {
+    simulate(seed, async { cluster_for(seed).run_random().await })
+}
+
+/// `WALNODE_SOAK` runs thousands of seeds, and `WALNODE_SEED` just the one that it names.
+fn run_many(first_seed: u64) {
+    if let Ok(seed) = std::env::var("WALNODE_SEED") {
+        return println!("{:?}", run(seed.parse().unwrap()).unwrap());
+    }
+    let (count, mut total) = (effort(12, 1500), Tally::default());
+    for seed in (first_seed..).step_by(2).take(count as usize) {
+        let tally = run(seed).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+        total.operations += tally.operations;
+        total.acknowledged_appends += tally.acknowledged_appends;
+        total.installs += tally.installs;
+    }
+    println!("{count} simulated clusters: {total:?}");
+    assert!(total.acknowledged_appends > 0 && total.installs > 0);
+}
+
+#[test]
+fn soak_three_members_stay_linearizable_and_equal_under_random_faults() {
+    run_many(0);
+}
+
+#[test]
+fn soak_five_members_stay_linearizable_and_equal_under_random_faults() {
+    run_many(1);
+}
+
+#[test]
+fn a_disk_that_filled_just_before_a_kill_is_mended_too() {
+    run(464).unwrap();
+}
+
+#[test]
+fn a_poll_that_meets_a_failing_disk_is_an_error_and_not_a_short_page() {
+    run(2586).unwrap();
+}
+
+#[cfg(tokio_unstable)]
+#[test]
+fn a_seed_gives_the_same_run_each_time() {
+    assert_eq!(run(7), run(7));
+}
+
+#[test]
+fn the_checks_catch_reads_that_skip_the_leaders_index() {
+    let mut caught = (0..10).filter_map(|seed| {
+        simulate(seed, async {
+            let cluster = cluster_for(seed);
+            cluster.network.set_weather(STORMY);
+            cluster.network.tap(|_, _, line| {
+                if let Some((before, _)) = line.split_once(r#"{"read_index":"#) {
+                    *line = format!(r#"{before}{{"read_index":0}}}}}}}}}}"#);
+                }
+                true
+            });
+            cluster.run_random().await.err()
+        })
+    });
+    assert!(caught.any(|violation| violation.contains("is not linearizable")));
+}
+
+#[test]
+fn the_checks_catch_members_that_acknowledge_without_a_sync() {
+    // Unsynced bytes may survive on enough members by chance.
+    let mut caught = (0..20).filter_map(|seed| {
+        simulate(seed, async {
+            let mut cluster = Cluster::new(3, seed).without_retention().started();
+            let [leader, ..] = cluster.by_role().await;
+            cluster.disks[leader].take_sync_sites();
+            cluster.set_keys(leader, 1).await;
+            let site = cluster.disks[leader].take_sync_sites().pop_first();
+            cluster.disks.iter().for_each(|disk| disk.skip_syncs(site));
+            cluster.set_keys(leader, 1).await;
+            cluster.members().for_each(|member| cluster.crash(member));
+            cluster.settle().await.err()
+        })
+    });
+    assert!(caught.any(|violation| violation.starts_with("lost: ")));
+}
