@@ -27,6 +27,9 @@ mod snapshot;
 mod store;
 
 #[cfg(feature = "node")]
+mod audit;
+
+#[cfg(feature = "node")]
 mod state;
 
 #[cfg(feature = "node")]

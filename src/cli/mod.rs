@@ -2,7 +2,7 @@
 
 mod diagnostics;
 mod flags;
-mod tools;
+pub(crate) mod tools;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;

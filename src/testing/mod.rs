@@ -7,4 +7,6 @@ pub mod fuzzing;
 #[cfg(test)]
 pub(crate) mod proof;
 #[cfg(all(test, feature = "node"))]
+mod repair;
+#[cfg(all(test, feature = "node"))]
 mod simulation;

@@ -7,11 +7,11 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 use tracing::subscriber::{NoSubscriber, with_default};
 
-use super::findings::size_of;
-use super::layout::{Condition, Layout, Link};
 use super::output::{self, command};
-use super::problem::{Problem, settle};
-use super::walk::walk;
+use crate::audit::checker::size_of;
+use crate::audit::damage::{DamagedPlace, settle};
+use crate::audit::inventory::{Condition, Inventory, NeededSegment};
+use crate::audit::segment_reader::walk;
 use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::Entry;
@@ -71,7 +71,7 @@ struct Dumper<'a> {
 
 impl Dumper<'_> {
     /// Returns the damage to the entries that were asked for.
-    fn run(&mut self) -> anyhow::Result<Vec<Problem>> {
+    fn run(&mut self) -> anyhow::Result<Vec<DamagedPlace>> {
         let mut problems = Vec::new();
         'layouts: loop {
             let layout = self.layout()?;
@@ -82,7 +82,7 @@ impl Dumper<'_> {
                 return Ok(layout.problems);
             }
             let wanted = self.next.unwrap_or(layout.start())..self.end;
-            let is_wanted = |link: &&Link| {
+            let is_wanted = |link: &&NeededSegment| {
                 link.header.first() < wanted.end && link.end.is_none_or(|end| end > wanted.start)
             };
             let links = layout.links.iter().filter(is_wanted);
@@ -102,7 +102,7 @@ impl Dumper<'_> {
         }
     }
 
-    fn dump(&mut self, layout: &Layout, link: &Link) -> Result<Vec<Problem>> {
+    fn dump(&mut self, layout: &Inventory, link: &NeededSegment) -> Result<Vec<DamagedPlace>> {
         if self.lines.failure.is_some() {
             return Ok(Vec::new());
         }
@@ -121,19 +121,20 @@ impl Dumper<'_> {
         Ok(walked.problems)
     }
 
-    fn layout(&self) -> anyhow::Result<Layout> {
-        settle(|| Layout::find(self.dir), unusable_files)
+    fn layout(&self) -> anyhow::Result<Inventory> {
+        settle(|| Inventory::find(self.dir), unusable_files)
     }
 }
 
-fn unusable_files(layout: &Layout) -> Vec<(String, u64)> {
-    let is_unusable =
-        |link: &&Link| matches!(link.condition, Condition::Missing | Condition::BadHeader(_));
+fn unusable_files(layout: &Inventory) -> Vec<(String, u64)> {
+    let is_unusable = |link: &&NeededSegment| {
+        matches!(link.condition, Condition::Missing | Condition::BadHeader(_))
+    };
     let segments = layout.links.iter().filter(is_unusable).map(|link| (link.header.name(), 0));
-    layout.problems.iter().map(Problem::place).chain(segments).collect()
+    layout.problems.iter().map(DamagedPlace::place).chain(segments).collect()
 }
 
-fn hits(problem: &Problem, wanted: &Range<Offset>) -> bool {
+fn hits(problem: &DamagedPlace, wanted: &Range<Offset>) -> bool {
     let Some(offsets) = problem.offsets else { return problem.open_ended };
     offsets.first < wanted.end.0 && (problem.open_ended || offsets.last >= wanted.start.0)
 }

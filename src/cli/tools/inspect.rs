@@ -1,29 +1,27 @@
 //! `walnode inspect`: a directory at a glance, and what recovery would do with it.
 
-mod forecast;
-
 use std::fmt;
 
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use super::findings::{Depth, Examiner, Findings};
-use super::layout::{Condition, Source};
 use super::output::{self, command, extent, size};
-use super::problem::Problem;
+use crate::audit::checker::{CheckedLog, Checker, Depth};
+use crate::audit::damage::DamagedPlace;
+use crate::audit::forecast::Forecast;
+use crate::audit::inventory::{Condition, MetadataSource};
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::Owner;
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::Offset;
-use forecast::Forecast;
 
 #[derive(Serialize)]
 struct Report<'a> {
     #[serde(skip)]
     dir: &'a Dir,
     #[serde(skip)]
-    findings: &'a Findings,
+    findings: &'a CheckedLog,
     directory: String,
     node: Option<&'a str>,
     members: &'a [String],
@@ -35,7 +33,7 @@ struct Report<'a> {
     size_bytes: u64,
     segments: Vec<ShownSegment>,
     snapshots: Vec<ShownSnapshot>,
-    damage: Vec<Problem>,
+    damage: Vec<DamagedPlace>,
     recovery: Forecast,
 }
 
@@ -66,8 +64,7 @@ struct ShownSnapshot {
 /// Returns whether no damage was seen.
 pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     let spinner = output::spinner("inspecting");
-    let findings =
-        Examiner::new(dir, Depth::Glance, &ProgressBar::hidden()).look_until_settled()?;
+    let findings = Checker::new(dir, Depth::Glance, &ProgressBar::hidden()).look_until_settled()?;
     let (recovery, met) = Forecast::make(dir, &findings.layout)?;
     drop(spinner);
 
@@ -105,7 +102,7 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     Ok(report.damage.is_empty())
 }
 
-fn segments(findings: &Findings, damage: &[Problem]) -> Vec<ShownSegment> {
+fn segments(findings: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSegment> {
     let mut shown = Vec::new();
     for (link, checked) in findings.layout.links.iter().zip(&findings.segments) {
         let file = link.header.name();
@@ -122,7 +119,7 @@ fn segments(findings: &Findings, damage: &[Problem]) -> Vec<ShownSegment> {
     shown
 }
 
-fn snapshots(findings: &Findings, damage: &[Problem]) -> Vec<ShownSnapshot> {
+fn snapshots(findings: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSnapshot> {
     let mut shown = Vec::new();
     for snapshot in &findings.snapshots {
         let file = SNAPSHOT.name(snapshot.offset);
@@ -142,10 +139,12 @@ impl fmt::Display for Report<'_> {
         let layout = &self.findings.layout;
         writeln!(out, "Directory  {}", Quoted(self.dir.path()))?;
         match layout.source {
-            Source::Read | Source::Outdated => {
+            MetadataSource::Read | MetadataSource::Outdated => {
                 writeln!(out, "Owner      {}", layout.metadata.owner)?
             }
-            Source::Inferred => writeln!(out, "Owner      unknown, for the metadata is lost")?,
+            MetadataSource::Inferred => {
+                writeln!(out, "Owner      unknown, for the metadata is lost")?
+            }
             _ => {}
         }
         if let Some(ShownVote { term, node: Some(node) }) = self.vote {

@@ -1,19 +1,11 @@
 //! The offline tools: [`inspect`], [`verify`], [`dump`] and [`repair`].
-//!
-//! Recovery stops at the first damage; these go on. [`layout`] finds which files make up the log,
-//! [`walk`] reads one segment past its damage, and [`findings`] joins the two into the list that
-//! every tool works from. All decoding is the engine's own.
-
 mod directory;
 mod dump;
-mod findings;
 mod inspect;
-mod layout;
-mod output;
-mod problem;
-mod repair;
+pub(crate) mod output;
+pub(crate) mod repair;
+pub(crate) mod summary;
 mod verify;
-mod walk;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -15,7 +15,7 @@ use crate::units::Offset;
 
 /// Prints a report, as text or as one line of JSON. A reader who has left is no error, so that the
 /// exit status still tells the verdict.
-pub(super) fn print(
+pub(crate) fn print(
     report: &(impl Serialize + std::fmt::Display),
     json: bool,
 ) -> anyhow::Result<()> {
@@ -33,12 +33,12 @@ pub(super) fn print(
 }
 
 /// A bar of bytes on stderr, if that is a terminal. It is wiped when dropped.
-pub(super) fn bar(doing: &'static str) -> ProgressBar {
+pub(crate) fn bar(doing: &'static str) -> ProgressBar {
     styled("{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {eta} left", doing)
 }
 
 /// As [`bar`], for work of unknown size.
-pub(super) fn spinner(doing: &'static str) -> ProgressBar {
+pub(crate) fn spinner(doing: &'static str) -> ProgressBar {
     let spinner = styled("{spinner} {msg}, {elapsed}", doing);
     if !spinner.is_hidden() {
         spinner.enable_steady_tick(Duration::from_millis(100));
@@ -55,21 +55,21 @@ fn styled(template: &str, doing: &'static str) -> ProgressBar {
 }
 
 /// A command to paste, such as `walnode verify data/n1` in backticks.
-pub(super) fn command(tool: &str, dir: &Dir) -> String {
+pub(crate) fn command(tool: &str, dir: &Dir) -> String {
     format!("`walnode {tool} {}`", Quoted(dir.path()))
 }
 
-pub(super) fn size(bytes: u64) -> String {
+pub(crate) fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
 
-pub(super) fn counted(count: u64, one: &str, many: &str) -> String {
+pub(crate) fn counted(count: u64, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }
 
 /// Some offsets, as they are shown: both ends count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(super) struct Span {
+pub(crate) struct Span {
     pub first: u64,
     pub last: u64,
 }
@@ -94,7 +94,7 @@ impl std::fmt::Display for Span {
 }
 
 /// Such as "3 entries, offsets 5 to 7".
-pub(super) fn extent(offsets: &Range<Offset>) -> String {
+pub(crate) fn extent(offsets: &Range<Offset>) -> String {
     match Span::of(offsets) {
         Some(span) => format!("{}, {span}", counted(span.count(), "entry", "entries")),
         None => format!("no entries, and {} as the next offset", offsets.end),

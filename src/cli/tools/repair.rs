@@ -3,25 +3,18 @@
 //! [`plan`] decides, from the findings alone, and [`summary`] puts that to a person. Then [`stage`]
 //! writes every new file beside the old ones, and [`swap`] puts them all in place, or none.
 
-mod base;
-mod plan;
-mod stage;
-mod summary;
-mod swap;
-#[cfg(test)]
-mod tests;
-
 use anyhow::{Context, bail};
 use serde::Serialize;
 
-use super::findings::{Depth, Examiner, Findings};
-use super::layout::Source;
 use super::output::{self, command};
+use super::summary::Summary;
+use crate::audit::checker::{CheckedLog, Checker, Depth};
+use crate::audit::inventory::MetadataSource;
+use crate::audit::repair::plan::Plan;
+pub(crate) use crate::audit::repair::swap::is_record;
+use crate::audit::repair::{base, stage, swap};
 use crate::disk::Dir;
 use crate::error::Quoted;
-use plan::Plan;
-use summary::Summary;
-pub(super) use swap::is_record;
 
 #[derive(Serialize)]
 struct Report<'a> {
@@ -36,7 +29,7 @@ struct Report<'a> {
 }
 
 /// What a directory needs.
-enum Need {
+pub(crate) enum Need {
     Nothing,
     /// The rest of an interrupted repair.
     Finishing,
@@ -44,10 +37,10 @@ enum Need {
 }
 
 /// Returns whether the directory is sound in the end.
-pub(super) fn run(dir: &Dir, apply: bool, json: bool) -> anyhow::Result<bool> {
+pub(crate) fn run(dir: &Dir, apply: bool, json: bool) -> anyhow::Result<bool> {
     let _lock = apply.then(|| dir.lock()).transpose()?;
     let progress = output::bar("checking");
-    let mut examiner = Examiner::new(dir, Depth::EveryByte, &progress);
+    let mut examiner = Checker::new(dir, Depth::EveryByte, &progress);
     let findings = examiner.look_until_settled()?;
     progress.finish_and_clear();
     let need = Need::of(dir, &findings)?;
@@ -69,10 +62,10 @@ pub(super) fn run(dir: &Dir, apply: bool, json: bool) -> anyhow::Result<bool> {
 }
 
 impl Need {
-    fn of(dir: &Dir, findings: &Findings) -> anyhow::Result<Self> {
+    pub fn of(dir: &Dir, findings: &CheckedLog) -> anyhow::Result<Self> {
         Ok(match findings.layout.source {
-            Source::Repairing => Self::Finishing,
-            Source::Unrecognised => bail!(
+            MetadataSource::Repairing => Self::Finishing,
+            MetadataSource::Unrecognised => bail!(
                 "no file in {} has a sound walnode header, so nothing can be saved; restore a \
                  backup, or move the directory away to start afresh",
                 Quoted(dir.path())
@@ -83,7 +76,7 @@ impl Need {
     }
 
     /// The caller holds the lock, and took the findings under it.
-    fn meet(&self, dir: &Dir, findings: &Findings, summary: &Summary) -> anyhow::Result<()> {
+    pub fn meet(&self, dir: &Dir, findings: &CheckedLog, summary: &Summary) -> anyhow::Result<()> {
         let again =
             || format!("the repair is unfinished; run {} again", command("repair --apply", dir));
         if let Self::Repair(plan) = self {

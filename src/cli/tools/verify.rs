@@ -4,10 +4,10 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::findings::{Depth, Examiner, Note};
-use super::layout::Source;
 use super::output::{self, command, counted, extent, size};
-use super::problem::Problem;
+use crate::audit::checker::{Checker, Depth, Note};
+use crate::audit::damage::DamagedPlace;
+use crate::audit::inventory::MetadataSource;
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::units::Offset;
@@ -17,7 +17,7 @@ struct Report<'a> {
     #[serde(skip)]
     dir: &'a Dir,
     #[serde(skip)]
-    source: Source,
+    source: MetadataSource,
     directory: String,
     sound: bool,
     first_offset: u64,
@@ -27,14 +27,14 @@ struct Report<'a> {
     segments: u64,
     snapshots: u64,
     checked_bytes: u64,
-    damage: Vec<Problem>,
+    damage: Vec<DamagedPlace>,
     notes: Vec<Note>,
 }
 
 /// Returns whether the directory is sound.
 pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     let findings =
-        Examiner::new(dir, Depth::EveryByte, &output::bar("verifying")).look_until_settled()?;
+        Checker::new(dir, Depth::EveryByte, &output::bar("verifying")).look_until_settled()?;
     let (offsets, damage) = (findings.offsets(), findings.problems());
     let intact_end = findings.first_damaged_offset().unwrap_or(offsets.end);
     let snapshot_sizes = findings.snapshots.iter().map(|snapshot| snapshot.size_bytes);
@@ -72,7 +72,7 @@ impl fmt::Display for Report<'_> {
                 extent(&(Offset(self.first_offset)..Offset(self.next_offset))),
             )?;
         }
-        if self.source == Source::Unborn {
+        if self.source == MetadataSource::Unborn {
             return writeln!(out, "{path} is sound, and holds no log yet.");
         }
         if self.sound {

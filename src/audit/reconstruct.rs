@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Headers, bare};
+use super::inventory::{Headers, bare};
 use crate::disk::{Access, Dir};
 use crate::error::Result;
 use crate::log::format::batch::{BATCH_MAGIC, BatchHeader};
@@ -26,7 +26,7 @@ const GENERATION_MARGIN: u64 = 1 << 12;
 ///
 /// Of their seed only the generation is unknown, and that is at most one above the metadata's
 /// `sequence`. So each is tried, and a batch header's checksum tells the right one.
-pub(super) fn header(
+pub(crate) fn header(
     dir: &Dir,
     first: Offset,
     log_id: u64,
@@ -52,7 +52,7 @@ pub(super) fn header(
 /// Metadata for the longest log that the files allow. `None` if none has a sound header.
 ///
 /// The owner and the vote are nowhere else. So the log is the library's, which a lone node may open.
-pub(super) fn metadata(
+pub(crate) fn metadata(
     dir: &Dir,
     segments: &Headers<SegmentHeader>,
     snapshots: &Headers<SnapshotHeader>,

@@ -7,9 +7,9 @@ use indicatif::ProgressBar;
 use super::base::Remains;
 use super::plan::{Plan, Treatment};
 use super::swap::Swap;
-use crate::cli::tools::findings::Findings;
-use crate::cli::tools::layout::{Layout, Link};
-use crate::cli::tools::walk::walk;
+use crate::audit::checker::CheckedLog;
+use crate::audit::inventory::{Inventory, NeededSegment};
+use crate::audit::segment_reader::walk;
 use crate::disk::Access;
 use crate::error::Result;
 use crate::log::format::metadata::METADATA_NAMES;
@@ -23,7 +23,7 @@ use crate::snapshot::SnapshotWriter;
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 use crate::units::{Boundary, Offset, Position};
 
-pub(super) fn stage(swap: &Swap<'_>, findings: &Findings, plan: &Plan) -> Result<()> {
+pub(crate) fn stage(swap: &Swap<'_>, findings: &CheckedLog, plan: &Plan) -> Result<()> {
     let layout = &findings.layout;
     plan.removed.iter().try_for_each(|name| swap.remove(name))?;
     if plan.base.is_some() {
@@ -63,7 +63,7 @@ pub(super) fn stage(swap: &Swap<'_>, findings: &Findings, plan: &Plan) -> Result
     METADATA_NAMES.iter().try_for_each(|name| swap.put(name, &metadata.encode()))
 }
 
-fn stage_base(swap: &Swap<'_>, layout: &Layout) -> Result<()> {
+fn stage_base(swap: &Swap<'_>, layout: &Inventory) -> Result<()> {
     let header = SnapshotHeader { log_id: layout.log_id(), at: layout.metadata.start };
     let mut writer = SnapshotWriter::new(swap.create(&SNAPSHOT.name(layout.start()))?, header)?;
     Remains::read(swap.dir, layout, |item| writer.put(item))?;
@@ -89,7 +89,7 @@ impl Chain<'_> {
     }
 
     /// The link is no part of the seed, so the batches and the index stay valid.
-    fn relink(&self, link: &Link) -> Result<SegmentHeader> {
+    fn relink(&self, link: &NeededSegment) -> Result<SegmentHeader> {
         let (header, name) = (self.linked(link.header), link.header.name());
         let (original, copy) = (self.swap.dir.open(&name, Access::Read)?, self.swap.create(&name)?);
         header.write(&copy)?;
@@ -102,8 +102,8 @@ impl Chain<'_> {
     /// `unproven` are the entries that the plan gave up.
     fn rewrite(
         &mut self,
-        layout: &Layout,
-        link: &Link,
+        layout: &Inventory,
+        link: &NeededSegment,
         offsets: &Range<Offset>,
         unproven: &[Range<Offset>],
     ) -> Result<()> {

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use indicatif::ProgressBar;
 
-use crate::cli::tools::findings::{Depth, Examiner, Findings};
+use crate::audit::checker::{CheckedLog, Checker, Depth};
 use crate::cli::tools::repair::Need;
-use crate::cli::tools::repair::summary::{Fate, Loss, Summary};
+use crate::cli::tools::summary::{Fate, Loss, Summary};
 use crate::error::{Error, Result};
 use crate::log::format::metadata::{Metadata, Owner, Vote};
 use crate::log::{Kind, Options};
@@ -166,15 +166,15 @@ impl Sample {
     }
 }
 
-pub(super) fn examine(disk: &SimDisk) -> Findings {
-    Examiner::new(&disk.dir(), Depth::EveryByte, &ProgressBar::hidden()).look().unwrap()
+pub(super) fn examine(disk: &SimDisk) -> CheckedLog {
+    Checker::new(&disk.dir(), Depth::EveryByte, &ProgressBar::hidden()).look().unwrap()
 }
 
 /// What `repair --apply` does, without the printing.
 pub(super) fn repair(disk: &SimDisk) -> anyhow::Result<Summary> {
     let dir = disk.dir();
     let _lock = dir.lock()?;
-    let findings = Examiner::new(&dir, Depth::EveryByte, &ProgressBar::hidden()).look()?;
+    let findings = Checker::new(&dir, Depth::EveryByte, &ProgressBar::hidden()).look()?;
     let need = Need::of(&dir, &findings)?;
     let summary = Summary::new(&findings, &need);
     if !matches!(need, Need::Nothing) {

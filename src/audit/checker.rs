@@ -6,10 +6,10 @@ use std::ops::Range;
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use super::layout::{Condition, Layout, Link, Source};
-use super::output::counted;
-use super::problem::{Problem, settle};
-use super::walk::{Walked, walk};
+use super::damage::{DamagedPlace, settle};
+use super::inventory::{Condition, Inventory, MetadataSource, NeededSegment};
+use super::segment_reader::{SegmentContents, walk};
+use crate::cli::tools::output::counted;
 use crate::disk::{Access, Dir};
 use crate::error::Result;
 use crate::log::Kind;
@@ -20,8 +20,8 @@ use crate::snapshot::format::SNAPSHOT;
 use crate::snapshot::set::Snapshots;
 use crate::units::{Boundary, Offset, Position, Term};
 
-pub(super) struct Findings {
-    pub layout: Layout,
+pub(crate) struct CheckedLog {
+    pub layout: Inventory,
     /// One for each of the layout's links.
     pub segments: Vec<CheckedSegment>,
     /// From the start of the log on, oldest first.
@@ -29,8 +29,8 @@ pub(super) struct Findings {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct CheckedSegment {
-    pub walked: Walked,
+pub(crate) struct CheckedSegment {
+    pub walked: SegmentContents,
     pub size_bytes: u64,
     /// How many of its entries an earlier repair gave up.
     pub placeholders: u64,
@@ -40,50 +40,50 @@ pub(super) struct CheckedSegment {
 }
 
 #[derive(Clone)]
-pub(super) struct CheckedSnapshot {
+pub(crate) struct CheckedSnapshot {
     pub offset: Offset,
     pub size_bytes: u64,
-    pub verdict: Result<Boundary, Problem>,
+    pub verdict: Result<Boundary, DamagedPlace>,
 }
 
 /// Something to know that is not damage.
 #[derive(Debug, Serialize)]
-pub(super) struct Note {
+pub(crate) struct Note {
     pub kind: &'static str,
     pub file: String,
     pub text: String,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Depth {
+pub(crate) enum Depth {
     /// Headers and sizes, and whole only the newest segment and those that look wrong.
     Glance,
     EveryByte,
 }
 
 /// Checks a directory. It remembers the files that were sound, so that another look costs little.
-pub(super) struct Examiner<'a> {
+pub(crate) struct Checker<'a> {
     dir: &'a Dir,
     depth: Depth,
     progress: &'a ProgressBar,
-    sound_segments: BTreeMap<Offset, (Link, CheckedSegment)>,
+    sound_segments: BTreeMap<Offset, (NeededSegment, CheckedSegment)>,
     sound_snapshots: BTreeMap<Offset, CheckedSnapshot>,
 }
 
-impl<'a> Examiner<'a> {
+impl<'a> Checker<'a> {
     pub fn new(dir: &'a Dir, depth: Depth, progress: &'a ProgressBar) -> Self {
         let (sound_segments, sound_snapshots) = Default::default();
         Self { dir, depth, progress, sound_segments, sound_snapshots }
     }
 
     /// For a directory that a node may be working in.
-    pub fn look_until_settled(&mut self) -> anyhow::Result<Findings> {
-        settle(|| self.look(), |found| found.problems().iter().map(Problem::place).collect())
+    pub fn look_until_settled(&mut self) -> anyhow::Result<CheckedLog> {
+        settle(|| self.look(), |found| found.problems().iter().map(DamagedPlace::place).collect())
     }
 
-    pub fn look(&mut self) -> Result<Findings> {
-        let layout = Layout::find(self.dir)?;
-        let mut findings = Findings { layout, segments: Vec::new(), snapshots: Vec::new() };
+    pub fn look(&mut self) -> Result<CheckedLog> {
+        let layout = Inventory::find(self.dir)?;
+        let mut findings = CheckedLog { layout, segments: Vec::new(), snapshots: Vec::new() };
         let layout = &findings.layout;
         if !layout.source.describes_a_log() {
             return Ok(findings);
@@ -117,7 +117,7 @@ impl<'a> Examiner<'a> {
     /// `None` for a snapshot that has been cleaned up meanwhile.
     fn check_snapshot(
         &mut self,
-        layout: &Layout,
+        layout: &Inventory,
         offset: Offset,
     ) -> Result<Option<CheckedSnapshot>> {
         if let Some(checked) = self.sound_snapshots.get(&offset) {
@@ -125,7 +125,7 @@ impl<'a> Examiner<'a> {
         }
         let mut size_bytes = None;
         let read = Snapshots::new(self.dir.clone(), layout.log_id()).read(offset);
-        let verdict = Problem::catch(read.and_then(|mut reader| {
+        let verdict = DamagedPlace::catch(read.and_then(|mut reader| {
             size_bytes = Some(reader.size_bytes());
             let mut unshown_bytes = 0;
             while self.depth == Depth::EveryByte
@@ -156,8 +156,8 @@ impl<'a> Examiner<'a> {
 
     fn check_segment(
         &mut self,
-        layout: &Layout,
-        link: &Link,
+        layout: &Inventory,
+        link: &NeededSegment,
         size_bytes: u64,
     ) -> Result<CheckedSegment> {
         let first = link.header.first();
@@ -189,7 +189,7 @@ impl<'a> Examiner<'a> {
     }
 }
 
-impl Findings {
+impl CheckedLog {
     /// The offsets that the log holds, or should.
     pub fn offsets(&self) -> Range<Offset> {
         let start = self.layout.start();
@@ -197,7 +197,7 @@ impl Findings {
     }
 
     /// All damage: to the metadata, then the snapshots, then the segments in order.
-    pub fn problems(&self) -> Vec<Problem> {
+    pub fn problems(&self) -> Vec<DamagedPlace> {
         let mut problems = self.layout.problems.clone();
         problems.extend(self.snapshots.iter().filter_map(|it| it.verdict.clone().err()));
         let (mut last_intact, mut intact_from) = (None, self.layout.start().0);
@@ -215,7 +215,7 @@ impl Findings {
                     last_intact = Some(first - 1);
                 }
                 intact_from = problem.offsets.map_or(first, |offsets| offsets.last + 1);
-                problems.push(Problem { last_intact_offset: last_intact, ..problem.clone() });
+                problems.push(DamagedPlace { last_intact_offset: last_intact, ..problem.clone() });
             }
         }
         problems
@@ -236,7 +236,7 @@ impl Findings {
         let mut terms = (layout.links.iter().map(|link| link.header.start.term))
             .chain(layout.snapshots.values().flatten().map(|header| header.at.term));
         match layout.source {
-            Source::Inferred => {
+            MetadataSource::Inferred => {
                 self.segments.iter().any(|segment| segment.shows_raft)
                     || terms.any(|term| term > Term(0))
             }
@@ -279,6 +279,6 @@ impl std::fmt::Display for Note {
 }
 
 /// 0 for a missing file.
-pub(super) fn size_of(dir: &Dir, name: &str) -> Result<u64> {
+pub(crate) fn size_of(dir: &Dir, name: &str) -> Result<u64> {
     dir.open_if_present(name, Access::Read)?.map_or(Ok(0), |file| Ok(file.end()?.0))
 }

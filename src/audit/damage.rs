@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::output::Span;
+use crate::cli::tools::output::Span;
 use crate::error::{Damage, Error, Result};
 use crate::units::{Offset, Position};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub(super) struct Problem {
+pub(crate) struct DamagedPlace {
     pub file: String,
     pub byte: u64,
     /// The entries that a replay cannot read because of it.
@@ -23,7 +23,7 @@ pub(super) struct Problem {
     pub problem: String,
 }
 
-impl Problem {
+impl DamagedPlace {
     pub fn new(file: &str, position: Position, problem: impl Into<String>) -> Self {
         Self {
             file: file.to_owned(),
@@ -52,14 +52,14 @@ impl Problem {
     }
 }
 
-impl From<Damage> for Problem {
+impl From<Damage> for DamagedPlace {
     fn from(damage: Damage) -> Self {
         let file = damage.path.file_name().unwrap_or_default().to_string_lossy();
         Self::new(&file, Position(damage.byte), damage.problem)
     }
 }
 
-impl fmt::Display for Problem {
+impl fmt::Display for DamagedPlace {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{} at byte {}: {}", self.file, self.byte, self.problem)?;
         match (self.offsets, self.open_ended) {
@@ -77,7 +77,7 @@ impl fmt::Display for Problem {
 /// A running node adds, replaces and deletes files between two reads of them, which can look like
 /// damage. But the node only moves on, so the next look finds the directory changed and that
 /// impression gone, while real damage stays where it is.
-pub(super) fn settle<T>(
+pub(crate) fn settle<T>(
     mut look: impl FnMut() -> Result<T>,
     places: impl Fn(&T) -> Vec<(String, u64)>,
 ) -> anyhow::Result<T> {
@@ -90,7 +90,7 @@ pub(super) fn settle<T>(
         let seen = look();
         let now = match &seen {
             Ok(seen) => places(seen),
-            Err(Error::Damaged(damage)) => vec![Problem::from((**damage).clone()).place()],
+            Err(Error::Damaged(damage)) => vec![DamagedPlace::from((**damage).clone()).place()],
             Err(error) if error.is_missing_file() => vec![(error.to_string(), 0)],
             Err(_) => Vec::new(),
         };

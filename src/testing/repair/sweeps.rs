@@ -1,7 +1,7 @@
 //! Every flip, cut and missing file of each sample, and seeded mixtures of them.
 
 use super::sample::{END, Harm, Sample, VOTE, examine};
-use crate::cli::tools::layout::Source;
+use crate::audit::inventory::MetadataSource;
 use crate::log::format::metadata::Metadata;
 use crate::units::Offset;
 
@@ -63,11 +63,11 @@ fn any_mixture_of_harms_is_repaired() {
             what += &format!(", {harm:?} to {name}");
         }
         let source = examine(&disk).layout.source;
-        if source == Source::Unrecognised {
+        if source == MetadataSource::Unrecognised {
             continue;
         }
         sample.repair_and_check(&disk, &what);
-        if source == Source::Read && *sample != Sample::Member {
+        if source == MetadataSource::Read && *sample != Sample::Member {
             assert_eq!(
                 examine(&disk).offsets().end,
                 Offset(END),

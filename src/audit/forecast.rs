@@ -5,9 +5,9 @@ use std::fmt;
 use serde::Serialize;
 use tracing::subscriber::{NoSubscriber, with_default};
 
-use crate::cli::tools::layout::Layout;
+use super::damage::{DamagedPlace, settle};
+use super::inventory::Inventory;
 use crate::cli::tools::output::{Span, counted};
-use crate::cli::tools::problem::{Problem, settle};
 use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::Entry;
@@ -18,7 +18,7 @@ use crate::store::{StateMachine, history};
 use crate::units::Offset;
 
 #[derive(Default, Serialize)]
-pub(super) struct Forecast {
+pub(crate) struct Forecast {
     outcome: Outcome,
     /// The snapshot that it loads.
     snapshot: Option<String>,
@@ -40,15 +40,16 @@ enum Outcome {
 
 impl Forecast {
     /// Also returns the damage that recovery meets.
-    pub fn make(dir: &Dir, layout: &Layout) -> anyhow::Result<(Self, Vec<Problem>)> {
-        let places = |(_, met): &(_, Vec<Problem>)| met.iter().map(Problem::place).collect();
+    pub fn make(dir: &Dir, layout: &Inventory) -> anyhow::Result<(Self, Vec<DamagedPlace>)> {
+        let places =
+            |(_, met): &(_, Vec<DamagedPlace>)| met.iter().map(DamagedPlace::place).collect();
         // What the engine would warn of is in the report.
         let rehearsed =
             with_default(NoSubscriber::new(), || settle(|| rehearse(dir, layout), places));
         rehearsed.or_else(|error| match error.downcast()? {
             Error::Damaged(damage) => {
                 let offsets = damage.offset.map(|offset| format!(" (offset {offset})"));
-                let mut problem = Problem::from(*damage);
+                let mut problem = DamagedPlace::from(*damage);
                 problem.problem.extend(offsets);
                 Ok((Self { outcome: Outcome::Refuses, ..Self::default() }, vec![problem]))
             }
@@ -57,7 +58,7 @@ impl Forecast {
     }
 }
 
-fn rehearse(dir: &Dir, layout: &Layout) -> Result<(Forecast, Vec<Problem>)> {
+fn rehearse(dir: &Dir, layout: &Inventory) -> Result<(Forecast, Vec<DamagedPlace>)> {
     // Listed first, so that no snapshot is newer than the survey.
     let names = dir.list()?;
     let Some(survey) = Survey::take(dir)? else {
@@ -82,7 +83,7 @@ fn rehearse(dir: &Dir, layout: &Layout) -> Result<(Forecast, Vec<Problem>)> {
                 forecast.leftovers.push(SNAPSHOT.name(offset));
             } else if offset > from {
                 let passed_over = snapshots.read(offset).and_then(|mut it| it.check_to_end());
-                met.extend(Problem::catch(passed_over)?.err());
+                met.extend(DamagedPlace::catch(passed_over)?.err());
             }
         }
         let drafts = SNAPSHOT_DRAFT.among(&names).into_iter();

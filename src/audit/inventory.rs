@@ -2,11 +2,10 @@
 //!
 //! It follows the same chain as [`Survey`], but where a link is missing it notes that and goes on.
 
-mod guess;
-
 use std::collections::BTreeMap;
 
-use super::problem::Problem;
+use super::damage::DamagedPlace;
+use super::reconstruct;
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
@@ -18,23 +17,23 @@ use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 use crate::units::{Boundary, Offset, Position};
 
 /// The headers of one family's files, by the offsets in their names.
-type Headers<H> = BTreeMap<Offset, Result<H, Problem>>;
+pub(crate) type Headers<H> = BTreeMap<Offset, Result<H, DamagedPlace>>;
 
-pub(super) struct Layout {
+pub(crate) struct Inventory {
     pub names: Vec<String>,
     pub metadata: Metadata,
-    pub source: Source,
+    pub source: MetadataSource,
     /// Oldest first, with no gap between them. Empty unless the source [describes a
-    /// log](Source::describes_a_log).
-    pub links: Vec<Link>,
+    /// log](MetadataSource::describes_a_log).
+    pub links: Vec<NeededSegment>,
     pub snapshots: Headers<SnapshotHeader>,
     /// Damage to the metadata, and files that contradict it.
-    pub problems: Vec<Problem>,
+    pub problems: Vec<DamagedPlace>,
 }
 
 /// Where a layout's metadata comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Source {
+pub(crate) enum MetadataSource {
     Read,
     /// It was read, but segments of the same log are newer.
     Outdated,
@@ -48,7 +47,7 @@ pub(super) enum Source {
     Unborn,
 }
 
-impl Source {
+impl MetadataSource {
     pub fn describes_a_log(self) -> bool {
         matches!(self, Self::Read | Self::Outdated | Self::Inferred)
     }
@@ -56,7 +55,7 @@ impl Source {
 
 /// A segment that the log needs.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Link {
+pub(crate) struct NeededSegment {
     /// Of a guessed header, only the parts that make up the seed mean anything.
     pub header: SegmentHeader,
     pub condition: Condition,
@@ -67,7 +66,7 @@ pub(super) struct Link {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Condition {
+pub(crate) enum Condition {
     Present,
     Missing,
     BadHeader(String),
@@ -75,7 +74,7 @@ pub(super) enum Condition {
     Promised,
 }
 
-impl Layout {
+impl Inventory {
     /// A file of an unknown format version is an error, as is one that cannot be read.
     pub fn find(dir: &Dir) -> Result<Self> {
         // Listed first, so that no snapshot is newer than the metadata's newest segment.
@@ -83,7 +82,7 @@ impl Layout {
         let mut problems = Vec::new();
         let mut read: Option<Metadata> = None;
         for name in METADATA_NAMES {
-            match Problem::catch(Metadata::read(dir, name))? {
+            match DamagedPlace::catch(Metadata::read(dir, name))? {
                 Ok(copy) if read.as_ref().is_some_and(|it| it.sequence >= copy.sequence) => {}
                 Ok(copy) => read = Some(copy),
                 Err(problem) => problems.push(problem),
@@ -94,21 +93,22 @@ impl Layout {
 
         let (source, metadata) = match read {
             _ if names.iter().any(|name| name == REPAIRING) => {
-                problems = vec![Problem::new(REPAIRING, Position(0), "a repair was interrupted")];
-                (Source::Repairing, Metadata::default())
+                problems =
+                    vec![DamagedPlace::new(REPAIRING, Position(0), "a repair was interrupted")];
+                (MetadataSource::Repairing, Metadata::default())
             }
-            Some(metadata) => (Source::Read, metadata),
+            Some(metadata) => (MetadataSource::Read, metadata),
             None if snapshots.is_empty() && matches!(Survey::take(dir), Ok(None)) => {
                 problems.clear();
-                (Source::Unborn, Metadata::default())
+                (MetadataSource::Unborn, Metadata::default())
             }
-            None => match guess::metadata(dir, &segments, &snapshots)? {
-                Some(metadata) => (Source::Inferred, metadata),
-                None => (Source::Unrecognised, Metadata::default()),
+            None => match reconstruct::metadata(dir, &segments, &snapshots)? {
+                Some(metadata) => (MetadataSource::Inferred, metadata),
+                None => (MetadataSource::Unrecognised, Metadata::default()),
             },
         };
         let mut layout = Self { names, metadata, source, links: Vec::new(), snapshots, problems };
-        if source == Source::Read {
+        if source == MetadataSource::Read {
             layout.adopt_newer_segments(dir, &segments)?;
         }
         if source.describes_a_log() {
@@ -162,9 +162,9 @@ impl Layout {
                 break;
             }
             let problem = "it holds entries, but is newer than the metadata knows";
-            self.problems.push(Problem::new(&SEGMENT.name(first), FIRST_BATCH, problem));
+            self.problems.push(DamagedPlace::new(&SEGMENT.name(first), FIRST_BATCH, problem));
             if let Some(header) = ours {
-                (self.source, self.metadata.newest) = (Source::Outdated, *header);
+                (self.source, self.metadata.newest) = (MetadataSource::Outdated, *header);
             }
         }
         Ok(())
@@ -183,14 +183,17 @@ impl Layout {
                 Some(Ok(header)) if header.log_id == self.log_id() => (*header, Condition::Present),
                 found => {
                     let condition = Condition::of_unusable(found);
-                    (guess::header(dir, first, self.log_id(), self.metadata.sequence)?, condition)
+                    (
+                        reconstruct::header(dir, first, self.log_id(), self.metadata.sequence)?,
+                        condition,
+                    )
                 }
             };
             let size = match named == Some(first) {
                 true => Some(next.header.previous_size),
                 false => Some(header.rewritten_size).filter(|&size| size > FIRST_BATCH),
             };
-            let link = Link { header, condition, end: Some(end), size };
+            let link = NeededSegment { header, condition, end: Some(end), size };
             self.links.push(std::mem::replace(&mut next, link));
         }
         self.links.push(next);
@@ -198,7 +201,7 @@ impl Layout {
         Ok(())
     }
 
-    fn newest_link(&self, segments: &Headers<SegmentHeader>) -> Link {
+    fn newest_link(&self, segments: &Headers<SegmentHeader>) -> NeededSegment {
         let Metadata { newest: header, newest_pending, .. } = self.metadata;
         let condition = match segments.get(&header.first()) {
             _ if newest_pending && self.confirmed() <= header.first() => Condition::Promised,
@@ -208,7 +211,7 @@ impl Layout {
             ),
             found => Condition::of_unusable(found),
         };
-        Link { header, condition, end: None, size: None }
+        NeededSegment { header, condition, end: None, size: None }
     }
 
     /// The first offset of the segment that ends at `end`. `named` is what the next one's header says.
@@ -236,7 +239,7 @@ impl Layout {
 }
 
 impl Condition {
-    fn of_unusable(found: Option<&Result<SegmentHeader, Problem>>) -> Self {
+    fn of_unusable(found: Option<&Result<SegmentHeader, DamagedPlace>>) -> Self {
         match found {
             None => Self::Missing,
             Some(Ok(_)) => Self::BadHeader("it belongs to another log".to_owned()),
@@ -255,7 +258,7 @@ fn headers<H>(
     let mut headers = BTreeMap::new();
     for offset in family.among(names) {
         if let Some(file) = dir.open_if_present(&family.name(offset), Access::Read)? {
-            headers.insert(offset, Problem::catch(read(&file, offset))?);
+            headers.insert(offset, DamagedPlace::catch(read(&file, offset))?);
         }
     }
     Ok(headers)
@@ -267,6 +270,6 @@ fn holds_batches(dir: &Dir, first: Offset) -> Result<bool> {
 }
 
 /// A boundary of which only the offset is known.
-pub(super) fn bare(offset: Offset) -> Boundary {
+pub(crate) fn bare(offset: Offset) -> Boundary {
     Boundary { offset, ..Boundary::default() }
 }

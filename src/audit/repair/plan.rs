@@ -8,14 +8,14 @@ use std::ops::Range;
 
 use super::base::Remains;
 use super::swap;
-use crate::cli::tools::findings::Findings;
-use crate::cli::tools::layout::{Condition, Source};
+use crate::audit::checker::CheckedLog;
+use crate::audit::inventory::{Condition, MetadataSource};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
 use crate::log::format::names::{INDEX, SEGMENT};
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::{Boundary, Offset};
 
-pub(super) struct Plan {
+pub(crate) struct Plan {
     /// Counts a directory's repairs, and goes into the names of the files that this one sets aside.
     pub number: u64,
     /// What the metadata will be, but for what only writing the segments tells. `None` if no log
@@ -32,7 +32,7 @@ pub(super) struct Plan {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Treatment {
+pub(crate) enum Treatment {
     Keep,
     /// Copy it, with a header that describes the segment before it as that will be.
     Relink,
@@ -42,7 +42,7 @@ pub(super) enum Treatment {
 
 impl Plan {
     /// `lost_base` is what remains of the base, if that is damaged.
-    pub fn new(findings: &Findings, lost_base: Option<Remains>) -> Self {
+    pub fn new(findings: &CheckedLog, lost_base: Option<Remains>) -> Self {
         let layout = &findings.layout;
         let mut plan = Self {
             number: swap::next_number(&layout.names),
@@ -54,7 +54,7 @@ impl Plan {
         };
         match (findings.is_member(), layout.source) {
             // Without its vote and its name it cannot be the member that it was.
-            (true, Source::Inferred) => {}
+            (true, MetadataSource::Inferred) => {}
             (true, _) => plan.for_member(findings, lost_base),
             (false, _) => plan.for_lone_log(findings, lost_base),
         }
@@ -62,7 +62,7 @@ impl Plan {
         plan
     }
 
-    fn for_lone_log(&mut self, findings: &Findings, lost_base: Option<Remains>) {
+    fn for_lone_log(&mut self, findings: &CheckedLog, lost_base: Option<Remains>) {
         let mut metadata = findings.layout.metadata.clone();
         let oldest_sound = findings.snapshots.iter().find_map(|it| it.verdict.as_ref().ok());
         match (lost_base, oldest_sound) {
@@ -73,7 +73,7 @@ impl Plan {
         self.keep(findings, metadata, findings.offsets().end);
     }
 
-    fn for_member(&mut self, findings: &Findings, lost_base: Option<Remains>) {
+    fn for_member(&mut self, findings: &CheckedLog, lost_base: Option<Remains>) {
         let mut metadata = findings.layout.metadata.clone();
         if lost_base.is_some_and(|remains| !remains.is_whole) {
             (metadata.start, metadata.has_base) = (Boundary::default(), false);
@@ -89,7 +89,7 @@ impl Plan {
     }
 
     /// Plans for a log from the start in `metadata` to `end`.
-    fn keep(&mut self, findings: &Findings, mut metadata: Metadata, end: Offset) {
+    fn keep(&mut self, findings: &CheckedLog, mut metadata: Metadata, end: Offset) {
         let (start, links) = (metadata.start.offset, &findings.layout.links);
         for (index, (link, checked)) in links.iter().zip(&findings.segments).enumerate() {
             let (first, own_end) = (link.header.first(), checked.walked.end.offset);
@@ -116,7 +116,7 @@ impl Plan {
     }
 
     /// Left in place, these would be deleted by the next start, or taken for part of the log.
-    fn files_to_remove(&self, findings: &Findings) -> Vec<String> {
+    fn files_to_remove(&self, findings: &CheckedLog) -> Vec<String> {
         let (names, links) = (&findings.layout.names, &findings.layout.links);
         let (mut segments, mut indexes) = (SEGMENT.among(names), INDEX.among(names));
         let spare = |offsets: &mut Vec<Offset>, first| {
@@ -147,7 +147,7 @@ impl Plan {
     }
 
     /// The offsets of the snapshots that the log will have, oldest first.
-    pub fn snapshots(&self, findings: &Findings) -> Vec<Offset> {
+    pub fn snapshots(&self, findings: &CheckedLog) -> Vec<Offset> {
         let Range { start, end } = self.offsets;
         let sound = findings.snapshots.iter().filter(|it| it.verdict.is_ok()).map(|it| it.offset);
         let in_log =
@@ -156,7 +156,7 @@ impl Plan {
     }
 
     /// Whether the metadata is written anew.
-    pub fn changes_metadata(&self, findings: &Findings) -> bool {
+    pub fn changes_metadata(&self, findings: &CheckedLog) -> bool {
         let layout = &findings.layout;
         self.metadata.as_ref().is_some_and(|metadata| {
             *metadata != layout.metadata

@@ -19,7 +19,7 @@ const STAGED: &str = ".staged-";
 const ASIDE: &str = ".aside-";
 
 /// A swap that is being prepared.
-pub(super) struct Swap<'a> {
+pub(crate) struct Swap<'a> {
     pub dir: &'a Dir,
     number: u64,
 }
@@ -66,7 +66,7 @@ impl<'a> Swap<'a> {
 }
 
 /// Carries out a committed swap, or the rest of one.
-pub(super) fn finish(dir: &Dir) -> Result<()> {
+pub(crate) fn finish(dir: &Dir) -> Result<()> {
     // The marker must be durable before the first original moves.
     dir.sync()?;
     let mut names = dir.list()?;
@@ -98,27 +98,27 @@ pub(super) fn finish(dir: &Dir) -> Result<()> {
 }
 
 /// Removes the files of a swap that was never committed.
-pub(super) fn discard(dir: &Dir) -> Result<()> {
+pub(crate) fn discard(dir: &Dir) -> Result<()> {
     let names = dir.list()?;
     names.iter().filter(|name| split(name, STAGED).is_some()).try_for_each(|name| dir.remove(name))
 }
 
 /// A number that no earlier repair has left its mark with.
-pub(super) fn next_number(names: &[String]) -> u64 {
+pub(crate) fn next_number(names: &[String]) -> u64 {
     let numbers =
         names.iter().map(|name| record_number(name).or(split(name, ASIDE).map(|it| it.1)));
     numbers.flatten().max().map_or(1, |highest| highest + 1)
 }
 
-pub(super) fn record_name(number: u64) -> String {
+pub(crate) fn record_name(number: u64) -> String {
     format!("repair-{number}.txt")
 }
 
-pub(super) fn aside_name(name: &str, number: u64) -> String {
+pub(crate) fn aside_name(name: &str, number: u64) -> String {
     format!("{name}{ASIDE}{number}")
 }
 
-pub(in crate::cli::tools) fn is_record(name: &str) -> bool {
+pub(crate) fn is_record(name: &str) -> bool {
     record_number(name).is_some()
 }
 

@@ -1,15 +1,15 @@
 //! What is left of a damaged base snapshot.
 
-use crate::cli::tools::findings::Findings;
-use crate::cli::tools::layout::Layout;
-use crate::cli::tools::problem::Problem;
+use crate::audit::checker::CheckedLog;
+use crate::audit::damage::DamagedPlace;
+use crate::audit::inventory::Inventory;
 use crate::disk::{Access, Dir};
 use crate::error::Result;
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Remains {
+pub(crate) struct Remains {
     /// How many items lie before the damage.
     pub items: u64,
     /// The trailer proves that those are all, so only the header was damaged.
@@ -18,7 +18,7 @@ pub(super) struct Remains {
 
 impl Remains {
     /// `None` if the base is sound, or the log needs none.
-    pub fn find(dir: &Dir, findings: &Findings) -> Result<Option<Self>> {
+    pub fn find(dir: &Dir, findings: &CheckedLog) -> Result<Option<Self>> {
         let is_lost = findings.layout.needs_base()
             && findings.snapshots.first().is_some_and(|base| base.verdict.is_err());
         is_lost.then(|| Self::read(dir, &findings.layout, |_| Ok(()))).transpose()
@@ -27,7 +27,7 @@ impl Remains {
     /// Hands each item that passes its checks to `visit`.
     pub fn read(
         dir: &Dir,
-        layout: &Layout,
+        layout: &Inventory,
         mut visit: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<Self> {
         let expected = SnapshotHeader { log_id: layout.log_id(), at: layout.metadata.start };
@@ -42,7 +42,7 @@ impl Remains {
         let mut reader = SnapshotReader::with_header(file, expected)?;
         let mut items = 0;
         loop {
-            match Problem::catch(reader.next_item())? {
+            match DamagedPlace::catch(reader.next_item())? {
                 Ok(Some(item)) => visit(item)?,
                 end => return Ok(Self { items, is_whole: end.is_ok() }),
             }

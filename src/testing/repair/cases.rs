@@ -1,18 +1,14 @@
 //! Named cases of damage, with exactly what each loses.
 
-mod crashes;
-mod sample;
-mod sweeps;
-
-use super::summary::{Fate, Loss};
+use super::sample::{END, Harm, Sample, VOTE, examine, repair};
 use crate::cli::tools::output::Span;
+use crate::cli::tools::summary::{Fate, Loss};
 use crate::log::Options;
 use crate::log::format::metadata::Metadata;
 use crate::log::format::segment::MAX_SEGMENT_ENTRIES;
 use crate::log::open::recovery::Recovery;
 use crate::testing::disk::SimDisk;
 use crate::units::Offset;
-use sample::{END, Harm, Sample, VOTE, examine, repair};
 
 fn loss(first: u64, last: u64, fate: Fate, snapshot: Option<&str>) -> Loss {
     Loss { offsets: Span { first, last }, fate, snapshot: snapshot.map(str::to_owned) }

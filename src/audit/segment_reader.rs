@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use indicatif::ProgressBar;
 
-use super::layout::{Condition, Layout, Link};
-use super::problem::Problem;
+use super::damage::DamagedPlace;
+use super::inventory::{Condition, Inventory, NeededSegment};
 use crate::codec::Fields;
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
@@ -25,12 +25,12 @@ use crate::units::{Boundary, Offset, Position, Term};
 
 /// What a segment turned out to hold.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Walked {
+pub(crate) struct SegmentContents {
     /// The boundary above its last entry. After damage there, only the offset is certain.
     pub end: Boundary,
     /// Where its last intact batch ends.
     pub size: Position,
-    pub problems: Vec<Problem>,
+    pub problems: Vec<DamagedPlace>,
     /// The entries that were not handed out, from the start of the log on.
     pub unproven: Vec<Range<Offset>>,
     /// The bytes of a write that a crash interrupted, or that is under way.
@@ -38,18 +38,18 @@ pub(super) struct Walked {
 }
 
 /// Takes each proven entry, in order.
-pub(super) type Visit<'a> = &'a mut dyn FnMut(Entry<'_>) -> Result<()>;
+pub(crate) type Visit<'a> = &'a mut dyn FnMut(Entry<'_>) -> Result<()>;
 
 /// Hands the entries of `link` that the log holds to `visit`.
-pub(super) fn walk(
+pub(crate) fn walk(
     dir: &Dir,
-    layout: &Layout,
-    link: &Link,
+    layout: &Inventory,
+    link: &NeededSegment,
     progress: &ProgressBar,
     visit: Visit<'_>,
-) -> Result<Walked> {
+) -> Result<SegmentContents> {
     let first = link.header.first();
-    let mut walker = Walker {
+    let mut walker = SegmentReader {
         dir,
         layout,
         link,
@@ -57,7 +57,11 @@ pub(super) fn walk(
         visit,
         owed: link.end.unwrap_or(layout.confirmed().max(first)),
         handed: first.max(layout.start()),
-        walked: Walked { end: link.header.start, size: FIRST_BATCH, ..Walked::default() },
+        walked: SegmentContents {
+            end: link.header.start,
+            size: FIRST_BATCH,
+            ..SegmentContents::default()
+        },
     };
     match &link.condition {
         Condition::Promised => {}
@@ -74,20 +78,20 @@ pub(super) fn walk(
     Ok(walker.walked)
 }
 
-struct Walker<'a, 'v> {
+struct SegmentReader<'a, 'v> {
     dir: &'a Dir,
-    layout: &'a Layout,
-    link: &'a Link,
+    layout: &'a Inventory,
+    link: &'a NeededSegment,
     progress: &'a ProgressBar,
     visit: Visit<'v>,
     /// The entries below this offset are known to have been durable.
     owed: Offset,
     /// The entries below this offset are handed out, or passed over.
     handed: Offset,
-    walked: Walked,
+    walked: SegmentContents,
 }
 
-impl Walker<'_, '_> {
+impl SegmentReader<'_, '_> {
     fn read(&mut self, file: &Arc<File>) -> Result<()> {
         let is_sealed = self.link.end.is_some();
         let ends_cleanly = is_sealed || self.measure_newest(file)?;
@@ -135,7 +139,9 @@ impl Walker<'_, '_> {
     /// Asks recovery where the newest segment ends. If it finds damage instead, the walk must cover
     /// all that any witness vouches for, and then goes on for as long as batches are whole.
     fn measure_newest(&mut self, file: &Arc<File>) -> Result<bool> {
-        if let Ok(tail) = Problem::catch(Tail::scan(file.clone(), self.link.header, self.owed))? {
+        if let Ok(tail) =
+            DamagedPlace::catch(Tail::scan(file.clone(), self.link.header, self.owed))?
+        {
             (self.owed, self.walked.torn) = (tail.end.offset, tail.torn);
             return Ok(true);
         }
@@ -265,8 +271,8 @@ impl Walker<'_, '_> {
         }
     }
 
-    fn problem(&self, position: Position, offsets: Range<Offset>, flaw: &str) -> Problem {
+    fn problem(&self, position: Position, offsets: Range<Offset>, flaw: &str) -> DamagedPlace {
         let in_log = offsets.start.max(self.layout.start())..offsets.end;
-        Problem::new(&self.link.header.name(), position, flaw).affecting(&in_log)
+        DamagedPlace::new(&self.link.header.name(), position, flaw).affecting(&in_log)
     }
 }

@@ -5,14 +5,14 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use super::Need;
-use super::base::Remains;
-use super::plan::{Plan, Treatment};
-use super::swap::{aside_name, record_name};
-use crate::cli::tools::findings::Findings;
-use crate::cli::tools::layout::Source;
-use crate::cli::tools::output::{Span, counted, extent};
-use crate::cli::tools::problem::Problem;
+use super::output::{Span, counted, extent};
+use super::repair::Need;
+use crate::audit::checker::CheckedLog;
+use crate::audit::damage::DamagedPlace;
+use crate::audit::inventory::MetadataSource;
+use crate::audit::repair::base::Remains;
+use crate::audit::repair::plan::{Plan, Treatment};
+use crate::audit::repair::swap::{aside_name, record_name};
 use crate::log::format::names::SEGMENT;
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::Offset;
@@ -20,8 +20,8 @@ use crate::units::Offset;
 const LINE_WIDTH: usize = 80;
 
 #[derive(Default, Serialize)]
-pub(super) struct Summary {
-    damage: Vec<Problem>,
+pub(crate) struct Summary {
+    damage: Vec<DamagedPlace>,
     steps: Vec<String>,
     /// `None` while an earlier repair is finished, whose own record has its losses.
     pub lost: Option<Vec<Loss>>,
@@ -29,7 +29,7 @@ pub(super) struct Summary {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
-pub(super) struct Loss {
+pub(crate) struct Loss {
     pub offsets: Span,
     pub fate: Fate,
     /// A sound snapshot that holds the effect of these entries.
@@ -38,7 +38,7 @@ pub(super) struct Loss {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Fate {
+pub(crate) enum Fate {
     /// The offsets stay taken, and reading one is an error.
     Placeholder,
     /// The log starts above them from now on.
@@ -50,7 +50,7 @@ pub(super) enum Fate {
 }
 
 impl Summary {
-    pub fn new(findings: &Findings, need: &Need) -> Self {
+    pub fn new(findings: &CheckedLog, need: &Need) -> Self {
         let damage = findings.problems();
         match need {
             Need::Nothing => Self { lost: Some(Vec::new()), ..Self::default() },
@@ -70,7 +70,7 @@ impl Summary {
     }
 }
 
-fn steps(findings: &Findings, plan: &Plan) -> Vec<String> {
+fn steps(findings: &CheckedLog, plan: &Plan) -> Vec<String> {
     let layout = &findings.layout;
     let mut steps = Vec::new();
     if let Some(metadata) = plan.metadata.as_ref().filter(|_| plan.changes_metadata(findings)) {
@@ -79,7 +79,7 @@ fn steps(findings: &Findings, plan: &Plan) -> Vec<String> {
                 _ if metadata.rejoining => {
                     "write the metadata anew, keeping the vote, with the member marked as rejoining"
                 }
-                Source::Inferred => "rebuild the metadata from the segments and snapshots",
+                MetadataSource::Inferred => "rebuild the metadata from the segments and snapshots",
                 _ => "write both copies of the metadata anew",
             }
             .to_owned(),
@@ -118,7 +118,7 @@ fn steps(findings: &Findings, plan: &Plan) -> Vec<String> {
     steps
 }
 
-fn losses(findings: &Findings, plan: &Plan) -> Vec<Loss> {
+fn losses(findings: &CheckedLog, plan: &Plan) -> Vec<Loss> {
     let (before, after) = (findings.offsets(), &plan.offsets);
     let mut losses = Vec::<Loss>::new();
     let mut lose = |offsets: Range<Offset>, fate, snapshot: Option<Offset>| {
@@ -152,7 +152,7 @@ fn losses(findings: &Findings, plan: &Plan) -> Vec<Loss> {
     losses
 }
 
-fn lone_warnings(findings: &Findings, plan: &Plan, lost: &[Loss]) -> Vec<String> {
+fn lone_warnings(findings: &CheckedLog, plan: &Plan, lost: &[Loss]) -> Vec<String> {
     let (layout, Range { start, end }) = (&findings.layout, plan.offsets.clone());
     let mut warnings = Vec::new();
     if lost.iter().any(|loss| loss.fate == Fate::State) {
@@ -175,13 +175,16 @@ fn lone_warnings(findings: &Findings, plan: &Plan, lost: &[Loss]) -> Vec<String>
         );
     }
     let is_open_ended = findings.problems().iter().any(|problem| problem.open_ended);
-    if is_open_ended || layout.source == Source::Inferred || layout.has_unexpected_segments() {
+    if is_open_ended
+        || layout.source == MetadataSource::Inferred
+        || layout.has_unexpected_segments()
+    {
         warnings.push(format!(
             "The end of the log cannot be proven. If entries from offset {end} on were \
              acknowledged, they are gone as well, and new entries will get their offsets."
         ));
     }
-    if layout.source == Source::Inferred {
+    if layout.source == MetadataSource::Inferred {
         warnings.push(
             "The node's name was in the metadata alone, so any lone node may open the repaired \
              log. No entry shows that it was a member of a cluster; if it was, do not repair it, \
@@ -192,7 +195,7 @@ fn lone_warnings(findings: &Findings, plan: &Plan, lost: &[Loss]) -> Vec<String>
     warnings
 }
 
-fn member_warnings(findings: &Findings, plan: &Plan) -> Vec<String> {
+fn member_warnings(findings: &CheckedLog, plan: &Plan) -> Vec<String> {
     if plan.metadata.as_ref().is_some_and(|metadata| !metadata.rejoining) {
         return Vec::new();
     }
@@ -205,7 +208,7 @@ fn member_warnings(findings: &Findings, plan: &Plan) -> Vec<String> {
     ]
     .map(str::to_owned)
     .to_vec();
-    if findings.layout.source == Source::Inferred {
+    if findings.layout.source == MetadataSource::Inferred {
         warnings.push(
             "Its vote is lost with its metadata, so it starts as an empty member.".to_owned(),
         );

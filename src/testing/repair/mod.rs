@@ -1,0 +1,6 @@
+//! Damages small directories on the simulated disk, and checks what a repair makes of them.
+
+mod cases;
+mod crashes;
+mod sample;
+mod sweeps;
