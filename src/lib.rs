@@ -30,13 +30,13 @@ mod store;
 mod audit;
 
 #[cfg(feature = "node")]
+mod cluster;
+
+#[cfg(feature = "node")]
 mod state;
 
 #[cfg(feature = "node")]
 mod protocol;
-
-#[cfg(feature = "node")]
-mod cluster;
 
 #[cfg(feature = "node")]
 mod node;

@@ -13,6 +13,7 @@ use openraft::{OptionalSend, RaftLogReader};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use super::machine::Replicable;
 use super::recent::Recent;
 use super::settings::APPEND_BYTES;
 use super::storage::Storage;
@@ -22,15 +23,14 @@ use super::types::{
 };
 use crate::error::{Error, Result};
 use crate::log::Log;
-use crate::state::State;
-use crate::store::engine::Engine;
-use crate::units::{Boundary, Offset};
+use crate::log::format::metadata;
+use crate::units::{Offset, Term};
 
 #[derive(Clone)]
-pub(super) struct LogStore(Arc<Inner>);
+pub(crate) struct LogStore<S>(Arc<Inner<S>>);
 
-struct Inner {
-    storage: Storage,
+struct Inner<S> {
+    storage: Storage<S>,
     vote: Mutex<Option<Vote>>,
     recent: Mutex<Recent>,
     /// Whom to tell when what has been appended is durable.
@@ -42,9 +42,23 @@ struct Inner {
     wants_room: AtomicBool,
 }
 
-impl LogStore {
-    pub fn new(storage: Storage, vote: Option<crate::log::format::metadata::Vote>) -> Self {
-        let end = storage.engine.log().next_offset();
+/// A member's term and last entry, or the highest of each among several members.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    pub term: Term,
+    pub last: Option<LogId>,
+}
+
+impl Standing {
+    /// Every member writes entry 0 for itself. All others come from a leader.
+    pub fn has_history(&self) -> bool {
+        self.last.is_some_and(|last| last.index > 0)
+    }
+}
+
+impl<S: Replicable> LogStore<S> {
+    pub fn new(storage: Storage<S>, vote: Option<metadata::Vote>) -> Self {
+        let end = storage.log().next_offset();
         Self(Arc::new(Inner {
             storage,
             vote: Mutex::new(vote.map(raft_vote)),
@@ -57,8 +71,8 @@ impl LogStore {
         }))
     }
 
-    /// The task that syncs.
-    pub async fn run_flusher(self) {
+    /// The task that makes appended entries durable.
+    pub async fn sync_appends(self) {
         loop {
             self.0.appended.notified().await;
             // openraft learns of a failure from the callbacks.
@@ -72,6 +86,11 @@ impl LogStore {
 
     pub fn last_id(&self) -> Option<LogId> {
         id_below(self.log().end())
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        let term = self.vote().map_or(Term(0), |vote| our_vote(&vote).term);
+        Standing { term, last: self.last_id() }
     }
 
     /// Whether Raft is held up by a full disk, so that whatever it is given would only pile up.
@@ -89,10 +108,11 @@ impl LogStore {
         let _flushing = self.0.flushing.lock().await;
         let callbacks = std::mem::take(&mut *self.0.unflushed.lock());
         let end = self.log().next_offset();
-        let synced = match self.log().durable() < end {
-            true => self.0.storage.run_patiently(move |engine| engine.log().sync_to(end)).await,
-            false => Ok(()),
-        };
+        let mut synced = Ok(());
+        if self.log().durable() < end {
+            synced = self.0.storage.change_log(move |log| log.sync_to(end)).await;
+        }
+        // An `io::Error` cannot be cloned, so each callback gets its own.
         let outcome =
             || synced.as_ref().map(|_| ()).map_err(|error| io::Error::other(error.to_string()));
         callbacks.into_iter().for_each(|callback| callback.io_completed(outcome()));
@@ -101,7 +121,7 @@ impl LogStore {
     }
 
     fn log(&self) -> &Log {
-        self.0.storage.engine.log()
+        self.0.storage.log()
     }
 
     /// Runs a change that is not an append, after all the appends before it.
@@ -110,14 +130,14 @@ impl LogStore {
         change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
     ) -> io::Result<()> {
         self.flush().await?;
-        self.0.storage.run_patiently(move |engine| change(engine.log())).await
+        self.0.storage.change_log(change).await
     }
 
     /// Writes the queue off the async thread. A leader that waits here for a full disk sends no
     /// heartbeat, and so makes way for one with room.
     async fn make_room(&self) -> io::Result<()> {
         self.0.wants_room.store(true, Ordering::Relaxed);
-        let written = self.0.storage.run_patiently(|engine| engine.log().write_queue()).await;
+        let written = self.0.storage.change_log(Log::write_queue).await;
         self.0.wants_room.store(false, Ordering::Relaxed);
         written
     }
@@ -156,20 +176,10 @@ impl LogStore {
             recent.first()
         };
         let range = range.start..range.end.min(cached_from);
-        let read = move |log: &Log| {
-            let mut entries = log.entries_in(range);
-            let unknown = || {
-                Error::state_machine("the log holds a Raft entry that this version does not know")
-            };
-            let next = || {
-                entries.next_any().transpose().map(|entry| raft_entry(entry?).ok_or_else(unknown))
-            };
-            take_page(iter::from_fn(next))
-        };
-        self.0.storage.run(move |engine| read(engine.log())).await
+        self.0.storage.with_log(move |log| read_page(log, range)).await
     }
 
-    fn pages(&self, range: Range<Offset>) -> impl Stream<Item = io::Result<RaftEntry>> + use<> {
+    fn pages(&self, range: Range<Offset>) -> impl Stream<Item = io::Result<RaftEntry>> + use<S> {
         let pages = stream::try_unfold((self.clone(), range), |(store, range)| async move {
             // Only the range says when to stop. A truncation above it can cut a page short, even to
             // nothing, and openraft would not notice entries that it was never given to apply.
@@ -188,6 +198,16 @@ impl LogStore {
     }
 }
 
+fn read_page(log: &Log, range: Range<Offset>) -> Result<Vec<RaftEntry>> {
+    let unknown =
+        || Error::state_machine("the log holds a Raft entry that this version does not know");
+    let mut entries = log.entries_in(range);
+    take_page(iter::from_fn(|| {
+        let entry = entries.next_any().transpose()?;
+        Some(entry.and_then(|entry| raft_entry(entry).ok_or_else(unknown)))
+    }))
+}
+
 fn take_page(entries: impl Iterator<Item = Result<RaftEntry>>) -> Result<Vec<RaftEntry>> {
     let (mut page, mut size_bytes) = (Vec::new(), 0);
     for entry in entries {
@@ -201,7 +221,7 @@ fn take_page(entries: impl Iterator<Item = Result<RaftEntry>>) -> Result<Vec<Raf
     Ok(page)
 }
 
-impl RaftLogReader<Types> for LogStore {
+impl<S: Replicable> RaftLogReader<Types> for LogStore<S> {
     async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<RaftEntry>>
     where
         R: RangeBounds<u64> + Clone + Debug + OptionalSend,
@@ -239,7 +259,7 @@ impl RaftLogReader<Types> for LogStore {
     }
 }
 
-impl RaftLogStorage<Types> for LogStore {
+impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
@@ -294,20 +314,8 @@ impl RaftLogStorage<Types> for LogStore {
 
     /// Only the commit point of a compaction. The deleting is slow, and is done off Raft's own task.
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
-        let (offset, term) = (offset_after(Some(&last)), term_of(&last));
-        let purge = move |engine: &Engine<State>| {
-            let log = engine.log();
-            match engine.find_snapshot(offset) {
-                _ if offset <= log.first_offset() => Ok(()),
-                _ if offset > log.next_offset() => {
-                    log.reset(Boundary { offset, term, ..log.end() })
-                }
-                Some(snapshot) => log.start_at(snapshot.at, true),
-                None => log.start_at(log.boundary(offset)?, false),
-            }
-        };
         // Not after the appends before it: on a full disk, this is what makes room for them.
-        self.0.storage.run_patiently(purge).await?;
+        self.0.storage.cut(offset_after(Some(&last)), term_of(&last)).await?;
         if *self.0.end.borrow() != self.log().next_offset() {
             self.forget_recent();
         }

@@ -1,36 +1,36 @@
-//! Replication: openraft, with our log as its log and our snapshots as its snapshots.
+//! Any state machine, replicated over any transport: openraft, with our log as its log and our
+//! snapshots as its snapshots.
 //!
-//! - [`member`] is what the node talks to: it commits writes and orders reads.
-//! - [`log_store`], [`state_machine`] and [`network`] are openraft's three contracts.
-//! - [`wire`] and [`link`] carry calls between members, and [`peers`] answers them.
-//! - [`forward`], [`rejoin`], [`transfer`] and [`upkeep`] are the parts that openraft leaves to us.
+//! - A user of this layer supplies a [`Replicable`] state machine and a [`Host`], and talks to a
+//!   [`Member`]. [`member`] lists the parts that one is made of.
+//! - [`log_store`], [`applier`] and [`network`] are openraft's three contracts.
+//! - [`wire`] says what members send each other, [`link`] pairs calls with their answers, and
+//!   [`transfer`] streams a snapshot.
+//! - [`storage`] is the one way to the store, and keeps waits for the disk off the async thread.
 //!
-//! All of it runs on one async thread. Whatever may wait for the disk goes through [`storage`].
-//! openraft's types stay inside this module, and reach neither the files nor the wire.
+//! All of it runs on one async thread. openraft's types stay inside this layer, and reach neither
+//! the files nor the wire.
 
-mod budget;
-#[cfg(test)]
-mod conformance;
-mod forward;
+pub(crate) mod applier;
+mod error;
+mod host;
 mod link;
-mod log_store;
+pub(crate) mod log_store;
+mod machine;
 mod member;
+mod membership;
 mod network;
-mod outbox;
-mod peers;
 mod recent;
-mod rejoin;
 mod settings;
-mod state_machine;
-mod storage;
+pub(crate) mod storage;
 mod transfer;
-mod types;
-mod upkeep;
+pub(crate) mod types;
 mod wire;
 
-pub(crate) use budget::Permit;
-pub(crate) use member::Member;
-pub(crate) use outbox::Outbox;
+pub(crate) use error::ClusterError;
+pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
+pub(crate) use machine::{Command, Replicable, Replicated};
+pub(crate) use member::{Member, Permit, Role, Status};
+pub(crate) use membership::MEMBERSHIP_TAG;
 pub(crate) use settings::{MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
-#[cfg(test)]
-pub(crate) use types::Runtime;
+pub(crate) use wire::Outgoing;

@@ -1,6 +1,5 @@
 //! openraft's calls to other members, in our own messages.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -8,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::{self, BoxFuture};
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
-use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError};
 use openraft::impls::EmptyNode;
 use openraft::network::RPCOption;
 use openraft::raft::{
@@ -18,10 +17,11 @@ use openraft::raft::{
 use openraft::{OptionalSend, RaftNetworkFactory, RaftNetworkV2};
 
 use super::link::Link;
+use super::machine::Replicable;
+use super::membership::MemberId;
 use super::settings::Settings;
-use super::state_machine::{Snapshot, SnapshotFile};
 use super::transfer::Sender;
-use super::types::{Types, Vote};
+use super::types::{Snapshot, SnapshotFile, Types, Vote, unreachable};
 use super::wire::{Answer, Append, Blob, Call, Candidacy};
 
 /// Appends that may await their answers at once, for each follower.
@@ -30,45 +30,47 @@ const PIPELINE_DEPTH: usize = 4;
 /// A large append is given time to be sent and synced at this rate.
 const SLOWEST_BYTES_PER_SECOND: f64 = 4e6;
 
-#[derive(Clone)]
-pub(super) struct Network {
-    pub link: Arc<Link>,
-    pub settings: Settings,
-    pub snapshots: Arc<Sender>,
+pub(super) struct Network<S: Replicable> {
+    link: Arc<Link<S::Receipt>>,
+    snapshots: Arc<Sender<S>>,
+    settings: Settings,
 }
 
-pub(super) struct Connection {
-    network: Network,
-    to: u64,
+pub(super) struct Connection<S: Replicable> {
+    network: Network<S>,
+    to: MemberId,
 }
 
-impl RaftNetworkFactory<Types> for Network {
-    type Network = Connection;
-
-    async fn new_client(&mut self, to: u64, _: &EmptyNode) -> Connection {
-        Connection { network: self.clone(), to }
+impl<S: Replicable> Network<S> {
+    pub fn new(link: &Arc<Link<S::Receipt>>, sender: &Arc<Sender<S>>, settings: Settings) -> Self {
+        Self { link: link.clone(), snapshots: sender.clone(), settings }
     }
 }
 
-pub(super) fn unreachable(why: &str) -> Unreachable<Types> {
-    Unreachable::new(&io::Error::other(why))
+impl<S: Replicable> RaftNetworkFactory<Types> for Network<S> {
+    type Network = Connection<S>;
+
+    async fn new_client(&mut self, to: MemberId, _: &EmptyNode) -> Connection<S> {
+        Connection { network: Self::new(&self.link, &self.snapshots, self.settings), to }
+    }
 }
 
-impl Connection {
+impl<S: Replicable> Connection<S> {
     /// Sends at once, and so in the order of the calls, whenever the result is awaited.
     fn append(
         &self,
         request: &AppendEntriesRequest<Types>,
         pipelined: bool,
-    ) -> impl Future<Output = Result<AppendEntriesResponse<Types>, RPCError<Types>>> + use<> {
+    ) -> impl Future<Output = Result<AppendEntriesResponse<Types>, RPCError<Types>>> + use<S> {
         let entries = Blob::of_entries(&request.entries);
         let sending_time = Duration::from_secs_f64(
             (PIPELINE_DEPTH * entries.0.len()) as f64 / SLOWEST_BYTES_PER_SECOND,
         );
-        let patience =
-            self.network.settings.round_trip() * (1 + u32::from(pipelined)) + sending_time;
-        let (previous, committed) =
-            (request.prev_log_id.map(Into::into), request.leader_commit.map(Into::into));
+        // A pipelined append may first wait a round trip for the one before it.
+        let round_trips = if pipelined { 2 } else { 1 };
+        let patience = self.network.settings.round_trip() * round_trips + sending_time;
+        let previous = request.prev_log_id.map(Into::into);
+        let committed = request.leader_commit.map(Into::into);
         let append = Append { vote: request.vote.into(), previous, committed, pipelined, entries };
         let mut sent = self.network.link.send(self.to, &Call::Append(append));
         async move {
@@ -91,13 +93,8 @@ impl Connection {
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let candidacy =
             Candidacy { vote: request.vote.into(), last: request.last_log_id.map(Into::into) };
-        match self
-            .network
-            .link
-            .send(self.to, &call(candidacy))
-            .answer_within(option.hard_ttl())
-            .await
-        {
+        let mut sent = self.network.link.send(self.to, &call(candidacy));
+        match sent.answer_within(option.hard_ttl()).await {
             Some(Answer::Voted { vote, granted, last }) => {
                 Ok(VoteResponse::new(Vote::from(vote), last.map(Into::into), granted))
             }
@@ -106,7 +103,7 @@ impl Connection {
     }
 }
 
-impl RaftNetworkV2<Types> for Connection {
+impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
     type SnapshotData = SnapshotFile;
 
     async fn append_entries(
@@ -118,21 +115,23 @@ impl RaftNetworkV2<Types> for Connection {
     }
 
     /// While the pipeline is full openraft reads no further, so what comes meanwhile is one batch.
-    fn stream_append<'s, S>(
+    fn stream_append<'s, R>(
         &'s mut self,
-        requests: S,
+        requests: R,
         _: RPCOption,
     ) -> BoxFuture<
         's,
         Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
     >
     where
-        S: Stream<Item = AppendEntriesRequest<Types>> + OptionalSend + Unpin + 'static,
+        R: Stream<Item = AppendEntriesRequest<Types>> + OptionalSend + Unpin + 'static,
     {
         let unanswered = Arc::new(AtomicUsize::new(0));
         let send = move |request: AppendEntriesRequest<Types>| {
-            let answered = self.append(&request, unanswered.fetch_add(1, Ordering::Relaxed) > 0);
-            let (previous, unanswered) = (request.prev_log_id, unanswered.clone());
+            let unanswered = unanswered.clone();
+            let pipelined = unanswered.fetch_add(1, Ordering::Relaxed) > 0;
+            let answered = self.append(&request, pipelined);
+            let previous = request.prev_log_id;
             let last = request.entries.last().map(|entry| entry.log_id).or(previous);
             async move {
                 let response = answered.await?;
@@ -166,10 +165,11 @@ impl RaftNetworkV2<Types> for Connection {
         cancel: impl Future<Output = ReplicationClosed> + OptionalSend + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let sending = self.network.snapshots.send(self.to, vote, snapshot.snapshot);
         tokio::select! {
             biased;
             closed = cancel => Err(closed.into()),
-            sent = self.network.snapshots.send(self.to, vote, snapshot.snapshot) => sent.map(SnapshotResponse::new),
+            sent = sending => sent.map(SnapshotResponse::new),
         }
     }
 }

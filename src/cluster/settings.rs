@@ -6,6 +6,12 @@ use crate::log::format::record::MAX_ENTRY_BYTES;
 
 pub(crate) const MAX_CHUNK_BYTES: u64 = 4 << 20;
 
+/// Chunks of a snapshot that may await their answers at once.
+pub(super) const WINDOW_CHUNKS: usize = 16;
+
+/// A snapshot's transfer that makes no progress for this long is given up.
+pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// One append to a follower holds at most this much, unless a single entry is larger.
 pub(super) const APPEND_BYTES: usize = 1 << 20;
 pub(super) const APPEND_ENTRIES: u64 = 4096;
@@ -25,8 +31,8 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// How long a request waits for there to be a leader. By default, less than Maelstrom's clients
-    /// wait, so that they learn that it had no effect.
+    /// How long a request waits for there to be a leader. By default, less than the second that a
+    /// client commonly waits, so that it learns that the request had no effect.
     pub(super) fn leader_wait(&self) -> Duration {
         self.election_timeout * 4 / 5
     }

@@ -1,68 +1,163 @@
-//! The way from the async thread to the disk, so that a slow disk never delays a heartbeat.
+//! All that a member does with its store. Whatever may wait for the disk runs on the host's
+//! workers, so that a slow disk never delays a heartbeat.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use tokio::sync::oneshot;
+
+use super::host::DiskWorkers;
+use super::machine::{Replicable, Replicated};
+use super::membership::Membership;
 use crate::error::{Error, Result};
-use crate::state::State;
-use crate::store::engine::Engine;
+use crate::log::{Entry, Log};
+use crate::store::engine::{Engine, PRESENT, Reclaim};
+use crate::units::{Boundary, Offset, Term};
 
 /// How often a write is tried again on a full disk.
 const STALL_RETRY: Duration = Duration::from_millis(100);
 
-/// What each job takes in a simulation, during which the power can fail.
-const SIMULATED_LATENCY: Duration = Duration::from_millis(1);
+/// A member's store.
+pub(crate) type MemberEngine<S> = Engine<Replicated<S>>;
 
 #[derive(Clone)]
-pub(crate) struct Storage {
-    pub engine: Arc<Engine<State>>,
+pub(crate) struct Storage<S> {
+    engine: Arc<MemberEngine<S>>,
+    workers: Arc<dyn DiskWorkers>,
     giving_up: Arc<AtomicBool>,
 }
 
-impl Storage {
-    pub(super) fn new(engine: Arc<Engine<State>>) -> Self {
-        Self { engine, giving_up: Arc::default() }
+/// How far the state is.
+#[derive(Clone)]
+pub(super) struct Progress {
+    pub applied: Boundary,
+    pub membership: Option<Arc<Membership>>,
+}
+
+impl<S: Replicable> Storage<S> {
+    pub fn new(engine: Arc<MemberEngine<S>>, workers: Arc<dyn DiskWorkers>) -> Self {
+        Self { engine, workers, giving_up: Arc::default() }
     }
 
-    /// Runs `job` until it gets past a full disk. It must be safe to repeat after a failed write.
-    pub(super) async fn run_patiently(
-        &self,
-        job: impl Fn(&Engine<State>) -> Result<()> + Clone + Send + 'static,
-    ) -> io::Result<()> {
-        loop {
-            match self.run(job.clone()).await {
-                Err(Error::Uncertain { .. })
-                    if !self.engine.log().is_broken()
-                        && !self.giving_up.load(Ordering::Relaxed) =>
-                {
-                    tokio::time::sleep(STALL_RETRY).await;
-                }
-                result => return result.map_err(io::Error::other),
-            }
-        }
-    }
-
-    /// Ends all waiting for room, so that Raft can stop.
-    pub(super) fn give_up(&self) {
-        self.giving_up.store(true, Ordering::Relaxed);
+    /// For calls that do not wait for the disk.
+    pub fn log(&self) -> &Log {
+        self.engine.log()
     }
 
     pub async fn run<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&Engine<State>) -> T + Send + 'static,
+        job: impl FnOnce(&MemberEngine<S>) -> T + Send + 'static,
     ) -> T {
         let engine = self.engine.clone();
-        if !engine.options().log.threads {
-            tokio::time::sleep(SIMULATED_LATENCY).await;
-            return job(&engine);
+        let (sender, result) = oneshot::channel();
+        self.workers.run(Box::new(move || _ = sender.send(job(&engine)))).await;
+        result.await.expect("the job has run")
+    }
+
+    pub async fn with_log<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Log) -> T + Send + 'static,
+    ) -> T {
+        self.run(move |engine| job(engine.log())).await
+    }
+
+    /// Runs `change` until it gets past a full disk. It must be safe to repeat after a failed write.
+    pub async fn change_log(
+        &self,
+        change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        self.run_patiently(move |engine| change(engine.log())).await
+    }
+
+    /// Ends all waiting for room, so that Raft can stop.
+    pub fn give_up(&self) {
+        self.giving_up.store(true, Ordering::Relaxed);
+    }
+
+    /// `None` for Raft's own entries.
+    pub fn apply(&self, entry: Entry<'_>) -> Option<S::Receipt> {
+        let output = self.engine.apply(entry)?;
+        Some(S::receipt(output, entry.offset, self.log()))
+    }
+
+    /// Call it with no install under way, as it would wait for that.
+    pub(super) fn progress(&self) -> Progress {
+        let machine = self.engine.machine();
+        Progress { applied: machine.applied, membership: machine.state.membership() }
+    }
+
+    /// Replaces the history with the incoming snapshot at `at`.
+    pub async fn install(&self, at: Boundary) -> io::Result<()> {
+        self.run_patiently(move |engine| engine.install(at)).await
+    }
+
+    pub async fn take_snapshot(&self) -> Result<Boundary> {
+        Ok(self.run(|engine| engine.snapshot_at(PRESENT)).await?.at)
+    }
+
+    pub async fn snapshot_if_due(&self, applied: Boundary) -> Result<()> {
+        if self.engine.snapshot_is_due(applied) {
+            self.run(|engine| engine.snapshot_if_due()).await?;
         }
-        match tokio::task::spawn_blocking(move || job(&engine)).await {
-            Ok(result) => result,
-            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-            // The runtime is shutting down, and is about to drop this task too.
-            Err(_) => std::future::pending().await,
+        Ok(())
+    }
+
+    /// Reads and checks all of the snapshot at `offset`, if there still is one.
+    pub async fn check_snapshot(&self, offset: Offset) -> Result<()> {
+        self.run(move |engine| match engine.find_snapshot(offset) {
+            Some(_) => engine.check_snapshot(offset),
+            None => Ok(()),
+        })
+        .await
+    }
+
+    /// Where retention would compact the log, if anywhere.
+    pub fn retention_cut(&self, applied: Boundary) -> Option<Offset> {
+        self.engine.retention_cut(applied)
+    }
+
+    /// A compaction's first step: makes a snapshot at `offset`, clamped to what is applied.
+    pub async fn prepare_base(&self, offset: Offset) -> Result<Boundary> {
+        self.run(move |engine| engine.prepare_base(offset)).await
+    }
+
+    /// Its second step, and commit point: the log starts at `offset`, after an entry of `term`.
+    pub async fn cut(&self, offset: Offset, term: Term) -> io::Result<()> {
+        self.run_patiently(move |engine| {
+            let log = engine.log();
+            if offset <= log.first_offset() {
+                return Ok(());
+            }
+            if offset > log.next_offset() {
+                return log.reset(Boundary { offset, term, ..log.end() });
+            }
+            match engine.find_snapshot(offset) {
+                Some(snapshot) => log.start_at(snapshot.at, true),
+                None => log.start_at(log.boundary(offset)?, false),
+            }
+        })
+        .await
+    }
+
+    /// Its last step.
+    pub async fn delete_compacted(&self, reclaim: Reclaim) -> Result<()> {
+        self.run(move |engine| engine.delete_compacted(reclaim)).await
+    }
+
+    async fn run_patiently(
+        &self,
+        job: impl Fn(&MemberEngine<S>) -> Result<()> + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        loop {
+            let result = self.run(job.clone()).await;
+            let wants_room =
+                matches!(result, Err(Error::Uncertain { .. })) && !self.log().is_broken();
+            if !wants_room || self.giving_up.load(Ordering::Relaxed) {
+                return result.map_err(io::Error::other);
+            }
+            tokio::time::sleep(STALL_RETRY).await;
         }
     }
 }

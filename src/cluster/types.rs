@@ -1,48 +1,57 @@
-//! openraft's types, and how they map to ours. A member is its index in the sorted node ids, and a
-//! Raft index is an offset.
+//! openraft's types, and how they map to ours. A Raft index is an offset.
 
-use std::fmt;
+use std::any::Any;
 use std::sync::Arc;
+use std::{fmt, io};
 
+use openraft::EntryPayload;
+use openraft::errors::Unreachable;
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::impls::{EmptyNode, TokioRuntime};
 use openraft::type_config::alias;
 use openraft::vote::leader_id_std::CommittedLeaderId;
-use openraft::{EntryPayload, Membership};
+use openraft_rt::deterministic_rng::DeterministicRng;
 
-use super::state_machine::StateMachine;
+use super::machine::Command;
+use super::membership::{MemberId, Membership, Voters, decode_voters, encode_voters};
+use crate::disk::Dir;
 use crate::log::format::metadata;
 use crate::log::{self, Kind};
-use crate::state::command::{self, Content};
-use crate::state::{Command, Receipt};
 use crate::units::{Boundary, Offset, Term};
 
-#[cfg(not(test))]
-pub(crate) type Runtime = TokioRuntime;
-/// Draws election timeouts from the simulation's seed.
-#[cfg(test)]
-pub(crate) type Runtime = openraft_rt::deterministic_rng::DeterministicRng<TokioRuntime>;
+/// tokio, with election timeouts drawn from the host's seed. openraft can spawn a task or draw a
+/// number only inside `Runtime::scope`, as every task of a member is.
+pub(crate) type Runtime = DeterministicRng<TokioRuntime>;
+
+/// A state machine's receipt, with its type hidden so that [`Types`] is the same for all of them.
+pub(super) type AnyReceipt = Box<dyn Any + Send + Sync>;
 
 openraft::declare_raft_types!(
-    pub(super) Types:
+    pub(crate) Types:
         D = Proposal,
-        R = Receipt,
+        R = Option<AnyReceipt>,
         Node = EmptyNode,
         // One leader a term, as in the Raft paper, so that a term and an offset identify an entry.
-        LeaderId = LeaderId<u64, u64>,
+        LeaderId = LeaderId<u64, MemberId>,
         AsyncRuntime = Runtime,
 );
 
-pub(super) type Raft = openraft::Raft<Types, StateMachine>;
-pub(super) type RaftEntry = alias::EntryOf<Types>;
-pub(super) type LogId = alias::LogIdOf<Types>;
-pub(super) type Vote = alias::VoteOf<Types>;
-pub(super) type SnapshotMeta = alias::SnapshotMetaOf<Types>;
-pub(super) type StoredMembership = alias::StoredMembershipOf<Types>;
+pub(crate) type RaftEntry = alias::EntryOf<Types>;
+pub(crate) type LogId = alias::LogIdOf<Types>;
+pub(crate) type Vote = alias::VoteOf<Types>;
+pub(crate) type SnapshotMeta = alias::SnapshotMetaOf<Types>;
+pub(crate) type StoredMembership = alias::StoredMembershipOf<Types>;
+pub(crate) type Snapshot = alias::SnapshotOf<Types, SnapshotFile>;
+
+/// Where a snapshot is: under its own name if it is ours, or its incoming one if it was received.
+pub(crate) struct SnapshotFile {
+    pub dir: Dir,
+    pub at: Boundary,
+}
 
 /// A client's write. Shared, since the log's cache and each follower's append hold it.
 #[derive(Clone, Debug)]
-pub(super) struct Proposal(pub Arc<Command>);
+pub(crate) struct Proposal(pub Arc<Command>);
 
 impl fmt::Display for Proposal {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -77,11 +86,19 @@ pub(super) fn our_vote(vote: &Vote) -> metadata::Vote {
     metadata::Vote { term: Term(term), member: voted_for, won: vote.committed }
 }
 
-pub(super) fn membership(voters: &[Vec<u64>]) -> Membership<u64, EmptyNode> {
-    Membership::new_with_defaults(
-        voters.iter().map(|set| set.iter().copied().collect()).collect(),
-        [],
-    )
+pub(super) fn raft_membership(voters: &Voters) -> openraft::Membership<MemberId, EmptyNode> {
+    let sets = voters.iter().map(|set| set.iter().copied().collect());
+    openraft::Membership::new_with_defaults(sets.collect(), [])
+}
+
+pub(super) fn stored_membership(membership: &Membership) -> StoredMembership {
+    let id = log_id(membership.term, membership.offset);
+    StoredMembership::new(Some(id), raft_membership(&membership.voters))
+}
+
+/// The error after which openraft pauses, and tries a call again.
+pub(super) fn unreachable(why: &str) -> Unreachable<Types> {
+    Unreachable::new(&io::Error::other(why))
 }
 
 /// What the log holds for `entry`.
@@ -93,21 +110,19 @@ pub(super) fn command_of(entry: &RaftEntry) -> Arc<Command> {
             membership.get_joint_config().iter().map(|set| set.iter().copied().collect()).collect()
         }
     };
-    Arc::new(command::Raft { voters }.command())
+    Arc::new(Command { kind: Kind::RAFT, payload: encode_voters(&voters) })
 }
 
 /// `None` for one of Raft's own entries that makes no sense.
 pub(super) fn raft_entry(entry: log::Entry<'_>) -> Option<RaftEntry> {
     let payload = if entry.kind == Kind::RAFT {
-        match serde_json::from_slice::<command::Raft>(entry.payload).ok()?.voters {
+        match decode_voters(entry.payload)? {
             voters if voters.is_empty() => EntryPayload::Blank,
-            voters => EntryPayload::Membership(membership(&voters)),
+            voters => EntryPayload::Membership(raft_membership(&voters)),
         }
     } else {
-        EntryPayload::Normal(Proposal(Arc::new(Command {
-            kind: entry.kind,
-            payload: entry.payload.to_vec(),
-        })))
+        let command = Command { kind: entry.kind, payload: entry.payload.to_vec() };
+        EntryPayload::Normal(Proposal(Arc::new(command)))
     };
     Some(RaftEntry { log_id: log_id(entry.term, entry.offset), payload })
 }

@@ -1,30 +1,34 @@
-//! What members say to each other, as the `rpc` field of a message of type `raft`.
+//! What members say to each other, and the checks that a message must pass.
 //!
 //! Decoding checks all that can be checked without knowing the sender. Entries and chunks travel as
-//! base64 with a CRC, so that no JSON library on the way can change them.
+//! base64 with a CRC, so that nothing that rewrites text on the way can change them.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::membership::MemberId;
 use super::types::{self, LogId, RaftEntry, Vote, command_of, offset_after, raft_entry, term_of};
 use crate::codec::{Fields, MAX_COUNTER, Put};
 use crate::log::format::metadata;
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::log::{Entry, Kind};
-use crate::state::Receipt;
 use crate::units::{Boundary, Offset, Term};
 
+/// A message on its way out. It borrows its call, which may be large and may be sent again.
+pub(crate) type Outgoing<'a, R> = Message<R, &'a Call>;
+
+/// `R` is the state machine's receipt. An answer has the `id` of its call.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Rpc<C = Call> {
+pub(crate) enum Message<R, C = Call> {
     Call { id: u64, call: C },
-    Answer { id: u64, answer: Answer },
+    Answer { id: u64, answer: Answer<R> },
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Call {
+pub(crate) enum Call {
     Append(Append),
     PreVote(Candidacy),
     Vote(Candidacy),
@@ -55,7 +59,7 @@ pub(super) enum Call {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Answer {
+pub(crate) enum Answer<R> {
     /// The entries are durable, or the chunk is written.
     Accepted,
     /// The callee's log lacks the entry before the appended ones.
@@ -67,7 +71,7 @@ pub(super) enum Answer {
         granted: bool,
         last: Option<WireId>,
     },
-    Applied(Receipt),
+    Applied(R),
     /// The call had no effect, and no copy of it ever will.
     Refused(String),
     /// The write may have had an effect.
@@ -88,8 +92,42 @@ pub(super) enum Answer {
     Installed(WireVote),
 }
 
+impl Call {
+    /// Checks what can be told from the call, its sender, and the kinds of entry that writers make.
+    pub fn check(&self, from: MemberId, accepts: fn(Kind) -> bool) -> Result<(), &'static str> {
+        let vote_is_sound = match self {
+            Self::Append(append) => append.vote.is_own(from) && append.vote.won,
+            Self::Offer { vote, snapshot } | Self::Install { vote, snapshot } => {
+                vote.is_own(from) && vote.won && vote.term.0 >= snapshot.term.0
+            }
+            Self::PreVote(candidacy) | Self::Vote(candidacy) => {
+                candidacy.vote.is_own(from) && !candidacy.vote.won
+            }
+            Self::Forward { kind, payload, .. } => {
+                let fits = accepts(Kind(*kind)) && payload.0.len() <= MAX_ENTRY_BYTES;
+                return fits.then_some(()).ok_or("no client could make that entry");
+            }
+            Self::ReadIndex | Self::Canvass | Self::Chunk { .. } => return Ok(()),
+        };
+        vote_is_sound.then_some(()).ok_or("its sender could not hold that vote")
+    }
+}
+
+impl<R> Answer<R> {
+    pub fn check(&self, cluster_size: usize) -> Result<(), &'static str> {
+        match self {
+            Self::HigherVote(vote) | Self::Voted { vote, .. } | Self::Installed(vote)
+                if vote.member >= cluster_size as u64 =>
+            {
+                Err("its vote is for no member")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
-pub(super) struct Append {
+pub(crate) struct Append {
     pub vote: WireVote,
     pub previous: Option<WireId>,
     pub committed: Option<WireId>,
@@ -99,7 +137,7 @@ pub(super) struct Append {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Candidacy {
+pub(crate) struct Candidacy {
     pub vote: WireVote,
     pub last: Option<WireId>,
 }
@@ -107,7 +145,7 @@ pub(super) struct Candidacy {
 /// A number that is safe to do arithmetic on.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "u64")]
-pub(super) struct Counter(pub u64);
+pub(crate) struct Counter(pub u64);
 
 impl TryFrom<u64> for Counter {
     type Error = &'static str;
@@ -118,7 +156,7 @@ impl TryFrom<u64> for Counter {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct WireId {
+pub(crate) struct WireId {
     term: Counter,
     offset: Counter,
 }
@@ -136,10 +174,17 @@ impl From<WireId> for LogId {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct WireVote {
+pub(crate) struct WireVote {
     pub term: Counter,
-    pub member: u64,
+    pub member: MemberId,
     pub won: bool,
+}
+
+impl WireVote {
+    /// Whether `member` could have cast it for itself. Nobody stands in term 0.
+    fn is_own(&self, member: MemberId) -> bool {
+        self.member == member && self.term.0 > 0
+    }
 }
 
 impl From<Vote> for WireVote {
@@ -157,7 +202,7 @@ impl From<WireVote> for Vote {
 
 /// Which snapshot file a transfer is of.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct SnapshotId {
+pub(crate) struct SnapshotId {
     pub offset: Counter,
     pub term: Counter,
     pub size_bytes: Counter,
@@ -171,7 +216,7 @@ impl SnapshotId {
 }
 
 /// Bytes, checked on arrival.
-pub(super) struct Blob(pub Vec<u8>);
+pub(crate) struct Blob(pub Vec<u8>);
 
 #[derive(Serialize, Deserialize)]
 struct EncodedBlob<'a> {
@@ -194,10 +239,10 @@ impl<'de> Deserialize<'de> for Blob {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let encoded = EncodedBlob::deserialize(deserializer)?;
         let bytes = BASE64_STANDARD.decode(&*encoded.base64).map_err(D::Error::custom)?;
-        match crc32fast::hash(&bytes) == encoded.crc {
-            true => Ok(Self(bytes)),
-            false => Err(D::Error::custom("its data fails the checksum")),
+        if crc32fast::hash(&bytes) != encoded.crc {
+            return Err(D::Error::custom("its data fails the checksum"));
         }
+        Ok(Self(bytes))
     }
 }
 
@@ -217,32 +262,32 @@ impl Blob {
 
 impl Append {
     /// `None` unless they are entries that a leader of this term could hold.
-    pub fn decode_entries(&self) -> Option<Vec<RaftEntry>> {
+    pub fn decode_entries(&self, accepts: fn(Kind) -> bool) -> Option<Vec<RaftEntry>> {
         let previous = self.previous.map(LogId::from);
         let mut offset = offset_after(previous.as_ref());
-        let mut term = previous.as_ref().map(term_of).unwrap_or_default();
-        let (mut fields, mut entries) = (Fields(&self.entries.0), Vec::new());
+        let mut last_term = previous.as_ref().map(term_of).unwrap_or_default();
+        let mut fields = Fields(&self.entries.0);
+        let mut entries = Vec::new();
         while !fields.0.is_empty() {
-            term = Some(Term(fields.counter()?)).filter(|&next| next >= term)?;
-            let kind = Some(Kind(fields.u8()?))
-                .filter(|kind| *kind == Kind::RAFT || kind.is_from_client())?;
-            let payload = fields.bytes().filter(|payload| payload.len() <= MAX_ENTRY_BYTES)?;
+            let term = Term(fields.counter()?);
+            let kind = Kind(fields.u8()?);
+            let payload = fields.bytes()?;
+            let is_known = kind == Kind::RAFT || accepts(kind);
+            if term < last_term || !is_known || payload.len() > MAX_ENTRY_BYTES {
+                return None;
+            }
             let entry = raft_entry(Entry { offset, term, kind, payload })?;
-            // The voters are fixed by the first entry, which every member writes for itself.
-            let names_voters = matches!(entry.payload, openraft::EntryPayload::Membership(_));
+            // The first entry, and no other, names the voters and has term 0.
             let is_first = offset == Offset(0);
-            entries.push(
-                (names_voters == is_first && is_first == (term == Term(0))).then_some(entry)?,
-            );
+            let names_voters = matches!(entry.payload, openraft::EntryPayload::Membership(_));
+            if names_voters != is_first || (term == Term(0)) != is_first {
+                return None;
+            }
+            entries.push(entry);
             offset += 1;
+            last_term = term;
         }
         let committed_term = self.committed.map_or(0, |id| id.term.0);
-        (term.0.max(committed_term) <= self.vote.term.0).then_some(entries)
-    }
-}
-
-impl Kind {
-    pub(super) fn is_from_client(self) -> bool {
-        [Self::PLAIN, Self::WRITE, Self::CAS, Self::MESSAGE, Self::COMMIT].contains(&self)
+        (last_term.0.max(committed_term) <= self.vote.term.0).then_some(entries)
     }
 }

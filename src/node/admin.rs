@@ -1,5 +1,6 @@
 //! Answers to requests about this node's own log and files.
 
+use std::borrow::Borrow;
 use std::collections::{BTreeMap, BinaryHeap};
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ const MAX_SHOWN_KEYS: usize = 1000;
 
 pub(super) fn answer(
     admin: Admin,
-    engine: &Engine<State>,
+    engine: &Engine<impl StateMachine + Borrow<State>>,
     cluster: Option<ClusterStats>,
 ) -> Result<Reply, Failure> {
     let log = engine.log();
@@ -48,7 +49,7 @@ pub(super) fn answer(
         }
         Admin::Recover => {
             let (state, replay) = (engine.frozen().state, engine.replay());
-            recovered(&state, replay.applied, replay.lost, Some(replay.from))
+            recovered(state.borrow(), replay.applied, replay.lost, Some(replay.from))
         }
         Admin::DryRun(entries) => {
             let (mut state, mut replayed) = (State::default(), 0);
@@ -131,7 +132,7 @@ fn segment_info(log: &Log) -> Reply {
     Reply::WalSegmentInfoOk { segments: segments.iter().map(describe).collect(), active_segment }
 }
 
-fn stats(engine: &Engine<State>, cluster: Option<ClusterStats>) -> Result<Stats> {
+fn stats(engine: &Engine<impl StateMachine>, cluster: Option<ClusterStats>) -> Result<Stats> {
     let (counters, dir) = (engine.log().stats(), engine.log().dir());
     let mut times = Vec::from(counters.sync_times);
     times.sort_unstable();

@@ -3,23 +3,33 @@
 //! It never stops reading, since its peers speak on the same input. With too much in flight, it
 //! turns clients away instead.
 
+mod outbox;
+
 use std::future::poll_fn;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+pub(crate) use outbox::Outbox;
+use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
 use super::inbox::Inbox;
 use super::{admin, queries, repeated_init, report, writes};
-use crate::cluster::{Member, Outbox, Permit, Settings};
+use crate::cluster::{
+    BlockingPool, ClusterError, DiskWorkers, Host, Member, Permit, Replicated, Role, Settings,
+    Status,
+};
 use crate::disk::Dir;
 use crate::error::Result;
+use crate::log::format::metadata::Owner;
 use crate::log::format::record::MAX_ENTRY_BYTES;
+use crate::protocol::reply::{ClusterStats, FollowerStats};
 use crate::protocol::request::Query;
 use crate::protocol::{Code, Failure, Incoming, Output, Reply, ReplyTo, Request};
-use crate::state::State;
+use crate::state::{Json, State};
 use crate::store::StoreOptions;
-use crate::store::engine::{Engine, PRESENT, Reclaim};
+use crate::store::engine::{Engine, PRESENT};
+use crate::store::machine::Machine;
 
 /// Reads that are answered in one go, which bounds the memory that their replies take.
 const READS_AT_ONCE: usize = 16;
@@ -28,9 +38,12 @@ const READS_AT_ONCE: usize = 16;
 const DISK_THREADS: usize = 16;
 const CLIENT_DISK_JOBS: usize = 4;
 
+pub(crate) type MemberStore = Engine<Replicated<State>>;
+
 #[derive(Clone)]
 struct Clustered {
-    member: Arc<Member>,
+    member: Arc<Member<State>>,
+    owner: Arc<Owner>,
     outbox: Arc<Outbox>,
     /// Reads and admin requests each have their own turns, as the second can take minutes.
     reading: Arc<Semaphore>,
@@ -43,7 +56,7 @@ struct Owed {
     _permit: Permit,
 }
 
-pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Engine<State>>> {
+pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<MemberStore>> {
     // The limit is for clients. What a leader has taken, its followers must take too.
     options.log.max_entry_bytes = MAX_ENTRY_BYTES;
     Engine::open(dir, options).map(Arc::new)
@@ -51,7 +64,7 @@ pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Engine<Sta
 
 /// Answers `window`, and then all further input, on this thread. Gives `output` back at the end.
 pub(super) fn run(
-    engine: Arc<Engine<State>>,
+    engine: Arc<MemberStore>,
     settings: Settings,
     window: Vec<Incoming>,
     inbox: &Inbox,
@@ -59,9 +72,11 @@ pub(super) fn run(
 ) -> anyhow::Result<Output> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     let runtime = builder.enable_time().max_blocking_threads(DISK_THREADS).build()?;
-    let (outbox, random) = (Arc::new(Outbox::new(output)), RandomState::new().hash_one(0));
-    let served =
-        runtime.block_on(serve(engine.clone(), settings, random, window, inbox, outbox.clone()));
+    let outbox = Arc::new(Outbox::new(output));
+    let seed = RandomState::new().hash_one(0);
+    let workers = Arc::new(BlockingPool);
+    let serving = serve(engine.clone(), settings, seed, workers, window, inbox, outbox.clone());
+    let served = runtime.block_on(serving);
     // This waits for the disk, and drops every task.
     drop(runtime);
     let mut output = outbox.with(|output| std::mem::replace(output, Output::new(std::io::sink())));
@@ -71,18 +86,21 @@ pub(super) fn run(
     Ok(output)
 }
 
-/// The async part of [`run`]. `random` must differ from one start to the next.
+/// The async part of [`run`]. `seed` must differ from one start to the next.
 pub(crate) async fn serve(
-    engine: Arc<Engine<State>>,
+    engine: Arc<MemberStore>,
     settings: Settings,
-    random: u64,
+    seed: u64,
+    disk_workers: Arc<dyn DiskWorkers>,
     mut window: Vec<Incoming>,
     inbox: &Inbox,
     outbox: Arc<Outbox>,
 ) -> Result<()> {
-    let member = Member::start(engine, settings, random, outbox.clone())?;
+    let owner = Arc::new(engine.owner().clone());
+    let host = Host { transport: outbox.clone(), disk_workers, seed };
+    let member = Member::start(engine, settings, host)?;
     let turns = || Arc::new(Semaphore::new(CLIENT_DISK_JOBS));
-    let node = Clustered { member, outbox, reading: turns(), administering: turns() };
+    let node = Clustered { member, owner, outbox, reading: turns(), administering: turns() };
     let answer_all = async {
         loop {
             node.take_window(&mut window);
@@ -96,7 +114,7 @@ pub(crate) async fn serve(
     tokio::select! {
         biased;
         () = answer_all => {}
-        () = node.outbox.run() => {}
+        () = node.outbox.flush_writes() => {}
     }
     node.member.stop().await;
     Ok(())
@@ -108,22 +126,18 @@ impl Clustered {
         for incoming in window.drain(..) {
             match incoming {
                 Incoming::Request { reply_to, request: Ok(request), size_bytes } => {
-                    match self.member.admit(size_bytes) {
-                        Some(_permit) => {
-                            self.start(request, Owed { reply_to, _permit }, &mut reads)
-                        }
-                        None => self.reply(
-                            &reply_to,
-                            &Err(Code::Unavailable
-                                .because("too many requests are in flight; try again")),
-                        ),
+                    if let Some(_permit) = self.member.admit(size_bytes) {
+                        self.start(request, Owed { reply_to, _permit }, &mut reads);
+                    } else {
+                        let why = "too many requests are in flight; try again";
+                        self.reply(&reply_to, &Err(Code::Unavailable.because(why)));
                     }
                 }
                 Incoming::Request { reply_to, request: Err(failure), .. } => {
                     self.reply(&reply_to, &Err(failure))
                 }
                 Incoming::Peer { from, message, line_number } => {
-                    if let Err(problem) = self.member.receive(&from.src, &message) {
+                    if let Err(problem) = self.take_from_peer(&from.src, &message) {
                         report(line_number, &problem);
                     }
                 }
@@ -135,11 +149,22 @@ impl Clustered {
         }
     }
 
+    /// Hands the member what the node called `sender` sent. The error says what is wrong with it.
+    fn take_from_peer(&self, sender: &str, rpc: &RawValue) -> Result<(), String> {
+        let Some(from) = self.member.peer_named(sender) else {
+            return Err(format!("{} is not another member of this cluster", Json::string(sender)));
+        };
+        let dropped = |why: &str| format!("dropped a message from {sender}: {why:.120}");
+        let message =
+            serde_json::from_str(rpc.get()).map_err(|error| dropped(&error.to_string()))?;
+        self.member.receive(from, message, rpc.get().len()).map_err(dropped)
+    }
+
     fn start(&self, request: Request, owed: Owed, reads: &mut Vec<(Query, Owed)>) {
         let (member, administering) = (self.member.clone(), self.administering.clone());
         match request {
             Request::Init(owner) => {
-                self.reply(&owed.reply_to, &repeated_init(member.storage.engine.owner(), &owner));
+                self.reply(&owed.reply_to, &repeated_init(&self.owner, &owner));
             }
             Request::Echo(echo) => self.reply(&owed.reply_to, &Ok(Reply::EchoOk { echo })),
             Request::Query(query) => reads.push((query, owed)),
@@ -150,13 +175,12 @@ impl Clustered {
             }
             Request::Admin(request) => self.answer_later(owed, async move {
                 let _turn = administering.acquire().await;
-                let stats = member.stats();
-                member.storage.run(move |engine| admin::answer(request, engine, Some(stats))).await
+                let stats = cluster_stats(member.status());
+                member.with_store(move |engine| admin::answer(request, engine, Some(stats))).await
             }),
             Request::Compact(offset) => self.answer_later(owed, async move {
-                let (old, new) =
-                    member.compact(offset.unwrap_or(PRESENT), Reclaim::Everything).await?;
-                Ok(admin::compacted(old, new, member.storage.run(Engine::applied).await))
+                let (old, new) = member.compact(offset.unwrap_or(PRESENT)).await?;
+                Ok(admin::compacted(old, new, member.with_store(Engine::applied).await))
             }),
         }
     }
@@ -164,19 +188,13 @@ impl Clustered {
     /// Reads that came together share one round to the leader.
     async fn answer_reads(self, mut reads: Vec<(Query, Owed)>) {
         if let Err(failure) = self.member.order_read().await {
-            let failed = Err(failure);
+            let failed = Err(failure.into());
             return reads.iter().for_each(|(_, owed)| self.reply(&owed.reply_to, &failed));
         }
         while !reads.is_empty() {
             let _turn = self.reading.acquire().await;
             let some: Vec<_> = reads.drain(..reads.len().min(READS_AT_ONCE)).collect();
-            let answer = |engine: &Engine<State>| {
-                // A clone, so that applying does not wait while these read the disk.
-                let machine = engine.frozen();
-                let answer = |(query, owed)| (queries::answer(query, engine.log(), &machine), owed);
-                some.into_iter().map(answer).collect::<Vec<(_, Owed)>>()
-            };
-            for (answer, owed) in self.member.storage.run(answer).await {
+            for (answer, owed) in self.member.with_store(|store| answer_each(some, store)).await {
                 self.settle(owed, answer).await;
             }
         }
@@ -205,5 +223,46 @@ impl Clustered {
 
     fn reply(&self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
         self.outbox.with(|output| output.reply(to, answer));
+    }
+}
+
+fn answer_each(
+    reads: Vec<(Query, Owed)>,
+    store: &MemberStore,
+) -> Vec<(Result<Reply, Failure>, Owed)> {
+    // A clone, so that applying does not wait while these read the disk.
+    let frozen = store.frozen();
+    let machine = Machine { state: frozen.state.into_inner(), applied: frozen.applied };
+    let answer = |(query, owed)| (queries::answer(query, store.log(), &machine), owed);
+    reads.into_iter().map(answer).collect()
+}
+
+fn cluster_stats(status: Status) -> ClusterStats {
+    let role = match status.role {
+        Role::Leader => "leader",
+        Role::Follower => "follower",
+        Role::Candidate => "candidate",
+        Role::Joining => "joining",
+        Role::Withdrawn => "withdrawn",
+    };
+    let followers = status.followers.into_iter();
+    let followers = followers.map(|(name, end)| (name, FollowerStats { next_offset: end.0 }));
+    ClusterStats {
+        role,
+        leader: status.leader,
+        term: status.term.0,
+        snapshots_installed: status.snapshots_installed,
+        followers: followers.collect(),
+    }
+}
+
+impl From<ClusterError> for Failure {
+    fn from(error: ClusterError) -> Self {
+        match error {
+            ClusterError::Unavailable(why) => Code::Unavailable.because(why),
+            ClusterError::Uncertain(why) => Code::Crash.because(why),
+            ClusterError::TimedOut(why) => Code::Timeout.because(why),
+            ClusterError::Store(error) => error.into(),
+        }
     }
 }

@@ -5,10 +5,10 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::json::Json;
+use crate::cluster::Command;
 use crate::log::Kind;
 
 impl Kind {
-    pub const RAFT: Self = Self(1);
     pub const WRITE: Self = Self(2);
     pub const CAS: Self = Self(3);
     pub const MESSAGE: Self = Self(4);
@@ -27,13 +27,6 @@ impl Kind {
             _ => "unknown",
         })
     }
-}
-
-/// An entry that has no offset yet.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Command {
-    pub kind: Kind,
-    pub payload: Vec<u8>,
 }
 
 /// The content of one kind of entry.
@@ -86,14 +79,6 @@ pub(crate) struct CommittedOffset {
     pub offset: u64,
 }
 
-/// Raft's own: the cluster's voters, or with none, a new leader's first entry.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Raft {
-    /// Indexes into the sorted node ids. There are two sets only while one gives way to another.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub voters: Vec<Vec<u64>>,
-}
-
 impl Content for Write {
     const KIND: Kind = Kind::WRITE;
 }
@@ -108,8 +93,4 @@ impl Content for Message<'_> {
 
 impl Content for Commit {
     const KIND: Kind = Kind::COMMIT;
-}
-
-impl Content for Raft {
-    const KIND: Kind = Kind::RAFT;
 }

@@ -10,31 +10,23 @@ pub(crate) mod topics;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use command::Command;
 pub(crate) use json::Json;
 use topics::{PartitionId, Topics};
 
+pub(crate) use crate::cluster::Command;
+use crate::cluster::Replicable;
 use crate::error::Result;
 use crate::log::format::record::record_bytes;
-use crate::log::{Entry, Kind};
+use crate::log::{Entry, Kind, Log};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::store::StateMachine;
 use crate::store::engine::Engine;
-use crate::units::{Offset, Term};
+use crate::units::Offset;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct State {
     pub keys: imbl::HashMap<Json, Json>,
     pub topics: Topics,
-    pub membership: Option<Membership>,
-}
-
-/// The last entry that named the cluster's voters.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Membership {
-    pub offset: Offset,
-    pub term: Term,
-    pub voters: Vec<Vec<u64>>,
 }
 
 /// What an entry did.
@@ -58,11 +50,12 @@ impl StateMachine for State {
     }
 
     fn snapshot(&self, writer: &mut SnapshotWriter) -> Result<()> {
-        items::write(self, writer)
+        items::write(&self.keys, &self.topics, writer)
     }
 
     fn restore(reader: &mut SnapshotReader) -> Result<Self> {
-        items::read(reader)
+        let (keys, topics) = items::read(reader)?;
+        Ok(Self { keys, topics })
     }
 
     fn compacted(&mut self, first_offset: Offset) {
@@ -112,13 +105,6 @@ impl State {
                     self.topics.commit(&commit.group, id, each.offset, commit.rewind);
                 }
             }
-            Kind::RAFT => {
-                let command::Raft { voters } = serde_json::from_str(text).ok()?;
-                if !voters.is_empty() {
-                    self.membership =
-                        Some(Membership { offset: entry.offset, term: entry.term, voters });
-                }
-            }
             _ => return None,
         }
         Some(Outcome::Done)
@@ -134,11 +120,24 @@ pub(crate) struct Receipt {
     pub segment: u64,
 }
 
+impl Replicable for State {
+    type Receipt = Receipt;
+
+    fn accepts(kind: Kind) -> bool {
+        [Kind::PLAIN, Kind::WRITE, Kind::CAS, Kind::MESSAGE, Kind::COMMIT].contains(&kind)
+    }
+
+    fn receipt(outcome: Outcome, offset: Offset, log: &Log) -> Receipt {
+        let segment = match outcome {
+            Outcome::Sent(_) => log.segment_for(offset).first().0,
+            _ => 0,
+        };
+        Receipt { offset: offset.0, outcome, segment }
+    }
+}
+
 impl Engine<State> {
     pub fn apply_with_receipt(&self, entry: Entry<'_>) -> Receipt {
-        let (outcome, log) = (self.apply(entry), self.log());
-        let segment =
-            matches!(outcome, Outcome::Sent(_)).then(|| log.segment_for(entry.offset).first());
-        Receipt { offset: entry.offset.0, outcome, segment: segment.unwrap_or_default().0 }
+        State::receipt(self.apply(entry), entry.offset, self.log())
     }
 }

@@ -96,6 +96,7 @@ impl<S: StateMachine> Engine<S> {
         &self.options.log.owner
     }
 
+    #[cfg(test)]
     pub fn options(&self) -> &StoreOptions {
         &self.options
     }

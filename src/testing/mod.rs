@@ -1,6 +1,8 @@
 //! All that exists only for tests: the simulators, the proofs that run on them, and the fuzzers'
 //! entry points. No product code depends on it.
 
+#[cfg(all(test, feature = "node"))]
+mod conformance;
 #[cfg_attr(fuzzing, expect(dead_code, reason = "the fuzz targets need only a part"))]
 pub(crate) mod disk;
 pub mod fuzzing;

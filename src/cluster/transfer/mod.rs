@@ -8,13 +8,5 @@
 mod receiver;
 mod sender;
 
-use std::time::Duration;
-
 pub(super) use receiver::Receiver;
 pub(super) use sender::Sender;
-
-/// Chunks that may await their answers at once.
-const WINDOW_CHUNKS: usize = 16;
-
-/// A transfer that makes no progress for this long is given up.
-const STALL_TIMEOUT: Duration = Duration::from_secs(10);

@@ -6,10 +6,14 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::{STALL_TIMEOUT, WINDOW_CHUNKS};
-use crate::cluster::state_machine::{Snapshot, SnapshotFile};
+use crate::cluster::applier::Raft;
+use crate::cluster::machine::Replicable;
+use crate::cluster::membership::Membership;
+use crate::cluster::settings::{STALL_TIMEOUT, WINDOW_CHUNKS};
 use crate::cluster::storage::Storage;
-use crate::cluster::types::{Raft, SnapshotMeta, StoredMembership, Vote, id_below};
+use crate::cluster::types::{
+    Snapshot, SnapshotFile, SnapshotMeta, Vote, id_below, stored_membership,
+};
 use crate::cluster::wire::{Answer, Counter, SnapshotId};
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
@@ -17,8 +21,8 @@ use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::{SNAPSHOT_INCOMING, stated_checksum};
 use crate::units::{Boundary, Offset, Position};
 
-pub(in crate::cluster) struct Receiver {
-    storage: Storage,
+pub(in crate::cluster) struct Receiver<S> {
+    storage: Storage<S>,
     transfer: Mutex<Option<Transfer>>,
     /// Held from the check of the whole file to the end of its install.
     installing: Mutex<()>,
@@ -34,12 +38,13 @@ struct Transfer {
     heard: Instant,
 }
 
-impl Receiver {
-    pub fn new(storage: Storage) -> Self {
-        Self { storage, transfer: Mutex::default(), installing: Mutex::default() }
+impl<S: Replicable> Receiver<S> {
+    pub fn new(storage: &Storage<S>) -> Arc<Self> {
+        let storage = storage.clone();
+        Arc::new(Self { storage, transfer: Mutex::default(), installing: Mutex::default() })
     }
 
-    pub async fn offer(&self, snapshot: SnapshotId) -> Result<Answer> {
+    pub async fn offer(&self, snapshot: SnapshotId) -> Result<Answer<S::Receipt>> {
         let Ok(_not_installing) = self.installing.try_lock() else { return Ok(Answer::Busy) };
         let mut current = self.transfer.lock().await;
         if let Some(transfer) = current.as_mut().filter(|transfer| transfer.snapshot == snapshot) {
@@ -50,7 +55,7 @@ impl Receiver {
         self.discard(current.take()).await;
         let file = self
             .storage
-            .run(move |engine| engine.log().dir().open(&name(snapshot), Access::Create))
+            .with_log(move |log| log.dir().open(&name(snapshot), Access::Create))
             .await?;
         let (file, received, heard) = (Arc::new(file), Position(0), Instant::now());
         *current = Some(Transfer { snapshot, file, received, ahead: BTreeMap::new(), heard });
@@ -62,7 +67,7 @@ impl Receiver {
         snapshot: SnapshotId,
         start: Position,
         data: Vec<u8>,
-    ) -> Result<Answer> {
+    ) -> Result<Answer<S::Receipt>> {
         let end = start + data.len() as u64;
         let mut current = self.transfer.lock().await;
         let fits = |transfer: &&mut Transfer| {
@@ -88,11 +93,11 @@ impl Receiver {
     /// Checks the file and has Raft install it, which Raft declines for a stale snapshot or leader.
     pub async fn install(
         &self,
-        raft: &Raft,
+        raft: &Raft<S>,
         vote: Vote,
         snapshot: SnapshotId,
-        voters: StoredMembership,
-    ) -> Result<Answer> {
+        membership: &Membership,
+    ) -> Result<Answer<S::Receipt>> {
         let Ok(_installing) = self.installing.try_lock() else { return Ok(Answer::Busy) };
         let is_whole = |transfer: &mut Transfer| {
             transfer.snapshot == snapshot && transfer.received.0 == snapshot.size_bytes.0
@@ -100,11 +105,11 @@ impl Receiver {
         let Some(transfer) = self.transfer.lock().await.take_if(is_whole) else {
             return Ok(no_such_transfer());
         };
-        let answer = match self.storage.run(move |engine| check(engine.log().dir(), snapshot)).await
-        {
+        let answer = match self.storage.with_log(move |log| check(log.dir(), snapshot)).await {
             Ok(Some(at)) => {
-                let meta = SnapshotMeta { last_log_id: id_below(at), last_membership: voters };
-                let file = SnapshotFile { dir: self.storage.engine.log().dir().clone(), at };
+                let last_membership = stored_membership(membership);
+                let meta = SnapshotMeta { last_log_id: id_below(at), last_membership };
+                let file = SnapshotFile { dir: self.storage.log().dir().clone(), at };
                 match raft.install_full_snapshot(vote, Snapshot { meta, snapshot: file }).await {
                     Ok(response) if response.vote == vote => Ok(Answer::Installed(vote.into())),
                     Ok(response) => Ok(Answer::HigherVote(response.vote.into())),
@@ -120,7 +125,7 @@ impl Receiver {
     }
 
     /// Removes a transfer that the log has overtaken, or whose leader has long been silent.
-    pub async fn tidy(&self, applied: Offset) {
+    pub async fn discard_if_stale(&self, applied: Offset) {
         let mut current = self.transfer.lock().await;
         let is_stale = |transfer: &mut Transfer| {
             transfer.snapshot.offset.0 <= applied.0 || transfer.heard.elapsed() > 3 * STALL_TIMEOUT
@@ -131,8 +136,11 @@ impl Receiver {
     async fn discard(&self, transfer: Option<Transfer>) {
         if let Some(Transfer { snapshot, file, .. }) = transfer {
             // If this fails, the next start removes the file. Closing it is slow too, if it is large.
-            let remove = move |dir: &Dir| (dir.remove(&name(snapshot)), drop(file));
-            let _ = self.storage.run(move |engine| remove(engine.log().dir())).await;
+            let removal = self.storage.with_log(move |log| {
+                let _ = log.dir().remove(&name(snapshot));
+                drop(file);
+            });
+            removal.await;
         }
     }
 }
@@ -141,7 +149,7 @@ fn name(snapshot: SnapshotId) -> String {
     SNAPSHOT_INCOMING.name(Offset(snapshot.offset.0))
 }
 
-fn no_such_transfer() -> Answer {
+fn no_such_transfer<R>() -> Answer<R> {
     Answer::Refused("no such transfer is under way".to_owned())
 }
 

@@ -11,64 +11,63 @@ use openraft::type_config::TypeConfigExt;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{STALL_TIMEOUT, WINDOW_CHUNKS};
 use crate::cluster::link::Link;
-use crate::cluster::network::unreachable;
-use crate::cluster::settings::{MAX_CHUNK_BYTES, Settings};
-use crate::cluster::state_machine::SnapshotFile;
+use crate::cluster::machine::Replicable;
+use crate::cluster::membership::MemberId;
+use crate::cluster::settings::{MAX_CHUNK_BYTES, STALL_TIMEOUT, Settings, WINDOW_CHUNKS};
 use crate::cluster::storage::Storage;
-use crate::cluster::types::{Types, Vote};
+use crate::cluster::types::{SnapshotFile, Types, Vote, unreachable};
 use crate::cluster::wire::{Answer, Blob, Call, Counter, SnapshotId};
 use crate::disk::{Access, File};
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::snapshot::format::{SNAPSHOT, stated_checksum};
-use crate::store::engine::Engine;
 use crate::units::{Offset, Position};
 
 type Sent<T> = Result<T, StreamingError<Types>>;
 
-pub(in crate::cluster) struct Sender {
-    link: Arc<Link>,
-    storage: Storage,
+pub(in crate::cluster) struct Sender<S: Replicable> {
+    link: Arc<Link<S::Receipt>>,
+    storage: Storage<S>,
     settings: Settings,
-    /// The followers that a transfer is bringing back: when each last moved, and where its log ended.
-    catching_up: Mutex<BTreeMap<u64, (Instant, Offset)>>,
+    /// The followers that a transfer is bringing back.
+    catching_up: Mutex<BTreeMap<MemberId, CatchUp>>,
 }
 
-impl Sender {
-    pub fn new(link: Arc<Link>, storage: Storage, settings: Settings) -> Self {
-        Self { link, storage, settings, catching_up: Mutex::default() }
+struct CatchUp {
+    /// When the follower last made progress.
+    moved: Instant,
+    log_end: Offset,
+}
+
+impl<S: Replicable> Sender<S> {
+    pub fn new(
+        link: &Arc<Link<S::Receipt>>,
+        storage: &Storage<S>,
+        settings: Settings,
+    ) -> Arc<Self> {
+        let (link, storage) = (link.clone(), storage.clone());
+        Arc::new(Self { link, storage, settings, catching_up: Mutex::default() })
     }
 
     /// Whether retention must not cut at `cut` yet. If it did so during each transfer, a follower
     /// would need one after another for ever. `log_end` says where a follower's log ends.
-    pub fn holds_back(&self, cut: Offset, log_end: impl Fn(u64) -> Offset) -> bool {
+    pub fn holds_back(&self, cut: Offset, log_end: impl Fn(MemberId) -> Offset) -> bool {
         let mut catching_up = self.catching_up.lock();
-        catching_up.retain(|&follower, (moved, end)| {
-            if log_end(follower) > *end {
-                (*moved, *end) = (Instant::now(), log_end(follower));
+        catching_up.retain(|&follower, known| {
+            let log_end = log_end(follower);
+            if log_end > known.log_end {
+                *known = CatchUp { moved: Instant::now(), log_end };
             }
-            *end < cut && moved.elapsed() < STALL_TIMEOUT
+            known.log_end < cut && known.moved.elapsed() < STALL_TIMEOUT
         });
         !catching_up.is_empty()
     }
 
     /// Returns the follower's vote, once it has installed the snapshot or refused it for that vote.
-    pub async fn send(
-        &self,
-        to: u64,
-        vote: Vote,
-        SnapshotFile { dir, at }: SnapshotFile,
-    ) -> Sent<Vote> {
-        // The open file outlives a compaction that deletes it.
-        let open = move |_: &_| {
-            let file = dir.open(&SNAPSHOT.name(at.offset), Access::Read)?;
-            let (size_bytes, checksum) = (Counter(file.end()?.0), stated_checksum(&file)?);
-            let (offset, term) = (Counter(at.offset.0), Counter(at.term.0));
-            Ok((Arc::new(file), SnapshotId { offset, term, size_bytes, checksum }))
-        };
-        let (file, snapshot) = match self.storage.run(open).await {
-            Err(_) if at.offset < self.storage.engine.log().first_offset() => {
+    pub async fn send(&self, to: MemberId, vote: Vote, base: SnapshotFile) -> Sent<Vote> {
+        let at = base.at;
+        let (file, snapshot) = match self.storage.run(move |_| open(&base)).await {
+            Err(_) if at.offset < self.storage.log().first_offset() => {
                 return give_up("there is a newer base");
             }
             opened => opened.map_err(storage_failed)?,
@@ -76,8 +75,8 @@ impl Sender {
 
         // The offer is not repeated: when a follower is back after a time, there may be a newer base.
         let offer = Call::Offer { vote: vote.into(), snapshot };
-        let from = match self.link.send(to, &offer).answer_within(self.settings.round_trip()).await
-        {
+        let answer = self.link.send(to, &offer).answer_within(self.settings.round_trip()).await;
+        let from = match answer {
             Some(Answer::Resume(position)) => position.0,
             Some(Answer::Installed(vote) | Answer::HigherVote(vote)) => return Ok(vote.into()),
             _ => return give_up("the offer of a snapshot was not taken"),
@@ -101,17 +100,13 @@ impl Sender {
             pause = self.settings.round_trip().min(pause * 2);
         }
         // If the fault is in our own file, sending it again would never help.
-        let check = move |engine: &Engine<_>| match engine.find_snapshot(at.offset) {
-            Some(_) => engine.check_snapshot(at.offset),
-            None => Ok(()),
-        };
-        self.storage.run(check).await.map_err(storage_failed)?;
+        self.storage.check_snapshot(at.offset).await.map_err(storage_failed)?;
         give_up("the snapshot arrived damaged")
     }
 
     async fn send_chunks(
         &self,
-        to: u64,
+        to: MemberId,
         file: &Arc<File>,
         snapshot: SnapshotId,
         from: u64,
@@ -123,10 +118,8 @@ impl Sender {
         let started = Instant::now();
         let send_chunk = |position: u64| async move {
             if let Some(rate) = rate {
-                sleep_until(
-                    started + Duration::from_secs_f64((position - from) as f64 / rate as f64),
-                )
-                .await;
+                let due = Duration::from_secs_f64((position - from) as f64 / rate as f64);
+                sleep_until(started + due).await;
             }
             let file = file.clone();
             let data =
@@ -145,7 +138,7 @@ impl Sender {
         stream::iter(positions).map(send_chunk).buffered(window).try_collect().await
     }
 
-    async fn insist(&self, to: u64, call: &Call) -> Sent<Answer> {
+    async fn insist(&self, to: MemberId, call: &Call) -> Sent<Answer<S::Receipt>> {
         let Ok(answer) =
             timeout(STALL_TIMEOUT, self.link.insist(to, call, self.settings.round_trip())).await
         else {
@@ -159,9 +152,22 @@ impl Sender {
         Ok(answer)
     }
 
-    fn moved(&self, follower: u64) {
-        self.catching_up.lock().insert(follower, (Instant::now(), Offset(0)));
+    fn moved(&self, follower: MemberId) {
+        let catch_up = CatchUp { moved: Instant::now(), log_end: Offset(0) };
+        self.catching_up.lock().insert(follower, catch_up);
     }
+}
+
+/// The open file outlives a compaction that deletes it.
+fn open(SnapshotFile { dir, at }: &SnapshotFile) -> Result<(Arc<File>, SnapshotId)> {
+    let file = dir.open(&SNAPSHOT.name(at.offset), Access::Read)?;
+    let snapshot = SnapshotId {
+        offset: Counter(at.offset.0),
+        term: Counter(at.term.0),
+        size_bytes: Counter(file.end()?.0),
+        checksum: stated_checksum(&file)?,
+    };
+    Ok((Arc::new(file), snapshot))
 }
 
 /// openraft pauses, and tries again with the base as it then is.

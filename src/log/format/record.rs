@@ -14,12 +14,14 @@ pub(crate) const MAX_ENTRY_BYTES: usize = 100 << 20;
 
 const LENGTH_BITS: u32 = 27;
 
-/// What sort of entry a record holds. The log gives meaning to two; the rest are for the layers above.
+/// What sort of entry a record holds. Those not named here are a state machine's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Kind(pub u8);
 
 impl Kind {
     pub const PLAIN: Self = Self(0);
+    /// A cluster's own: it names the voters or, with none, is a new leader's first entry.
+    pub const RAFT: Self = Self(1);
     /// Keeps the offset of an entry that `repair` gave up.
     pub const LOST: Self = Self(31);
 }

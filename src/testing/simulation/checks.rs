@@ -1,64 +1,13 @@
 //! What must hold of the members' logs and states, against each other and against what clients were told.
 
-use std::collections::{BTreeMap, BTreeSet};
+use serde_json::json;
 
-use serde_json::{Value, json};
-
-use super::cluster::{Cluster, is_uncertain};
+use super::clock::sleep_ms;
+use super::cluster::Cluster;
+use super::ledger::{Verdict, ensure};
 use super::network::CALM;
-use super::sleep_ms;
-use crate::log::Kind;
-use crate::state::{Json, State};
-use crate::units::{Offset, Term};
-
-pub(super) type Verdict = Result<(), String>;
-
-#[derive(Default)]
-pub(super) struct Ledger {
-    numbers: u64,
-    acknowledged: Vec<(Offset, String)>,
-    refused: BTreeSet<String>,
-    /// Each entry that any member was seen to have applied.
-    applied: BTreeMap<Offset, (Term, Kind, Vec<u8>)>,
-}
-
-impl Ledger {
-    pub fn fresh_number(&mut self) -> u64 {
-        self.numbers += 1;
-        self.numbers
-    }
-
-    /// Notes the reply to a `wal_append` of `set KEY=VALUE`, with a key of its own.
-    pub fn note_append(&mut self, payload: String, reply: &Value) {
-        match reply["offset"].as_u64() {
-            Some(offset) => self.acknowledged.push((Offset(offset), payload)),
-            None if is_uncertain(reply) => {}
-            None => _ = self.refused.insert(payload),
-        }
-    }
-
-    fn agrees_with(&self, state: &State) -> Verdict {
-        let is_set = |payload: &str| {
-            let (key, value) = payload["set ".len()..].split_once('=').unwrap();
-            state.keys.get(&Json::string(key)) == Some(&Json::string(value))
-        };
-        for (offset, payload) in &self.acknowledged {
-            let is_there =
-                self.applied.get(offset).is_none_or(|entry| entry.2 == payload.as_bytes());
-            ensure(is_there && is_set(payload), || {
-                format!("lost: {payload:.40}, acknowledged at {offset}")
-            })?;
-        }
-        for payload in &self.refused {
-            ensure(!is_set(payload), || format!("refused, yet applied: {payload}"))?;
-        }
-        let mut seen = BTreeSet::new();
-        for (_, _, payload) in self.applied.values().filter(|entry| entry.1 == Kind::PLAIN) {
-            ensure(seen.insert(payload), || format!("applied twice: {}", payload.escape_ascii()))?;
-        }
-        Ok(())
-    }
-}
+use crate::store::StateMachine;
+use crate::units::Offset;
 
 impl Cluster {
     /// No two members, and no member at two times, may apply different entries at one offset.
@@ -69,10 +18,7 @@ impl Cluster {
             let mut entries = engine.log().entries_in(engine.log().first_offset()..end);
             // A disk may be failing just now. `settle` reads every log to its end.
             while let Ok(Some(entry)) = entries.next_any() {
-                let found = (entry.term, entry.kind, entry.payload.to_vec());
-                let known =
-                    self.ledger.applied.entry(entry.offset).or_insert_with(|| found.clone());
-                ensure(*known == found, || {
+                ensure(self.ledger.note_applied(entry), || {
                     format!("n{index} applied another entry at {}", entry.offset)
                 })?;
             }
@@ -104,10 +50,10 @@ impl Cluster {
             ));
         }
         self.compare_logs()?;
-        // Which messages a member still holds depends on when it compacted.
         let comparable = |index| {
             let mut state = self.engine(index).frozen().state;
-            state.topics.expire(Offset(u64::MAX));
+            // Which messages a member still holds depends on when it compacted.
+            state.compacted(Offset(u64::MAX));
             state
         };
         for index in self.members() {
@@ -119,7 +65,7 @@ impl Cluster {
                 .try_for_each(|entry| entry.map(drop))
                 .map_err(|error| error.to_string())?;
         }
-        self.ledger.agrees_with(&comparable(0))
+        self.ledger.agrees_with(&comparable(0).into_inner())
     }
 
     async fn is_settled(&self) -> bool {
@@ -139,8 +85,4 @@ impl Cluster {
         };
         self.members().all(is_done)
     }
-}
-
-pub(super) fn ensure(holds: bool, violation: impl FnOnce() -> String) -> Verdict {
-    if holds { Ok(()) } else { Err(violation()) }
 }

@@ -5,27 +5,24 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use serde_json::{Value, json};
-use tokio::sync::oneshot;
 
-use super::checks::Ledger;
+use super::clock::{SimWorkers, sleep_ms};
+use super::ledger::Ledger;
 use super::network::Network;
-use super::sleep_ms;
-use crate::cluster::{Outbox, Runtime, Settings};
+use crate::cluster::Settings;
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
-use crate::node::clustered;
+use crate::node::clustered::{self, MemberStore, Outbox};
 use crate::protocol::Output;
 use crate::snapshot::CountPolicy;
-use crate::state::State;
 use crate::store::StoreOptions;
-use crate::store::engine::Engine;
 use crate::testing::disk::SimDisk;
 
 pub(super) struct Cluster {
     pub network: Network,
     pub disks: Vec<SimDisk>,
     /// Of the members that are running.
-    pub engines: Vec<Option<Arc<Engine<State>>>>,
+    pub engines: Vec<Option<Arc<MemberStore>>>,
     pub options: StoreOptions,
     pub settings: Settings,
     pub ledger: Ledger,
@@ -83,13 +80,13 @@ impl Cluster {
         let (inbox, port) = self.network.plug_in(index);
         let mut output = Output::new(port);
         output.identify(&format!("n{index}"));
-        let (settings, random, outbox) =
+        let (settings, seed, outbox) =
             (self.settings, self.rng.u64(..), Arc::new(Outbox::new(output)));
         // It fails only if the process is killed before its first step.
-        let serve = async move {
-            clustered::serve(engine, settings, random, Vec::new(), &inbox, outbox).await
-        };
-        tokio::spawn(Runtime::scope(random, serve));
+        tokio::spawn(async move {
+            let workers = Arc::new(SimWorkers);
+            clustered::serve(engine, settings, seed, workers, Vec::new(), &inbox, outbox).await
+        });
         Ok(())
     }
 
@@ -124,7 +121,7 @@ impl Cluster {
         self.network.0.lock().cut.extend(links);
     }
 
-    pub fn engine(&self, index: usize) -> &Engine<State> {
+    pub fn engine(&self, index: usize) -> &MemberStore {
         self.engines[index].as_ref().expect("the member is running")
     }
 
@@ -171,34 +168,4 @@ impl Cluster {
         }
         panic!("n{index} acknowledges no writes");
     }
-}
-
-impl Network {
-    /// Sends a client's request now. The reply is `null` if the member dies first.
-    pub fn ask(&self, index: usize, mut body: Value) -> impl Future<Output = Value> + use<> {
-        let (sender, reply) = oneshot::channel();
-        let mut wires = self.0.lock();
-        let (msg_id, is_running) = (wires.next_msg_id, wires.inboxes.contains_key(&index));
-        wires.next_msg_id += 1;
-        wires.waiting.insert(msg_id, (index, sender));
-        drop(wires);
-        body["msg_id"] = msg_id.into();
-        self.deliver(
-            index,
-            &json!({"src": "c1", "dest": format!("n{index}"), "body": body}).to_string(),
-        );
-        async move {
-            if !is_running {
-                sleep_ms(50).await;
-                return json!({"type": "error", "code": 11, "text": "the member is down"});
-            }
-            let reply = tokio::time::timeout(Duration::from_secs(30), reply).await;
-            reply.expect("a running member answers every request").unwrap_or(Value::Null)
-        }
-    }
-}
-
-/// Whether a reply leaves it open if the request had an effect.
-pub(super) fn is_uncertain(reply: &Value) -> bool {
-    reply.is_null() || reply["code"] == 0 || reply["code"] == 13
 }

@@ -6,7 +6,7 @@ use todc_utils::linearizability::WGLChecker;
 use todc_utils::linearizability::history::{Action, History as Actions};
 use todc_utils::specifications::Specification;
 
-use super::checks::{Verdict, ensure};
+use super::ledger::{Verdict, ensure};
 
 /// An operation and its result, on a key, a partition's end or a committed offset.
 #[derive(Clone, Copy, Debug)]

@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
-use super::sleep_ms;
+use super::clock::sleep_ms;
 use crate::node::Inbox;
 use crate::protocol::Framer;
 
@@ -78,6 +79,29 @@ impl Network {
         let mut wires = self.0.lock();
         wires.cut.clear();
         wires.tap = None;
+    }
+
+    /// Sends a client's request now. The reply is `null` if the member dies first.
+    pub fn ask(&self, index: usize, mut body: Value) -> impl Future<Output = Value> + use<> {
+        let (sender, reply) = oneshot::channel();
+        let mut wires = self.0.lock();
+        let (msg_id, is_running) = (wires.next_msg_id, wires.inboxes.contains_key(&index));
+        wires.next_msg_id += 1;
+        wires.waiting.insert(msg_id, (index, sender));
+        drop(wires);
+        body["msg_id"] = msg_id.into();
+        self.deliver(
+            index,
+            &json!({"src": "c1", "dest": format!("n{index}"), "body": body}).to_string(),
+        );
+        async move {
+            if !is_running {
+                sleep_ms(50).await;
+                return json!({"type": "error", "code": 11, "text": "the member is down"});
+            }
+            let reply = tokio::time::timeout(Duration::from_secs(30), reply).await;
+            reply.expect("a running member answers every request").unwrap_or(Value::Null)
+        }
     }
 
     pub fn deliver(&self, to: usize, line: &str) {

@@ -6,11 +6,12 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::checks::Verdict;
-use super::cluster::{Cluster, is_uncertain};
+use super::clock::{simulate, sleep_ms};
+use super::cluster::Cluster;
 use super::history::{History, Operation};
+use super::ledger::Verdict;
+use super::ledger::is_uncertain;
 use super::network::{CALM, Network, STORMY};
-use super::{simulate, sleep_ms};
 use crate::testing::disk::Fault;
 use crate::testing::proof::effort;
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use serde_json::json;
 
-use super::cluster::{Cluster, is_uncertain};
+use super::clock::{simulate, sleep_ms};
+use super::cluster::Cluster;
+use super::ledger::is_uncertain;
 use super::network::{CALM, STORMY, Weather};
-use super::{simulate, sleep_ms};
 use crate::error::Error;
 use crate::snapshot::AnyPolicy;
 use crate::units::Offset;

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
 
+use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::network::{CALM, STORMY, Weather};
-use super::{simulate, sleep_ms};
 use crate::testing::disk::Fault;
 use crate::units::Offset;
 

@@ -12,12 +12,16 @@ use openraft::storage::{EntryResponder, IOFlushed, LogState, RaftLogStorage, Raf
 use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
 
-use super::log_store::LogStore;
-use super::state_machine::{Builder, Snapshot, SnapshotFile, StateMachine};
-use super::storage::Storage;
-use super::types::{LogId, RaftEntry, Runtime, SnapshotMeta, StoredMembership, Types, Vote};
+use crate::cluster::BlockingPool;
+use crate::cluster::applier::{Applier, Builder};
+use crate::cluster::log_store::LogStore;
+use crate::cluster::storage::Storage;
+use crate::cluster::types::{
+    LogId, RaftEntry, Runtime, Snapshot, SnapshotFile, SnapshotMeta, StoredMembership, Types, Vote,
+};
 use crate::disk::Dir;
 use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_INCOMING};
+use crate::state::State;
 use crate::store::StoreOptions;
 use crate::store::engine::Engine;
 use crate::units::{Boundary, Offset};
@@ -28,32 +32,28 @@ async fn openrafts_storage_suite_passes() {
 }
 
 struct Fresh;
-struct Log(LogStore, Storage);
-struct Machine(StateMachine, Storage);
+struct Log(LogStore<State>, Storage<State>);
+struct Machine(Applier<State>, Storage<State>);
 
 impl StoreBuilder<Types, Log, Machine, TempDir> for Fresh {
     async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
         let directory = tempfile::tempdir().unwrap();
         let engine = Engine::open(Dir::at(directory.path()), StoreOptions::default()).unwrap();
-        let storage = Storage::new(Arc::new(engine));
+        let storage = Storage::new(Arc::new(engine), Arc::new(BlockingPool));
         let log = LogStore::new(storage.clone(), None);
-        tokio::spawn(log.clone().run_flusher());
-        Ok((
-            directory,
-            Log(log, storage.clone()),
-            Machine(StateMachine::new(storage.clone()), storage),
-        ))
+        tokio::spawn(log.clone().sync_appends());
+        Ok((directory, Log(log, storage.clone()), Machine(Applier::new(storage.clone()), storage)))
     }
 }
 
 impl RaftLogStorage<Types> for Log {
-    type LogReader = LogStore;
+    type LogReader = LogStore<State>;
 
     async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
     where
         I: IntoIterator<Item = RaftEntry> + Send,
     {
-        let (entries, log): (Vec<_>, _) = (entries.into_iter().collect(), self.1.engine.log());
+        let (entries, log): (Vec<_>, _) = (entries.into_iter().collect(), self.1.log());
         let offset = Offset(entries[0].log_id.index);
         if log.next_offset() == Offset(0) && offset > Offset(0) {
             log.reset(Boundary { offset, ..Boundary::default() }).unwrap();
@@ -65,7 +65,7 @@ impl RaftLogStorage<Types> for Log {
         self.0.get_log_state().await
     }
 
-    async fn get_log_reader(&mut self) -> LogStore {
+    async fn get_log_reader(&mut self) -> LogStore<State> {
         self.0.get_log_reader().await
     }
 
@@ -84,15 +84,14 @@ impl RaftLogStorage<Types> for Log {
 
 impl RaftStateMachine<Types> for Machine {
     type SnapshotData = SnapshotFile;
-    type SnapshotBuilder = Builder;
+    type SnapshotBuilder = Builder<State>;
 
     async fn install_snapshot(
         &mut self,
         meta: &SnapshotMeta,
         file: SnapshotFile,
     ) -> io::Result<()> {
-        let incoming =
-            self.1.engine.log().dir().path().join(SNAPSHOT_INCOMING.name(file.at.offset));
+        let incoming = self.1.log().dir().path().join(SNAPSHOT_INCOMING.name(file.at.offset));
         std::fs::copy(file.dir.path().join(SNAPSHOT.name(file.at.offset)), incoming)?;
         self.0.install_snapshot(meta, file).await
     }
@@ -108,11 +107,11 @@ impl RaftStateMachine<Types> for Machine {
         self.0.apply(entries).await
     }
 
-    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Builder> {
+    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Builder<State>> {
         self.0.try_create_snapshot_builder(force).await
     }
 
-    async fn get_snapshot_builder(&mut self) -> Builder {
+    async fn get_snapshot_builder(&mut self) -> Builder<State> {
         self.0.get_snapshot_builder().await
     }
 

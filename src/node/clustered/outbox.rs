@@ -3,7 +3,9 @@
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::cluster::{Outgoing, Transport};
 use crate::protocol::Output;
+use crate::state::Receipt;
 
 pub(crate) struct Outbox {
     output: Mutex<Output>,
@@ -21,7 +23,7 @@ impl Outbox {
     }
 
     /// Flushes whatever is written, until that fails.
-    pub async fn run(&self) {
+    pub async fn flush_writes(&self) {
         loop {
             self.written.notified().await;
             let mut output = self.output.lock();
@@ -30,5 +32,12 @@ impl Outbox {
                 return;
             }
         }
+    }
+}
+
+/// A member's messages go out as lines, among the replies to its clients.
+impl Transport<Receipt> for Outbox {
+    fn send(&self, to: &str, message: &Outgoing<'_, Receipt>) {
+        self.with(|output| output.send_to_peer(to, message));
     }
 }

@@ -12,6 +12,8 @@ const LEAST_CHARGE_BYTES: u32 = 4 << 10;
 /// Gives its share back when dropped.
 pub(crate) type Permit = OwnedSemaphorePermit;
 
+/// Clones draw on the same budget.
+#[derive(Clone)]
 pub(super) struct Budget(Arc<Semaphore>);
 
 impl Budget {

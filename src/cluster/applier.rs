@@ -1,0 +1,155 @@
+//! Our store as openraft's state machine.
+//!
+//! openraft knows of one snapshot, and sends it to a follower whose entries are gone. We show it the
+//! base, never a newer one, so that such a follower ends with every entry that the leader holds.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use futures_util::{Stream, TryStreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::{OptionalSend, RaftSnapshotBuilder};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::machine::Replicable;
+use super::storage::{Progress, Storage};
+use super::types::{
+    AnyReceipt, LogId, Snapshot, SnapshotFile, SnapshotMeta, StoredMembership, Types, command_of,
+    id_below, stored_membership, term_of,
+};
+use crate::log::Entry;
+use crate::units::{Boundary, Offset};
+
+pub(super) type Raft<S> = openraft::Raft<Types, Applier<S>>;
+
+#[derive(Clone)]
+pub(crate) struct Applier<S>(Arc<Inner<S>>);
+
+struct Inner<S> {
+    storage: Storage<S>,
+    /// The base, or the snapshot that is about to become it.
+    base: Mutex<Boundary>,
+    /// A copy for the async thread, which must not wait for an install to let go of the state.
+    progress: watch::Sender<Progress>,
+    installs: AtomicU64,
+}
+
+impl<S: Replicable> Applier<S> {
+    pub fn new(storage: Storage<S>) -> Self {
+        Self(Arc::new(Inner {
+            base: Mutex::new(storage.log().start_boundary()),
+            progress: watch::Sender::new(storage.progress()),
+            installs: AtomicU64::new(0),
+            storage,
+        }))
+    }
+
+    pub fn applied(&self) -> Boundary {
+        self.0.progress.borrow().applied
+    }
+
+    pub(super) fn watch_progress(&self) -> watch::Receiver<Progress> {
+        self.0.progress.subscribe()
+    }
+
+    pub fn installs(&self) -> u64 {
+        self.0.installs.load(Ordering::Relaxed)
+    }
+
+    pub fn base(&self) -> Boundary {
+        *self.0.base.lock()
+    }
+
+    /// Makes the durable snapshot at `at` the one that openraft sees, unless it sees a newer one.
+    pub fn announce(&self, at: Boundary) {
+        let mut base = self.0.base.lock();
+        if at.offset > base.offset {
+            *base = at;
+        }
+    }
+
+    fn base_snapshot(&self) -> Snapshot {
+        let at = self.base();
+        let meta = SnapshotMeta { last_log_id: id_below(at), last_membership: self.membership() };
+        Snapshot { meta, snapshot: SnapshotFile { dir: self.0.storage.log().dir().clone(), at } }
+    }
+
+    fn membership(&self) -> StoredMembership {
+        self.0.progress.borrow().membership.as_deref().map(stored_membership).unwrap_or_default()
+    }
+
+    fn publish_progress(&self) {
+        self.0.progress.send_replace(self.0.storage.progress());
+    }
+}
+
+impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
+    type SnapshotData = SnapshotFile;
+    type SnapshotBuilder = Builder<S>;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
+        Ok((id_below(self.applied()), self.membership()))
+    }
+
+    async fn apply<E>(&mut self, mut entries: E) -> io::Result<()>
+    where
+        E: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + OptionalSend,
+    {
+        while let Some((entry, responder)) = entries.try_next().await? {
+            let command = command_of(&entry);
+            let receipt = self.0.storage.apply(Entry {
+                offset: Offset(entry.log_id.index),
+                term: term_of(&entry.log_id),
+                kind: command.kind,
+                payload: &command.payload,
+            });
+            if let Some(responder) = responder {
+                responder.send(receipt.map(|receipt| Box::new(receipt) as AnyReceipt));
+            }
+        }
+        self.publish_progress();
+        Ok(())
+    }
+
+    /// openraft forces a snapshot when it needs one of the present state. Otherwise it is here
+    /// because a compaction told it to look at the one that was announced.
+    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Builder<S>> {
+        Some(Builder { applier: self.clone(), take_new: force })
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Builder<S> {
+        Builder { applier: self.clone(), take_new: true }
+    }
+
+    async fn install_snapshot(&mut self, _: &SnapshotMeta, file: SnapshotFile) -> io::Result<()> {
+        self.0.storage.install(file.at).await?;
+        self.announce(file.at);
+        self.publish_progress();
+        self.0.installs.fetch_add(1, Ordering::Relaxed);
+        tracing::info!("installed the leader's snapshot at offset {}", file.at.offset);
+        Ok(())
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
+        Ok(Some(self.base_snapshot()).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+    }
+}
+
+pub(crate) struct Builder<S> {
+    applier: Applier<S>,
+    take_new: bool,
+}
+
+impl<S: Replicable> RaftSnapshotBuilder<Types> for Builder<S> {
+    type SnapshotData = SnapshotFile;
+
+    async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
+        if self.take_new {
+            let taken = self.applier.0.storage.take_snapshot().await;
+            self.applier.announce(taken.map_err(io::Error::other)?);
+        }
+        Ok(self.applier.base_snapshot())
+    }
+}

@@ -1,0 +1,19 @@
+//! Why a member could not do what it was asked.
+
+use crate::error::Error;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ClusterError {
+    /// The request had no effect, and never will have. For a write, no log ever took it.
+    #[error("{0}")]
+    Unavailable(String),
+    /// Something failed on the way, and the request may have had an effect.
+    #[error("{0}")]
+    Uncertain(String),
+    /// The outcome did not come in time, and the request may have had an effect.
+    #[error("{0}")]
+    TimedOut(String),
+    /// This member's own store refused or failed.
+    #[error(transparent)]
+    Store(#[from] Error),
+}

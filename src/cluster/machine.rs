@@ -1,0 +1,95 @@
+//! What a cluster asks of a state machine, and what it keeps beside one.
+
+use std::borrow::Borrow;
+use std::sync::Arc;
+
+use super::membership::Membership;
+use crate::error::{Error, Result};
+use crate::log::{Entry, Kind, Log};
+use crate::snapshot::{SnapshotReader, SnapshotWriter};
+use crate::store::StateMachine;
+use crate::units::Offset;
+
+/// An entry that has no offset yet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Command {
+    pub kind: Kind,
+    pub payload: Vec<u8>,
+}
+
+/// A state machine that a cluster can replicate.
+pub(crate) trait Replicable: StateMachine {
+    /// What a writer is told of its entry. The leader sends it to the member that was asked.
+    type Receipt: Send + Sync + 'static;
+
+    /// Whether a writer can make entries of this kind. A member takes no others from its peers.
+    fn accepts(kind: Kind) -> bool;
+
+    /// The receipt for the entry at `offset` of `log`, which gave `output` when it was applied.
+    fn receipt(output: Self::Output, offset: Offset, log: &Log) -> Self::Receipt;
+}
+
+/// The state in a member's store: the membership, and the state machine `S`, which sees none of
+/// Raft's own entries. In a snapshot the membership is the first item, and the items of `S` follow.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Replicated<S> {
+    /// `None` only before the log's first entry, which always names the voters.
+    membership: Option<Arc<Membership>>,
+    inner: S,
+}
+
+impl<S> Replicated<S> {
+    pub fn into_inner(self) -> S {
+        self.inner
+    }
+
+    pub(super) fn membership(&self) -> Option<Arc<Membership>> {
+        self.membership.clone()
+    }
+}
+
+impl<S> Borrow<S> for Replicated<S> {
+    fn borrow(&self) -> &S {
+        &self.inner
+    }
+}
+
+impl<S: StateMachine> StateMachine for Replicated<S> {
+    /// `None` for Raft's own entries.
+    type Output = Option<S::Output>;
+
+    fn apply(&mut self, entry: Entry<'_>) -> Self::Output {
+        if entry.kind != Kind::RAFT {
+            return Some(self.inner.apply(entry));
+        }
+        if let Some(membership) = Membership::named_by(entry) {
+            self.membership = Some(Arc::new(membership));
+        }
+        None
+    }
+
+    fn snapshot(&self, writer: &mut SnapshotWriter) -> Result<()> {
+        if let Some(membership) = &self.membership {
+            writer.put(membership.to_item())?;
+        }
+        self.inner.snapshot(writer)
+    }
+
+    fn restore(reader: &mut SnapshotReader) -> Result<Self> {
+        let mut membership = None;
+        // The offset says whose the first item is. Its tag cannot, as `S` may write any bytes.
+        if reader.header().at.offset > Offset(0)
+            && let Some(item) = reader.next_item()?
+        {
+            let found = Membership::from_item(item).ok_or_else(|| {
+                Error::state_machine("the snapshot does not start with the cluster's membership")
+            })?;
+            membership = Some(Arc::new(found));
+        }
+        Ok(Self { membership, inner: S::restore(reader)? })
+    }
+
+    fn compacted(&mut self, first_offset: Offset) {
+        self.inner.compacted(first_offset);
+    }
+}

@@ -1,0 +1,213 @@
+//! One member of a cluster, put together from parts that each have one job:
+//!
+//! - [`lifecycle`] knows whether Raft is running, and ends every task when the member stops.
+//! - [`rejoin`] lets a member that may have forgotten something take its place without harm.
+//! - [`requests`] takes this member's clients to the leader, wherever that is.
+//! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
+//! - [`compactor`] takes snapshots and deletes old entries.
+
+mod budget;
+mod compactor;
+mod follower;
+mod forward;
+mod leader;
+mod lifecycle;
+mod peers;
+mod rejoin;
+mod requests;
+mod status;
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+
+use budget::Budget;
+pub(crate) use budget::Permit;
+use compactor::Compactor;
+use follower::Follower;
+use leader::Leader;
+use lifecycle::Lifecycle;
+use peers::Peers;
+use rejoin::Rejoin;
+use requests::Requests;
+pub(crate) use status::{Role, Status};
+
+use super::applier::{Applier, Raft};
+use super::error::ClusterError;
+use super::host::Host;
+use super::link::Link;
+use super::log_store::LogStore;
+use super::machine::{Command, Replicable};
+use super::membership::MemberId;
+use super::network::Network;
+use super::settings::Settings;
+use super::storage::{MemberEngine, Storage};
+use super::transfer::{Receiver, Sender};
+use super::wire::Message;
+use crate::error::Result;
+use crate::store::engine::Reclaim;
+use crate::units::{Boundary, Offset};
+
+pub(crate) struct Member<S: Replicable> {
+    storage: Storage<S>,
+    log: LogStore<S>,
+    applier: Applier<S>,
+    link: Arc<Link<S::Receipt>>,
+    clients: Budget,
+    lifecycle: Arc<Lifecycle<S>>,
+    rejoin: Arc<Rejoin<S>>,
+    leader: Arc<Leader<S>>,
+    requests: Requests<S>,
+    peers: Arc<Peers<S>>,
+    compactor: Arc<Compactor<S>>,
+}
+
+impl<S: Replicable> Member<S> {
+    /// Starts the member's tasks on the tokio runtime of the caller.
+    pub fn start(
+        engine: Arc<MemberEngine<S>>,
+        settings: Settings,
+        host: Host<S::Receipt>,
+    ) -> Result<Arc<Self>> {
+        let storage = Storage::new(engine, host.disk_workers);
+        let metadata = storage.log().metadata()?;
+        let log = LogStore::new(storage.clone(), metadata.vote);
+        let applier = Applier::new(storage.clone());
+        let link = Link::new(&metadata.owner, host.seed, host.transport);
+        let sender = Sender::new(&link, &storage, settings);
+        let receiver = Receiver::new(&storage);
+        let network = Network::new(&link, &sender, settings);
+
+        let clients = Budget::new();
+        let lifecycle = Lifecycle::new(&storage, host.seed);
+        let rejoin = Rejoin::new(&link, &storage, &log, settings);
+        let leader = Leader::new(&log, &applier, settings);
+        let follower = Follower::new(&link, &log, &applier, &rejoin, &receiver, settings);
+        let requests =
+            Requests::new(&link, &log, &applier, &lifecycle, &leader, &follower, settings);
+        let peers = Peers::new(&link, &log, &lifecycle, &leader, &follower, &clients, settings);
+        let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
+        let member = Arc::new(Self {
+            storage,
+            log,
+            applier,
+            link,
+            clients,
+            lifecycle,
+            rejoin,
+            leader,
+            requests,
+            peers,
+            compactor,
+        });
+
+        member.spawn(member.log.clone().sync_appends());
+        member.spawn(member.compactor.clone().snapshot_and_retain());
+        let this = member.clone();
+        member.spawn(async move {
+            let Err(cause) = this.run_raft(network, settings, metadata.rejoining).await;
+            this.withdraw(&cause.to_string()).await;
+        });
+        Ok(member)
+    }
+
+    /// Room for a client's request, unless too much is in flight.
+    pub fn admit(&self, size_bytes: usize) -> Option<Permit> {
+        self.clients.admit(size_bytes)
+    }
+
+    /// Returns once every admitted request has been answered.
+    pub async fn drained(&self) {
+        self.clients.drained().await;
+    }
+
+    /// Returns once a majority has synced the entry, and the leader has applied it.
+    pub async fn write(&self, command: Command) -> Result<S::Receipt, ClusterError> {
+        self.requests.write(command).await
+    }
+
+    /// Returns once the state holds every write that any member acknowledged before this call.
+    pub async fn order_read(&self) -> Result<(), ClusterError> {
+        self.requests.order_read().await
+    }
+
+    /// Compacts this member's log at `offset`, clamped to what is applied. Returns the old start
+    /// and the new.
+    pub async fn compact(&self, offset: Offset) -> Result<(Boundary, Boundary), ClusterError> {
+        self.compactor.compact(offset, Reclaim::Everything).await
+    }
+
+    /// Runs `job` where it may wait for the disk. It may read and take snapshots, but the log and
+    /// the state are Raft's to change.
+    pub async fn with_store<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&MemberEngine<S>) -> T + Send + 'static,
+    ) -> T {
+        self.storage.run(job).await
+    }
+
+    /// The other member that is called `name`, if there is one.
+    pub fn peer_named(&self, name: &str) -> Option<MemberId> {
+        self.link.peers().find(|&peer| self.link.name(peer) == name)
+    }
+
+    /// Takes a message that was `size_bytes` long on the way. The error says what is wrong with it.
+    pub fn receive(
+        &self,
+        from: MemberId,
+        message: Message<S::Receipt>,
+        size_bytes: usize,
+    ) -> Result<(), &'static str> {
+        self.peers.receive(from, message, size_bytes)
+    }
+
+    pub fn status(&self) -> Status {
+        let mut status = Status::idle(self.log.standing().term, self.applier.installs());
+        if let Some(raft) = self.lifecycle.running() {
+            status.fill_in(&raft, &self.link, self.rejoin.is_catching_up());
+        } else if self.lifecycle.is_joining() {
+            status.role = Role::Joining;
+        }
+        status
+    }
+
+    /// Runs `task` until it ends or the member stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.lifecycle.spawn(task);
+    }
+
+    /// Stops voting and leading for good, because the storage cannot be trusted.
+    pub async fn withdraw(&self, cause: &str) {
+        self.lifecycle.withdraw(cause).await;
+    }
+
+    pub async fn stop(&self) {
+        self.lifecycle.stop().await;
+    }
+
+    /// The task that joins the cluster, starts Raft and watches it. It ends only when that fails.
+    async fn run_raft(
+        &self,
+        network: Network<S>,
+        settings: Settings,
+        is_rejoining: bool,
+    ) -> io::Result<Infallible> {
+        let cluster = if is_rejoining { Some(self.rejoin.prepare().await?) } else { None };
+        self.leader.take_forwards_after(self.log.standing().term);
+        let config = settings.openraft(!is_rejoining).validate().map_err(io::Error::other)?;
+        let (log, applier) = (self.log.clone(), self.applier.clone());
+        let raft = Raft::new(self.link.me(), Arc::new(config), network, log, applier).await;
+        let raft = raft.map_err(io::Error::other)?;
+        self.lifecycle.begin_running(&raft);
+
+        let rejoined = async {
+            match cluster {
+                Some(cluster) => self.rejoin.finish(&raft, cluster).await,
+                None => Ok(()),
+            }
+        };
+        let reporting = status::report_leaders(&raft, &self.link);
+        let ((), never) = tokio::try_join!(biased; rejoined, reporting)?;
+        Ok(never)
+    }
+}
