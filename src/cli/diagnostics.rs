@@ -1,5 +1,6 @@
-//! Lines on stderr.
+//! Turns events and panics into lines on stderr.
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::fmt::{self, Write};
 
 use tracing::{Event, Level, Subscriber};
@@ -7,15 +8,40 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 
+use super::stderr;
+
+/// A tool waits for its reader, as any command does.
+pub(super) fn start_for_tool() {
+    start(Stderr { print: |line| stderr::print_and_wait(&line) });
+}
+
+/// A node must go on whether or not its stderr is read, so even a panic takes the way that cannot hang.
+pub(super) fn start_for_node() {
+    start(Stderr { print: stderr::print });
+    std::panic::set_hook(Box::new(|panic| {
+        let thread = std::thread::current();
+        // Not an event, since the panic may have come from within one.
+        let text = format!("thread {} {panic}", thread.name().unwrap_or("without a name"));
+        stderr::print(line(Level::ERROR, &text));
+        let backtrace = Backtrace::capture();
+        if backtrace.status() == BacktraceStatus::Captured {
+            stderr::print(backtrace.to_string());
+        }
+        stderr::flush();
+    }));
+}
+
 /// Prints this crate's own events. openraft's are for its developers.
-pub(super) fn start() {
+fn start(stderr: Stderr) {
     let ours = Targets::new().with_target("walnode", Level::INFO);
     let _ = tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(ours).with(Stderr),
+        tracing_subscriber::registry().with(ours).with(stderr),
     );
 }
 
-struct Stderr;
+struct Stderr {
+    print: fn(String),
+}
 
 impl<S: Subscriber> Layer<S> for Stderr {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
@@ -23,20 +49,24 @@ impl<S: Subscriber> Layer<S> for Stderr {
         event.record(&mut |_: &tracing::field::Field, value: &dyn fmt::Debug| {
             _ = write!(text, "{value:?}")
         });
-        let mut line = String::from(match *event.metadata().level() {
-            Level::ERROR => "walnode: error: ",
-            Level::WARN => "walnode: warning: ",
-            _ => "walnode: ",
-        });
-        // Whatever a message quotes, it stays one line and cannot steer a terminal.
-        for character in text.chars() {
-            match character.is_control() {
-                true => line.extend(character.escape_default()),
-                false => line.push(character),
-            }
-        }
-        line.push('\n');
-        // A closed stderr is no reason to stop.
-        let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+        (self.print)(line(*event.metadata().level(), &text));
     }
+}
+
+fn line(level: Level, text: &str) -> String {
+    let mut line = String::from(match level {
+        Level::ERROR => "walnode: error: ",
+        Level::WARN => "walnode: warning: ",
+        _ => "walnode: ",
+    });
+    // Whatever a message quotes, it stays one line and cannot steer a terminal.
+    for character in text.chars() {
+        if character.is_control() {
+            line.extend(character.escape_default());
+        } else {
+            line.push(character);
+        }
+    }
+    line.push('\n');
+    line
 }

@@ -15,6 +15,10 @@ use crate::store::StoreOptions;
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
+    /// Stop at the first message that is broken or malformed, and exit with 1
+    #[arg(long, help_heading = "Input")]
+    strict: bool,
+
     /// Keep each node's files in DIR/<node_id>/ [default: a scratch directory, removed at exit]
     #[arg(long, value_name = "DIR", env = "WALNODE_DATA_DIR", help_heading = "Log")]
     data_dir: Option<PathBuf>,
@@ -94,7 +98,7 @@ impl From<Flags> for Config {
             snapshot_rate_limit: flags.snapshot_rate_limit,
             max_entry_bytes: store.log.max_entry_bytes,
         };
-        Self { data_dir: flags.data_dir, store, cluster }
+        Self { data_dir: flags.data_dir, is_strict: flags.strict, store, cluster }
     }
 }
 

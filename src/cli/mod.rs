@@ -1,16 +1,19 @@
 //! The command line: the node's flags, and the offline tools.
 
+mod blocking;
 mod diagnostics;
 mod flags;
+mod signals;
+mod stderr;
 pub(crate) mod tools;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::Context;
 use clap::{CommandFactory, Parser};
 
+use self::blocking::Blocking;
 use crate::node::{self, Inbox};
 
 const EXAMPLES: &str = r#"Examples:
@@ -19,7 +22,8 @@ const EXAMPLES: &str = r#"Examples:
   walnode inspect data
 
 A SIZE is plain bytes or has a unit, as in 64MiB. A TIME has a unit, as in 500ms or 30s.
-Exit status: 0 on success, 1 if storage cannot be opened, fails or is damaged, 2 for bad usage."#;
+Exit status: 0 on success, 1 if storage cannot be opened, fails or is damaged, or if --strict
+stops the input, 2 for bad usage."#;
 
 /// A write-ahead log that answers Maelstrom's JSON messages on stdin and stdout.
 ///
@@ -47,13 +51,16 @@ enum Command {
 /// The `walnode` binary.
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    diagnostics::start();
+    match arguments.command {
+        None => diagnostics::start_for_node(),
+        Some(_) => diagnostics::start_for_tool(),
+    }
     let result = match arguments.command {
         None => run_node(&arguments.flags.into()),
         Some(Command::Tool(tool)) => tool.run(),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
-    result.unwrap_or_else(|error| {
+    let status = result.unwrap_or_else(|error| {
         if error
             .downcast_ref::<io::Error>()
             .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
@@ -62,26 +69,21 @@ pub fn main() -> ExitCode {
         }
         tracing::error!("{error:#}");
         ExitCode::FAILURE
-    })
+    });
+    stderr::flush();
+    status
 }
 
 fn run_node(config: &node::Config) -> anyhow::Result<ExitCode> {
     let inbox = Arc::new(Inbox::default());
-    let (stopped, mut asked_before) = (inbox.clone(), false);
-    let stop = move || {
-        // The second signal is for a node that cannot finish, because nobody reads its replies.
-        if std::mem::replace(&mut asked_before, true) {
-            std::process::exit(1);
-        }
-        stopped.stop();
-    };
-    ctrlc::set_handler(stop).context("cannot handle signals")?;
+    signals::handle(inbox.clone())?;
     if io::stdin().is_terminal() {
         tracing::info!(
             r#"waiting for JSON messages, one a line, such as {{"type":"wal_append","payload":"set x=1"}}. Ctrl-D ends; see --help"#
         );
     }
-    node::run(config, &inbox).map(|()| ExitCode::SUCCESS)
+    node::run(config, &inbox, Blocking(io::stdin()), Blocking(io::stdout()))?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {

@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::collections::{BTreeMap, BinaryHeap};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::benchmark;
@@ -18,6 +19,9 @@ use crate::store::engine::Engine;
 use crate::units::{Boundary, Offset, Term};
 
 const MAX_SHOWN_KEYS: usize = 1000;
+
+/// The lines that stderr did not take. Whoever prints the process's diagnostics counts them here.
+pub(crate) static DIAGNOSTICS_DROPPED: AtomicU64 = AtomicU64::new(0);
 
 pub(super) fn answer(
     admin: Admin,
@@ -155,6 +159,7 @@ fn stats(engine: &Engine<impl StateMachine>, cluster: Option<ClusterStats>) -> R
         snapshots: engine.snapshots().len() as u64,
         snapshots_taken: engine.snapshots_taken(),
         recovery_us: microseconds(&engine.recovery_time()),
+        diagnostics_dropped: DIAGNOSTICS_DROPPED.load(Ordering::Relaxed),
         cluster,
     })
 }

@@ -1,20 +1,11 @@
-//! The thread that reads and parses stdin, and the bounded queue in which its messages wait.
-//!
-//! So the next requests are parsed while the log syncs, and all that have arrived share the next sync.
+//! The bounded queue in which messages wait for the node.
 
-use std::io::{self, Read};
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 use std::task::{Context, Poll, Waker};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::protocol::{Framer, Incoming};
-
-const READ_BYTES: usize = 256 << 10;
-
-/// Messages are handed on after this much input, so that the first are being synced while the rest
-/// of a burst is parsed.
-const PIECE_BYTES: usize = 16 << 10;
+use crate::protocol::Incoming;
 
 /// With this much waiting, reading stops until the node has taken it.
 const MAX_WAITING_BYTES: usize = 2 << 20;
@@ -38,44 +29,36 @@ struct Waiting {
     stopping: bool,
     /// The node has answered all that it took, and waits for more.
     idle: bool,
-    failure: Option<io::Error>,
+    /// How much of the input was no message.
+    unreadable: u64,
+    failure: Option<anyhow::Error>,
     waker: Option<Waker>,
 }
 
 impl Inbox {
-    /// Reads `input` to its end, or until [`Self::stop`].
-    pub fn fill_from(self: Arc<Self>, mut input: impl Read, mut framer: Framer) {
-        let (mut buffer, mut messages) = (vec![0; READ_BYTES], Vec::new());
-        loop {
-            let read = match input.read(&mut buffer) {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                read => read,
-            };
-            let count = *read.as_ref().unwrap_or(&0);
-            self.state.lock().parsing = true;
-            for piece in buffer[..count].chunks(PIECE_BYTES) {
-                framer.feed(piece, &mut messages);
-                if piece.len() == count && messages.len() == 1 {
-                    self.try_shortcut(&mut messages);
-                }
-                self.push(&mut messages);
-            }
-            if count == 0 {
-                framer.feed(&[], &mut messages);
-                self.push(&mut messages);
-            }
-            let mut state = self.state.lock();
-            state.parsing = false;
-            if count == 0 {
-                (state.stopping, state.failure) = (true, read.err());
-            }
-            self.changed.wait_while(&mut state, |state| {
-                state.size_bytes >= MAX_WAITING_BYTES && !state.stopping
-            });
-            if state.stopping {
-                return self.wake(state);
-            }
-        }
+    /// Says that bytes have been read. Even if it is stopped, the node waits for their messages.
+    pub fn expect_more(&self) {
+        self.state.lock().parsing = true;
+    }
+
+    /// Says that all messages read so far are pushed, and waits until more fit. False if no more are
+    /// wanted.
+    pub fn wait_for_room(&self) -> bool {
+        let mut state = self.state.lock();
+        state.parsing = false;
+        self.changed.wait_while(&mut state, |state| {
+            state.size_bytes >= MAX_WAITING_BYTES && !state.stopping
+        });
+        !state.stopping
+    }
+
+    /// Says that the reader has ended, and why.
+    pub fn end(&self, outcome: anyhow::Result<()>) {
+        let mut state = self.state.lock();
+        state.parsing = false;
+        state.stopping = true;
+        state.failure = outcome.err();
+        self.wake(state);
     }
 
     /// Lets the reading thread itself answer a single message while the node is idle. A client that
@@ -84,12 +67,13 @@ impl Inbox {
         let _ = self.shortcut.set(shortcut);
     }
 
-    fn try_shortcut(&self, messages: &mut Vec<Incoming>) {
+    pub fn try_shortcut(&self, messages: &mut Vec<Incoming>) {
         // Only this thread could end the idleness, by pushing or by finishing its parsing.
         let state = self.state.lock();
         let is_idle = state.idle && state.messages.is_empty();
         drop(state);
-        if is_idle && self.shortcut.get().is_some_and(|answer| !answer(messages)) {
+        let is_request = matches!(messages[..], [Incoming::Request { .. }]);
+        if is_idle && is_request && self.shortcut.get().is_some_and(|answer| !answer(messages)) {
             self.stop();
         }
     }
@@ -99,7 +83,10 @@ impl Inbox {
             return;
         }
         let size_bytes: usize = messages.iter().map(Incoming::size_bytes).sum();
+        let is_unreadable = |message: &&Incoming| matches!(message, Incoming::Unanswerable { .. });
+        let unreadable = messages.iter().filter(is_unreadable).count();
         let mut state = self.state.lock();
+        state.unreadable += unreadable as u64;
         state.size_bytes += size_bytes;
         state.messages.append(messages);
         self.wake(state);
@@ -131,7 +118,13 @@ impl Inbox {
         Poll::Pending
     }
 
-    pub fn take_failure(&self) -> Option<io::Error> {
+    /// How many messages could not be read.
+    pub fn unreadable(&self) -> u64 {
+        self.state.lock().unreadable
+    }
+
+    /// Why the reader ended before its input did.
+    pub fn take_failure(&self) -> Option<anyhow::Error> {
         self.state.lock().failure.take()
     }
 

@@ -9,18 +9,21 @@ mod benchmark;
 pub(crate) mod clustered;
 mod inbox;
 mod queries;
+mod reader;
 mod scratch;
 mod topics;
 mod writes;
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, bail};
 
+pub(crate) use admin::DIAGNOSTICS_DROPPED;
 pub(crate) use inbox::Inbox;
+use reader::Reader;
 use scratch::Scratch;
 
 use crate::cluster::{PEER_MESSAGE_BYTES, Settings};
@@ -40,20 +43,30 @@ const SMALLEST_MESSAGE_LIMIT_BYTES: usize = 4 << 10;
 pub(crate) struct Config {
     /// `None` for a scratch directory.
     pub data_dir: Option<PathBuf>,
+    /// Whether the first bad message ends the input.
+    pub is_strict: bool,
     pub store: StoreOptions,
     pub cluster: Settings,
 }
 
-/// Runs a node on stdin and stdout until the input ends, or `inbox` is stopped.
-pub(crate) fn run(config: &Config, inbox: &Arc<Inbox>) -> anyhow::Result<()> {
+/// Runs a node until `input` ends, or `inbox` is stopped.
+pub(crate) fn run(
+    config: &Config,
+    inbox: &Arc<Inbox>,
+    input: impl Read + Send + 'static,
+    output: impl Write + Send + 'static,
+) -> anyhow::Result<()> {
     let limit_bytes = MESSAGE_BYTES_PER_PAYLOAD_BYTE * config.store.log.max_entry_bytes;
     let limit_bytes = Arc::new(AtomicUsize::new(limit_bytes.max(SMALLEST_MESSAGE_LIMIT_BYTES)));
-    let (filled, framer) = (inbox.clone(), Framer::new(limit_bytes.clone()));
-    let read = move || filled.fill_from(io::stdin().lock(), framer);
-    let reader = std::thread::Builder::new().name("walnode-reader".to_owned());
-    reader.spawn(read).context("cannot start a thread")?;
+    let reader = Reader {
+        framer: Framer::new(limit_bytes.clone()),
+        inbox: inbox.clone(),
+        is_strict: config.is_strict,
+        max_entry_bytes: config.store.log.max_entry_bytes,
+    };
+    reader.spawn(input)?;
 
-    let mut output = Output::new(io::stdout());
+    let mut output = Output::new(output);
     if let Some(start) = wait_for_start(config, inbox, &mut output) {
         output.identify(&start.owner.node);
         let mut scratch = None;
@@ -67,7 +80,12 @@ pub(crate) fn run(config: &Config, inbox: &Arc<Inbox>) -> anyhow::Result<()> {
         }
     }
     if let Some(error) = inbox.take_failure() {
-        bail!("cannot read stdin: {error}");
+        return Err(error);
+    }
+    match inbox.unreadable() {
+        0 => {}
+        1 => tracing::warn!("1 message could not be read, and was skipped"),
+        count => tracing::warn!("{count} messages could not be read, and were skipped"),
     }
     match output.failure() {
         Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {

@@ -2,6 +2,7 @@
 //! so fields come in any order, unknown ones cost little, and each error can name its field.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::fmt;
 
 use serde::Deserialize;
@@ -10,6 +11,7 @@ use serde_json::value::RawValue;
 
 use super::failure::{Code, Failure};
 use super::nesting::is_too_deep;
+use super::spelling::{Optional, resembles};
 use crate::state::Json;
 
 pub(super) struct Envelope<'a> {
@@ -24,9 +26,34 @@ impl<'a> Envelope<'a> {
         let envelope = deserializer.deserialize_map(ObjectVisitor { has_body: true })?;
         deserializer.end().map(|()| envelope)
     }
+
+    /// The request's own fields.
+    pub fn request(&self) -> &Fields<'a> {
+        self.body.as_ref().unwrap_or(&self.top)
+    }
+
+    /// A field of the request that may be left out, but not misspelt or misplaced. Ask for it after
+    /// the other fields, so that none of those is taken for it.
+    pub fn optional<T: Field<'a>>(&self, wanted: &Optional) -> Result<Option<T>, Failure> {
+        let value = self.request().optional(wanted.name)?;
+        if value.is_none() {
+            self.request().refuse_lookalike(wanted, "")?;
+            if self.body.is_some() {
+                self.top.refuse_lookalike(wanted, " outside `body`")?;
+            }
+        }
+        Ok(value)
+    }
 }
 
-pub(crate) struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+pub(crate) struct Fields<'a>(Vec<Named<'a>>);
+
+struct Named<'a> {
+    name: Cow<'a, str>,
+    value: &'a RawValue,
+    /// Whether it has been asked for. If not, it is unknown or misspelt.
+    is_known: Cell<bool>,
+}
 
 /// A type that a field can have.
 pub(super) trait Field<'a>: Sized {
@@ -37,13 +64,18 @@ pub(super) trait Field<'a>: Sized {
 
 impl<'a> Fields<'a> {
     pub(super) fn has(&self, name: &str) -> bool {
-        self.0.iter().any(|(field, _)| field == name)
+        self.0.iter().any(|field| field.name == name)
     }
 
     pub(super) fn get<T: Field<'a>>(&self, name: &str) -> Result<T, Failure> {
-        let missing =
-            || Code::Malformed.because(format!("`{name}` is missing; it must be {}", T::EXPECTED));
-        decode(name, self.raw(name)?.ok_or_else(missing)?)
+        if let Some(value) = self.raw(name)? {
+            return decode(name, value);
+        }
+        let mut text = format!("`{name}` is missing; it must be {}", T::EXPECTED);
+        if let Some(field) = self.unknown().find(|field| resembles(&field.name, name)) {
+            text += &format!(". Is {} a misspelling of it?", Json::string(&field.name));
+        }
+        Err(Code::Malformed.because(text))
     }
 
     /// A field that may be left out, or be `null`.
@@ -54,7 +86,7 @@ impl<'a> Fields<'a> {
 
     /// All fields in the order given, for an object whose names are the user's.
     pub(super) fn all<T: Field<'a>>(&self, object: &str) -> Result<Vec<(&str, T)>, Failure> {
-        let each = self.0.iter().map(|(name, value)| {
+        let each = self.0.iter().map(|Named { name, value, .. }| {
             let path = || format!("{object}.{}", Json::string(name));
             Ok((&**name, T::decode(value).ok_or_else(|| mistyped::<T>(&path(), value))?))
         });
@@ -62,11 +94,38 @@ impl<'a> Fields<'a> {
     }
 
     fn raw(&self, name: &str) -> Result<Option<&'a RawValue>, Failure> {
-        let mut found = self.0.iter().filter(|(field, _)| field == name).map(|&(_, value)| value);
-        match (found.next(), found.next()) {
-            (value, None) => Ok(value),
-            _ => Err(Code::Malformed.because(format!("`{name}` is given twice"))),
+        let mut found = self.0.iter().filter(|field| field.name == name);
+        let Some(field) = found.next() else { return Ok(None) };
+        if found.next().is_some() {
+            return Err(Code::Malformed.because(format!("`{name}` is given twice")));
         }
+        field.is_known.set(true);
+        Ok(Some(field.value))
+    }
+
+    fn unknown(&self) -> impl Iterator<Item = &Named<'a>> {
+        self.0.iter().filter(|field| !field.is_known.get())
+    }
+
+    fn refuse_lookalike(&self, wanted: &Optional, place: &str) -> Result<(), Failure> {
+        for field in self.unknown() {
+            let name = || Json::string(&field.name);
+            let found = if wanted.is_meant_by(&field.name, field.value.get()) {
+                format!("{}{place}", name())
+            } else if wanted.is_sought_in_objects
+                && let Some(inner) = Fields::decode(field.value)
+                && let Some(inner) =
+                    inner.0.iter().find(|inner| resembles(&inner.name, wanted.name))
+            {
+                format!("{} inside {}", Json::string(&inner.name), name())
+            } else {
+                continue;
+            };
+            let text =
+                format!("{found} is not a field; did you mean `{}`, beside `type`?", wanted.name);
+            return Err(Code::Malformed.because(text));
+        }
+        Ok(())
     }
 }
 
@@ -169,7 +228,7 @@ impl<'de> Visitor<'de> for ObjectVisitor {
         let (mut fields, mut body) = (Vec::with_capacity(4), None);
         while let Some(Name(name)) = map.next_key()? {
             if !self.has_body || name != "body" {
-                fields.push((name, map.next_value()?));
+                fields.push(Named { name, value: map.next_value()?, is_known: Cell::new(false) });
             } else if body.replace(map.next_value()?).is_some() {
                 return Err(serde::de::Error::duplicate_field("body"));
             }

@@ -1,20 +1,25 @@
 //! Cuts input into messages: one a line as a rule, but also as people really give them.
 //!
-//! A line that opens an object and does not close it starts a message over several lines. Such a
-//! line may also simply be broken, so each line after it is checked for being a new message.
-//!
-//! A message that is given up halfway is still followed to its end. Otherwise an object inside it
-//! could pass for a bare request.
+//! Input is taken as it comes, and only the message under way is held. So a line or an array may be
+//! of any length. Between messages, each [`Token`] is passed over or opens one. An [`Open`] message
+//! takes all input until it ends, or until a line turns out to start the next.
+
+mod list;
+mod open;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use list::List;
+use open::{Kind, NextLine, Open};
+
 use super::encoding::Encoding;
-use super::fields::Envelope;
 use super::message::{Incoming, Parser};
-use super::nesting::Nesting;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{FEFF}".as_bytes();
+
+/// Starts each record of a JSON text sequence (RFC 7464), as `jq --seq` writes it.
+const RECORD_SEPARATOR: u8 = 0x1E;
 
 pub(crate) struct Framer {
     encoding: Encoding,
@@ -23,33 +28,45 @@ pub(crate) struct Framer {
     limit_bytes: Arc<AtomicUsize>,
     parser: Parser,
     line_number: u64,
-    /// The start of a line whose end has not come yet.
-    partial: Vec<u8>,
-    /// The rest of this line is over the limit.
-    skipping: bool,
+    indent: usize,
+    place: Place,
     after_carriage_return: bool,
+    /// Text whose meaning depends on more of its line than has come.
+    undecided: Vec<u8>,
+    list: List,
     open: Option<Open>,
 }
 
-/// A message over several lines, so far.
-struct Open {
-    /// `None` once it has been given up, and reported.
-    text: Option<Vec<u8>>,
-    nesting: Nesting,
-    line_number: u64,
-    indent: usize,
-    layout: Layout,
+/// Where in its line the input is.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Margin,
+    Text,
+    /// The rest of the line is passed over.
+    Ignored,
 }
 
-/// What indentation says about the lines of an open message.
-#[derive(Clone, Copy, PartialEq)]
-enum Layout {
-    /// Its first line holds more than a brace, so it may be a single line that broke off.
-    Unknown,
-    /// It began with a lone brace, and no line since was indented further: indentation means nothing.
-    Flat,
-    /// It began with a lone brace, and what is indented further belongs to it.
-    Pretty,
+/// What can stand between messages, or at the start of a line within one.
+enum Token {
+    Blank,
+    ByteOrderMark,
+    Comment,
+    RecordSeparator,
+    Other(u8),
+}
+
+impl Token {
+    /// The first of `text`, which is not empty. `None` if it may be only the start of one.
+    fn first(text: &[u8], ends_line: bool) -> Option<Self> {
+        Some(match text {
+            [b' ' | b'\t' | b'\x0C', ..] => Self::Blank,
+            [b'#', ..] | [b'/', b'/', ..] => Self::Comment,
+            [RECORD_SEPARATOR, ..] => Self::RecordSeparator,
+            _ if text.starts_with(BYTE_ORDER_MARK) => Self::ByteOrderMark,
+            _ if !ends_line && (text == b"/" || BYTE_ORDER_MARK.starts_with(text)) => return None,
+            _ => Self::Other(text[0]),
+        })
+    }
 }
 
 impl Framer {
@@ -60,194 +77,159 @@ impl Framer {
             limit_bytes,
             parser: Parser::default(),
             line_number: 1,
-            partial: Vec::new(),
-            skipping: false,
+            indent: 0,
+            place: Place::Margin,
             after_carriage_return: false,
+            undecided: Vec::new(),
+            list: List::default(),
             open: None,
         }
     }
 
     /// Takes more input, and adds to `out` all that it completes. No bytes mean the end of input.
     pub fn feed(&mut self, input: &[u8], out: &mut Vec<Incoming>) {
-        let last = input.is_empty();
+        let is_last = input.is_empty();
         let mut scratch = std::mem::take(&mut self.scratch);
-        let mut rest = self.encoding.decode(input, last, &mut scratch);
+        let mut rest = self.encoding.decode(input, is_last, &mut scratch);
         while let Some(end) = memchr::memchr2(b'\n', b'\r', rest) {
             let second_half_of_crlf = end == 0 && rest[0] == b'\n' && self.after_carriage_return;
             if !second_half_of_crlf {
-                self.end_line(&rest[..end], out);
+                self.take(&rest[..end], true, out);
+                self.end_line(out);
             }
             self.after_carriage_return = rest[end] == b'\r';
             rest = &rest[end + 1..];
         }
         self.after_carriage_return &= rest.is_empty();
-        if last {
-            self.end_line(rest, out);
-            self.close_open(out);
-        } else if self.fits(rest, out) {
-            self.partial.extend_from_slice(rest);
+        self.take(rest, is_last, out);
+        if is_last {
+            self.end_input(out);
         }
         self.scratch = scratch;
     }
 
-    fn end_line(&mut self, end_of_line: &[u8], out: &mut Vec<Incoming>) {
-        if self.fits(end_of_line, out) {
-            if self.partial.is_empty() {
-                self.line(end_of_line, out);
-            } else {
-                let mut line = std::mem::take(&mut self.partial);
-                line.extend_from_slice(end_of_line);
-                self.line(&line, out);
-            }
-        }
-        self.skipping = false;
-        self.line_number += 1;
-    }
-
-    /// Whether the line may take `more`. If not, all that is held of it is dropped at once.
-    fn fits(&mut self, more: &[u8], out: &mut Vec<Incoming>) -> bool {
-        let limit_bytes = self.limit_bytes.load(Ordering::Relaxed);
-        // A line that comes in one piece is never copied, and needs no room.
-        if self.skipping || self.partial.is_empty() && more.len() <= limit_bytes {
-            return !self.skipping;
-        }
-        let Err(problem) = reserve_within(&mut self.partial, more.len(), limit_bytes) else {
-            return true;
-        };
-        if self.partial.first().or(more.first()) == Some(&b'{') {
+    /// Takes a part of one line, after what was left undecided of it.
+    fn take(&mut self, part: &[u8], ends_line: bool, out: &mut Vec<Incoming>) {
+        let mut text = std::mem::take(&mut self.undecided);
+        if text.is_empty() {
+            let used = self.advance(part, ends_line, out);
+            self.undecided.extend_from_slice(&part[used..]);
+        } else if text.try_reserve(part.len()).is_ok() {
+            text.extend_from_slice(part);
+            let used = self.advance(&text, ends_line, out);
+            text.drain(..used);
+            self.undecided = text;
+        } else {
+            let problem = open::out_of_memory(text.len());
             self.close_open(out);
+            out.push(Incoming::Unanswerable { line_number: self.line_number, problem });
+            self.place = Place::Ignored;
         }
-        match &mut self.open {
-            Some(open) => open.give_up(problem, out),
-            None => out.push(Incoming::Unanswerable { line_number: self.line_number, problem }),
-        }
-        (self.partial, self.skipping) = (Vec::new(), true);
-        false
     }
 
-    /// Takes a line, which may hold several messages if files without a final newline were joined.
-    fn line(&mut self, mut line: &[u8], out: &mut Vec<Incoming>) {
-        loop {
-            let mut indent = 0;
-            while let Some(rest) = line.strip_prefix(BYTE_ORDER_MARK).or_else(|| {
-                let blank = line.split_first().filter(|(first, _)| b" \t".contains(first));
-                blank.inspect(|_| indent += 1).map(|(_, rest)| rest)
-            }) {
-                line = rest;
-            }
-            line = line.trim_ascii_end();
-            if line.is_empty() {
-                return;
-            }
-            if self.open.as_ref().is_some_and(|open| open.is_interrupted_by(line, indent)) {
+    /// Returns how much of `text` it has used, which is all if `text` ends its line.
+    fn advance(&mut self, text: &[u8], ends_line: bool, out: &mut Vec<Incoming>) -> usize {
+        let mut used = 0;
+        while used < text.len()
+            && let Some(count) = self.step(&text[used..], ends_line, out)
+        {
+            used += count;
+        }
+        used
+    }
+
+    /// Uses the start of `text`, and returns how much that was. `None` if it must see more first.
+    fn step(&mut self, text: &[u8], ends_line: bool, out: &mut Vec<Incoming>) -> Option<usize> {
+        if self.place == Place::Ignored {
+            return Some(text.len());
+        }
+        let limit_bytes = self.limit_bytes.load(Ordering::Relaxed);
+        if self.place == Place::Text
+            && let Some(open) = &mut self.open
+        {
+            let end = open.take(text, limit_bytes, out);
+            if end.is_some() {
                 self.close_open(out);
             }
-            if self.open.is_none() {
-                match self.parser.parse(line, self.line_number) {
-                    Ok(incoming) => return out.extend(incoming),
-                    Err(problem) if line[0] != b'{' => return out.push(problem),
-                    Err(_) => {}
+            return Some(end.unwrap_or(text.len()));
+        }
+        match (Token::first(text, ends_line)?, &mut self.open) {
+            (Token::Blank, _) => self.indent += usize::from(self.place == Place::Margin),
+            (Token::ByteOrderMark, _) => return Some(BYTE_ORDER_MARK.len()),
+            (Token::Comment, _) => self.place = Place::Ignored,
+            (Token::RecordSeparator, _) => self.close_open(out),
+            (Token::Other(_), Some(open)) => {
+                let (indent, is_listed) = (self.indent, self.list.has_been_seen());
+                let line = NextLine { text, is_whole: ends_line, indent, is_listed };
+                if open.is_interrupted_by(&line, limit_bytes)? {
+                    self.close_open(out);
+                } else {
+                    open.start_line(indent);
+                    self.place = Place::Text;
+                }
+                return Some(0);
+            }
+            (Token::Other(first), None) => {
+                let is_whole_line = self.place == Place::Margin && ends_line;
+                self.place = Place::Text;
+                if !self.list.take_punctuation(first, self.line_number) {
+                    return Some(self.start(text, is_whole_line && text.len() <= limit_bytes, out));
                 }
             }
-            line = self.continue_open(line, indent, out);
         }
+        Some(1)
     }
 
-    /// Adds `line` to the open message, or opens one. Returns what is left after its end.
-    fn continue_open<'a>(
-        &mut self,
-        line: &'a [u8],
-        indent: usize,
-        out: &mut Vec<Incoming>,
-    ) -> &'a [u8] {
-        let line_number = self.line_number;
-        let layout = if line == b"{" { Layout::Flat } else { Layout::Unknown };
-        let fresh = || Open {
-            text: Some(Vec::new()),
-            nesting: Nesting::default(),
-            line_number,
-            indent,
-            layout,
+    /// Starts a message, or what stands in the place of one. Returns how much of `text` it has used.
+    fn start(&mut self, text: &[u8], is_whole_line: bool, out: &mut Vec<Incoming>) -> usize {
+        let is_object = text[0] == b'{';
+        self.list.start_item(is_object);
+        // Nearly every message is a line that came in one piece, and is parsed where it lies.
+        if is_whole_line
+            && text.ends_with(b"}")
+            && let Ok(incoming) = self.parser.parse(text, self.line_number)
+        {
+            out.extend(incoming);
+            return text.len();
+        }
+        let kind = if is_object {
+            Kind::Message
+        } else if self.list.is_in_array() {
+            Kind::StrayItem
+        } else {
+            Kind::StrayLine
         };
-        let open = self.open.get_or_insert_with(fresh);
-        if open.layout == Layout::Flat && indent > open.indent {
-            open.layout = Layout::Pretty;
-        }
-        let end = open.nesting.follow(line);
-        let (taken, rest) = line.split_at(end.unwrap_or(line.len()));
+        self.open = Some(Open::new(kind, self.line_number, self.indent));
+        0
+    }
+
+    fn end_line(&mut self, out: &mut Vec<Incoming>) {
         let limit_bytes = self.limit_bytes.load(Ordering::Relaxed);
-        if let Some(text) = &mut open.text {
-            let line_end = if text.is_empty() { &b""[..] } else { b"\n" };
-            match reserve_within(text, line_end.len() + taken.len(), limit_bytes) {
-                Ok(()) => [line_end, taken].iter().for_each(|piece| text.extend_from_slice(piece)),
-                Err(problem) => open.give_up(problem, out),
-            }
-        }
-        let cut_in_string = open.nesting.end_string();
-        if end.is_some() || cut_in_string && open.line_number == line_number {
+        if let Some(open) = &mut self.open
+            && !open.goes_on_after_line(self.line_number, limit_bytes, out)
+        {
             self.close_open(out);
-        } else if cut_in_string {
-            open.give_up(
-                format!("not a JSON message: a string is not closed on line {line_number}"),
-                out,
-            );
         }
-        rest
+        self.line_number += 1;
+        self.indent = 0;
+        self.place = Place::Margin;
+    }
+
+    fn end_input(&mut self, out: &mut Vec<Incoming>) {
+        if self.open.is_some() {
+            self.close_open(out);
+        } else if let Some(line_number) = self.list.unclosed_since() {
+            let problem = "the input ends before the array that starts here is closed".to_owned();
+            out.push(Incoming::Unanswerable { line_number, problem });
+        }
     }
 
     /// Ends the open message here, whole or not.
     fn close_open(&mut self, out: &mut Vec<Incoming>) {
-        if let Some(Open { text: Some(text), line_number, .. }) = self.open.take() {
-            out.extend(self.parser.parse(&text, line_number).unwrap_or_else(Some));
+        if let Some((text, line_number)) = self.open.take().and_then(Open::into_text) {
+            out.extend(self.parser.parse(text.trim_ascii_end(), line_number).unwrap_or_else(Some));
         }
     }
-}
-
-impl Open {
-    fn give_up(&mut self, problem: String, out: &mut Vec<Incoming>) {
-        if self.text.take().is_some() {
-            out.push(Incoming::Unanswerable { line_number: self.line_number, problem });
-        }
-    }
-
-    /// Whether `line` starts a new message, which means that this one is broken.
-    fn is_interrupted_by(&self, line: &[u8], indent: usize) -> bool {
-        if line[0] != b'{' {
-            return false;
-        }
-        let outdented = indent <= self.indent;
-        if !self.nesting.expects_value() && (outdented || self.layout != Layout::Pretty) {
-            return true;
-        }
-        if line == b"{" {
-            return outdented && self.layout != Layout::Flat;
-        }
-        let whole = std::str::from_utf8(line).ok().and_then(|line| Envelope::parse(line).ok());
-        whole.is_some_and(|whole| match whole.body {
-            Some(_) => whole.top.has("src") && whole.top.has("dest"),
-            None => outdented && whole.top.has("type"),
-        })
-    }
-}
-
-/// Grows as a `Vec` does, but neither past `limit_bytes` nor past the memory that there is.
-fn reserve_within(bytes: &mut Vec<u8>, more: usize, limit_bytes: usize) -> Result<(), String> {
-    let needed = bytes.len() + more;
-    if needed > limit_bytes {
-        return Err(format!(
-            "the message is over the limit of {limit_bytes} bytes, which follows from --max-entry-bytes; skipped"
-        ));
-    }
-    if needed > bytes.capacity() {
-        let capacity = (2 * bytes.capacity()).clamp(needed, limit_bytes);
-        bytes.try_reserve_exact(capacity - bytes.len()).map_err(|_| {
-            format!(
-                "the message is over {} bytes, and there is no memory for more; skipped",
-                bytes.len()
-            )
-        })?;
-    }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use super::failure::{Code, Failure};
 use super::fields::{Envelope, Fields};
 use super::nesting::{MAX_NESTING, is_too_deep};
 use super::request::Request;
+use super::{spelling, syntax};
 
 /// The `type` of every message between the members of a cluster.
 pub(super) const PEER_TYPE: &str = "raft";
@@ -37,6 +38,8 @@ pub(crate) struct ReplyTo {
     /// `None` for a bare message.
     pub route: Option<Arc<Route>>,
     pub msg_id: Option<i128>,
+    /// Where the request starts in its input.
+    pub line_number: u64,
 }
 
 pub(crate) struct Route {
@@ -45,6 +48,13 @@ pub(crate) struct Route {
 }
 
 impl Incoming {
+    pub fn line_number(&self) -> u64 {
+        match self {
+            Self::Request { reply_to, .. } => reply_to.line_number,
+            Self::Peer { line_number, .. } | Self::Unanswerable { line_number, .. } => *line_number,
+        }
+    }
+
     /// About how much memory it holds.
     pub fn size_bytes(&self) -> usize {
         size_of::<Self>()
@@ -76,8 +86,9 @@ impl Parser {
                 (String::from_utf8_lossy(bytes), Some(flaw))
             }
         };
-        let envelope = Envelope::parse(&text)
-            .map_err(|error| unanswerable(flaw.clone().unwrap_or_else(|| describe(&error))))?;
+        let envelope = Envelope::parse(&text).map_err(|error| {
+            unanswerable(flaw.clone().unwrap_or_else(|| syntax::describe(&error, &text)))
+        })?;
         if is_too_deep(bytes) {
             flaw = Some(format!("the message nests deeper than the limit of {MAX_NESTING}"));
         }
@@ -92,7 +103,7 @@ impl Parser {
         flaw: Option<String>,
         line_number: u64,
     ) -> Result<Option<Incoming>, Failure> {
-        let body = envelope.body.as_ref().unwrap_or(&envelope.top);
+        let body = envelope.request();
         let flawed = flaw.map_or(Ok(()), |flaw| Err(Code::Malformed.because(flaw)));
         if envelope.body.is_none() && !body.has("type") {
             flawed?;
@@ -116,9 +127,12 @@ impl Parser {
             let message = body.get::<&RawValue>("rpc")?.to_owned();
             return Ok(Some(Incoming::Peer { from: from.clone(), message, line_number }));
         }
-        let msg_id = body.optional::<i128>("msg_id");
-        let reply_to = ReplyTo { route, msg_id: msg_id.as_ref().ok().copied().flatten() };
-        let request = flawed.and(msg_id).and(kind).and_then(|kind| Request::parse(&kind, body));
+        let request = flawed.and(kind).and_then(|kind| Request::parse(&kind, envelope));
+        let (msg_id, request) = match envelope.optional(&spelling::MSG_ID) {
+            Ok(msg_id) => (msg_id, request),
+            Err(failure) => (None, Err(failure)),
+        };
+        let reply_to = ReplyTo { route, msg_id, line_number };
         Ok(Some(Incoming::Request { reply_to, request, size_bytes: text.len() }))
     }
 
@@ -127,20 +141,5 @@ impl Parser {
         self.last_route.take_if(|last| last.src != src || last.dest != dest);
         let fresh = || Arc::new(Route { src: src.into_owned(), dest: dest.into_owned() });
         Ok(self.last_route.get_or_insert_with(fresh).clone())
-    }
-}
-
-/// serde's message may quote the input at any length, and counts lines from the message's first.
-fn describe(error: &serde_json::Error) -> String {
-    let text = error.to_string();
-    let cause: String = text
-        .rsplit_once(" at line ")
-        .map_or(&*text, |(cause, _)| cause)
-        .chars()
-        .take(120)
-        .collect();
-    match error.line() {
-        0 | 1 => format!("not a JSON message: {cause}, at column {}", error.column()),
-        line => format!("not a JSON message: {cause}, {} lines further on", line - 1),
     }
 }

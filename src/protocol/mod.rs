@@ -13,6 +13,8 @@ mod nesting;
 pub(crate) mod output;
 pub(crate) mod reply;
 pub(crate) mod request;
+mod spelling;
+mod syntax;
 
 pub(crate) use failure::{Code, Failure};
 pub(crate) use framer::Framer;

@@ -15,22 +15,23 @@ pub(super) struct Nesting {
 }
 
 impl Nesting {
-    /// Follows `text` until the outermost bracket closes, and returns the index after it.
+    /// Follows `text` until the outermost bracket closes, and returns the index after it. A value
+    /// without brackets ends before the comma or bracket of the array that it is in.
     pub fn follow(&mut self, text: &[u8]) -> Option<usize> {
-        for (index, &byte) in text.iter().enumerate() {
+        let mut index = 0;
+        while let Some(&byte) = text.get(index) {
             if self.in_string {
-                self.in_string = self.escaped || byte != b'"';
-                self.escaped = !self.escaped && byte == b'\\';
+                index += self.follow_string(&text[index..]);
                 continue;
             }
             match byte {
-                b' ' | b'\t' | b'\n' => continue,
                 b'"' => self.in_string = true,
                 b'{' | b'[' => {
                     self.depth += 1;
                     self.deepest = self.deepest.max(self.depth);
                     self.arrays = self.arrays << 1 | u128::from(byte == b'[');
                 }
+                b',' | b']' if self.depth == 0 => return Some(index),
                 b'}' | b']' if self.depth <= 1 => return Some(index + 1),
                 b'}' | b']' => {
                     self.depth -= 1;
@@ -38,9 +39,23 @@ impl Nesting {
                 }
                 _ => {}
             }
-            self.last = byte;
+            if !byte.is_ascii_whitespace() {
+                self.last = byte;
+            }
+            index += 1;
         }
         None
+    }
+
+    /// Goes past the next quote, backslash or escaped byte, and returns how far that is.
+    fn follow_string(&mut self, text: &[u8]) -> usize {
+        if std::mem::take(&mut self.escaped) {
+            return 1;
+        }
+        let Some(index) = memchr::memchr2(b'"', b'\\', text) else { return text.len() };
+        self.escaped = text[index] == b'\\';
+        self.in_string = self.escaped;
+        index + 1
     }
 
     /// Takes the end of a line, which no string may cross. Returns whether one was open.

@@ -184,6 +184,7 @@ pub(crate) struct Stats {
     pub snapshots: u64,
     pub snapshots_taken: u64,
     pub recovery_us: u64,
+    pub diagnostics_dropped: u64,
     #[serde(flatten)]
     pub cluster: Option<ClusterStats>,
 }

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use super::failure::{Code, Failure};
-use super::fields::Fields;
+use super::fields::{Envelope, Fields};
+use super::spelling::{self, CREATE_IF_NOT_EXISTS, MAX_ENTRIES, SNAPSHOT_AT_OFFSET, WAL_ENTRIES};
 use crate::log::format::metadata::Owner;
 use crate::log::{Kind, SyncMode};
 use crate::state::command::{self, Content};
@@ -16,6 +17,12 @@ use crate::units::Offset;
 const MAX_BENCHMARK_ENTRIES: u64 = 100_000;
 const MAX_MEMBERS: usize = 255;
 const MAX_NODE_ID_BYTES: usize = 255;
+
+/// All that [`Request::parse`] takes, for whoever gives another.
+const TYPES: &str = "init, echo, wal_append, wal_read, wal_scan, wal_info, wal_snapshot, wal_compact, \
+    wal_recover, wal_segment_config, wal_segment_info, wal_stats, fsync_benchmark, read, write, cas, \
+    partition_append, partition_read, partition_info, commit_offset, fetch_offset, send, poll, \
+    commit_offsets, list_committed_offsets";
 
 /// The sync modes as `--sync` and `fsync_benchmark` call them.
 pub(crate) const STRATEGIES: [Strategy; 3] = [
@@ -96,7 +103,8 @@ pub(crate) enum Admin {
 type Parsed<T> = Result<T, Failure>;
 
 impl Request {
-    pub(super) fn parse(kind: &str, body: &Fields<'_>) -> Parsed<Self> {
+    pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Parsed<Self> {
+        let body = envelope.request();
         let offset = |name| body.get(name).map(Offset);
         let text = |name| body.get::<Cow<'_, str>>(name).map(Cow::into_owned);
         let partition = || Parsed::Ok(PartitionId::new(&text("topic")?, body.get("partition")?));
@@ -116,7 +124,9 @@ impl Request {
                     key: body.get("key")?,
                     from: body.get("from")?,
                     to: body.get("to")?,
-                    create_if_not_exists: body.optional("create_if_not_exists")?.unwrap_or(false),
+                    create_if_not_exists: envelope
+                        .optional(&CREATE_IF_NOT_EXISTS)?
+                        .unwrap_or(false),
                 };
                 Self::Write(cas.command(), Ack::Cas)
             }
@@ -143,12 +153,12 @@ impl Request {
             "read" => Self::Query(Query::Read { key: body.get("key")? }),
             "wal_read" => Self::Query(Query::WalRead { offset: offset("offset")? }),
             "wal_scan" => {
-                let max_entries =
-                    body.optional("max_entries")?.map(|count| positive("max_entries", count));
-                Self::Query(Query::WalScan {
-                    offset: offset("offset")?,
-                    max_entries: max_entries.transpose()?,
-                })
+                let offset = offset("offset")?;
+                let max_entries = match envelope.optional(&MAX_ENTRIES)? {
+                    Some(count) => Some(positive("max_entries", count)?),
+                    None => None,
+                };
+                Self::Query(Query::WalScan { offset, max_entries })
             }
             "poll" => Self::Query(Query::Poll { offsets: offsets(body)? }),
             "list_committed_offsets" => {
@@ -166,7 +176,7 @@ impl Request {
             "wal_stats" => Self::Admin(Admin::Stats),
             "wal_snapshot" => Self::Admin(Admin::Snapshot),
             "wal_recover" => {
-                Self::Admin(body.optional("wal_entries")?.map_or(Ok(Admin::Recover), dry_run)?)
+                Self::Admin(envelope.optional(&WAL_ENTRIES)?.map_or(Ok(Admin::Recover), dry_run)?)
             }
             "wal_segment_config" => {
                 let max_segment_bytes =
@@ -175,17 +185,22 @@ impl Request {
             }
             "wal_segment_info" => Self::Admin(Admin::SegmentInfo),
             "fsync_benchmark" => Self::Admin(benchmark(body)?),
-            "wal_compact" => Self::Compact(body.optional("snapshot_at_offset")?.map(Offset)),
+            "wal_compact" => Self::Compact(envelope.optional(&SNAPSHOT_AT_OFFSET)?.map(Offset)),
 
             "init" => Self::Init(owner(text("node_id")?, body.get("node_ids")?)?),
             "echo" => Self::Echo(body.get("echo")?),
-            _ => {
-                return Err(
-                    Code::NotSupported.because(format!("unknown type {}", Json::string(kind)))
-                );
-            }
+            _ => return Err(unknown_type(kind)),
         })
     }
+}
+
+fn unknown_type(kind: &str) -> Failure {
+    let types: Vec<_> = TYPES.split(", ").collect();
+    let advice = match spelling::nearest(kind, &types) {
+        Some(nearest) => format!("did you mean `{nearest}`?"),
+        None => format!("the types are {TYPES}"),
+    };
+    Code::NotSupported.because(format!("unknown type {}; {advice}", Json::string(kind)))
 }
 
 fn malformed<T>(text: String) -> Parsed<T> {

@@ -12,3 +12,4 @@ mod released;
 mod scenarios;
 mod script;
 mod topics;
+mod typing;

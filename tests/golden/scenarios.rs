@@ -65,10 +65,14 @@ fn pretty(text: &str) -> Vec<u8> {
     text.lines().flat_map(|line| format!("{:#}\n", parse(line)).into_bytes()).collect()
 }
 
+fn array(text: &str) -> serde_json::Value {
+    text.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()).collect()
+}
+
 #[test]
 fn input_in_any_form_that_people_give_has_the_same_transcript() {
     type Encode = fn(&str) -> Vec<u8>;
-    let forms: [(&str, Encode); 12] = [
+    let forms: [(&str, Encode); 18] = [
         ("CRLF", |text| text.replace('\n', "\r\n").into()),
         ("lone CR", |text| text.replace('\n', "\r").into()),
         ("blank lines", |text| text.replace('\n', "\n\n \t\n").into()),
@@ -83,6 +87,12 @@ fn input_in_any_form_that_people_give_has_the_same_transcript() {
         ("big-endian UTF-16", |text| utf16(&format!("\u{FEFF}{text}"), u16::to_be_bytes)),
         ("UTF-16 without its mark", |text| utf16(text, u16::to_le_bytes)),
         ("pretty-printed", pretty),
+        ("an array on one line", |text| array(text).to_string().into()),
+        ("an indented array", |text| format!("{:#}\n", array(text)).into()),
+        ("an array in UTF-16", |text| utf16(&format!("{:#}", array(text)), u16::to_le_bytes)),
+        ("commas", |text| text.replace('\n', ",\n").into()),
+        ("comments", |text| format!("# one\n{}", text.replace('\n', " # two\n// three\n")).into()),
+        ("record separators", |text| format!("\x1E{}", text.replace('\n', "\n\x1E")).into()),
     ];
     let text = fs::read_to_string(directory().join("tour.in")).unwrap();
     let script = Script::parse(&text);

@@ -9,6 +9,7 @@ mod cluster;
 mod directories;
 mod exits;
 mod full_disk;
+mod host;
 mod kill;
 mod memory;
 mod released_formats;

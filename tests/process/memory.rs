@@ -11,11 +11,11 @@ fn capped(sandbox: &Sandbox, cap_mebibytes: u64, flags: &str, feed: &str) -> Nod
     sandbox.shell(&format!("({feed}; cat) | ({cap}; walnode --data-dir data {flags})"))
 }
 
-/// The node must report one line, and go on.
+/// The node must report one line, go on, and count it at the end.
 fn expect_one_report(mut node: Node, report: &str) {
     assert_eq!(node.ok(append("the next line"))["offset"], 0);
     let exit = node.finish();
-    assert_eq!((exit.code, exit.stderr.lines().count()), (Some(0), 1), "{exit:?}");
+    assert_eq!((exit.code, exit.stderr.lines().count()), (Some(0), 2), "{exit:?}");
     assert!(exit.stderr.contains("line 1: ") && exit.stderr.contains(report), "{exit:?}");
 }
 
@@ -48,7 +48,8 @@ fn an_endless_line_is_reported_while_it_goes_on_and_a_signal_still_ends_the_node
     assert!(node.line().unwrap().contains("line 1: the message is over the limit"));
     node.signal("TERM");
     let exit = node.wait();
-    assert_eq!((exit.code, exit.stdout.len()), (Some(0), 0));
+    assert_eq!(exit.code, Some(0));
+    assert_eq!(exit.stdout, ["walnode: warning: 1 message could not be read, and was skipped"]);
 }
 
 #[test]
@@ -58,4 +59,14 @@ fn a_flood_of_requests_waits_in_the_pipe_and_not_in_memory() {
     let exit = capped(&Sandbox::new(), 100, flags, &feed).finish();
     assert_eq!((exit.code, exit.stdout.len(), &*exit.stderr), (Some(0), 15_000, ""));
     assert!(exit.stdout[14_999].contains(r#""offset":14999,"#));
+}
+
+#[test]
+fn an_array_on_one_line_is_streamed() {
+    let item = append("x".repeat(10_000));
+    let feed = format!("echo [; yes '{item},' | head -n 15000; echo '{item}]'");
+    let feed = format!(r"({feed}) | tr -d '\n'");
+    let flags = "--sync none --max-segment-bytes 4MiB --snapshot-every-bytes 4MiB --retain-bytes 0";
+    let exit = capped(&Sandbox::new(), 100, flags, &feed).finish();
+    assert_eq!((exit.code, exit.stdout.len(), &*exit.stderr), (Some(0), 15_001, ""));
 }

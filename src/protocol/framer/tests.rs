@@ -89,8 +89,8 @@ fn an_oversized_line_is_reported_before_it_ends_and_is_not_held() {
     let (mut framer, mut out) = (Framer::new(Arc::new(1000.into())), Vec::new());
     for _ in 0..100 {
         framer.feed(&[b'x'; 300], &mut out);
-        assert!(framer.partial.capacity() <= 1000);
     }
+    assert!(framer.undecided.is_empty() && framer.open.unwrap().into_text().is_none());
     assert_eq!(out.len(), 1);
     assert_eq!(framed(format!("{}\n{ECHO_1}", "x".repeat(1001))), ["line 1", "1"]);
     assert_eq!(framed(format!("{{\"a\":[\n{}{ECHO_1}", "1234567,\n".repeat(111))), ["line 1", "1"]);
@@ -117,6 +117,57 @@ fn a_value_with_a_body_on_a_line_of_its_own_is_not_a_new_message() {
 }
 
 #[test]
+fn arrays_commas_comments_and_record_separators_change_nothing() {
+    let indented = PRETTY_2.replace('\n', "\n  ");
+    for input in [
+        format!("[{ECHO_1},{ECHO_2}]"),
+        format!("[\n  {ECHO_1},\n  {indented}\n]\n"),
+        format!("[{ECHO_1}, {PRETTY_2}]"),
+        format!("[ {ECHO_1}\n, {ECHO_2},\n]"),
+        format!("[][{ECHO_1}]\n\u{FEFF}[[{ECHO_2}]]"),
+        format!("{ECHO_1},\n{PRETTY_2},\n"),
+        format!("# {ECHO_2}\n{ECHO_1} // it's \"one\n  // {{\n{ECHO_2} # two"),
+        format!("[ # all\n{ECHO_1},\n{}]", PRETTY_2.replace('\n', "\n  // \"}\n")),
+        format!("\x1E{ECHO_1}\n\x1E{PRETTY_2}\n"),
+        format!("\x1E{ECHO_1}\x1E{ECHO_2}"),
+    ] {
+        assert_eq!(framed(&input), BOTH, "{input}");
+    }
+}
+
+#[test]
+fn the_limit_is_for_each_message_of_an_array_and_not_for_its_line() {
+    assert_eq!(framed(format!("[{}]", [ECHO_1; 100].join(","))), ["1"; 100]);
+    let large = format!(r#"{{"a":"{}","b":[{ECHO_2}]}}"#, "x".repeat(1000));
+    assert_eq!(framed(format!("[{ECHO_1},{large},{ECHO_1}]")), ["1", "line 1", "1"]);
+}
+
+#[test]
+fn a_bad_item_of_an_array_costs_only_itself() {
+    for bad in ["7", r#""a,b""#, "null", "{'type':'echo'}", r#"{"type":}"#] {
+        assert_eq!(framed(format!("[{ECHO_1},{bad},{ECHO_1}]")), ["1", "line 1", "1"], "{bad}");
+    }
+    for (cut, _) in ECHO_2.char_indices().skip(1) {
+        let input = format!("[\n  {}\n  {ECHO_2},\n  {ECHO_1}\n]", &ECHO_2[..cut]);
+        assert_eq!(framed(&input), ["line 2", BOTH[1], "1"], "{input}");
+    }
+}
+
+#[test]
+fn an_array_that_is_cut_short_is_reported() {
+    assert_eq!(framed(format!("\n[\n{ECHO_1},\n")), ["1", "line 2"]);
+    assert_eq!(framed(format!("[\n{ECHO_1},\n{{\"type\"")), ["1", "line 3"]);
+}
+
+#[test]
+fn a_line_that_merely_starts_with_a_bracket_runs_nothing() {
+    assert_eq!(
+        framed(format!("[INFO] {ECHO_2}\n[1,{ECHO_2}]\n{ECHO_1}")),
+        ["line 1", "line 2", "1"]
+    );
+}
+
+#[test]
 fn nesting_is_limited_to_128() {
     let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
     assert_eq!(framed(format!(r#"{{"type":"echo","echo":{}}}"#, nested(127))), [nested(127)]);
@@ -131,8 +182,8 @@ proptest! {
     })]
 
     #[test]
-    fn a_message_after_any_garbage_is_answered(garbage in r#"[{}\[\]":,\\ \n\ra1]{0,40}"#) {
+    fn a_message_after_any_garbage_is_answered(garbage in r#"[{}\[\]":,\\ \n\ra1#/\x1E]{0,40}"#) {
         let framed = framed(format!("{garbage}\n{ECHO_1}\n"));
-        prop_assert_eq!(framed.last().map(String::as_str), Some("1"));
+        prop_assert!(framed.iter().any(|found| found == "1"));
     }
 }
