@@ -65,13 +65,14 @@ impl Reader {
         messages: &mut Vec<Incoming>,
     ) -> anyhow::Result<()> {
         self.framer.feed(piece, messages);
-        if self.is_strict
-            && let Some(index) = messages.iter().position(|message| self.is_bad(message))
-        {
-            let line_number = messages[index].line_number();
-            messages.truncate(index + 1);
-            self.inbox.push(messages);
-            bail!("stopped at line {line_number} because of --strict; nothing after it was run");
+        if self.is_strict {
+            for (index, message) in messages.iter().enumerate() {
+                let Some(fault) = self.fault(message) else { continue };
+                let line_number = message.line_number();
+                messages.truncate(index + 1);
+                self.inbox.push(messages);
+                bail!("--strict stopped at line {line_number}, and ran nothing after it: {fault}");
+            }
         }
         if is_whole_read {
             self.inbox.try_shortcut(messages);
@@ -80,15 +81,17 @@ impl Reader {
         Ok(())
     }
 
-    /// Whether `message` fails whatever the log holds.
-    fn is_bad(&self, message: &Incoming) -> bool {
+    /// Why `message` fails whatever the log holds, if it does.
+    fn fault(&self, message: &Incoming) -> Option<String> {
         match message {
-            Incoming::Request { request: Ok(Request::Write(command, _)), .. } => {
-                command.payload.len() > self.max_entry_bytes
+            Incoming::Request { request: Ok(Request::Write(command, _)), .. }
+                if command.payload.len() > self.max_entry_bytes =>
+            {
+                Some("the entry is larger than --max-entry-bytes".to_owned())
             }
-            Incoming::Request { request, .. } => request.is_err(),
-            Incoming::Peer { .. } => false,
-            Incoming::Unanswerable { .. } => true,
+            Incoming::Request { request: Err(failure), .. } => Some(failure.text.clone()),
+            Incoming::Unanswerable { problem, .. } => Some(problem.clone()),
+            Incoming::Request { .. } | Incoming::Peer { .. } => None,
         }
     }
 }

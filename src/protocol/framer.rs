@@ -18,6 +18,9 @@ use super::message::{Incoming, Parser};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{FEFF}".as_bytes();
 
+/// The last is the fence of a code block, which comes along when messages are pasted from Markdown.
+const COMMENT_MARKS: [&[u8]; 3] = [b"#", b"//", b"```"];
+
 /// Starts each record of a JSON text sequence (RFC 7464), as `jq --seq` writes it.
 const RECORD_SEPARATOR: u8 = 0x1E;
 
@@ -58,12 +61,16 @@ enum Token {
 impl Token {
     /// The first of `text`, which is not empty. `None` if it may be only the start of one.
     fn first(text: &[u8], ends_line: bool) -> Option<Self> {
+        let may_become = |mark: &[u8]| !ends_line && mark.starts_with(text);
         Some(match text {
+            [b'{', ..] => Self::Other(b'{'),
             [b' ' | b'\t' | b'\x0C', ..] => Self::Blank,
-            [b'#', ..] | [b'/', b'/', ..] => Self::Comment,
+            _ if COMMENT_MARKS.iter().any(|mark| text.starts_with(mark)) => Self::Comment,
             [RECORD_SEPARATOR, ..] => Self::RecordSeparator,
             _ if text.starts_with(BYTE_ORDER_MARK) => Self::ByteOrderMark,
-            _ if !ends_line && (text == b"/" || BYTE_ORDER_MARK.starts_with(text)) => return None,
+            _ if may_become(BYTE_ORDER_MARK) || COMMENT_MARKS.into_iter().any(may_become) => {
+                return None;
+            }
             _ => Self::Other(text[0]),
         })
     }

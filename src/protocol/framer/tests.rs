@@ -129,6 +129,7 @@ fn arrays_commas_comments_and_record_separators_change_nothing() {
         format!("# {ECHO_2}\n{ECHO_1} // it's \"one\n  // {{\n{ECHO_2} # two"),
         format!("[ # all\n{ECHO_1},\n{}]", PRETTY_2.replace('\n', "\n  // \"}\n")),
         format!("\x1E{ECHO_1}\n\x1E{PRETTY_2}\n"),
+        format!("```json\n{ECHO_1}\n{ECHO_2}\n```\n"),
         format!("\x1E{ECHO_1}\x1E{ECHO_2}"),
     ] {
         assert_eq!(framed(&input), BOTH, "{input}");
