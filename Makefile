@@ -47,4 +47,5 @@ cluster: build
 
 # ARGS is `[PATTERN] [-- NODE_FLAG...]`.
 maelstrom: build
+	cargo build --release --locked --example maelstrom-faults --example maelstrom-txn
 	maelstrom/run $(ARGS)
