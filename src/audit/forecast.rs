@@ -1,13 +1,10 @@
 //! What a start would do. The half of recovery that decides is run for real, on a state of nothing.
 
-use std::fmt;
-
-use serde::Serialize;
 use tracing::subscriber::{NoSubscriber, with_default};
 
-use super::damage::{DamagedPlace, settle};
+use super::damage::{DamagedPlace, Span};
 use super::inventory::Inventory;
-use crate::cli::tools::output::{Span, counted};
+use super::recheck;
 use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::Entry;
@@ -17,21 +14,20 @@ use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::store::{StateMachine, history};
 use crate::units::Offset;
 
-#[derive(Default, Serialize)]
+#[derive(Default)]
 pub(crate) struct Forecast {
-    outcome: Outcome,
+    pub outcome: Outcome,
     /// The snapshot that it loads.
-    snapshot: Option<String>,
+    pub snapshot: Option<String>,
     /// The entries that it reads after that.
-    replays: Option<Span>,
-    torn_bytes: u64,
+    pub replays: Option<Span>,
+    pub torn_bytes: u64,
     /// What interrupted work has left behind, to be deleted.
-    leftovers: Vec<String>,
+    pub leftovers: Vec<String>,
 }
 
-#[derive(Default, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Outcome {
+#[derive(Default, PartialEq)]
+pub(crate) enum Outcome {
     #[default]
     Creates,
     Starts,
@@ -40,25 +36,21 @@ enum Outcome {
 
 impl Forecast {
     /// Also returns the damage that recovery meets.
-    pub fn make(dir: &Dir, layout: &Inventory) -> anyhow::Result<(Self, Vec<DamagedPlace>)> {
-        let places =
-            |(_, met): &(_, Vec<DamagedPlace>)| met.iter().map(DamagedPlace::place).collect();
-        // What the engine would warn of is in the report.
-        let rehearsed =
-            with_default(NoSubscriber::new(), || settle(|| rehearse(dir, layout), places));
-        rehearsed.or_else(|error| match error.downcast()? {
-            Error::Damaged(damage) => {
-                let offsets = damage.offset.map(|offset| format!(" (offset {offset})"));
-                let mut problem = DamagedPlace::from(*damage);
-                problem.problem.extend(offsets);
-                Ok((Self { outcome: Outcome::Refuses, ..Self::default() }, vec![problem]))
-            }
-            error => Err(error.into()),
-        })
+    pub fn make(dir: &Dir, inventory: &Inventory) -> Result<(Self, Vec<DamagedPlace>)> {
+        // What recovery would warn of is in the result.
+        let rehearsed = with_default(NoSubscriber::new(), || {
+            recheck::until_stable(dir, || rehearse(dir, inventory), |(_, met)| met.clone())
+        });
+        let Err(Error::Damaged(damage)) = &rehearsed else { return rehearsed };
+        let mut place = DamagedPlace::from(&**damage);
+        if let Some(offset) = damage.offset {
+            place.problem += &format!(" (offset {offset})");
+        }
+        Ok((Self { outcome: Outcome::Refuses, ..Self::default() }, vec![place]))
     }
 }
 
-fn rehearse(dir: &Dir, layout: &Inventory) -> Result<(Forecast, Vec<DamagedPlace>)> {
+fn rehearse(dir: &Dir, inventory: &Inventory) -> Result<(Forecast, Vec<DamagedPlace>)> {
     // Listed first, so that no snapshot is newer than the survey.
     let names = dir.list()?;
     let Some(survey) = Survey::take(dir)? else {
@@ -72,7 +64,7 @@ fn rehearse(dir: &Dir, layout: &Inventory) -> Result<(Forecast, Vec<DamagedPlace
         ..Forecast::default()
     };
     let mut met = Vec::new();
-    let is_a_bare_log = start > Offset(0) && !survey.metadata.has_base && !layout.needs_base();
+    let is_a_bare_log = start > Offset(0) && !survey.metadata.has_base && !inventory.needs_base();
     if !is_a_bare_log {
         let snapshots = history::find_snapshots(dir, &names, &survey)?;
         let from = history::recover::<Nothing>(&snapshots, &survey)?.1.from;
@@ -90,32 +82,6 @@ fn rehearse(dir: &Dir, layout: &Inventory) -> Result<(Forecast, Vec<DamagedPlace
         forecast.leftovers.extend(drafts.map(|offset| SNAPSHOT_DRAFT.name(offset)));
     }
     Ok((forecast, met))
-}
-
-impl fmt::Display for Forecast {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.outcome {
-            Outcome::Creates => return writeln!(out, "Recovery would create an empty log."),
-            Outcome::Refuses => return writeln!(out, "Recovery would refuse to start."),
-            Outcome::Starts => {}
-        }
-        let mut steps = Vec::new();
-        steps.extend(self.snapshot.iter().map(|snapshot| format!("load {snapshot}")));
-        steps.extend(self.replays.map(|offsets| format!("replay {offsets}")));
-        if self.torn_bytes > 0 {
-            steps.push(format!(
-                "trim a torn write of {}",
-                counted(self.torn_bytes, "byte", "bytes")
-            ));
-        }
-        if !self.leftovers.is_empty() {
-            steps.push(format!("delete what is left over ({})", self.leftovers.join(" ")));
-        }
-        match steps.is_empty() {
-            true => writeln!(out, "Recovery would have nothing to do."),
-            false => writeln!(out, "Recovery would {}.", steps.join(", then ")),
-        }
-    }
 }
 
 /// Takes any snapshot and any entry, so that the forecast holds for any state machine.

@@ -1,23 +1,19 @@
 //! Which files make up the log, from their names and headers alone.
 //!
-//! It follows the same chain as [`Survey`], but where a link is missing it notes that and goes on.
-
-use std::collections::BTreeMap;
+//! It follows the same [`chain`] as recovery, but where that is broken it notes so and goes on.
 
 use super::damage::DamagedPlace;
+use super::headers::{self, Headers};
 use super::reconstruct;
-use crate::disk::{Access, Dir, File};
+use crate::disk::Dir;
 use crate::error::Result;
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
-use crate::log::format::names::{Family, INDEX, REPAIRING, SEGMENT};
+use crate::log::format::names::{INDEX, REPAIRING, SEGMENT};
 use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
+use crate::log::open::chain::{self, BEYOND_THE_CHAIN, Break, holds_batches};
 use crate::log::open::survey::Survey;
-use crate::log::open::tail::end_of_nonzero_bytes;
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
-use crate::units::{Boundary, Offset, Position};
-
-/// The headers of one family's files, by the offsets in their names.
-pub(crate) type Headers<H> = BTreeMap<Offset, Result<H, DamagedPlace>>;
+use crate::units::{Offset, Position};
 
 pub(crate) struct Inventory {
     pub names: Vec<String>,
@@ -25,13 +21,13 @@ pub(crate) struct Inventory {
     pub source: MetadataSource,
     /// Oldest first, with no gap between them. Empty unless the source [describes a
     /// log](MetadataSource::describes_a_log).
-    pub links: Vec<NeededSegment>,
+    pub segments: Vec<NeededSegment>,
     pub snapshots: Headers<SnapshotHeader>,
     /// Damage to the metadata, and files that contradict it.
-    pub problems: Vec<DamagedPlace>,
+    pub damage: Vec<DamagedPlace>,
 }
 
-/// Where a layout's metadata comes from.
+/// Where an inventory's metadata comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum MetadataSource {
     Read,
@@ -65,56 +61,63 @@ pub(crate) struct NeededSegment {
     pub size: Option<Position>,
 }
 
+impl NeededSegment {
+    pub fn name(&self) -> String {
+        self.header.name()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Condition {
     Present,
-    Missing,
-    BadHeader(String),
+    Broken(Break),
     /// A truncation was interrupted before it made this file, and recovery will.
     Promised,
 }
 
 impl Inventory {
     /// A file of an unknown format version is an error, as is one that cannot be read.
-    pub fn find(dir: &Dir) -> Result<Self> {
+    pub fn take(dir: &Dir) -> Result<Self> {
         // Listed first, so that no snapshot is newer than the metadata's newest segment.
-        let snapshots = headers(dir, SNAPSHOT, &dir.list()?, |file, _| SnapshotHeader::read(file))?;
-        let mut problems = Vec::new();
-        let mut read: Option<Metadata> = None;
+        let snapshots =
+            headers::read_all(dir, SNAPSHOT, &dir.list()?, |file, _| SnapshotHeader::read(file))?;
+        let mut damage = Vec::new();
+        let mut newer_copy: Option<Metadata> = None;
         for name in METADATA_NAMES {
             match DamagedPlace::catch(Metadata::read(dir, name))? {
-                Ok(copy) if read.as_ref().is_some_and(|it| it.sequence >= copy.sequence) => {}
-                Ok(copy) => read = Some(copy),
-                Err(problem) => problems.push(problem),
+                Ok(copy) if newer_copy.as_ref().is_some_and(|it| it.sequence >= copy.sequence) => {}
+                Ok(copy) => newer_copy = Some(copy),
+                Err(place) => damage.push(place),
             }
         }
         let names = dir.list()?;
-        let segments = headers(dir, SEGMENT, &names, SegmentHeader::read)?;
+        let headers = headers::read_all(dir, SEGMENT, &names, SegmentHeader::read)?;
 
-        let (source, metadata) = match read {
+        let (source, metadata) = match newer_copy {
             _ if names.iter().any(|name| name == REPAIRING) => {
-                problems =
+                damage =
                     vec![DamagedPlace::new(REPAIRING, Position(0), "a repair was interrupted")];
                 (MetadataSource::Repairing, Metadata::default())
             }
             Some(metadata) => (MetadataSource::Read, metadata),
             None if snapshots.is_empty() && matches!(Survey::take(dir), Ok(None)) => {
-                problems.clear();
+                damage.clear();
                 (MetadataSource::Unborn, Metadata::default())
             }
-            None => match reconstruct::metadata(dir, &segments, &snapshots)? {
+            None => match reconstruct::metadata(dir, &headers, &snapshots)? {
                 Some(metadata) => (MetadataSource::Inferred, metadata),
                 None => (MetadataSource::Unrecognised, Metadata::default()),
             },
         };
-        let mut layout = Self { names, metadata, source, links: Vec::new(), snapshots, problems };
+        let mut inventory =
+            Self { names, metadata, source, segments: Vec::new(), snapshots, damage };
         if source == MetadataSource::Read {
-            layout.adopt_newer_segments(dir, &segments)?;
+            inventory.adopt_newer_segments(dir, &headers)?;
         }
         if source.describes_a_log() {
-            layout.follow_chain(dir, &segments)?;
+            inventory.follow_chain(dir, &headers)?;
         }
-        Ok(layout)
+        Ok(inventory)
     }
 
     pub fn start(&self) -> Offset {
@@ -127,6 +130,19 @@ impl Inventory {
         self.start() > Offset(0) && (self.metadata.has_base || is_a_node)
     }
 
+    pub fn is_base(&self, snapshot: Offset) -> bool {
+        self.needs_base() && snapshot == self.start()
+    }
+
+    /// The snapshots from the start of the log on, oldest first, with the base even if it is missing.
+    pub fn snapshot_offsets(&self) -> Vec<Offset> {
+        let mut offsets: Vec<_> = self.snapshots.range(self.start()..).map(|(&at, _)| at).collect();
+        if self.needs_base() && offsets.first() != Some(&self.start()) {
+            offsets.insert(0, self.start());
+        }
+        offsets
+    }
+
     /// The offset that the log is known to have reached, by the metadata or by a snapshot.
     pub fn confirmed(&self) -> Offset {
         let ours = self.snapshots.iter().filter(|&(&offset, header)| {
@@ -137,7 +153,7 @@ impl Inventory {
 
     /// Whether entries lie in files that the metadata does not know, so that it cannot be trusted.
     pub fn has_unexpected_segments(&self) -> bool {
-        self.problems.iter().any(|problem| problem.file.ends_with(SEGMENT.0))
+        self.damage.iter().any(|place| place.file.ends_with(SEGMENT.0))
     }
 
     pub fn log_id(&self) -> u64 {
@@ -146,130 +162,104 @@ impl Inventory {
 
     /// Segments that the metadata has not heard of mean that it is older than they are, as in a
     /// careless copy of a running node. Their entries were acknowledged, so they join the log.
-    fn adopt_newer_segments(&mut self, dir: &Dir, segments: &Headers<SegmentHeader>) -> Result<()> {
+    fn adopt_newer_segments(&mut self, dir: &Dir, headers: &Headers<SegmentHeader>) -> Result<()> {
+        // What lies beyond an interrupted truncation is void.
+        if self.metadata.newest_pending {
+            return Ok(());
+        }
         let known = self.metadata.newest;
-        for (&first, header) in segments.range(known.first()..) {
+        for (&first, header) in headers.range(known.first()..) {
             let ours = header.as_ref().ok().filter(|header| header.log_id == known.log_id);
+            let is_beyond = first > known.first();
             let is_newer = ours.is_some_and(|header| header.generation > known.generation);
-            let is_void = self.metadata.newest_pending;
-            if is_void || first == known.first() && !is_newer || !holds_batches(dir, first)? {
+            if !(is_beyond || is_newer) || !holds_batches(dir, first)? {
                 continue;
             }
-            // A running node has rolled since. The log as it was then is still there to be checked.
-            if Metadata::read_newer(dir).is_ok_and(|(now, _)| now.newest != known)
-                && first > known.first()
-            {
+            // A running writer has rolled since. The log as it was is still there to be checked.
+            if is_beyond && Metadata::read_newer(dir).is_ok_and(|(now, _)| now.newest != known) {
                 break;
             }
-            let problem = "it holds entries, but is newer than the metadata knows";
-            self.problems.push(DamagedPlace::new(&SEGMENT.name(first), FIRST_BATCH, problem));
+            self.damage.push(DamagedPlace::new(
+                &SEGMENT.name(first),
+                FIRST_BATCH,
+                BEYOND_THE_CHAIN,
+            ));
             if let Some(header) = ours {
-                (self.source, self.metadata.newest) = (MetadataSource::Outdated, *header);
+                self.source = MetadataSource::Outdated;
+                self.metadata.newest = *header;
             }
         }
         Ok(())
     }
 
-    fn follow_chain(&mut self, dir: &Dir, segments: &Headers<SegmentHeader>) -> Result<()> {
-        let start = self.start();
-        let mut next = self.newest_link(segments);
-        while next.header.first() > start {
-            let end = next.header.first();
-            let is_known = next.condition == Condition::Present
-                || next.end.is_none() && next.header.previous_size > FIRST_BATCH;
-            let named = Some(next.header.previous_first).filter(|&first| is_known && first < end);
-            let first = self.predecessor(segments, named, end);
-            let (header, condition) = match segments.get(&first) {
-                Some(Ok(header)) if header.log_id == self.log_id() => (*header, Condition::Present),
-                found => {
-                    let condition = Condition::of_unusable(found);
-                    (
-                        reconstruct::header(dir, first, self.log_id(), self.metadata.sequence)?,
-                        condition,
-                    )
-                }
-            };
-            let size = match named == Some(first) {
-                true => Some(next.header.previous_size),
-                false => Some(header.rewritten_size).filter(|&size| size > FIRST_BATCH),
-            };
-            let link = NeededSegment { header, condition, end: Some(end), size };
-            self.links.push(std::mem::replace(&mut next, link));
+    fn follow_chain(&mut self, dir: &Dir, headers: &Headers<SegmentHeader>) -> Result<()> {
+        let firsts: Vec<_> = headers.keys().copied().collect();
+        let mut next = self.newest_segment(headers);
+        while next.header.first() > self.start() {
+            let previous = self.segment_before(dir, &next, headers, &firsts)?;
+            self.segments.push(next);
+            next = previous;
         }
-        self.links.push(next);
-        self.links.reverse();
+        self.segments.push(next);
+        self.segments.reverse();
         Ok(())
     }
 
-    fn newest_link(&self, segments: &Headers<SegmentHeader>) -> NeededSegment {
-        let Metadata { newest: header, newest_pending, .. } = self.metadata;
-        let condition = match segments.get(&header.first()) {
-            _ if newest_pending && self.confirmed() <= header.first() => Condition::Promised,
-            Some(Ok(found)) if *found == header => Condition::Present,
-            Some(Ok(found)) if found.log_id == header.log_id => Condition::BadHeader(
-                "it is not the newest segment that the metadata describes".to_owned(),
-            ),
-            found => Condition::of_unusable(found),
+    fn newest_segment(&self, headers: &Headers<SegmentHeader>) -> NeededSegment {
+        let header = self.metadata.newest;
+        let condition = match self.accept(headers, header.first()) {
+            _ if chain::newest_is_promised(&self.metadata, self.confirmed()) => Condition::Promised,
+            Ok(_) => Condition::Present,
+            Err(cause) => Condition::Broken(cause),
         };
         NeededSegment { header, condition, end: None, size: None }
     }
 
-    /// The first offset of the segment that ends at `end`. `named` is what the next one's header says.
-    fn predecessor(
+    fn segment_before(
         &self,
-        segments: &Headers<SegmentHeader>,
-        named: Option<Offset>,
-        end: Offset,
-    ) -> Offset {
-        let start = self.start();
-        let nearest = segments.range(..end).next_back().map(|(&first, _)| first);
-        let Some(named) = named else { return nearest.unwrap_or(start) };
-        // A compaction gives the rest of the oldest segment a new name, which no header mentions.
-        let renamed =
-            |firsts: Vec<Offset>| firsts.into_iter().rfind(|&it| named < it && it <= start);
-        match renamed(segments.range(..=start).map(|(&first, _)| first).collect()) {
-            Some(first) => first,
-            None if segments.contains_key(&named) => named,
-            None => {
-                let by_its_index = || renamed(INDEX.among(&self.names));
-                nearest.filter(|&first| first > named).or_else(by_its_index).unwrap_or(named)
+        dir: &Dir,
+        next: &NeededSegment,
+        headers: &Headers<SegmentHeader>,
+        firsts: &[Offset],
+    ) -> Result<NeededSegment> {
+        let (start, end) = (self.start(), next.header.first());
+        // A guessed header names nothing. But the newest one has a copy in the metadata.
+        let has_a_copy = next.end.is_none() && next.header.previous_size > FIRST_BATCH;
+        let is_trusted = next.condition == Condition::Present || has_a_copy;
+        let link = chain::link_before(&next.header, start, firsts).filter(|_| is_trusted);
+
+        let nearest = headers.range(..end).next_back().map(|(&first, _)| first);
+        let first = match (link, nearest) {
+            (None, _) => nearest.unwrap_or(start),
+            (Some(link), _) if headers.contains_key(&link.first) => link.first,
+            // The file is missing, but another holds some of its offsets.
+            (Some(link), Some(nearest)) if nearest > link.first => nearest,
+            // If a compaction had renamed the missing file, its index still tells the name.
+            (Some(link), _) => chain::link_before(&next.header, start, &INDEX.among(&self.names))
+                .map_or(link.first, |by_index| by_index.first),
+        };
+        let (header, condition) = match self.accept(headers, first) {
+            Ok(header) => (header, Condition::Present),
+            Err(cause) => {
+                let guessed =
+                    reconstruct::header(dir, first, self.log_id(), self.metadata.sequence)?;
+                (guessed, Condition::Broken(cause))
             }
+        };
+        let linked_size = link.filter(|link| link.first == first).and_then(|link| link.size);
+        let own_size = Some(header.rewritten_size).filter(|&size| size > FIRST_BATCH);
+        Ok(NeededSegment { header, condition, end: Some(end), size: linked_size.or(own_size) })
+    }
+
+    fn accept(
+        &self,
+        headers: &Headers<SegmentHeader>,
+        first: Offset,
+    ) -> Result<SegmentHeader, Break> {
+        match headers.get(&first) {
+            Some(Ok(header)) => chain::accept(*header, &self.metadata),
+            Some(Err(place)) => Err(Break::BadHeader(place.problem.clone())),
+            None => Err(Break::Missing),
         }
     }
-}
-
-impl Condition {
-    fn of_unusable(found: Option<&Result<SegmentHeader, DamagedPlace>>) -> Self {
-        match found {
-            None => Self::Missing,
-            Some(Ok(_)) => Self::BadHeader("it belongs to another log".to_owned()),
-            Some(Err(problem)) => Self::BadHeader(problem.problem.clone()),
-        }
-    }
-}
-
-/// A file that a running node deletes meanwhile is left out.
-fn headers<H>(
-    dir: &Dir,
-    family: Family,
-    names: &[String],
-    read: impl Fn(&File, Offset) -> Result<H>,
-) -> Result<Headers<H>> {
-    let mut headers = BTreeMap::new();
-    for offset in family.among(names) {
-        if let Some(file) = dir.open_if_present(&family.name(offset), Access::Read)? {
-            headers.insert(offset, DamagedPlace::catch(read(&file, offset))?);
-        }
-    }
-    Ok(headers)
-}
-
-fn holds_batches(dir: &Dir, first: Offset) -> Result<bool> {
-    let file = dir.open(&SEGMENT.name(first), Access::Read)?;
-    Ok(end_of_nonzero_bytes(&file, FIRST_BATCH, file.end()?)? > FIRST_BATCH)
-}
-
-/// A boundary of which only the offset is known.
-pub(crate) fn bare(offset: Offset) -> Boundary {
-    Boundary { offset, ..Boundary::default() }
 }

@@ -1,9 +1,22 @@
-//! Reads a directory past its damage, and mends it.
+//! Reads a directory past its damage, and mends it. It prints nothing.
+//!
+//! Recovery stops at the first damage; the audit goes on, with the log's own decoders:
+//!
+//! 1. The [`inventory`] works out which files make up the log, from their [`headers`]. What is lost
+//!    of those, [`reconstruct`] guesses.
+//! 2. The [`checker`] reads each of those files, a segment through the [`segment_reader`].
+//! 3. The result is a [`checked_log`], which lists all [`damage`]. A repair is planned from that.
+//!
+//! Only a repair writes, or needs the lock. All else is safe beside a writer, thanks to [`recheck`].
 
+pub(crate) mod checked_log;
 pub(crate) mod checker;
 pub(crate) mod damage;
 pub(crate) mod forecast;
+mod headers;
+pub(crate) mod intact_entries;
 pub(crate) mod inventory;
+pub(crate) mod recheck;
 mod reconstruct;
 pub(crate) mod repair;
-pub(crate) mod segment_reader;
+mod segment_reader;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::inventory::{Headers, bare};
+use super::headers::Headers;
 use crate::disk::{Access, Dir};
 use crate::error::Result;
 use crate::log::format::batch::{BATCH_MAGIC, BatchHeader};
@@ -10,7 +10,7 @@ use crate::log::format::metadata::Metadata;
 use crate::log::format::names::SEGMENT;
 use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
 use crate::snapshot::format::SnapshotHeader;
-use crate::units::Offset;
+use crate::units::{Boundary, Offset};
 
 /// How much of a segment is searched for a batch header, and how many are tried.
 const SEARCHED_BYTES: usize = 4 << 20;
@@ -38,15 +38,16 @@ pub(crate) fn header(
     };
     let searched_bytes = file.end()?.0.min(SEARCHED_BYTES as u64) as usize;
     let bytes = file.read_vec(searched_bytes, FIRST_BATCH)?;
-    let mut batches = memchr::memmem::find_iter(&bytes, &BATCH_MAGIC).take(TRIED_BATCHES);
-    let found = batches.find_map(|index| {
-        let generations = (0..=sequence + 1).rev().take(TRIED_GENERATIONS);
-        generations.map(|generation| SegmentHeader { generation, ..unknown }).find(|header| {
-            BatchHeader::decode(&bytes[index..], header.seed(), FIRST_BATCH + index as u64)
-                .is_some()
-        })
-    });
-    Ok(found.unwrap_or(unknown))
+    for index in memchr::memmem::find_iter(&bytes, &BATCH_MAGIC).take(TRIED_BATCHES) {
+        let position = FIRST_BATCH + index as u64;
+        for generation in (0..=sequence + 1).rev().take(TRIED_GENERATIONS) {
+            let header = SegmentHeader { generation, ..unknown };
+            if BatchHeader::decode(&bytes[index..], header.seed(), position).is_some() {
+                return Ok(header);
+            }
+        }
+    }
+    Ok(unknown)
 }
 
 /// Metadata for the longest log that the files allow. `None` if none has a sound header.
@@ -64,16 +65,18 @@ pub(crate) fn metadata(
         Err(_) => Some((first, None)),
     });
     let our_segments: BTreeMap<_, _> = our_segments.collect();
+    let boundary_at = |offset| match our_segments.get(&offset) {
+        Some(Some(header)) => header.start,
+        _ => bare(offset),
+    };
     let oldest_snapshot = snapshots.iter().find_map(|(&offset, header)| match header {
         Ok(header) if header.log_id != log_id => None,
         Ok(header) if header.at.offset == offset => Some(header.at),
-        _ => Some(our_segments.get(&offset).copied().flatten().map_or(bare(offset), |it| it.start)),
+        _ => Some(boundary_at(offset)),
     });
     let start = match our_segments.first_key_value() {
         Some((Offset(0), _)) => bare(Offset(0)),
-        Some((&first, header)) => {
-            oldest_snapshot.unwrap_or(header.map_or(bare(first), |header| header.start))
-        }
+        Some((&first, _)) => oldest_snapshot.unwrap_or(boundary_at(first)),
         None => oldest_snapshot.unwrap_or_default(),
     };
 
@@ -100,4 +103,9 @@ fn commonest_log_id(
         *counts.entry(log_id).or_default() += 1;
     }
     counts.into_iter().max_by_key(|&(_, count)| count).map(|(log_id, _)| log_id)
+}
+
+/// A boundary of which only the offset is known.
+fn bare(offset: Offset) -> Boundary {
+    Boundary { offset, ..Boundary::default() }
 }

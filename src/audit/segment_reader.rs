@@ -6,9 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use indicatif::ProgressBar;
-
-use super::damage::DamagedPlace;
+use super::damage::{DamagedPlace, Span};
 use super::inventory::{Condition, Inventory, NeededSegment};
 use crate::codec::Fields;
 use crate::disk::{Access, Dir, File};
@@ -18,6 +16,7 @@ use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
 use crate::log::format::names::{INDEX, SEGMENT};
 use crate::log::format::record::{Record, record_bytes, records};
 use crate::log::format::segment::{FIRST_BATCH, Segment};
+use crate::log::open::chain::Break;
 use crate::log::open::tail::Tail;
 use crate::log::read::index::Slot;
 use crate::log::read::scanner::{BAD_PAYLOAD, Scanner};
@@ -30,7 +29,7 @@ pub(crate) struct SegmentContents {
     pub end: Boundary,
     /// Where its last intact batch ends.
     pub size: Position,
-    pub problems: Vec<DamagedPlace>,
+    pub damage: Vec<DamagedPlace>,
     /// The entries that were not handed out, from the start of the log on.
     pub unproven: Vec<Range<Offset>>,
     /// The bytes of a write that a crash interrupted, or that is under way.
@@ -38,117 +37,125 @@ pub(crate) struct SegmentContents {
 }
 
 /// Takes each proven entry, in order.
-pub(crate) type Visit<'a> = &'a mut dyn FnMut(Entry<'_>) -> Result<()>;
+type Visit<'a> = &'a mut dyn FnMut(Entry<'_>) -> Result<()>;
 
-/// Hands the entries of `link` that the log holds to `visit`.
-pub(crate) fn walk(
+/// Hands the entries of `needed` that the log holds to `visit`. `on_batch` is told how far it is.
+pub(super) fn read_segment(
     dir: &Dir,
-    layout: &Inventory,
-    link: &NeededSegment,
-    progress: &ProgressBar,
+    inventory: &Inventory,
+    needed: &NeededSegment,
+    on_batch: &dyn Fn(Position),
     visit: Visit<'_>,
 ) -> Result<SegmentContents> {
-    let first = link.header.first();
-    let mut walker = SegmentReader {
+    let first = needed.header.first();
+    let mut reader = SegmentReader {
         dir,
-        layout,
-        link,
-        progress,
+        inventory,
+        needed,
+        on_batch,
         visit,
-        owed: link.end.unwrap_or(layout.confirmed().max(first)),
-        handed: first.max(layout.start()),
-        walked: SegmentContents {
-            end: link.header.start,
+        durable_end: needed.end.unwrap_or(inventory.confirmed().max(first)),
+        next_to_visit: first.max(inventory.start()),
+        contents: SegmentContents {
+            end: needed.header.start,
             size: FIRST_BATCH,
             ..SegmentContents::default()
         },
     };
-    match &link.condition {
+    match &needed.condition {
         Condition::Promised => {}
-        Condition::Missing => walker.lose_the_rest(Position(0), "the file is missing"),
+        Condition::Broken(cause @ Break::Missing) => {
+            reader.lose_the_rest(Position(0), &cause.to_string())
+        }
         condition => {
-            let file = Arc::new(dir.open(&link.header.name(), Access::Read)?);
-            walker.read(&file)?;
-            if let Condition::BadHeader(flaw) = condition {
-                walker.blame_header(flaw);
+            let file = Arc::new(dir.open(&needed.name(), Access::Read)?);
+            reader.read(&file)?;
+            if let Condition::Broken(cause) = condition {
+                reader.blame_header(&cause.to_string());
             }
         }
     }
-    walker.hand_up_to(walker.walked.end.offset);
-    Ok(walker.walked)
+    reader.give_up_below(reader.contents.end.offset);
+    Ok(reader.contents)
 }
 
 struct SegmentReader<'a, 'v> {
     dir: &'a Dir,
-    layout: &'a Inventory,
-    link: &'a NeededSegment,
-    progress: &'a ProgressBar,
+    inventory: &'a Inventory,
+    needed: &'a NeededSegment,
+    on_batch: &'a dyn Fn(Position),
     visit: Visit<'v>,
     /// The entries below this offset are known to have been durable.
-    owed: Offset,
+    durable_end: Offset,
     /// The entries below this offset are handed out, or passed over.
-    handed: Offset,
-    walked: SegmentContents,
+    next_to_visit: Offset,
+    contents: SegmentContents,
 }
 
 impl SegmentReader<'_, '_> {
     fn read(&mut self, file: &Arc<File>) -> Result<()> {
-        let is_sealed = self.link.end.is_some();
-        let ends_cleanly = is_sealed || self.measure_newest(file)?;
+        let is_sealed = self.needed.end.is_some();
+        let end_is_known = is_sealed || self.measure_newest(file)?;
         let file_end = file.end()?;
-        let mut scanner = Scanner::new(file.clone(), self.link.header.seed(), file_end);
-        let (mut position, shown_before) = (FIRST_BATCH, self.progress.position());
-        while self.walked.end.offset < self.owed || !ends_cleanly {
-            self.progress.set_position(shown_before + position.0);
-            let next = self.walked.end.offset;
+        let mut scanner = Scanner::new(file.clone(), self.needed.header.seed(), file_end);
+        let mut position = FIRST_BATCH;
+        loop {
+            let next = self.contents.end.offset;
+            // Where nothing is known to have been durable, a flaw is the end and not damage.
+            let was_durable = next < self.durable_end;
+            if end_is_known && !was_durable {
+                break;
+            }
+            (self.on_batch)(position);
             let flaw = match scanner.batch(position, next)? {
                 Ok(batch) if batch.count > 0 => {
                     let bytes = scanner.record_bytes(position, &batch);
-                    if next >= self.owed && !records(bytes).all(|record| record.is_intact()) {
+                    if !was_durable && !records(bytes).all(|record| record.is_intact()) {
                         break;
                     }
                     self.take_batch(position, &batch, bytes)?;
                     position += batch.size_bytes();
-                    self.walked.size = position;
+                    self.contents.size = position;
                     continue;
                 }
-                _ if next >= self.owed => break,
+                _ if !was_durable => break,
                 _ if position >= file_end => "the file ends early",
                 Ok(_) => "a batch is missing",
                 Err(flaw) => flaw,
             };
-            let Some((resume, batch)) = self.next_batch(&mut scanner, position)? else {
-                self.salvage(file, next..self.owed)?;
+            let Some((found_at, batch)) = self.next_batch(&mut scanner, position)? else {
+                self.read_by_index(file, next..self.durable_end)?;
                 self.lose_the_rest(position.min(file_end), flaw);
                 return Ok(());
             };
-            self.salvage(file, next..batch.first)?;
+            self.read_by_index(file, next..batch.first)?;
             self.report(position, next..batch.first, flaw);
-            (position, self.walked.end.offset) = (resume, batch.first);
+            position = found_at;
+            self.contents.end.offset = batch.first;
         }
-        if let Some(size) = self.link.size.filter(|&size| position > size || file_end < size) {
-            self.report(
-                size.min(file_end),
-                Range::default(),
-                &format!("it was sealed at {size} bytes"),
-            );
+        if let Some(size) = self.needed.size.filter(|&size| position > size || file_end < size) {
+            let flaw = format!("it was sealed at {size} bytes");
+            self.report(size.min(file_end), Range::default(), &flaw);
         }
         Ok(())
     }
 
-    /// Asks recovery where the newest segment ends. If it finds damage instead, the walk must cover
-    /// all that any witness vouches for, and then goes on for as long as batches are whole.
+    /// Asks recovery where the newest segment ends, and returns whether it could tell. If it finds
+    /// damage instead, the read must cover all that any witness vouches for, and then goes on for
+    /// as long as batches are whole.
     fn measure_newest(&mut self, file: &Arc<File>) -> Result<bool> {
         if let Ok(tail) =
-            DamagedPlace::catch(Tail::scan(file.clone(), self.link.header, self.owed))?
+            DamagedPlace::catch(Tail::scan(file.clone(), self.needed.header, self.durable_end))?
         {
-            (self.owed, self.walked.torn) = (tail.end.offset, tail.torn);
+            self.durable_end = tail.end.offset;
+            self.contents.torn = tail.torn;
             return Ok(true);
         }
-        let mut scanner = Scanner::new(file.clone(), self.link.header.seed(), file.end()?);
+        let mut scanner = Scanner::new(file.clone(), self.needed.header.seed(), file.end()?);
         let mut position = FIRST_BATCH;
         while let Some((found, witness)) = scanner.find_header(position)? {
-            (position, self.owed) = (found + 1, self.owed.max(witness.synced));
+            self.durable_end = self.durable_end.max(witness.synced);
+            position = found + 1;
         }
         Ok(false)
     }
@@ -159,17 +166,18 @@ impl SegmentReader<'_, '_> {
         let mut end =
             Boundary { offset: batch.first, term: batch.term, bytes_before: batch.bytes_before };
         // A truncation may have sealed the segment inside its last batch.
-        let wanted = self.link.end.map_or(usize::MAX, |sealed| (sealed - batch.first) as usize);
+        let wanted = self.needed.end.map_or(usize::MAX, |sealed| (sealed - batch.first) as usize);
         for record in records(bytes).take(wanted) {
-            match record.is_intact() {
-                true => self.hand(end.offset, batch.term, record)?,
-                false => self.report(at, end.offset..end.offset + 1, BAD_PAYLOAD),
+            if record.is_intact() {
+                self.visit_entry(end.offset, batch.term, record)?;
+            } else {
+                self.report(at, end.offset..end.offset + 1, BAD_PAYLOAD);
             }
             at += record.size_bytes();
             end.offset += 1;
             end.bytes_before += record.size_bytes();
         }
-        self.walked.end = end;
+        self.contents.end = end;
         Ok(())
     }
 
@@ -180,8 +188,8 @@ impl SegmentReader<'_, '_> {
         mut position: Position,
     ) -> Result<Option<(Position, BatchHeader)>> {
         while let Some((found, batch)) = scanner.find_header(position)? {
-            if batch.first > self.walked.end.offset {
-                let is_in_segment = self.link.end.is_none_or(|end| batch.first < end);
+            if batch.first > self.contents.end.offset {
+                let is_in_segment = self.needed.end.is_none_or(|end| batch.first < end);
                 return Ok(is_in_segment.then_some((found, batch)));
             }
             position = found + 1;
@@ -191,15 +199,14 @@ impl SegmentReader<'_, '_> {
 
     /// Hands out those of `offsets` that the index finds and proves, as a read would. Their term is
     /// gone with the batch's header, so a member's cannot be had this way.
-    fn salvage(&mut self, file: &File, offsets: Range<Offset>) -> Result<()> {
-        let name = INDEX.name(self.link.header.first());
-        let index = self.dir.open_if_present(&name, Access::Read)?;
-        let Some(index) = index
-            .filter(|_| self.link.end.is_some() && !self.layout.metadata.owner.is_replicated())
-        else {
+    fn read_by_index(&mut self, file: &File, offsets: Range<Offset>) -> Result<()> {
+        let is_sealed = self.needed.end.is_some();
+        if !is_sealed || self.inventory.metadata.owner.is_replicated() {
             return Ok(());
-        };
-        let (segment, file_end) = (Segment::empty(self.link.header), file.end()?);
+        }
+        let name = INDEX.name(self.needed.header.first());
+        let Some(index) = self.dir.open_if_present(&name, Access::Read)? else { return Ok(()) };
+        let (segment, file_end) = (Segment::empty(self.needed.header), file.end()?);
         for offset in (offsets.start.0..offsets.end.0).map(Offset) {
             let Some(slot) = Slot::read(&index, &segment, offset)? else { continue };
             let size_bytes = record_bytes(slot.tag.payload_bytes());
@@ -211,68 +218,68 @@ impl SegmentReader<'_, '_> {
                 && record.tag == slot.tag
                 && record.is_intact()
             {
-                self.hand(offset, Term(0), record)?;
+                self.visit_entry(offset, Term(0), record)?;
             }
         }
         Ok(())
     }
 
-    fn hand(&mut self, offset: Offset, term: Term, record: Record<'_>) -> Result<()> {
-        if offset < self.handed {
+    fn visit_entry(&mut self, offset: Offset, term: Term, record: Record<'_>) -> Result<()> {
+        if offset < self.next_to_visit {
             return Ok(());
         }
-        self.hand_up_to(offset);
-        self.handed += 1;
+        self.give_up_below(offset);
+        self.next_to_visit += 1;
         (self.visit)(Entry { offset, term, kind: record.tag.kind(), payload: record.payload })
     }
 
-    fn hand_up_to(&mut self, offset: Offset) {
-        if self.handed < offset {
-            self.walked.unproven.push(self.handed..offset);
-            self.handed = offset;
+    fn give_up_below(&mut self, offset: Offset) {
+        if self.next_to_visit < offset {
+            self.contents.unproven.push(self.next_to_visit..offset);
+            self.next_to_visit = offset;
         }
     }
 
     fn lose_the_rest(&mut self, position: Position, flaw: &str) {
-        let next = self.walked.end.offset;
-        let mut problem = self.problem(position, next..self.owed, flaw);
-        problem.open_ended = self.link.end.is_none();
+        let next = self.contents.end.offset;
+        let mut place = self.place(position, next..self.durable_end, flaw);
+        place.open_ended = self.needed.end.is_none();
         // The header that would name a segment between this one and the next is lost as well.
-        if self.link.size.is_none() && !problem.open_ended && position == self.walked.size {
-            problem.problem += &format!(", or {} is missing", SEGMENT.name(next));
+        if self.needed.size.is_none() && !place.open_ended && position == self.contents.size {
+            place.problem += &format!(", or {} is missing", SEGMENT.name(next));
         }
-        self.walked.problems.push(problem);
-        self.walked.end.offset = self.owed;
+        self.contents.damage.push(place);
+        self.contents.end.offset = self.durable_end;
     }
 
     /// Where no batch passed, the header is the likely cause of all the rest.
     fn blame_header(&mut self, flaw: &str) {
-        let mut problem = self.problem(Position(0), Range::default(), flaw);
-        if self.walked.size == FIRST_BATCH {
-            self.walked.problems.clear();
-            let offsets = self.link.header.first()..self.walked.end.offset;
-            problem = self.problem(Position(0), offsets, flaw);
-            problem.open_ended = self.link.end.is_none();
+        let mut place = self.place(Position(0), Range::default(), flaw);
+        if self.contents.size == FIRST_BATCH {
+            self.contents.damage.clear();
+            let offsets = self.needed.header.first()..self.contents.end.offset;
+            place = self.place(Position(0), offsets, flaw);
+            place.open_ended = self.needed.end.is_none();
         }
-        self.walked.torn = None;
-        self.walked.problems.insert(0, problem);
+        self.contents.torn = None;
+        self.contents.damage.insert(0, place);
     }
 
-    /// Neighbouring entries with the same flaw make one problem.
+    /// Neighbouring entries with the same flaw make one place.
     fn report(&mut self, position: Position, offsets: Range<Offset>, flaw: &str) {
-        let problem = self.problem(position, offsets, flaw);
-        if let Some(last) = self.walked.problems.last_mut().filter(|last| last.problem == flaw)
-            && let (Some(before), Some(now)) = (&mut last.offsets, problem.offsets)
+        let place = self.place(position, offsets, flaw);
+        if let Some(last) = self.contents.damage.last_mut().filter(|last| last.problem == flaw)
+            && let (Some(before), Some(now)) = (&mut last.offsets, place.offsets)
             && before.last + 1 == now.first
         {
             before.last = now.last;
         } else {
-            self.walked.problems.push(problem);
+            self.contents.damage.push(place);
         }
     }
 
-    fn problem(&self, position: Position, offsets: Range<Offset>, flaw: &str) -> DamagedPlace {
-        let in_log = offsets.start.max(self.layout.start())..offsets.end;
-        DamagedPlace::new(&self.link.header.name(), position, flaw).affecting(&in_log)
+    fn place(&self, position: Position, offsets: Range<Offset>, flaw: &str) -> DamagedPlace {
+        let offsets = Span::of(&(offsets.start.max(self.inventory.start())..offsets.end));
+        DamagedPlace { offsets, ..DamagedPlace::new(&self.needed.name(), position, flaw) }
     }
 }

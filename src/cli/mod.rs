@@ -57,7 +57,7 @@ pub fn main() -> ExitCode {
     }
     let result = match arguments.command {
         None => run_node(&arguments.flags.into()),
-        Some(Command::Tool(tool)) => tool.run(),
+        Some(Command::Tool(tool)) => tool.run(Arguments::command()),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
     let status = result.unwrap_or_else(|error| {

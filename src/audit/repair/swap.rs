@@ -20,7 +20,7 @@ const ASIDE: &str = ".aside-";
 
 /// A swap that is being prepared.
 pub(crate) struct Swap<'a> {
-    pub dir: &'a Dir,
+    dir: &'a Dir,
     number: u64,
 }
 
@@ -71,22 +71,22 @@ pub(crate) fn finish(dir: &Dir) -> Result<()> {
     dir.sync()?;
     let mut names = dir.list()?;
     names.sort_unstable();
-    let staged = names.iter().filter_map(|staged| Some((staged, split(staged, STAGED)?)));
-    // The metadata goes first: a member is marked as rejoining before it loses any entry.
+    let staged = names.iter().filter_map(|file| Tagged::parse(file, STAGED));
     let (metadata, others): (Vec<_>, Vec<_>) =
-        staged.partition(|(_, (name, _))| METADATA_NAMES.contains(name));
+        staged.partition(|staged| METADATA_NAMES.contains(&staged.name));
+    // The metadata goes first: a member is marked as rejoining before it loses any entry.
     for round in [metadata, others] {
-        for (_, (name, number)) in &round {
-            if names.binary_search_by(|found| found.as_str().cmp(name)).is_ok() {
-                dir.rename(name, &aside_name(name, *number))?;
+        for staged in &round {
+            if names.binary_search_by(|name| name.as_str().cmp(staged.name)).is_ok() {
+                dir.rename(staged.name, &aside_name(staged.name, staged.number))?;
             }
         }
         // An original must be safe under its new name before its old one is given away.
         dir.sync()?;
-        for (staged, (name, _)) in round {
-            match dir.open(staged, Access::Read)?.end()? {
-                Position(0) => dir.remove(staged)?,
-                _ => dir.rename(staged, name)?,
+        for staged in round {
+            match dir.open(staged.file, Access::Read)?.end()? {
+                Position(0) => dir.remove(staged.file)?,
+                _ => dir.rename(staged.file, staged.name)?,
             }
         }
         // The next round, and the removal of the marker, rely on this one.
@@ -100,14 +100,15 @@ pub(crate) fn finish(dir: &Dir) -> Result<()> {
 /// Removes the files of a swap that was never committed.
 pub(crate) fn discard(dir: &Dir) -> Result<()> {
     let names = dir.list()?;
-    names.iter().filter(|name| split(name, STAGED).is_some()).try_for_each(|name| dir.remove(name))
+    let mut staged = names.iter().filter_map(|file| Tagged::parse(file, STAGED));
+    staged.try_for_each(|staged| dir.remove(staged.file))
 }
 
 /// A number that no earlier repair has left its mark with.
 pub(crate) fn next_number(names: &[String]) -> u64 {
-    let numbers =
-        names.iter().map(|name| record_number(name).or(split(name, ASIDE).map(|it| it.1)));
-    numbers.flatten().max().map_or(1, |highest| highest + 1)
+    let of_records = names.iter().filter_map(|name| record_number(name));
+    let of_originals = names.iter().filter_map(|file| Some(Tagged::parse(file, ASIDE)?.number));
+    of_records.chain(of_originals).max().map_or(1, |highest| highest + 1)
 }
 
 pub(crate) fn record_name(number: u64) -> String {
@@ -126,13 +127,21 @@ fn record_number(name: &str) -> Option<u64> {
     number(name.strip_prefix("repair-")?.strip_suffix(".txt")?)
 }
 
-/// Parts `name` into one of our own names and a repair's number, if `tag` stands between such.
-fn split<'a>(name: &'a str, tag: &str) -> Option<(&'a str, u64)> {
-    let (name, digits) = name.rsplit_once(tag)?;
-    let is_ours = METADATA_NAMES.contains(&name)
-        || is_record(name)
-        || [SEGMENT, INDEX, SNAPSHOT].iter().any(|it| !it.among(&[name.to_owned()]).is_empty());
-    Some((name, number(digits).filter(|_| is_ours)?))
+/// A file such as `00000012.log.staged-1`: one of our own names, a tag, and a repair's number.
+struct Tagged<'a> {
+    file: &'a str,
+    name: &'a str,
+    number: u64,
+}
+
+impl<'a> Tagged<'a> {
+    fn parse(file: &'a str, tag: &str) -> Option<Self> {
+        let (name, digits) = file.rsplit_once(tag)?;
+        let is_ours = METADATA_NAMES.contains(&name)
+            || is_record(name)
+            || [SEGMENT, INDEX, SNAPSHOT].iter().any(|it| !it.among(&[name.to_owned()]).is_empty());
+        is_ours.then_some(Self { file, name, number: number(digits)? })
+    }
 }
 
 fn number(digits: &str) -> Option<u64> {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::bail;
 
-use super::repair;
+use crate::audit::repair::swap;
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::METADATA_NAMES;
@@ -51,7 +51,7 @@ pub(super) fn choose(path: &Path) -> anyhow::Result<Choice> {
 
 fn is_a_node(names: &[String]) -> bool {
     let is_ours = |name: &String| {
-        METADATA_NAMES.contains(&name.as_str()) || name == REPAIRING || repair::is_record(name)
+        METADATA_NAMES.contains(&name.as_str()) || name == REPAIRING || swap::is_record(name)
     };
     names.iter().any(is_ours)
         || !SEGMENT.among(names).is_empty()

@@ -1,20 +1,16 @@
 //! `walnode dump`: the entries, or the state that they lead to, as JSON lines.
 
 use std::io;
-use std::ops::Range;
+use std::ops::ControlFlow;
 
 use indicatif::ProgressBar;
 use serde::Serialize;
 use tracing::subscriber::{NoSubscriber, with_default};
 
 use super::output::{self, command};
-use crate::audit::checker::size_of;
-use crate::audit::damage::{DamagedPlace, settle};
-use crate::audit::inventory::{Condition, Inventory, NeededSegment};
-use crate::audit::segment_reader::walk;
+use crate::audit::{intact_entries, recheck};
 use crate::disk::Dir;
-use crate::error::{Error, Result};
-use crate::log::Entry;
+use crate::error::Result;
 use crate::log::open::survey::Survey;
 use crate::protocol::output::write_escaped;
 use crate::protocol::reply::Content;
@@ -43,107 +39,37 @@ enum StateLine<'a> {
 pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> anyhow::Result<bool> {
     // Lines that reach the terminal, even through a pipe, would be mixed up with a bar.
     let goes_to_a_file = std::fs::metadata("/dev/stdout").is_ok_and(|stdout| stdout.is_file());
-    let progress = if goes_to_a_file { output::bar("dumping") } else { ProgressBar::hidden() };
+    let bar = if goes_to_a_file { output::bar("dumping") } else { ProgressBar::hidden() };
     let end = to.map_or(Offset(u64::MAX), |to| Offset(to.0.saturating_add(1)));
-    let mut dumper = Dumper { dir, progress, lines: Lines::default(), next: from, end };
-    let dumped = dumper.run();
-    drop(dumper.progress);
-    dumper.lines.flush();
-    let problems = dumper.lines.finish().and(dumped)?;
-    for problem in &problems {
-        tracing::error!("{problem}");
+    let mut lines = Lines::default();
+    let dumped = intact_entries::read(dir, from, end, &output::progress(&bar), |entry, owner| {
+        lines.push(&EntryLine {
+            offset: entry.offset.0,
+            term: owner.is_replicated().then_some(entry.term.0),
+            content: Content::new(entry.kind, entry.payload.to_vec()),
+        });
+        if lines.has_failed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    drop(bar);
+    lines.finish()?;
+    let damage = dumped?;
+    for place in &damage {
+        tracing::error!("{place}");
     }
-    if !problems.is_empty() {
+    if !damage.is_empty() {
         let (verify, repair) = (command("verify", dir), command("repair", dir));
         tracing::error!("the log is damaged; run {verify} to see all damage, then {repair}");
     }
-    Ok(problems.is_empty())
-}
-
-struct Dumper<'a> {
-    dir: &'a Dir,
-    progress: ProgressBar,
-    lines: Lines,
-    /// `None` while the dump may start wherever the log does.
-    next: Option<Offset>,
-    end: Offset,
-}
-
-impl Dumper<'_> {
-    /// Returns the damage to the entries that were asked for.
-    fn run(&mut self) -> anyhow::Result<Vec<DamagedPlace>> {
-        let mut problems = Vec::new();
-        'layouts: loop {
-            let layout = self.layout()?;
-            if let Some(offset) = self.next.filter(|&next| next < layout.start()) {
-                return Err(Error::Compacted { offset, first_offset: layout.start() }.into());
-            }
-            if !layout.source.describes_a_log() {
-                return Ok(layout.problems);
-            }
-            let wanted = self.next.unwrap_or(layout.start())..self.end;
-            let is_wanted = |link: &&NeededSegment| {
-                link.header.first() < wanted.end && link.end.is_none_or(|end| end > wanted.start)
-            };
-            let links = layout.links.iter().filter(is_wanted);
-            let sizes = links.clone().map(|link| size_of(self.dir, &link.header.name()));
-            self.progress.set_length(sizes.sum::<Result<_>>()?);
-            self.progress.set_position(0);
-            for link in links {
-                let found = self.dump(&layout, link);
-                // A running node may have compacted or truncated the segment away since.
-                let is_suspect = !found.as_ref().is_ok_and(Vec::is_empty);
-                if is_suspect && self.layout()?.links.iter().all(|it| it.header != link.header) {
-                    continue 'layouts;
-                }
-                problems.extend(found?.into_iter().filter(|problem| hits(problem, &wanted)));
-            }
-            return Ok(problems);
-        }
-    }
-
-    fn dump(&mut self, layout: &Inventory, link: &NeededSegment) -> Result<Vec<DamagedPlace>> {
-        if self.lines.failure.is_some() {
-            return Ok(Vec::new());
-        }
-        let is_member = layout.metadata.owner.is_replicated();
-        let walked = walk(self.dir, layout, link, &self.progress, &mut |entry: Entry<'_>| {
-            if self.next.is_none_or(|next| next <= entry.offset) && entry.offset < self.end {
-                self.next = Some(entry.offset + 1);
-                self.lines.push(&EntryLine {
-                    offset: entry.offset.0,
-                    term: is_member.then_some(entry.term.0),
-                    content: Content::new(entry.kind, entry.payload.to_vec()),
-                });
-            }
-            Ok(())
-        })?;
-        Ok(walked.problems)
-    }
-
-    fn layout(&self) -> anyhow::Result<Inventory> {
-        settle(|| Inventory::find(self.dir), unusable_files)
-    }
-}
-
-fn unusable_files(layout: &Inventory) -> Vec<(String, u64)> {
-    let is_unusable = |link: &&NeededSegment| {
-        matches!(link.condition, Condition::Missing | Condition::BadHeader(_))
-    };
-    let segments = layout.links.iter().filter(is_unusable).map(|link| (link.header.name(), 0));
-    layout.problems.iter().map(DamagedPlace::place).chain(segments).collect()
-}
-
-fn hits(problem: &DamagedPlace, wanted: &Range<Offset>) -> bool {
-    let Some(offsets) = problem.offsets else { return problem.open_ended };
-    offsets.first < wanted.end.0 && (problem.open_ended || offsets.last >= wanted.start.0)
+    Ok(damage.is_empty())
 }
 
 /// Prints the state that a start would recover: keys, then partitions, then committed offsets.
 pub(super) fn state(dir: &Dir) -> anyhow::Result<bool> {
     let spinner = output::spinner("recovering the state");
     // The engine would warn of each snapshot that a running node cleans up meanwhile.
-    let recovered = with_default(NoSubscriber::new(), || settle(|| recover(dir), |_| Vec::new()));
+    let recovered = with_default(NoSubscriber::new(), || {
+        recheck::until_stable(dir, || recover(dir), |_| Vec::new())
+    });
     drop(spinner);
     let Some((state, survey, at)) = recovered? else { return Ok(true) };
     if survey.metadata.owner.is_replicated() {
@@ -167,7 +93,6 @@ pub(super) fn state(dir: &Dir) -> anyhow::Result<bool> {
         let (topic, partition) = (&*id.topic, id.partition);
         lines.push(&StateLine::Committed { group, topic, partition, offset });
     }
-    lines.flush();
     lines.finish().map(|()| true)
 }
 
@@ -210,7 +135,12 @@ impl Lines {
         self.buffer.clear();
     }
 
-    fn finish(self) -> anyhow::Result<()> {
+    fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    fn finish(mut self) -> anyhow::Result<()> {
+        self.flush();
         self.failure.map_or(Ok(()), |error| {
             Err(anyhow::Error::new(error).context("cannot write to stdout"))
         })

@@ -2,17 +2,18 @@
 
 use std::fmt;
 
-use indicatif::ProgressBar;
 use serde::Serialize;
 
-use super::output::{self, command, extent, size};
-use crate::audit::checker::{CheckedLog, Checker, Depth};
+use super::output::{self, command, counted, extent, size};
+use crate::audit::checked_log::CheckedLog;
+use crate::audit::checker::{Checker, Depth};
 use crate::audit::damage::DamagedPlace;
-use crate::audit::forecast::Forecast;
+use crate::audit::forecast::{Forecast, Outcome};
 use crate::audit::inventory::{Condition, MetadataSource};
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::Owner;
+use crate::log::open::chain::Break;
 use crate::snapshot::format::SNAPSHOT;
 use crate::units::Offset;
 
@@ -21,7 +22,7 @@ struct Report<'a> {
     #[serde(skip)]
     dir: &'a Dir,
     #[serde(skip)]
-    findings: &'a CheckedLog,
+    log: &'a CheckedLog,
     directory: String,
     node: Option<&'a str>,
     members: &'a [String],
@@ -64,19 +65,19 @@ struct ShownSnapshot {
 /// Returns whether no damage was seen.
 pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     let spinner = output::spinner("inspecting");
-    let findings = Checker::new(dir, Depth::Glance, &ProgressBar::hidden()).look_until_settled()?;
-    let (recovery, met) = Forecast::make(dir, &findings.layout)?;
+    let log = Checker::new(dir, Depth::Glance, &|_, _| {}).check_until_stable()?;
+    let (recovery, met) = Forecast::make(dir, &log.inventory)?;
     drop(spinner);
 
-    let mut damage = findings.problems();
-    for problem in met {
-        if !damage.iter().any(|known| known.file == problem.file) {
-            damage.push(problem);
+    let mut damage = log.damage();
+    for place in met {
+        if !damage.iter().any(|known| known.file == place.file) {
+            damage.push(place);
         }
     }
-    let (segments, snapshots) = (segments(&findings, &damage), snapshots(&findings, &damage));
+    let (segments, snapshots) = (segments(&log, &damage), snapshots(&log, &damage));
     let sizes = segments.iter().map(|it| it.size_bytes);
-    let metadata = &findings.layout.metadata;
+    let metadata = &log.inventory.metadata;
     let Owner { node, members } = &metadata.owner;
     let vote = metadata.vote.map(|vote| ShownVote {
         term: vote.term.0,
@@ -84,14 +85,14 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     });
     let report = Report {
         dir,
-        findings: &findings,
+        log: &log,
         directory: dir.path().to_string_lossy().into_owned(),
         node: (!members.is_empty()).then_some(node),
         members,
         vote,
         rejoining: metadata.rejoining,
-        first_offset: findings.offsets().start.0,
-        next_offset: findings.offsets().end.0,
+        first_offset: log.offsets().start.0,
+        next_offset: log.offsets().end.0,
         size_bytes: sizes.chain(snapshots.iter().map(|it| it.size_bytes)).sum(),
         segments,
         snapshots,
@@ -102,32 +103,32 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     Ok(report.damage.is_empty())
 }
 
-fn segments(findings: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSegment> {
+fn segments(log: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSegment> {
     let mut shown = Vec::new();
-    for (link, checked) in findings.layout.links.iter().zip(&findings.segments) {
-        let file = link.header.name();
-        let status = match link.condition {
-            Condition::Missing => "missing",
-            _ if damage.iter().any(|problem| problem.file == file) => "damaged",
-            _ if link.end.is_some() => "sealed",
+    for (needed, checked) in log.inventory.segments.iter().zip(&log.segments) {
+        let file = needed.name();
+        let status = match needed.condition {
+            Condition::Broken(Break::Missing) => "missing",
+            _ if damage.iter().any(|place| place.file == file) => "damaged",
+            _ if needed.end.is_some() => "sealed",
             _ => "newest",
         };
-        let (first_offset, next_offset) = (link.header.first().0, checked.walked.end.offset.0);
+        let (first_offset, next_offset) = (needed.header.first().0, checked.contents.end.offset.0);
         let size_bytes = checked.size_bytes;
         shown.push(ShownSegment { file, first_offset, next_offset, size_bytes, status });
     }
     shown
 }
 
-fn snapshots(findings: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSnapshot> {
+fn snapshots(log: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSnapshot> {
     let mut shown = Vec::new();
-    for snapshot in &findings.snapshots {
+    for snapshot in &log.snapshots {
         let file = SNAPSHOT.name(snapshot.offset);
         shown.push(ShownSnapshot {
             offset: snapshot.offset.0,
             size_bytes: snapshot.size_bytes,
-            base: findings.layout.needs_base() && snapshot.offset == findings.layout.start(),
-            damaged: damage.iter().any(|problem| problem.file == file),
+            base: log.inventory.is_base(snapshot.offset),
+            damaged: damage.iter().any(|place| place.file == file),
             file,
         });
     }
@@ -136,11 +137,11 @@ fn snapshots(findings: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSnapsho
 
 impl fmt::Display for Report<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let layout = &self.findings.layout;
+        let inventory = &self.log.inventory;
         writeln!(out, "Directory  {}", Quoted(self.dir.path()))?;
-        match layout.source {
+        match inventory.source {
             MetadataSource::Read | MetadataSource::Outdated => {
-                writeln!(out, "Owner      {}", layout.metadata.owner)?
+                writeln!(out, "Owner      {}", inventory.metadata.owner)?
             }
             MetadataSource::Inferred => {
                 writeln!(out, "Owner      unknown, for the metadata is lost")?
@@ -153,14 +154,14 @@ impl fmt::Display for Report<'_> {
         if self.rejoining {
             writeln!(out, "Rejoining  it takes part once it has heard from all other members")?;
         }
-        if layout.source.describes_a_log() {
-            writeln!(out, "Log        {}", extent(&self.findings.offsets()))?;
+        if inventory.source.describes_a_log() {
+            writeln!(out, "Log        {}", extent(&self.log.offsets()))?;
             writeln!(out, "Size       {}", size(self.size_bytes))?;
             writeln!(out)?;
             self.write_files(out)?;
         }
         writeln!(out)?;
-        self.damage.iter().try_for_each(|problem| writeln!(out, "damage: {problem}"))?;
+        self.damage.iter().try_for_each(|place| writeln!(out, "damage: {place}"))?;
         write!(out, "{}", self.recovery)?;
         if !self.damage.is_empty() {
             let (verify, repair) = (command("verify", self.dir), command("repair", self.dir));
@@ -194,5 +195,31 @@ impl Report<'_> {
         rows.iter().try_for_each(|[file, offsets, size, status]| {
             writeln!(out, "{file:files$}  {offsets:spans$}  {size:>sizes$}  {status}")
         })
+    }
+}
+
+impl fmt::Display for Forecast {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.outcome {
+            Outcome::Creates => return writeln!(out, "Recovery would create an empty log."),
+            Outcome::Refuses => return writeln!(out, "Recovery would refuse to start."),
+            Outcome::Starts => {}
+        }
+        let mut steps = Vec::new();
+        steps.extend(self.snapshot.iter().map(|snapshot| format!("load {snapshot}")));
+        steps.extend(self.replays.map(|offsets| format!("replay {offsets}")));
+        if self.torn_bytes > 0 {
+            steps.push(format!(
+                "trim a torn write of {}",
+                counted(self.torn_bytes, "byte", "bytes")
+            ));
+        }
+        if !self.leftovers.is_empty() {
+            steps.push(format!("delete what is left over ({})", self.leftovers.join(" ")));
+        }
+        if steps.is_empty() {
+            return writeln!(out, "Recovery would have nothing to do.");
+        }
+        writeln!(out, "Recovery would {}.", steps.join(", then "))
     }
 }

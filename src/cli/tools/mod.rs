@@ -1,19 +1,20 @@
 //! The offline tools: [`inspect`], [`verify`], [`dump`] and [`repair`].
+//!
+//! Each chooses the directory, asks the [audit](crate::audit), and prints.
 mod directory;
 mod dump;
 mod inspect;
-pub(crate) mod output;
-pub(crate) mod repair;
+mod json;
+mod output;
+mod repair;
 pub(crate) mod summary;
 mod verify;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::CommandFactory;
 use clap::error::ErrorKind;
 
-use crate::disk::Dir;
 use crate::units::Offset;
 use directory::Choice;
 
@@ -100,37 +101,34 @@ pub(super) struct Target {
 }
 
 impl Tool {
-    pub fn run(self) -> anyhow::Result<ExitCode> {
-        let sound = match self {
-            Self::Inspect(target) => inspect::run(&target.dir("inspect")?, target.json)?,
-            Self::Verify(target) => verify::run(&target.dir("verify")?, target.json)?,
+    /// `command` is the whole command line's, for the message about bad usage.
+    pub fn run(self, command: clap::Command) -> anyhow::Result<ExitCode> {
+        let (name, target) = match &self {
+            Self::Inspect(target) => ("inspect", target),
+            Self::Verify(target) => ("verify", target),
             Self::Dump { from: Some(from), to: Some(to), .. } if from > to => {
-                misused("dump", &format!("--from {from} is above --to {to}"))
+                misused(command, "dump", &format!("--from {from} is above --to {to}"))
             }
-            Self::Dump { target, state: true, .. } => dump::state(&target.dir("dump")?)?,
-            Self::Dump { target, from, to, .. } => {
-                dump::entries(&target.dir("dump")?, from.map(Offset), to.map(Offset))?
-            }
-            Self::Repair { target, apply } => {
-                repair::run(&target.dir("repair")?, apply, target.json)?
-            }
+            Self::Dump { target, .. } => ("dump", target),
+            Self::Repair { target, .. } => ("repair", target),
+        };
+        let dir = match directory::choose(&target.directory)? {
+            Choice::One(dir) => dir,
+            Choice::Several(question) => misused(command, name, &question),
+        };
+        let sound = match self {
+            Self::Inspect(_) => inspect::run(&dir, target.json)?,
+            Self::Verify(_) => verify::run(&dir, target.json)?,
+            Self::Dump { state: true, .. } => dump::state(&dir)?,
+            Self::Dump { from, to, .. } => dump::entries(&dir, from.map(Offset), to.map(Offset))?,
+            Self::Repair { apply, .. } => repair::run(&dir, apply, target.json)?,
         };
         Ok(if sound { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }
 
-impl Target {
-    fn dir(&self, tool: &str) -> anyhow::Result<Dir> {
-        match directory::choose(&self.directory)? {
-            Choice::One(dir) => Ok(dir),
-            Choice::Several(question) => misused(tool, &question),
-        }
-    }
-}
-
 /// Ends the process as for any other bad usage.
-fn misused(tool: &str, message: &str) -> ! {
-    let mut command = super::Arguments::command();
+fn misused(mut command: clap::Command, tool: &str, message: &str) -> ! {
     command.build();
     let tool = command.find_subcommand_mut(tool).expect("each tool passes its own name");
     tool.error(ErrorKind::ValueValidation, message).exit()

@@ -8,6 +8,7 @@ use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
+use crate::audit::damage::Span;
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::protocol::output::write_escaped;
@@ -15,7 +16,7 @@ use crate::units::Offset;
 
 /// Prints a report, as text or as one line of JSON. A reader who has left is no error, so that the
 /// exit status still tells the verdict.
-pub(crate) fn print(
+pub(super) fn print(
     report: &(impl Serialize + std::fmt::Display),
     json: bool,
 ) -> anyhow::Result<()> {
@@ -33,12 +34,22 @@ pub(crate) fn print(
 }
 
 /// A bar of bytes on stderr, if that is a terminal. It is wiped when dropped.
-pub(crate) fn bar(doing: &'static str) -> ProgressBar {
+pub(super) fn bar(doing: &'static str) -> ProgressBar {
     styled("{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {eta} left", doing)
 }
 
+/// Moves `bar` as the audit reports its progress.
+pub(super) fn progress(bar: &ProgressBar) -> impl Fn(u64, u64) {
+    move |done_bytes, total_bytes| {
+        if bar.length() != Some(total_bytes) {
+            bar.set_length(total_bytes);
+        }
+        bar.set_position(done_bytes);
+    }
+}
+
 /// As [`bar`], for work of unknown size.
-pub(crate) fn spinner(doing: &'static str) -> ProgressBar {
+pub(super) fn spinner(doing: &'static str) -> ProgressBar {
     let spinner = styled("{spinner} {msg}, {elapsed}", doing);
     if !spinner.is_hidden() {
         spinner.enable_steady_tick(Duration::from_millis(100));
@@ -55,46 +66,20 @@ fn styled(template: &str, doing: &'static str) -> ProgressBar {
 }
 
 /// A command to paste, such as `walnode verify data/n1` in backticks.
-pub(crate) fn command(tool: &str, dir: &Dir) -> String {
+pub(super) fn command(tool: &str, dir: &Dir) -> String {
     format!("`walnode {tool} {}`", Quoted(dir.path()))
 }
 
-pub(crate) fn size(bytes: u64) -> String {
+pub(super) fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
 
-pub(crate) fn counted(count: u64, one: &str, many: &str) -> String {
+pub(super) fn counted(count: u64, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }
 
-/// Some offsets, as they are shown: both ends count.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct Span {
-    pub first: u64,
-    pub last: u64,
-}
-
-impl Span {
-    pub fn of(offsets: &Range<Offset>) -> Option<Self> {
-        (!offsets.is_empty()).then(|| Self { first: offsets.start.0, last: offsets.end.0 - 1 })
-    }
-
-    pub fn count(self) -> u64 {
-        self.last - self.first + 1
-    }
-}
-
-impl std::fmt::Display for Span {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self.count() {
-            1 => write!(formatter, "offset {}", self.first),
-            _ => write!(formatter, "offsets {} to {}", self.first, self.last),
-        }
-    }
-}
-
 /// Such as "3 entries, offsets 5 to 7".
-pub(crate) fn extent(offsets: &Range<Offset>) -> String {
+pub(super) fn extent(offsets: &Range<Offset>) -> String {
     match Span::of(offsets) {
         Some(span) => format!("{}, {span}", counted(span.count(), "entry", "entries")),
         None => format!("no entries, and {} as the next offset", offsets.end),

@@ -5,17 +5,17 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use super::output::{Span, counted, extent};
-use super::repair::Need;
-use crate::audit::checker::CheckedLog;
+use super::output::{counted, extent};
+use crate::audit::checked_log::CheckedLog;
 use crate::audit::damage::DamagedPlace;
 use crate::audit::inventory::MetadataSource;
-use crate::audit::repair::base::Remains;
+use crate::audit::repair::Remedy;
+use crate::audit::repair::base::BaseRemains;
+use crate::audit::repair::losses::{Fate, Loss, losses};
 use crate::audit::repair::plan::{Plan, Treatment};
 use crate::audit::repair::swap::{aside_name, record_name};
 use crate::log::format::names::SEGMENT;
 use crate::snapshot::format::SNAPSHOT;
-use crate::units::Offset;
 
 const LINE_WIDTH: usize = 80;
 
@@ -28,72 +28,50 @@ pub(crate) struct Summary {
     warnings: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
-pub(crate) struct Loss {
-    pub offsets: Span,
-    pub fate: Fate,
-    /// A sound snapshot that holds the effect of these entries.
-    pub snapshot: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Fate {
-    /// The offsets stay taken, and reading one is an error.
-    Placeholder,
-    /// The log starts above them from now on.
-    Compacted,
-    /// A member drops them, to be sent them again.
-    Cut,
-    /// They were compacted long ago, and the base that held their effect is damaged.
-    State,
-}
-
 impl Summary {
-    pub fn new(findings: &CheckedLog, need: &Need) -> Self {
-        let damage = findings.problems();
-        match need {
-            Need::Nothing => Self { lost: Some(Vec::new()), ..Self::default() },
-            Need::Finishing => {
+    pub fn new(log: &CheckedLog, remedy: &Remedy) -> Self {
+        let damage = log.damage();
+        match remedy {
+            Remedy::Nothing => Self { lost: Some(Vec::new()), ..Self::default() },
+            Remedy::Finishing => {
                 let step = "finish that repair; the newest repair-N.txt then says what it lost";
                 Self { damage, steps: vec![step.to_owned()], ..Self::default() }
             }
-            Need::Repair(plan) => {
-                let lost = losses(findings, plan);
-                let warnings = match findings.is_member() {
-                    true => member_warnings(findings, plan),
-                    false => lone_warnings(findings, plan, &lost),
+            Remedy::Repair(plan) => {
+                let lost = losses(log, plan);
+                let warnings = if log.is_member() {
+                    member_warnings(log, plan)
+                } else {
+                    lone_warnings(log, plan, &lost)
                 };
-                Self { damage, steps: steps(findings, plan), lost: Some(lost), warnings }
+                Self { damage, steps: steps(log, plan), lost: Some(lost), warnings }
             }
         }
     }
 }
 
-fn steps(findings: &CheckedLog, plan: &Plan) -> Vec<String> {
-    let layout = &findings.layout;
+fn steps(log: &CheckedLog, plan: &Plan) -> Vec<String> {
+    let inventory = &log.inventory;
     let mut steps = Vec::new();
-    if let Some(metadata) = plan.metadata.as_ref().filter(|_| plan.changes_metadata(findings)) {
-        steps.push(
-            match layout.source {
-                _ if metadata.rejoining => {
-                    "write the metadata anew, keeping the vote, with the member marked as rejoining"
-                }
-                MetadataSource::Inferred => "rebuild the metadata from the segments and snapshots",
-                _ => "write both copies of the metadata anew",
-            }
-            .to_owned(),
-        );
+    if let Some(metadata) = plan.new_metadata(log) {
+        let step = if metadata.rejoining {
+            "write the metadata anew, keeping the vote, with the member marked as rejoining"
+        } else if inventory.source == MetadataSource::Inferred {
+            "rebuild the metadata from the segments and snapshots"
+        } else {
+            "write both copies of the metadata anew"
+        };
+        steps.push(step.to_owned());
     }
     let base = SNAPSHOT.name(plan.offsets.start);
     match plan.base {
-        Some(Remains { is_whole: true, .. }) => steps.push(format!("give {base} a new header")),
-        Some(Remains { items: 0, .. }) => steps.push(format!("write {base} anew, empty")),
-        Some(Remains { items, .. }) => {
+        Some(BaseRemains { is_whole: true, .. }) => steps.push(format!("give {base} a new header")),
+        Some(BaseRemains { items: 0, .. }) => steps.push(format!("write {base} anew, empty")),
+        Some(BaseRemains { items, .. }) => {
             let items = counted(items, "item", "items");
             steps.push(format!("write {base} anew, with the {items} that can still be read"));
         }
-        None if plan.offsets.start > layout.start() => {
+        None if plan.offsets.start > inventory.start() => {
             steps.push(format!("start the log at {base}"))
         }
         None => {}
@@ -102,7 +80,7 @@ fn steps(findings: &CheckedLog, plan: &Plan) -> Vec<String> {
         steps.push(match treatment {
             Treatment::Keep => continue,
             Treatment::Relink => {
-                let name = layout.links[*index].header.name();
+                let name = inventory.segments[*index].name();
                 format!("copy {name}, to link it to the segment before it")
             }
             Treatment::Rewrite(offsets) => {
@@ -118,42 +96,9 @@ fn steps(findings: &CheckedLog, plan: &Plan) -> Vec<String> {
     steps
 }
 
-fn losses(findings: &CheckedLog, plan: &Plan) -> Vec<Loss> {
-    let (before, after) = (findings.offsets(), &plan.offsets);
-    let mut losses = Vec::<Loss>::new();
-    let mut lose = |offsets: Range<Offset>, fate, snapshot: Option<Offset>| {
-        let Some(offsets) = Span::of(&offsets) else { return };
-        let snapshot = snapshot.map(|offset| SNAPSHOT.name(offset));
-        match losses.last_mut().filter(|last| (last.fate, &last.snapshot) == (fate, &snapshot)) {
-            Some(last) if last.offsets.last + 1 == offsets.first => {
-                last.offsets.last = offsets.last
-            }
-            _ => losses.push(Loss { offsets, fate, snapshot }),
-        }
-    };
-    if findings.is_member() {
-        lose(after.end..before.end, Fate::Cut, None);
-        return losses;
-    }
-    if plan.base.is_some_and(|remains| !remains.is_whole) {
-        lose(Offset(0)..after.start, Fate::State, None);
-    }
-    lose(before.start..after.start, Fate::Compacted, Some(after.start));
-    let newest = plan.snapshots(findings).pop();
-    let covered_end = newest.unwrap_or_default().max(after.start);
-    for offsets in findings.segments.iter().flat_map(|segment| &segment.walked.unproven) {
-        lose(
-            offsets.start.max(after.start)..offsets.end.min(covered_end),
-            Fate::Placeholder,
-            newest,
-        );
-        lose(offsets.start.max(covered_end)..offsets.end, Fate::Placeholder, None);
-    }
-    losses
-}
-
-fn lone_warnings(findings: &CheckedLog, plan: &Plan, lost: &[Loss]) -> Vec<String> {
-    let (layout, Range { start, end }) = (&findings.layout, plan.offsets.clone());
+fn lone_warnings(log: &CheckedLog, plan: &Plan, lost: &[Loss]) -> Vec<String> {
+    let inventory = &log.inventory;
+    let Range { start, end } = plan.offsets;
     let mut warnings = Vec::new();
     if lost.iter().any(|loss| loss.fate == Fate::State) {
         warnings.push(format!(
@@ -174,17 +119,17 @@ fn lone_warnings(findings: &CheckedLog, plan: &Plan, lost: &[Loss]) -> Vec<Strin
                 .to_owned(),
         );
     }
-    let is_open_ended = findings.problems().iter().any(|problem| problem.open_ended);
+    let is_open_ended = log.damage().iter().any(|place| place.open_ended);
     if is_open_ended
-        || layout.source == MetadataSource::Inferred
-        || layout.has_unexpected_segments()
+        || inventory.source == MetadataSource::Inferred
+        || inventory.has_unexpected_segments()
     {
         warnings.push(format!(
             "The end of the log cannot be proven. If entries from offset {end} on were \
              acknowledged, they are gone as well, and new entries will get their offsets."
         ));
     }
-    if layout.source == MetadataSource::Inferred {
+    if inventory.source == MetadataSource::Inferred {
         warnings.push(
             "The node's name was in the metadata alone, so any lone node may open the repaired \
              log. No entry shows that it was a member of a cluster; if it was, do not repair it, \
@@ -195,7 +140,7 @@ fn lone_warnings(findings: &CheckedLog, plan: &Plan, lost: &[Loss]) -> Vec<Strin
     warnings
 }
 
-fn member_warnings(findings: &CheckedLog, plan: &Plan) -> Vec<String> {
+fn member_warnings(log: &CheckedLog, plan: &Plan) -> Vec<String> {
     if plan.metadata.as_ref().is_some_and(|metadata| !metadata.rejoining) {
         return Vec::new();
     }
@@ -208,7 +153,7 @@ fn member_warnings(findings: &CheckedLog, plan: &Plan) -> Vec<String> {
     ]
     .map(str::to_owned)
     .to_vec();
-    if findings.layout.source == MetadataSource::Inferred {
+    if log.inventory.source == MetadataSource::Inferred {
         warnings.push(
             "Its vote is lost with its metadata, so it starts as an empty member.".to_owned(),
         );

@@ -5,11 +5,13 @@ use std::fmt;
 use serde::Serialize;
 
 use super::output::{self, command, counted, extent, size};
-use crate::audit::checker::{Checker, Depth, Note};
+use crate::audit::checked_log::CheckedLog;
+use crate::audit::checker::{Checker, Depth};
 use crate::audit::damage::DamagedPlace;
 use crate::audit::inventory::MetadataSource;
 use crate::disk::Dir;
 use crate::error::Quoted;
+use crate::log::format::names::INDEX;
 use crate::units::Offset;
 
 #[derive(Serialize)]
@@ -31,36 +33,72 @@ struct Report<'a> {
     notes: Vec<Note>,
 }
 
+/// Something to know that is not damage.
+#[derive(Serialize)]
+struct Note {
+    kind: &'static str,
+    file: String,
+    text: String,
+}
+
 /// Returns whether the directory is sound.
 pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
-    let findings =
-        Checker::new(dir, Depth::EveryByte, &output::bar("verifying")).look_until_settled()?;
-    let (offsets, damage) = (findings.offsets(), findings.problems());
-    let intact_end = findings.first_damaged_offset().unwrap_or(offsets.end);
-    let snapshot_sizes = findings.snapshots.iter().map(|snapshot| snapshot.size_bytes);
-    let segment_sizes = findings.segments.iter().map(|segment| segment.size_bytes);
+    let bar = output::bar("verifying");
+    let log = Checker::new(dir, Depth::EveryByte, &output::progress(&bar)).check_until_stable()?;
+    drop(bar);
+    let (offsets, damage) = (log.offsets(), log.damage());
+    let intact_end = log.first_damaged_offset().unwrap_or(offsets.end);
+    let snapshot_sizes = log.snapshots.iter().map(|snapshot| snapshot.size_bytes);
+    let segment_sizes = log.segments.iter().map(|segment| segment.size_bytes);
     let report = Report {
         dir,
-        source: findings.layout.source,
+        source: log.inventory.source,
         directory: dir.path().to_string_lossy().into_owned(),
         sound: damage.is_empty(),
         first_offset: offsets.start.0,
         next_offset: offsets.end.0,
         last_intact_offset: (intact_end > offsets.start).then(|| intact_end.0 - 1),
-        segments: findings.segments.len() as u64,
-        snapshots: findings.snapshots.len() as u64,
+        segments: log.segments.len() as u64,
+        snapshots: log.snapshots.len() as u64,
         checked_bytes: snapshot_sizes.chain(segment_sizes).sum(),
         damage,
-        notes: findings.notes(),
+        notes: notes(&log),
     };
     output::print(&report, json)?;
     Ok(report.sound)
 }
 
+fn notes(log: &CheckedLog) -> Vec<Note> {
+    let mut notes = Vec::new();
+    for (needed, segment) in log.inventory.segments.iter().zip(&log.segments) {
+        if let Some(torn) = &segment.contents.torn {
+            let text = format!(
+                "a write of {} at byte {} is torn, or still under way; nothing shows that it was \
+                 acknowledged, so the next start trims it",
+                counted(torn.end - torn.start, "byte", "bytes"),
+                torn.start
+            );
+            notes.push(Note { kind: "torn_tail", file: needed.name(), text });
+        }
+        if segment.placeholders > 0 {
+            let entries = counted(segment.placeholders, "entry", "entries");
+            let text = format!("an earlier repair gave up {entries} here");
+            notes.push(Note { kind: "lost_entries", file: needed.name(), text });
+        }
+        if segment.has_bad_index {
+            let text = "it is incomplete or damaged, but only a cache, and safe to delete".into();
+            notes.push(Note { kind: "bad_index", file: INDEX.name(needed.header.first()), text });
+        }
+    }
+    notes
+}
+
 impl fmt::Display for Report<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.damage.iter().try_for_each(|problem| writeln!(out, "damage: {problem}"))?;
-        self.notes.iter().try_for_each(|note| writeln!(out, "{note}"))?;
+        self.damage.iter().try_for_each(|place| writeln!(out, "damage: {place}"))?;
+        for Note { file, text, .. } in &self.notes {
+            writeln!(out, "note: {file}: {text}")?;
+        }
         let path = Quoted(self.dir.path());
         if self.source.describes_a_log() {
             writeln!(

@@ -1,8 +1,9 @@
 //! Opening a log: first decide, changing nothing, and then act.
 //!
-//! The [`survey`] reads the headers, and [`tail`] tells a torn write from damage. Then [`recovery`]
-//! finishes whatever a crash interrupted.
+//! The [`survey`] follows the [`chain`] of headers, and [`tail`] tells a torn write from damage.
+//! Then [`recovery`] finishes whatever a crash interrupted.
 
+pub(crate) mod chain;
 pub(crate) mod recovery;
 pub(crate) mod survey;
 pub(crate) mod tail;

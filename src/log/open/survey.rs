@@ -5,11 +5,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::tail::{Tail, end_of_nonzero_bytes};
+use super::chain::{self, BEYOND_THE_CHAIN, Break, holds_batches};
+use super::tail::Tail;
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
-use crate::log::format::names::{Family, INDEX, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE};
+use crate::log::format::names::{INDEX, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE};
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use crate::log::read::view::{Catalog, View};
 use crate::units::{Boundary, Offset, Position};
@@ -48,31 +49,31 @@ impl Survey {
         for &first in firsts.iter().filter(|&&first| first > newest.first()) {
             // A roll records the new segment before it writes to it, so this one must be empty.
             if !metadata.newest_pending && holds_batches(dir, first)? {
-                let problem = "it holds entries, but is newer than the metadata knows";
-                return Err(dir.damaged(&SEGMENT.name(first), FIRST_BATCH, Some(first), problem));
+                let name = SEGMENT.name(first);
+                return Err(dir.damaged(&name, FIRST_BATCH, Some(first), BEYOND_THE_CHAIN));
             }
         }
         let mut segments = sealed_segments(dir, &metadata, &firsts)?;
         let Tail { segment, slots, end, unconfirmed, torn } = newest_segment(dir, &metadata)?;
         segments.push_back(segment);
 
-        let oldest = segments[0].first();
-        let kept = |first: &Offset| (oldest..newest.first()).contains(first);
-        let stale = |family: Family| {
-            let offsets = family.among(&names).into_iter();
-            offsets.filter(|first| !kept(first)).map(move |first| family.name(first))
-        };
-        let leftovers = stale(SEGMENT)
-            .filter(|name| *name != newest.name())
-            .chain(stale(INDEX))
-            .chain(SEGMENT_DRAFT.among(&names).into_iter().map(|first| SEGMENT_DRAFT.name(first)))
-            .chain(names.iter().filter(|name| *name == SPARE).cloned())
-            .collect();
-
+        let leftovers = leftovers(&names, segments[0].first(), newest.first());
         let catalog = Catalog { start: metadata.start, segments, slots, truncations: 0 };
         let view = Arc::new(View::new(dir.clone(), catalog, false));
         Ok(Some(Self { metadata, metadata_source, view, end, unconfirmed, torn, leftovers }))
     }
+}
+
+/// The files among `names` that are of no use to a log with the segments `oldest` to `newest`.
+fn leftovers(names: &[String], oldest: Offset, newest: Offset) -> Vec<String> {
+    let segments = SEGMENT.among(names).into_iter().filter(|at| !(oldest..=newest).contains(at));
+    // Only a sealed segment has an index.
+    let indexes = INDEX.among(names).into_iter().filter(|at| !(oldest..newest).contains(at));
+    let mut leftovers: Vec<_> = segments.map(|first| SEGMENT.name(first)).collect();
+    leftovers.extend(indexes.map(|first| INDEX.name(first)));
+    leftovers.extend(SEGMENT_DRAFT.among(names).into_iter().map(|at| SEGMENT_DRAFT.name(at)));
+    leftovers.extend(names.iter().filter(|name| *name == SPARE).cloned());
+    leftovers
 }
 
 /// Creation makes the first segment durable, then the metadata, and only then takes entries.
@@ -84,28 +85,20 @@ fn is_unborn(dir: &Dir, names: &[String]) -> Result<bool> {
     })
 }
 
-fn holds_batches(dir: &Dir, first: Offset) -> Result<bool> {
-    let file = dir.open(&SEGMENT.name(first), Access::Read)?;
-    Ok(end_of_nonzero_bytes(&file, FIRST_BATCH, file.end()?)? > FIRST_BATCH)
-}
-
 /// Follows the chain of headers from the newest segment back to the start of the log.
 fn sealed_segments(dir: &Dir, metadata: &Metadata, firsts: &[Offset]) -> Result<VecDeque<Segment>> {
     let start = metadata.start.offset;
     let mut segments = VecDeque::new();
-    let holding_start = firsts.iter().copied().rfind(|&first| first <= start);
     let mut next = metadata.newest;
     while next.first() > start {
-        // The segment that the header names, unless a compaction rewrote its remainder.
-        let rewritten = holding_start.filter(|&first| first > next.previous_first);
-        let first = rewritten.unwrap_or(next.previous_first);
-        if first >= next.first() {
+        let Some(link) = chain::link_before(&next, start, firsts) else {
             let problem = format!("the log should start at {start}, but nothing comes before it");
             return Err(dir.damaged(&next.name(), Position(0), Some(start), problem));
-        }
+        };
+        let first = link.first;
         let offsets = format!("offsets {} to {}", first.max(start), next.first().0 - 1);
         let (file, header) = open_segment(dir, first, metadata, &offsets)?;
-        let size = if rewritten.is_some() { header.rewritten_size } else { next.previous_size };
+        let size = link.size.unwrap_or(header.rewritten_size);
         let file_end = file.end()?;
         if file_end < size || size <= FIRST_BATCH {
             let problem = format!("it was sealed at {size} bytes, with {offsets}");
@@ -119,14 +112,10 @@ fn sealed_segments(dir: &Dir, metadata: &Metadata, firsts: &[Offset]) -> Result<
 
 fn newest_segment(dir: &Dir, metadata: &Metadata) -> Result<Tail> {
     let first = metadata.newest.first();
-    if metadata.newest_pending && metadata.confirmed <= first {
+    if chain::newest_is_promised(metadata, metadata.confirmed) {
         return Ok(Tail::empty(metadata.newest));
     }
     let (file, header) = open_segment(dir, first, metadata, &format!("offsets from {first} on"))?;
-    if header != metadata.newest {
-        let problem = "it is not the newest segment that the metadata describes";
-        return Err(file.damaged(Position(0), Some(first), problem));
-    }
     Tail::scan(Arc::new(file), header, metadata.confirmed)
 }
 
@@ -140,13 +129,19 @@ fn open_segment(
     let name = SEGMENT.name(first);
     let affected = Some(first.max(metadata.start.offset));
     let Some(file) = dir.open_if_present(&name, Access::Read)? else {
-        let problem = format!("the file is missing, with {offsets}");
+        let problem = format!("{}, with {offsets}", Break::Missing);
         return Err(dir.damaged(&name, Position(0), affected, problem));
     };
-    match SegmentHeader::read(&file, first) {
-        Ok(header) if header.log_id == metadata.newest.log_id => Ok((file, header)),
-        Ok(_) => Err(file.damaged(Position(0), affected, "it belongs to another log")),
-        Err(Error::Damaged(damage)) => Err(file.damaged(Position(0), affected, damage.problem)),
-        Err(error) => Err(error),
+    let accepted = match SegmentHeader::read(&file, first) {
+        Ok(header) => chain::accept(header, metadata),
+        Err(Error::Damaged(damage)) => Err(Break::BadHeader(damage.problem)),
+        Err(error) => return Err(error),
+    };
+    match accepted {
+        Ok(header) => Ok((file, header)),
+        Err(cause) => {
+            let affected = if cause == Break::NotTheNewest { Some(first) } else { affected };
+            Err(file.damaged(Position(0), affected, cause.to_string()))
+        }
     }
 }

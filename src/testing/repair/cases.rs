@@ -1,8 +1,8 @@
 //! Named cases of damage, with exactly what each loses.
 
 use super::sample::{END, Harm, Sample, VOTE, examine, repair};
-use crate::cli::tools::output::Span;
-use crate::cli::tools::summary::{Fate, Loss};
+use crate::audit::damage::Span;
+use crate::audit::repair::losses::{Fate, Loss};
 use crate::log::Options;
 use crate::log::format::metadata::Metadata;
 use crate::log::format::segment::MAX_SEGMENT_ENTRIES;
@@ -126,7 +126,7 @@ fn a_bare_log_needs_no_base() {
     log.append_batch(&["a", "b", "c"]).unwrap();
     log.truncate_before(Offset(2)).unwrap();
     log.close().unwrap();
-    assert_eq!(examine(&disk).problems(), []);
+    assert_eq!(examine(&disk).damage(), []);
 }
 
 #[test]

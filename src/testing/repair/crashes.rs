@@ -19,12 +19,12 @@ fn damaged_directories() -> Vec<(Sample, SimDisk)> {
         (Sample::Member, &[(Harm::Flip(150), "00000006.log")]),
         (Sample::Member, &[(Harm::Delete, "metadata1"), (Harm::Flip(40), "metadata2")]),
     ];
-    let damage = |(sample, harms): (Sample, &[(Harm, &str)])| {
+    let harm_all = |(sample, harms): (Sample, &[(Harm, &str)])| {
         let disk = sample.build();
         harms.iter().for_each(|(harm, name)| harm.to(&disk, name));
         (sample, disk)
     };
-    let directories = cases.map(damage);
+    let directories = cases.map(harm_all);
     // In this one, an earlier repair was killed just after it had removed its marker.
     directories[1].1.put(REPAIRING, b"");
     directories[1].1.dir().remove(REPAIRING).unwrap();
@@ -128,9 +128,9 @@ fn a_power_loss_in_a_node_damages_nothing_but_the_metadata_copy_being_written() 
                 assert_eq!(examine(&disk).offsets(), Offset(sample.start())..Offset(END));
                 break;
             }
-            let problems = examine(&disk).problems();
-            let is_a_copy = problems.iter().all(|it| METADATA_NAMES.contains(&&it.file[..]));
-            assert!(is_a_copy && problems.len() <= 1, "{sample:?}, seed {calls}: {problems:?}");
+            let damage = examine(&disk).damage();
+            let is_a_copy = damage.iter().all(|it| METADATA_NAMES.contains(&&it.file[..]));
+            assert!(is_a_copy && damage.len() <= 1, "{sample:?}, seed {calls}: {damage:?}");
         }
     }
 }
@@ -142,8 +142,10 @@ fn leaving_out_any_sync_of_a_repair_is_caught() {
         repair(&disk).unwrap();
         sites.extend(disk.take_sync_sites());
     }
-    sites.retain(|site| site.file().contains("repair"));
-    assert!(!sites.is_empty());
+    sites.retain(|site| site.file().starts_with("src/audit/"));
+    for file in ["stage.rs", "swap.rs"] {
+        assert!(sites.iter().any(|site| site.file().ends_with(file)), "no sync seen in {file}");
+    }
     for site in sites {
         assert!(interrupt_everywhere(Fault::PowerLoss, 8, Some(site)).is_err(), "{site}");
     }

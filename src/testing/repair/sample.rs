@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use indicatif::ProgressBar;
-
-use crate::audit::checker::{CheckedLog, Checker, Depth};
-use crate::cli::tools::repair::Need;
-use crate::cli::tools::summary::{Fate, Loss, Summary};
+use crate::audit::checked_log::CheckedLog;
+use crate::audit::checker::{Checker, Depth};
+use crate::audit::repair::Remedy;
+use crate::audit::repair::losses::{Fate, Loss};
+use crate::cli::tools::summary::Summary;
 use crate::error::{Error, Result};
 use crate::log::format::metadata::{Metadata, Owner, Vote};
 use crate::log::{Kind, Options};
@@ -104,7 +104,7 @@ impl Sample {
         let before = disk.files();
         let summary = repair(disk).unwrap_or_else(|error| panic!("{what}: {error:#}"));
         let context = format!("{self:?}, {what}:\n{summary}");
-        assert_eq!(examine(disk).problems(), [], "{context}");
+        assert_eq!(examine(disk).damage(), [], "{context}");
         let kept: BTreeSet<_> = disk.files().into_values().collect();
         assert!(
             before.values().all(|bytes| kept.contains(bytes)),
@@ -121,7 +121,7 @@ impl Sample {
         let next = engine.log().next_offset();
         assert_eq!(engine.log().append("set after=repair").unwrap(), next, "{context}");
         engine.log().shut_down().unwrap();
-        assert_eq!(examine(&after).problems(), [], "after a start: {context}");
+        assert_eq!(examine(&after).damage(), [], "after a start: {context}");
         lost
     }
 
@@ -167,19 +167,17 @@ impl Sample {
 }
 
 pub(super) fn examine(disk: &SimDisk) -> CheckedLog {
-    Checker::new(&disk.dir(), Depth::EveryByte, &ProgressBar::hidden()).look().unwrap()
+    Checker::new(&disk.dir(), Depth::EveryByte, &|_, _| {}).check().unwrap()
 }
 
 /// What `repair --apply` does, without the printing.
 pub(super) fn repair(disk: &SimDisk) -> anyhow::Result<Summary> {
     let dir = disk.dir();
     let _lock = dir.lock()?;
-    let findings = Checker::new(&dir, Depth::EveryByte, &ProgressBar::hidden()).look()?;
-    let need = Need::of(&dir, &findings)?;
-    let summary = Summary::new(&findings, &need);
-    if !matches!(need, Need::Nothing) {
-        need.meet(&dir, &findings, &summary)?;
-    }
+    let log = Checker::new(&dir, Depth::EveryByte, &|_, _| {}).check()?;
+    let remedy = Remedy::choose(&dir, &log)?;
+    let summary = Summary::new(&log, &remedy);
+    remedy.apply(&dir, &log, &summary.to_string())?;
     Ok(summary)
 }
 

@@ -62,7 +62,7 @@ fn any_mixture_of_harms_is_repaired() {
             harm.to(&disk, &name);
             what += &format!(", {harm:?} to {name}");
         }
-        let source = examine(&disk).layout.source;
+        let source = examine(&disk).inventory.source;
         if source == MetadataSource::Unrecognised {
             continue;
         }
