@@ -4,6 +4,7 @@
 //!   truncation at both ends.
 //! - [`Store`] joins a log to your [`StateMachine`]: snapshots, compaction, and recovery from a
 //!   snapshot plus the entries after it.
+//! - [`verify`] checks every byte of either, also while it is in use.
 //!
 //! The default feature, `node`, builds the `walnode` binary. With `default-features = false` the
 //! crate is this library alone, with no JSON, command-line, async or Raft crate under it.
@@ -26,7 +27,6 @@ mod snapshot;
 
 mod store;
 
-#[cfg(feature = "node")]
 mod audit;
 
 #[cfg(feature = "node")]
@@ -50,6 +50,7 @@ mod testing;
 #[cfg(any(test, fuzzing))]
 pub use testing::fuzzing;
 
+pub use audit::verify;
 pub use error::{Damage, Error, Result};
 pub use log::{Entries, Entry, Log, Options, SyncMode};
 pub use snapshot::{

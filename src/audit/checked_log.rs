@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::damage::DamagedPlace;
-use super::inventory::{Inventory, MetadataSource};
+use super::inventory::Inventory;
 use super::segment_reader::SegmentContents;
 use crate::error::Result;
-use crate::units::{Boundary, Offset, Term};
+use crate::units::{Boundary, Offset};
 
 pub(crate) struct CheckedLog {
     pub inventory: Inventory,
@@ -17,6 +17,7 @@ pub(crate) struct CheckedLog {
 }
 
 #[derive(Clone, Default)]
+#[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only the tools show sizes"))]
 pub(crate) struct CheckedSegment {
     pub contents: SegmentContents,
     pub size_bytes: u64,
@@ -28,6 +29,7 @@ pub(crate) struct CheckedSegment {
 }
 
 #[derive(Clone)]
+#[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only the tools show sizes"))]
 pub(crate) struct CheckedSnapshot {
     pub offset: Offset,
     pub size_bytes: u64,
@@ -70,12 +72,17 @@ impl CheckedLog {
     }
 
     /// The lowest offset that any damage hits.
+    #[cfg(feature = "node")]
     pub fn first_damaged_offset(&self) -> Option<Offset> {
         self.damage_to_segments().find_map(|place| self.first_offset_hit_by(place))
     }
 
     /// Whether the directory is a member's. With the metadata lost, the entries and terms tell.
+    #[cfg(feature = "node")]
     pub fn is_member(&self) -> bool {
+        use super::inventory::MetadataSource;
+        use crate::units::Term;
+
         let Inventory { source, metadata, segments, snapshots, .. } = &self.inventory;
         if *source != MetadataSource::Inferred {
             return metadata.owner.is_replicated();

@@ -152,6 +152,7 @@ impl Inventory {
     }
 
     /// Whether entries lie in files that the metadata does not know, so that it cannot be trusted.
+    #[cfg(feature = "node")]
     pub fn has_unexpected_segments(&self) -> bool {
         self.damage.iter().any(|place| place.file.ends_with(SEGMENT.0))
     }

@@ -12,11 +12,17 @@
 pub(crate) mod checked_log;
 pub(crate) mod checker;
 pub(crate) mod damage;
+#[cfg(feature = "node")]
 pub(crate) mod forecast;
 mod headers;
+#[cfg(feature = "node")]
 pub(crate) mod intact_entries;
 pub(crate) mod inventory;
 pub(crate) mod recheck;
 mod reconstruct;
+#[cfg(feature = "node")]
 pub(crate) mod repair;
 mod segment_reader;
+mod verify;
+
+pub use verify::verify;

@@ -4,6 +4,7 @@ mod log;
 mod models;
 mod store;
 mod threads;
+mod verify;
 
 use std::fs;
 use std::path::Path;
