@@ -4,7 +4,11 @@
 
 use std::io::{self, Read, Write};
 
-pub(super) struct Blocking<S>(pub S);
+pub(super) struct Blocking<S> {
+    stream: S,
+    /// Starts the text of each error, as in "cannot read stdin".
+    failing: &'static str,
+}
 
 impl Read for Blocking<io::Stdin> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -23,17 +27,24 @@ impl<S: Stream + Write> Write for Blocking<S> {
 }
 
 impl<S: Stream> Blocking<S> {
+    pub fn new(stream: S, failing: &'static str) -> Self {
+        Self { stream, failing }
+    }
+
     fn patiently<T>(
         &mut self,
         wanted: Wanted,
         mut attempt: impl FnMut(&mut S) -> io::Result<T>,
     ) -> io::Result<T> {
         loop {
-            match attempt(&mut self.0) {
+            match attempt(&mut self.stream) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    self.0.wait_for(wanted, None);
+                    self.stream.wait_for(wanted, None);
                 }
-                result => return result,
+                Err(error) => {
+                    return Err(io::Error::new(error.kind(), format!("{}: {error}", self.failing)));
+                }
+                done => return done,
             }
         }
     }

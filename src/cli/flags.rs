@@ -1,7 +1,7 @@
 //! The flags of a running node.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -98,14 +98,15 @@ impl From<Flags> for Config {
             snapshot_rate_limit: flags.snapshot_rate_limit,
             max_entry_bytes: store.log.max_entry_bytes,
         };
-        Self { data_dir: flags.data_dir, is_strict: flags.strict, store, cluster }
+        let clock = || SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
+        Self { data_dir: flags.data_dir, is_strict: flags.strict, clock, store, cluster }
     }
 }
 
 fn sync_mode() -> impl TypedValueParser<Value = SyncMode> {
     PossibleValuesParser::new(STRATEGIES.map(|strategy| strategy.name)).try_map(|name| {
         let strategy = STRATEGIES.iter().find(|strategy| strategy.name == name);
-        strategy.map(|strategy| strategy.mode).ok_or("unknown mode")
+        strategy.map(|strategy| strategy.mode.into()).ok_or("unknown mode")
     })
 }
 

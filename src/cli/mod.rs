@@ -82,7 +82,9 @@ fn run_node(config: &node::Config) -> anyhow::Result<ExitCode> {
             r#"waiting for JSON messages, one a line, such as {{"type":"wal_append","payload":"set x=1"}}. Ctrl-D ends; see --help"#
         );
     }
-    node::run(config, &inbox, Blocking(io::stdin()), Blocking(io::stdout()))?;
+    let input = Blocking::new(io::stdin(), "cannot read stdin");
+    let output = Blocking::new(io::stdout(), "cannot write to stdout");
+    node::run(config, &inbox, input, output)?;
     Ok(ExitCode::SUCCESS)
 }
 

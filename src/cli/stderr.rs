@@ -97,7 +97,7 @@ fn write_lines() {
 
 /// Prints on this thread, however long that takes. A closed stderr is no reason to stop.
 pub(super) fn print_and_wait(line: &str) {
-    if Blocking(io::stderr()).write_all(line.as_bytes()).is_err() {
+    if Blocking::new(io::stderr(), "cannot write to stderr").write_all(line.as_bytes()).is_err() {
         count_drop();
     }
 }

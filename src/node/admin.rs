@@ -57,13 +57,9 @@ pub(super) fn answer(
         }
         Admin::DryRun(entries) => {
             let (mut state, mut replayed) = (State::default(), 0);
-            for (offset, payload, _) in entries.iter().take_while(|(_, _, valid)| *valid) {
-                state.apply(Entry {
-                    offset: *offset,
-                    term: Term(0),
-                    kind: Kind::PLAIN,
-                    payload: payload.as_bytes(),
-                });
+            for given in entries.iter().take_while(|given| given.is_valid) {
+                let (offset, payload) = (given.offset, given.payload.as_bytes());
+                state.apply(Entry { offset, term: Term(0), kind: Kind::PLAIN, payload });
                 replayed += 1;
             }
             recovered(&state, replayed, entries.len() as u64 - replayed, None)

@@ -7,13 +7,13 @@
 use std::iter;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use super::inbox::Inbox;
-use super::{admin, queries, repeated_init, report, writes};
+use super::inbox::{Inbox, Window, report};
+use super::outbox::Outbox;
+use super::writes::{self, Prepared};
+use super::{admin, queries, session};
 use crate::error::Error;
 use crate::log::Entry;
-use crate::protocol::{Failure, Incoming, Output, Reply, Request};
+use crate::protocol::{Failure, Incoming, Reply, Request};
 use crate::state::State;
 use crate::store::Store;
 use crate::store::engine::Reclaim;
@@ -21,30 +21,28 @@ use crate::units::{Offset, Term};
 
 struct Alone {
     store: Store<State>,
-    output: Output,
+    outbox: Arc<Outbox>,
 }
 
-/// Answers `window`, and then all further input. Closes the store, and gives `output` back.
+/// Answers `window`, and then all further input. Closes the store.
 pub(super) fn run(
     store: Store<State>,
-    mut window: Vec<Incoming>,
+    mut window: Window,
     inbox: &Inbox,
-    output: Output,
-) -> Result<Output, Error> {
-    let node = Arc::new(Mutex::new(Alone { store, output }));
+    outbox: Arc<Outbox>,
+) -> Result<(), Error> {
+    let node = Arc::new(Alone { store, outbox });
     let shared = Arc::downgrade(&node);
     inbox.set_shortcut(Box::new(move |window| {
-        shared.upgrade().is_some_and(|node| node.lock().answer_window(window))
+        shared.upgrade().is_some_and(|node| node.answer_window(window))
     }));
-    let answer = |window: &mut _| node.lock().answer_window(window);
-    while answer(&mut window) && inbox.take(&mut window) {}
+    while node.answer_window(&mut window) && inbox.take(&mut window) {}
     let node = Arc::into_inner(node).expect("the shortcut runs only while this thread waits");
-    let Alone { store, output } = node.into_inner();
-    store.close().map(|()| output)
+    node.store.close()
 }
 
 /// Whether a request looks at or changes the files, and so must not find later writes in them.
-fn stands_alone(incoming: &Incoming) -> bool {
+fn stands_alone(incoming: &Incoming<Prepared>) -> bool {
     matches!(
         incoming,
         Incoming::Request { request: Ok(Request::Admin(_) | Request::Compact(_)), .. }
@@ -53,37 +51,34 @@ fn stands_alone(incoming: &Incoming) -> bool {
 
 impl Alone {
     /// False once replies can no longer be written.
-    fn answer_window(&mut self, window: &mut Vec<Incoming>) -> bool {
+    fn answer_window(&self, window: &mut Window) -> bool {
+        let mut is_heard = true;
         let mut rest = window.drain(..);
-        while let Some(first) = rest.as_slice().first() {
-            let count = match stands_alone(first) {
-                true => 1,
-                false => rest.as_slice().iter().take_while(|each| !stands_alone(each)).count(),
-            };
-            let offsets = self.commit(&rest.as_slice()[..count]);
-            let mut offsets = offsets.into_iter();
+        while rest.len() > 0 {
+            // A group ends before the next request that stands alone, or is that request.
+            let waiting = rest.as_slice();
+            let count = waiting.iter().position(stands_alone).unwrap_or(waiting.len()).max(1);
+            let mut offsets = self.commit(&waiting[..count]).into_iter();
             for incoming in rest.by_ref().take(count) {
                 match incoming {
                     Incoming::Request { reply_to, request, .. } => {
                         let answer = request.and_then(|request| self.answer(request, &mut offsets));
-                        self.output.reply(&reply_to, &answer);
+                        self.outbox.reply(&reply_to, &answer);
                     }
-                    Incoming::Peer { line_number, .. } => {
-                        report(line_number, "a lone node has no peers")
-                    }
+                    Incoming::Peer(peer) => report(peer.line_number, "a lone node has no peers"),
                     Incoming::Unanswerable { line_number, problem } => {
                         report(line_number, &problem)
                     }
                 }
             }
-            self.output.flush();
+            is_heard = self.outbox.flush();
             self.store.notice_applied();
         }
-        self.output.failure().is_none()
+        is_heard
     }
 
     /// Commits the writes among `group` with one sync, and says for each how that went.
-    fn commit(&self, group: &[Incoming]) -> Vec<Result<Offset, Failure>> {
+    fn commit(&self, group: &[Incoming<Prepared>]) -> Vec<Result<Offset, Failure>> {
         let engine = self.store.engine();
         // After a full disk, earlier writes may have gone through in the background.
         if let Err(error) = engine.catch_up(engine.log().committed()) {
@@ -92,7 +87,7 @@ impl Alone {
         let mut offsets = Vec::with_capacity(group.len());
         let mut end = None;
         for incoming in group {
-            if let Incoming::Request { request: Ok(Request::Write(command, _)), .. } = incoming {
+            if let Incoming::Request { request: Ok(Request::Write((command, _))), .. } = incoming {
                 let queued =
                     engine.log().enqueue(Term(0), iter::once((command.kind, &command.payload[..])));
                 end = queued.as_ref().map_or(end, |queued| Some(queued.end));
@@ -101,10 +96,10 @@ impl Alone {
         }
         if let Some(Err(error)) = end.map(|end| engine.log().commit_to(end)) {
             let (failure, committed) = (Failure::from(error), engine.log().committed());
-            for offset in
-                offsets.iter_mut().filter(|offset| offset.as_ref().is_ok_and(|&it| it >= committed))
-            {
-                *offset = Err(failure.clone());
+            for outcome in &mut offsets {
+                if outcome.as_ref().is_ok_and(|&offset| offset >= committed) {
+                    *outcome = Err(failure.clone());
+                }
             }
         }
         offsets
@@ -112,14 +107,13 @@ impl Alone {
 
     fn answer(
         &self,
-        request: Request,
+        request: Request<Prepared>,
         offsets: &mut impl Iterator<Item = Result<Offset, Failure>>,
     ) -> Result<Reply, Failure> {
         let engine = self.store.engine();
         match request {
-            Request::Init(owner) => repeated_init(engine.owner(), &owner),
-            Request::Echo(echo) => Ok(Reply::EchoOk { echo }),
-            Request::Write(command, ack) => {
+            Request::Session(request) => session::answer(request, engine.owner()),
+            Request::Write((command, ack)) => {
                 let offset = offsets.next().expect("each write of the group was committed")?;
                 engine
                     .catch_up(offset)

@@ -41,7 +41,7 @@ pub(super) fn clean_up(directory: &Path) {
 }
 
 fn appends_per_second(scratch: &Path, entries: u64, strategy: &Strategy) -> Result<f64> {
-    let log = Log::open(scratch, Options::default().sync(strategy.mode))?;
+    let log = Log::open(scratch, Options::default().sync(strategy.mode.into()))?;
     let started = Instant::now();
     for _ in 0..entries {
         log.append(PAYLOAD)?;

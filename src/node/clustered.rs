@@ -3,21 +3,19 @@
 //! It never stops reading, since its peers speak on the same input. With too much in flight, it
 //! turns clients away instead.
 
-mod outbox;
-
 use std::future::poll_fn;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-pub(crate) use outbox::Outbox;
 use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
-use super::inbox::Inbox;
-use super::{admin, queries, repeated_init, report, writes};
+use super::inbox::{Inbox, Window, report};
+use super::outbox::Outbox;
+use super::writes::{self, Prepared};
+use super::{admin, queries, session};
 use crate::cluster::{
-    BlockingPool, ClusterError, DiskWorkers, Host, Member, Permit, Replicated, Role, Settings,
-    Status,
+    BlockingPool, DiskWorkers, Host, Member, Permit, Replicated, Role, Settings, Status,
 };
 use crate::disk::Dir;
 use crate::error::Result;
@@ -25,7 +23,7 @@ use crate::log::format::metadata::Owner;
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::protocol::reply::{ClusterStats, FollowerStats};
 use crate::protocol::request::Query;
-use crate::protocol::{Code, Failure, Incoming, Output, Reply, ReplyTo, Request};
+use crate::protocol::{Code, Failure, Incoming, Reply, ReplyTo, Request};
 use crate::state::{Json, State};
 use crate::store::StoreOptions;
 use crate::store::engine::{Engine, PRESENT};
@@ -62,28 +60,25 @@ pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<MemberStor
     Engine::open(dir, options).map(Arc::new)
 }
 
-/// Answers `window`, and then all further input, on this thread. Gives `output` back at the end.
+/// Answers `window`, and then all further input, on this thread.
 pub(super) fn run(
     engine: Arc<MemberStore>,
     settings: Settings,
-    window: Vec<Incoming>,
+    window: Window,
     inbox: &Inbox,
-    output: Output,
-) -> anyhow::Result<Output> {
+    outbox: &Arc<Outbox>,
+) -> anyhow::Result<()> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     let runtime = builder.enable_time().max_blocking_threads(DISK_THREADS).build()?;
-    let outbox = Arc::new(Outbox::new(output));
     let seed = RandomState::new().hash_one(0);
     let workers = Arc::new(BlockingPool);
     let serving = serve(engine.clone(), settings, seed, workers, window, inbox, outbox.clone());
     let served = runtime.block_on(serving);
     // This waits for the disk, and drops every task.
     drop(runtime);
-    let mut output = outbox.with(|output| std::mem::replace(output, Output::new(std::io::sink())));
-    output.flush();
+    outbox.flush();
     served?;
-    engine.log().shut_down()?;
-    Ok(output)
+    Ok(engine.log().shut_down()?)
 }
 
 /// The async part of [`run`]. `seed` must differ from one start to the next.
@@ -92,7 +87,7 @@ pub(crate) async fn serve(
     settings: Settings,
     seed: u64,
     disk_workers: Arc<dyn DiskWorkers>,
-    mut window: Vec<Incoming>,
+    mut window: Window,
     inbox: &Inbox,
     outbox: Arc<Outbox>,
 ) -> Result<()> {
@@ -114,14 +109,14 @@ pub(crate) async fn serve(
     tokio::select! {
         biased;
         () = answer_all => {}
-        () = node.outbox.flush_writes() => {}
+        () = node.outbox.keep_flushing() => {}
     }
     node.member.stop().await;
     Ok(())
 }
 
 impl Clustered {
-    fn take_window(&self, window: &mut Vec<Incoming>) {
+    fn take_window(&self, window: &mut Window) {
         let mut reads = Vec::new();
         for incoming in window.drain(..) {
             match incoming {
@@ -130,15 +125,15 @@ impl Clustered {
                         self.start(request, Owed { reply_to, _permit }, &mut reads);
                     } else {
                         let why = "too many requests are in flight; try again";
-                        self.reply(&reply_to, &Err(Code::Unavailable.because(why)));
+                        self.outbox.reply(&reply_to, &Err(Code::Unavailable.because(why)));
                     }
                 }
                 Incoming::Request { reply_to, request: Err(failure), .. } => {
-                    self.reply(&reply_to, &Err(failure))
+                    self.outbox.reply(&reply_to, &Err(failure))
                 }
-                Incoming::Peer { from, message, line_number } => {
-                    if let Err(problem) = self.take_from_peer(&from.src, &message) {
-                        report(line_number, &problem);
+                Incoming::Peer(peer) => {
+                    if let Err(problem) = self.take_from_peer(&peer.from.src, &peer.rpc) {
+                        report(peer.line_number, &problem);
                     }
                 }
                 Incoming::Unanswerable { line_number, problem } => report(line_number, &problem),
@@ -160,15 +155,14 @@ impl Clustered {
         self.member.receive(from, message, rpc.get().len()).map_err(dropped)
     }
 
-    fn start(&self, request: Request, owed: Owed, reads: &mut Vec<(Query, Owed)>) {
+    fn start(&self, request: Request<Prepared>, owed: Owed, reads: &mut Vec<(Query, Owed)>) {
         let (member, administering) = (self.member.clone(), self.administering.clone());
         match request {
-            Request::Init(owner) => {
-                self.reply(&owed.reply_to, &repeated_init(&self.owner, &owner));
+            Request::Session(request) => {
+                self.outbox.reply(&owed.reply_to, &session::answer(request, &self.owner))
             }
-            Request::Echo(echo) => self.reply(&owed.reply_to, &Ok(Reply::EchoOk { echo })),
             Request::Query(query) => reads.push((query, owed)),
-            Request::Write(command, ack) => {
+            Request::Write((command, ack)) => {
                 self.answer_later(owed, async move {
                     writes::acknowledge(ack, member.write(command).await?)
                 });
@@ -189,7 +183,7 @@ impl Clustered {
     async fn answer_reads(self, mut reads: Vec<(Query, Owed)>) {
         if let Err(failure) = self.member.order_read().await {
             let failed = Err(failure.into());
-            return reads.iter().for_each(|(_, owed)| self.reply(&owed.reply_to, &failed));
+            return reads.iter().for_each(|(_, owed)| self.outbox.reply(&owed.reply_to, &failed));
         }
         while !reads.is_empty() {
             let _turn = self.reading.acquire().await;
@@ -202,7 +196,7 @@ impl Clustered {
 
     /// Replies, and takes the member out of the cluster if the request met damage.
     async fn settle(&self, owed: Owed, answer: Result<Reply, Failure>) {
-        self.reply(&owed.reply_to, &answer);
+        self.outbox.reply(&owed.reply_to, &answer);
         match answer {
             Ok(Reply::WalReadOk { checksum_valid: false, .. }) => {
                 self.member.withdraw("its log is damaged; stop it and run `walnode verify`").await;
@@ -219,10 +213,6 @@ impl Clustered {
     ) {
         let this = self.clone();
         self.member.spawn(async move { this.settle(owed, answer.await).await });
-    }
-
-    fn reply(&self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
-        self.outbox.with(|output| output.reply(to, answer));
     }
 }
 
@@ -253,16 +243,5 @@ fn cluster_stats(status: Status) -> ClusterStats {
         term: status.term.0,
         snapshots_installed: status.snapshots_installed,
         followers: followers.collect(),
-    }
-}
-
-impl From<ClusterError> for Failure {
-    fn from(error: ClusterError) -> Self {
-        match error {
-            ClusterError::Unavailable(why) => Code::Unavailable.because(why),
-            ClusterError::Uncertain(why) => Code::Crash.because(why),
-            ClusterError::TimedOut(why) => Code::Timeout.because(why),
-            ClusterError::Store(error) => error.into(),
-        }
     }
 }

@@ -5,13 +5,17 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::writes::Prepared;
 use crate::protocol::Incoming;
 
 /// With this much waiting, reading stops until the node has taken it.
 const MAX_WAITING_BYTES: usize = 2 << 20;
 
+/// Messages that have arrived together, in their order.
+pub(crate) type Window = Vec<Incoming<Prepared>>;
+
 /// Answers and removes the messages that it is given. False if the node should stop.
-type Shortcut = Box<dyn Fn(&mut Vec<Incoming>) -> bool + Send + Sync>;
+type Shortcut = Box<dyn Fn(&mut Window) -> bool + Send + Sync>;
 
 #[derive(Default)]
 pub(crate) struct Inbox {
@@ -22,7 +26,7 @@ pub(crate) struct Inbox {
 
 #[derive(Default)]
 struct Waiting {
-    messages: Vec<Incoming>,
+    messages: Window,
     size_bytes: usize,
     /// Bytes have been read, and their messages are not here yet.
     parsing: bool,
@@ -67,7 +71,7 @@ impl Inbox {
         let _ = self.shortcut.set(shortcut);
     }
 
-    pub fn try_shortcut(&self, messages: &mut Vec<Incoming>) {
+    pub fn try_shortcut(&self, messages: &mut Window) {
         // Only this thread could end the idleness, by pushing or by finishing its parsing.
         let state = self.state.lock();
         let is_idle = state.idle && state.messages.is_empty();
@@ -78,12 +82,13 @@ impl Inbox {
         }
     }
 
-    pub fn push(&self, messages: &mut Vec<Incoming>) {
+    pub fn push(&self, messages: &mut Window) {
         if messages.is_empty() {
             return;
         }
         let size_bytes: usize = messages.iter().map(Incoming::size_bytes).sum();
-        let is_unreadable = |message: &&Incoming| matches!(message, Incoming::Unanswerable { .. });
+        let is_unreadable =
+            |message: &&Incoming<_>| matches!(message, Incoming::Unanswerable { .. });
         let unreadable = messages.iter().filter(is_unreadable).count();
         let mut state = self.state.lock();
         state.unreadable += unreadable as u64;
@@ -100,7 +105,7 @@ impl Inbox {
     }
 
     /// Waits for messages, and swaps all of them into the empty `window`. False at the end of input.
-    pub fn take(&self, window: &mut Vec<Incoming>) -> bool {
+    pub fn take(&self, window: &mut Window) -> bool {
         let mut state = self.state.lock();
         state.idle = true;
         self.changed.wait_while(&mut state, |state| !state.is_ready());
@@ -109,7 +114,7 @@ impl Inbox {
     }
 
     /// As [`Self::take`], for an async caller.
-    pub fn poll_take(&self, context: &Context<'_>, window: &mut Vec<Incoming>) -> Poll<bool> {
+    pub fn poll_take(&self, context: &Context<'_>, window: &mut Window) -> Poll<bool> {
         let mut state = self.state.lock();
         if state.is_ready() {
             return Poll::Ready(self.hand_over(&mut state, window));
@@ -118,17 +123,19 @@ impl Inbox {
         Poll::Pending
     }
 
-    /// How many messages could not be read.
-    pub fn unreadable(&self) -> u64 {
-        self.state.lock().unreadable
+    /// Gives the reader's failure, if it had one, or else tells how much it has skipped.
+    pub fn finish(&self) -> anyhow::Result<()> {
+        let mut state = self.state.lock();
+        match (state.failure.take(), state.unreadable) {
+            (Some(failure), _) => return Err(failure),
+            (None, 0) => {}
+            (None, 1) => tracing::warn!("1 message could not be read, and was skipped"),
+            (None, count) => tracing::warn!("{count} messages could not be read, and were skipped"),
+        }
+        Ok(())
     }
 
-    /// Why the reader ended before its input did.
-    pub fn take_failure(&self) -> Option<anyhow::Error> {
-        self.state.lock().failure.take()
-    }
-
-    fn hand_over(&self, state: &mut Waiting, window: &mut Vec<Incoming>) -> bool {
+    fn hand_over(&self, state: &mut Waiting, window: &mut Window) -> bool {
         std::mem::swap(&mut state.messages, window);
         state.size_bytes = 0;
         self.changed.notify_all();
@@ -149,4 +156,9 @@ impl Waiting {
     fn is_ready(&self) -> bool {
         !self.messages.is_empty() || self.stopping && !self.parsing
     }
+}
+
+/// Tells of input that cannot be answered.
+pub(super) fn report(line_number: u64, problem: &str) {
+    tracing::warn!("line {line_number}: {problem}");
 }

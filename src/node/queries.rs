@@ -4,16 +4,12 @@ use super::topics;
 use super::writes::no_such_key;
 use crate::error::Error;
 use crate::log::{Kind, Log};
-use crate::protocol::reply::{Content, ShownEntry};
+use crate::protocol::reply::{Content, PAGE_BYTES, PAGE_ENTRIES, ShownEntry};
 use crate::protocol::request::Query;
 use crate::protocol::{Failure, Reply};
 use crate::state::State;
 use crate::store::machine::Machine;
 use crate::units::Offset;
-
-/// A page of `wal_scan` or `poll` ends at this many entries, or with the one that passes these bytes.
-pub(super) const PAGE_ENTRIES: u64 = 1000;
-pub(super) const PAGE_BYTES: usize = 1 << 20;
 
 pub(super) fn answer(query: Query, log: &Log, machine: &Machine<State>) -> Result<Reply, Failure> {
     let (state, end) = (&machine.state, machine.applied.offset);
@@ -41,7 +37,7 @@ fn read(log: &Log, offset: Offset, end: Offset) -> Result<Reply, Failure> {
         return Err(Error::NotFound { offset, next_offset: end }.into());
     }
     let content = match log.read_with_kind(offset) {
-        Ok((kind, payload)) => Some(Content::new(kind, payload)),
+        Ok((kind, payload)) => Some(Content::new(kind.name(), payload)),
         Err(error @ Error::Damaged(_)) => {
             tracing::error!("{error}");
             None
@@ -77,7 +73,8 @@ fn scan(log: &Log, from: Offset, end: Offset, max_entries: u64) -> Result<Reply,
         next = entry.offset + 1;
         if entry.kind != Kind::RAFT && entry.kind != Kind::LOST {
             size_bytes += entry.payload.len();
-            entries.push(ShownEntry::from(entry));
+            let content = Content::new(entry.kind.name(), entry.payload.to_vec());
+            entries.push(ShownEntry { offset: entry.offset.0, content });
         }
     }
     Ok(Reply::WalScanOk { entries, next_offset: next.0 })

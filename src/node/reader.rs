@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
 
-use super::inbox::Inbox;
+use super::config::{Clock, Config};
+use super::inbox::{Inbox, Window};
+use super::writes::{self, Prepared};
 use crate::protocol::{Framer, Incoming, Request};
 
 const READ_BYTES: usize = 256 << 10;
@@ -18,14 +20,23 @@ const READ_BYTES: usize = 256 << 10;
 const PIECE_BYTES: usize = 16 << 10;
 
 pub(super) struct Reader {
-    pub framer: Framer,
-    pub inbox: Arc<Inbox>,
-    /// Whether the first bad message ends the input.
-    pub is_strict: bool,
-    pub max_entry_bytes: usize,
+    framer: Framer,
+    inbox: Arc<Inbox>,
+    clock: Clock,
+    is_strict: bool,
+    max_entry_bytes: usize,
+    /// These two are empty between pieces, and only keep their memory.
+    parsed: Vec<Incoming>,
+    prepared: Window,
 }
 
 impl Reader {
+    pub fn new(config: &Config, framer: Framer, inbox: Arc<Inbox>) -> Self {
+        let Config { clock, is_strict, .. } = *config;
+        let max_entry_bytes = config.store.log.max_entry_bytes;
+        Self { framer, inbox, clock, is_strict, max_entry_bytes, parsed: vec![], prepared: vec![] }
+    }
+
     /// Reads `input` to its end, or until the inbox is stopped.
     pub fn spawn(mut self, input: impl Read + Send + 'static) -> anyhow::Result<()> {
         let read = move || {
@@ -38,18 +49,18 @@ impl Reader {
     }
 
     fn read_all(&mut self, mut input: impl Read) -> anyhow::Result<()> {
-        let (mut buffer, mut messages) = (vec![0; READ_BYTES], Vec::new());
+        let mut buffer = vec![0; READ_BYTES];
         loop {
             let count = match input.read(&mut buffer) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                read => read.context("cannot read stdin")?,
+                read => read?,
             };
             self.inbox.expect_more();
             if count == 0 {
-                return self.hand_on(&[], false, &mut messages);
+                return self.hand_on(&[], false);
             }
             for piece in buffer[..count].chunks(PIECE_BYTES) {
-                self.hand_on(piece, piece.len() == count, &mut messages)?;
+                self.hand_on(piece, piece.len() == count)?;
             }
             if !self.inbox.wait_for_room() {
                 return Ok(());
@@ -57,41 +68,38 @@ impl Reader {
         }
     }
 
-    /// Parses `piece` into the inbox. `messages` is empty, and only lends its memory.
-    fn hand_on(
-        &mut self,
-        piece: &[u8],
-        is_whole_read: bool,
-        messages: &mut Vec<Incoming>,
-    ) -> anyhow::Result<()> {
-        self.framer.feed(piece, messages);
-        if self.is_strict {
-            for (index, message) in messages.iter().enumerate() {
-                let Some(fault) = self.fault(message) else { continue };
-                let line_number = message.line_number();
-                messages.truncate(index + 1);
-                self.inbox.push(messages);
+    /// Parses `piece` into the inbox. Writes become entries here, to spare the thread that commits them.
+    fn hand_on(&mut self, piece: &[u8], is_whole_read: bool) -> anyhow::Result<()> {
+        self.framer.feed(piece, &mut self.parsed);
+        for message in self.parsed.drain(..) {
+            let message = message.map_write(|write| writes::prepare(write, self.clock));
+            let fault = if self.is_strict { fault(&message, self.max_entry_bytes) } else { None };
+            self.prepared.push(message);
+            if let Some((line_number, fault)) = fault {
+                self.inbox.push(&mut self.prepared);
                 bail!("--strict stopped at line {line_number}, and ran nothing after it: {fault}");
             }
         }
         if is_whole_read {
-            self.inbox.try_shortcut(messages);
+            self.inbox.try_shortcut(&mut self.prepared);
         }
-        self.inbox.push(messages);
+        self.inbox.push(&mut self.prepared);
         Ok(())
     }
+}
 
-    /// Why `message` fails whatever the log holds, if it does.
-    fn fault(&self, message: &Incoming) -> Option<String> {
-        match message {
-            Incoming::Request { request: Ok(Request::Write(command, _)), .. }
-                if command.payload.len() > self.max_entry_bytes =>
-            {
-                Some("the entry is larger than --max-entry-bytes".to_owned())
-            }
-            Incoming::Request { request: Err(failure), .. } => Some(failure.text.clone()),
-            Incoming::Unanswerable { problem, .. } => Some(problem.clone()),
-            Incoming::Request { .. } | Incoming::Peer { .. } => None,
+/// If `message` fails whatever the log holds, its line and why.
+fn fault(message: &Incoming<Prepared>, max_entry_bytes: usize) -> Option<(u64, String)> {
+    match message {
+        Incoming::Request { reply_to, request: Ok(Request::Write((command, _))), .. }
+            if command.payload.len() > max_entry_bytes =>
+        {
+            Some((reply_to.line_number, "the entry is larger than --max-entry-bytes".to_owned()))
         }
+        Incoming::Request { reply_to, request: Err(failure), .. } => {
+            Some((reply_to.line_number, failure.text.clone()))
+        }
+        Incoming::Unanswerable { line_number, problem } => Some((*line_number, problem.clone())),
+        Incoming::Request { .. } | Incoming::Peer(_) => None,
     }
 }

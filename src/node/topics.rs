@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::queries::{PAGE_BYTES, PAGE_ENTRIES};
 use crate::error::{Error, Result};
 use crate::log::Log;
+use crate::protocol::reply::{PAGE_BYTES, PAGE_ENTRIES};
 use crate::protocol::{Code, Failure, Reply};
 use crate::state::topics::{DEFAULT_GROUP, Partition, PartitionId, Topics};
 use crate::state::{Json, command};

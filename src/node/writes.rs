@@ -1,11 +1,68 @@
-//! The reply to a write, once its entry is committed and applied.
+//! The entry that a write becomes, and the reply once that is committed and applied.
 
+use std::borrow::Cow;
+
+use super::config::Clock;
+use crate::log::Kind;
 use crate::log::format::names::SEGMENT;
 use crate::protocol::reply::Hex;
-use crate::protocol::request::Ack;
+use crate::protocol::request::Write;
 use crate::protocol::{Code, Failure, Reply};
-use crate::state::{Outcome, Receipt};
+use crate::state::command::{self, CommittedOffset, Content};
+use crate::state::topics::DEFAULT_GROUP;
+use crate::state::{Command, Json, Outcome, Receipt};
 use crate::units::Offset;
+
+/// A write that is ready for the log.
+pub(crate) type Prepared = (Command, Ack);
+
+/// Which request a write came from, and what its reply needs to know of it.
+pub(crate) enum Ack {
+    WalAppend { length: u64, crc: u32 },
+    Write,
+    Cas,
+    Send,
+    PartitionAppend { timestamp: u64 },
+    CommitOffsets,
+    CommitOffset,
+}
+
+pub(crate) fn prepare(write: Write, clock: Clock) -> Prepared {
+    match write {
+        Write::WalAppend { payload } => {
+            let payload = payload.into_bytes();
+            let ack =
+                Ack::WalAppend { length: payload.len() as u64, crc: crc32fast::hash(&payload) };
+            (Command { kind: Kind::PLAIN, payload }, ack)
+        }
+        Write::Set { key, value } => (command::Write { key, value }.command(), Ack::Write),
+        Write::Cas { key, from, to, create_if_not_exists } => {
+            (command::Cas { key, from, to, create_if_not_exists }.command(), Ack::Cas)
+        }
+        Write::Send { key, msg } => (publish(&key, 0, &msg, clock()), Ack::Send),
+        Write::PartitionAppend { id, message } => {
+            let timestamp = clock();
+            let command = publish(&id.topic, id.partition, &message, timestamp);
+            (command, Ack::PartitionAppend { timestamp })
+        }
+        Write::CommitOffsets { offsets } => {
+            let of_key = |(topic, offset)| CommittedOffset { topic, partition: 0, offset };
+            let offsets = offsets.into_iter().map(of_key).collect();
+            let commit = command::Commit { group: DEFAULT_GROUP.into(), rewind: false, offsets };
+            (commit.command(), Ack::CommitOffsets)
+        }
+        Write::CommitOffset { group, id, offset } => {
+            let topic = id.topic.to_string();
+            let offsets = vec![CommittedOffset { topic, partition: id.partition, offset }];
+            (command::Commit { group, rewind: true, offsets }.command(), Ack::CommitOffset)
+        }
+    }
+}
+
+fn publish(topic: &str, partition: u32, message: &Json, timestamp: u64) -> Command {
+    let message = serde_json::from_str(message.text()).expect("a request holds only checked JSON");
+    command::Message { topic: Cow::Borrowed(topic), partition, timestamp, message }.command()
+}
 
 pub(super) fn acknowledge(ack: Ack, receipt: Receipt) -> Result<Reply, Failure> {
     let offset = match receipt.outcome {

@@ -2,8 +2,6 @@
 
 use serde::Serialize;
 
-use crate::error::Error;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Code {
     /// No answer came in time. The request may have had an effect.
@@ -20,6 +18,7 @@ pub(crate) enum Code {
 
 /// The body of an `error` message.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(tag = "type", rename = "error")]
 pub(crate) struct Failure {
     pub code: Code,
     pub text: String,
@@ -39,23 +38,5 @@ impl Code {
 impl Serialize for Code {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_u8(*self as u8)
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        let text = error.to_string();
-        match error {
-            Error::Compacted { first_offset, .. } => {
-                Self { first_offset: Some(first_offset.0), ..Code::NotFound.because(text) }
-            }
-            Error::NotFound { .. } | Error::Lost { .. } => Code::NotFound.because(text),
-            Error::TooLarge { .. } => {
-                Code::Malformed.because(format!("{text}; see --max-entry-bytes"))
-            }
-            Error::Refused { .. } => Code::Unavailable.because(text),
-            Error::Damaged(_) => Self { is_damage: true, ..Code::Crash.because(text) },
-            _ => Code::Crash.because(text),
-        }
     }
 }

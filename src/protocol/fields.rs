@@ -154,6 +154,14 @@ impl<'a> Field<'a> for Cow<'a, str> {
     }
 }
 
+impl Field<'_> for String {
+    const EXPECTED: &'static str = "a string";
+
+    fn decode(value: &RawValue) -> Option<Self> {
+        <Cow<'_, str>>::decode(value).map(Cow::into_owned)
+    }
+}
+
 impl Field<'_> for Json {
     const EXPECTED: &'static str = "a JSON value";
 

@@ -8,29 +8,32 @@ use serde_json::value::RawValue;
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Fields};
 use super::nesting::{MAX_NESTING, is_too_deep};
-use super::request::Request;
+use super::request::{Request, Write};
 use super::{spelling, syntax};
 
 /// The `type` of every message between the members of a cluster.
 pub(super) const PEER_TYPE: &str = "raft";
 
-pub(crate) enum Incoming {
+/// `W` is as in [`Request`].
+pub(crate) enum Incoming<W = Write> {
     Request {
         reply_to: ReplyTo,
-        request: Result<Request, Failure>,
+        request: Result<Request<W>, Failure>,
         size_bytes: usize,
     },
     /// The cluster layer decodes it.
-    Peer {
-        from: Arc<Route>,
-        message: Box<RawValue>,
-        line_number: u64,
-    },
+    Peer(PeerMessage),
     /// Nobody can be told but whoever reads stderr.
     Unanswerable {
         line_number: u64,
         problem: String,
     },
+}
+
+pub(crate) struct PeerMessage {
+    pub from: Arc<Route>,
+    pub rpc: Box<RawValue>,
+    pub line_number: u64,
 }
 
 #[derive(Clone)]
@@ -47,11 +50,24 @@ pub(crate) struct Route {
     pub dest: String,
 }
 
-impl Incoming {
-    pub fn line_number(&self) -> u64 {
+impl<W> Incoming<W> {
+    /// The same message, with a write in another form.
+    pub fn map_write<V>(self, convert: impl FnOnce(W) -> V) -> Incoming<V> {
         match self {
-            Self::Request { reply_to, .. } => reply_to.line_number,
-            Self::Peer { line_number, .. } | Self::Unanswerable { line_number, .. } => *line_number,
+            Self::Request { reply_to, request, size_bytes } => {
+                let request = request.map(|request| match request {
+                    Request::Write(write) => Request::Write(convert(write)),
+                    Request::Session(session) => Request::Session(session),
+                    Request::Query(query) => Request::Query(query),
+                    Request::Admin(admin) => Request::Admin(admin),
+                    Request::Compact(offset) => Request::Compact(offset),
+                });
+                Incoming::Request { reply_to, request, size_bytes }
+            }
+            Self::Peer(peer) => Incoming::Peer(peer),
+            Self::Unanswerable { line_number, problem } => {
+                Incoming::Unanswerable { line_number, problem }
+            }
         }
     }
 
@@ -60,7 +76,7 @@ impl Incoming {
         size_of::<Self>()
             + match self {
                 Self::Request { size_bytes, .. } => *size_bytes,
-                Self::Peer { message, .. } => message.get().len(),
+                Self::Peer(peer) => peer.rpc.get().len(),
                 Self::Unanswerable { problem, .. } => problem.len(),
             }
     }
@@ -124,8 +140,8 @@ impl Parser {
         }
         if let (Some(from), Ok(PEER_TYPE)) = (&route, kind.as_deref()) {
             flawed?;
-            let message = body.get::<&RawValue>("rpc")?.to_owned();
-            return Ok(Some(Incoming::Peer { from: from.clone(), message, line_number }));
+            let rpc = body.get::<&RawValue>("rpc")?.to_owned();
+            return Ok(Some(Incoming::Peer(PeerMessage { from: from.clone(), rpc, line_number })));
         }
         let request = flawed.and(kind).and_then(|kind| Request::parse(&kind, envelope));
         let (msg_id, request) = match envelope.optional(&spelling::MSG_ID) {

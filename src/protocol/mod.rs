@@ -1,8 +1,8 @@
-//! The node's protocol: from bytes on stdin to requests, and from replies to bytes on stdout.
+//! The node's protocol: from bytes to requests, and from replies to bytes.
 //!
 //! Input goes through [`encoding`] (to UTF-8), [`framer`] (to one message's text), [`fields`] (to an
 //! envelope and named fields) and [`request`]. Replies are [`reply`] or [`failure`], written by
-//! [`output`]. Nothing here touches storage.
+//! [`output`]. Nothing here reads a clock or knows of storage.
 
 mod encoding;
 pub(crate) mod failure;

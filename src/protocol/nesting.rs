@@ -5,7 +5,7 @@ pub(super) const MAX_NESTING: usize = 128;
 #[derive(Default)]
 pub(super) struct Nesting {
     depth: usize,
-    pub deepest: usize,
+    deepest: usize,
     /// A bit for each open bracket, the innermost lowest, set for an array.
     arrays: u128,
     in_string: bool,
@@ -72,11 +72,12 @@ impl Nesting {
 
 pub(super) fn is_too_deep(text: &[u8]) -> bool {
     // Nearly all messages are cleared by their length, or by counting brackets.
-    text.len() > 2 * MAX_NESTING
-        && memchr::memchr2_iter(b'{', b'[', text).nth(MAX_NESTING).is_some()
-        && {
-            let mut nesting = Nesting::default();
-            nesting.follow(text);
-            nesting.deepest > MAX_NESTING
-        }
+    if text.len() <= 2 * MAX_NESTING
+        || memchr::memchr2_iter(b'{', b'[', text).count() <= MAX_NESTING
+    {
+        return false;
+    }
+    let mut nesting = Nesting::default();
+    nesting.follow(text);
+    nesting.deepest > MAX_NESTING
 }

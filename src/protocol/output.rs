@@ -35,17 +35,11 @@ impl Output {
     }
 
     pub fn identify(&mut self, node: &str) {
-        (self.identity, self.last_envelope) = (Some((node.to_owned(), 0)), None);
+        self.identity = Some((node.to_owned(), 0));
+        self.last_envelope = None;
     }
 
     pub fn reply(&mut self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
-        #[derive(Serialize)]
-        #[serde(tag = "type", rename = "error")]
-        struct Error<'a> {
-            #[serde(flatten)]
-            failure: &'a Failure,
-        }
-
         match (&to.route, &self.last_envelope) {
             (None, _) => {}
             (Some(route), Some((last, text))) if Arc::ptr_eq(route, last) => {
@@ -59,7 +53,7 @@ impl Output {
         }
         match answer {
             Ok(reply) => put(&mut self.buffer, reply),
-            Err(failure) => put(&mut self.buffer, &Error { failure }),
+            Err(failure) => put(&mut self.buffer, failure),
         }
         // Reopen the body for the two ids.
         self.buffer.pop();
@@ -85,17 +79,20 @@ impl Output {
         self.end_line(b"}}\n");
     }
 
-    pub fn flush(&mut self) {
+    /// False once writing has failed.
+    pub fn flush(&mut self) -> bool {
         if self.failure.is_none() && !self.buffer.is_empty() {
             self.failure =
                 write_escaped(&mut self.sink, &self.buffer).and_then(|()| self.sink.flush()).err();
         }
         self.buffer.clear();
         self.buffer.shrink_to(2 * BUFFER_BYTES);
+        self.failure.is_none()
     }
 
-    pub fn failure(&self) -> Option<&io::Error> {
-        self.failure.as_ref()
+    /// Gives the failure to write, if there was one.
+    pub fn finish(&mut self) -> io::Result<()> {
+        self.failure.take().map_or(Ok(()), Err)
     }
 
     /// Until the node has started, it goes by whatever it was called.

@@ -5,8 +5,11 @@ use std::collections::BTreeMap;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
 
-use crate::log::{Entry, Kind};
 use crate::state::Json;
+
+/// A page of `wal_scan` or `poll` ends at this many entries, or with the one that passes these bytes.
+pub(crate) const PAGE_ENTRIES: u64 = 1000;
+pub(crate) const PAGE_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -139,12 +142,12 @@ enum Payload {
 }
 
 impl Content {
-    pub fn new(kind: Kind, payload: Vec<u8>) -> Self {
+    pub fn new(kind: Option<&'static str>, payload: Vec<u8>) -> Self {
         let payload = match String::from_utf8(payload) {
             Ok(text) => Payload::Text(text),
             Err(error) => Payload::Base64(BASE64_STANDARD.encode(error.as_bytes())),
         };
-        Self { kind: kind.name(), payload }
+        Self { kind, payload }
     }
 }
 
@@ -202,10 +205,4 @@ pub(crate) struct ClusterStats {
 #[derive(Debug, Serialize)]
 pub(crate) struct FollowerStats {
     pub next_offset: u64,
-}
-
-impl From<Entry<'_>> for ShownEntry {
-    fn from(entry: Entry<'_>) -> Self {
-        Self { offset: entry.offset.0, content: Content::new(entry.kind, entry.payload.to_vec()) }
-    }
 }

@@ -2,16 +2,12 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::time::SystemTime;
 
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Fields};
 use super::spelling::{self, CREATE_IF_NOT_EXISTS, MAX_ENTRIES, SNAPSHOT_AT_OFFSET, WAL_ENTRIES};
-use crate::log::format::metadata::Owner;
-use crate::log::{Kind, SyncMode};
-use crate::state::command::{self, Content};
-use crate::state::topics::{DEFAULT_GROUP, PartitionId};
-use crate::state::{Command, Json};
+use crate::state::Json;
+use crate::state::topics::PartitionId;
 use crate::units::Offset;
 
 const MAX_BENCHMARK_ENTRIES: u64 = 100_000;
@@ -26,30 +22,38 @@ const TYPES: &str = "init, echo, wal_append, wal_read, wal_scan, wal_info, wal_s
 
 /// The sync modes as `--sync` and `fsync_benchmark` call them.
 pub(crate) const STRATEGIES: [Strategy; 3] = [
-    Strategy { name: "always", mode: SyncMode::Always, durability: "every_write", loss: "0ms" },
+    Strategy { name: "always", mode: Syncing::Always, durability: "every_write", loss: "0ms" },
     Strategy {
         name: "batch_10ms",
-        mode: SyncMode::Batch10ms,
+        mode: Syncing::Batch10ms,
         durability: "every_10ms",
         loss: "10ms",
     },
-    Strategy { name: "none", mode: SyncMode::None, durability: "os_dependent", loss: "seconds" },
+    Strategy { name: "none", mode: Syncing::None, durability: "os_dependent", loss: "seconds" },
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Strategy {
     pub name: &'static str,
-    pub mode: SyncMode,
+    pub mode: Syncing,
     pub durability: &'static str,
     pub loss: &'static str,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Syncing {
+    Always,
+    Batch10ms,
+    None,
+}
+
+/// `W` is the form of a write: as it was asked for, until the node has made an entry of it.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Request {
-    Init(Owner),
-    Echo(Json),
+pub(crate) enum Request<W = Write> {
+    /// Needs nothing of the log.
+    Session(Session),
     /// Adds an entry to the log.
-    Write(Command, Ack),
+    Write(W),
     /// Must see every write that was acknowledged before it.
     Query(Query),
     /// Concerns this node's own files.
@@ -58,16 +62,25 @@ pub(crate) enum Request {
     Compact(Option<Offset>),
 }
 
-/// Which request a write came from, and what its reply needs to know of it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Ack {
-    WalAppend { length: u64, crc: u32 },
-    Write,
-    Cas,
-    Send,
-    PartitionAppend { timestamp: u64 },
-    CommitOffsets,
-    CommitOffset,
+#[derive(Debug, PartialEq)]
+pub(crate) enum Session {
+    /// `members` is sorted, and includes `node`.
+    Init {
+        node: String,
+        members: Vec<String>,
+    },
+    Echo(Json),
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Write {
+    WalAppend { payload: String },
+    Set { key: Json, value: Json },
+    Cas { key: Json, from: Json, to: Json, create_if_not_exists: bool },
+    Send { key: String, msg: Json },
+    PartitionAppend { id: PartitionId, message: Json },
+    CommitOffsets { offsets: BTreeMap<String, u64> },
+    CommitOffset { group: String, id: PartitionId, offset: u64 },
 }
 
 #[derive(Debug, PartialEq)]
@@ -88,16 +101,18 @@ pub(crate) enum Admin {
     Stats,
     Snapshot,
     Recover,
-    /// Each entry with whether its checksum is right.
-    DryRun(Vec<(Offset, String, bool)>),
-    SegmentConfig {
-        max_segment_bytes: u64,
-    },
+    DryRun(Vec<GivenEntry>),
+    SegmentConfig { max_segment_bytes: u64 },
     SegmentInfo,
-    Benchmark {
-        entries: u64,
-        strategies: Vec<Strategy>,
-    },
+    Benchmark { entries: u64, strategies: Vec<Strategy> },
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct GivenEntry {
+    pub offset: Offset,
+    pub payload: String,
+    /// Whether the checksum that came with it is right.
+    pub is_valid: bool,
 }
 
 type Parsed<T> = Result<T, Failure>;
@@ -105,79 +120,55 @@ type Parsed<T> = Result<T, Failure>;
 impl Request {
     pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Parsed<Self> {
         let body = envelope.request();
-        let offset = |name| body.get(name).map(Offset);
-        let text = |name| body.get::<Cow<'_, str>>(name).map(Cow::into_owned);
-        let partition = || Parsed::Ok(PartitionId::new(&text("topic")?, body.get("partition")?));
         Ok(match kind {
-            "wal_append" => {
-                let payload = text("payload")?.into_bytes();
-                let ack =
-                    Ack::WalAppend { length: payload.len() as u64, crc: crc32fast::hash(&payload) };
-                Self::Write(Command { kind: Kind::PLAIN, payload }, ack)
-            }
-            "write" => {
-                let write = command::Write { key: body.get("key")?, value: body.get("value")? };
-                Self::Write(write.command(), Ack::Write)
-            }
-            "cas" => {
-                let cas = command::Cas {
-                    key: body.get("key")?,
-                    from: body.get("from")?,
-                    to: body.get("to")?,
-                    create_if_not_exists: envelope
-                        .optional(&CREATE_IF_NOT_EXISTS)?
-                        .unwrap_or(false),
-                };
-                Self::Write(cas.command(), Ack::Cas)
-            }
-            "send" => Self::Write(
-                message(&PartitionId::new(&text("key")?, 0), &body.get("msg")?, now())?,
-                Ack::Send,
-            ),
-            "partition_append" => {
-                let timestamp = now();
-                let command = message(&partition()?, &body.get("message")?, timestamp)?;
-                Self::Write(command, Ack::PartitionAppend { timestamp })
-            }
-            "commit_offsets" => {
-                let offsets = offsets(body)?
-                    .into_iter()
-                    .map(|(key, offset)| (PartitionId::new(&key, 0), offset));
-                Self::Write(commit(DEFAULT_GROUP, false, offsets), Ack::CommitOffsets)
-            }
-            "commit_offset" => {
-                let (group, offset) = (text("group")?, (partition()?, body.get("offset")?));
-                Self::Write(commit(&group, true, [offset]), Ack::CommitOffset)
-            }
+            "wal_append" => Self::Write(Write::WalAppend { payload: body.get("payload")? }),
+            "write" => Self::Write(Write::Set { key: body.get("key")?, value: body.get("value")? }),
+            "cas" => Self::Write(Write::Cas {
+                key: body.get("key")?,
+                from: body.get("from")?,
+                to: body.get("to")?,
+                create_if_not_exists: envelope.optional(&CREATE_IF_NOT_EXISTS)?.unwrap_or(false),
+            }),
+            "send" => Self::Write(Write::Send { key: body.get("key")?, msg: body.get("msg")? }),
+            "partition_append" => Self::Write(Write::PartitionAppend {
+                id: partition(body)?,
+                message: body.get("message")?,
+            }),
+            "commit_offsets" => Self::Write(Write::CommitOffsets { offsets: offsets(body)? }),
+            "commit_offset" => Self::Write(Write::CommitOffset {
+                group: body.get("group")?,
+                id: partition(body)?,
+                offset: body.get("offset")?,
+            }),
 
             "read" => Self::Query(Query::Read { key: body.get("key")? }),
-            "wal_read" => Self::Query(Query::WalRead { offset: offset("offset")? }),
+            "wal_read" => Self::Query(Query::WalRead { offset: Offset(body.get("offset")?) }),
             "wal_scan" => {
-                let offset = offset("offset")?;
-                let max_entries = match envelope.optional(&MAX_ENTRIES)? {
-                    Some(count) => Some(positive("max_entries", count)?),
-                    None => None,
-                };
+                let offset = Offset(body.get("offset")?);
+                let max_entries = envelope.optional(&MAX_ENTRIES)?;
+                max_entries.map(|count| positive("max_entries", count)).transpose()?;
                 Self::Query(Query::WalScan { offset, max_entries })
             }
             "poll" => Self::Query(Query::Poll { offsets: offsets(body)? }),
             "list_committed_offsets" => {
                 Self::Query(Query::ListCommittedOffsets { keys: body.get("keys")? })
             }
-            "partition_read" => {
-                Self::Query(Query::PartitionRead { id: partition()?, offset: body.get("offset")? })
-            }
-            "partition_info" => Self::Query(Query::PartitionInfo { id: partition()? }),
+            "partition_read" => Self::Query(Query::PartitionRead {
+                id: partition(body)?,
+                offset: body.get("offset")?,
+            }),
+            "partition_info" => Self::Query(Query::PartitionInfo { id: partition(body)? }),
             "fetch_offset" => {
-                Self::Query(Query::FetchOffset { group: text("group")?, id: partition()? })
+                Self::Query(Query::FetchOffset { group: body.get("group")?, id: partition(body)? })
             }
 
             "wal_info" => Self::Admin(Admin::Info),
             "wal_stats" => Self::Admin(Admin::Stats),
             "wal_snapshot" => Self::Admin(Admin::Snapshot),
-            "wal_recover" => {
-                Self::Admin(envelope.optional(&WAL_ENTRIES)?.map_or(Ok(Admin::Recover), dry_run)?)
-            }
+            "wal_recover" => match envelope.optional(&WAL_ENTRIES)? {
+                Some(entries) => Self::Admin(dry_run(entries)?),
+                None => Self::Admin(Admin::Recover),
+            },
             "wal_segment_config" => {
                 let max_segment_bytes =
                     positive("max_segment_bytes", body.get("max_segment_bytes")?)?;
@@ -187,8 +178,8 @@ impl Request {
             "fsync_benchmark" => Self::Admin(benchmark(body)?),
             "wal_compact" => Self::Compact(envelope.optional(&SNAPSHOT_AT_OFFSET)?.map(Offset)),
 
-            "init" => Self::Init(owner(text("node_id")?, body.get("node_ids")?)?),
-            "echo" => Self::Echo(body.get("echo")?),
+            "init" => Self::Session(init(body.get("node_id")?, body.get("node_ids")?)?),
+            "echo" => Self::Session(Session::Echo(body.get("echo")?)),
             _ => return Err(unknown_type(kind)),
         })
     }
@@ -211,24 +202,8 @@ fn positive(name: &str, value: u64) -> Parsed<u64> {
     if value > 0 { Ok(value) } else { malformed(format!("`{name}` must be at least 1")) }
 }
 
-fn now() -> u64 {
-    if cfg!(test) {
-        // A simulation's bytes must follow from its seed.
-        return 0;
-    }
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
-}
-
-fn message(id: &PartitionId, message: &Json, timestamp: u64) -> Parsed<Command> {
-    let message =
-        serde_json::from_str(message.text()).or_else(|error| malformed(error.to_string()))?;
-    Ok(command::Message {
-        topic: Cow::Borrowed(&id.topic),
-        partition: id.partition,
-        timestamp,
-        message,
-    }
-    .command())
+fn partition(body: &Fields<'_>) -> Parsed<PartitionId> {
+    Ok(PartitionId::new(&body.get::<Cow<'_, str>>("topic")?, body.get("partition")?))
 }
 
 fn offsets(body: &Fields<'_>) -> Parsed<BTreeMap<String, u64>> {
@@ -242,40 +217,32 @@ fn offsets(body: &Fields<'_>) -> Parsed<BTreeMap<String, u64>> {
     Ok(offsets)
 }
 
-fn commit(
-    group: &str,
-    rewind: bool,
-    offsets: impl IntoIterator<Item = (PartitionId, u64)>,
-) -> Command {
-    let offsets = offsets.into_iter().map(|(id, offset)| command::CommittedOffset {
-        topic: id.topic.to_string(),
-        partition: id.partition,
-        offset,
-    });
-    command::Commit { group: group.to_owned(), rewind, offsets: offsets.collect() }.command()
+fn dry_run(entries: Vec<Fields<'_>>) -> Parsed<Admin> {
+    let mut given = Vec::new();
+    for (index, entry) in entries.iter().enumerate() {
+        match given_entry(entry) {
+            Ok(entry) => given.push(entry),
+            Err(failure) => {
+                return malformed(format!("in `wal_entries[{index}]`, {}", failure.text));
+            }
+        }
+    }
+    Ok(Admin::DryRun(given))
 }
 
-fn dry_run(entries: Vec<Fields<'_>>) -> Parsed<Admin> {
-    let parse = |entry: &Fields<'_>| {
-        let (offset, payload) = (entry.get("offset")?, entry.get::<Cow<'_, str>>("payload")?);
-        let checksum: Cow<'_, str> = entry.get("checksum")?;
-        let valid = match (&*checksum, u32::from_str_radix(checksum.trim_start_matches("0x"), 16)) {
-            ("valid", _) => true,
-            ("invalid", _) => false,
-            (_, Ok(crc)) => crc == crc32fast::hash(payload.as_bytes()),
-            _ => {
-                return malformed(
-                    r#"`checksum` must be "valid", "invalid" or a CRC-32 in hex"#.to_owned(),
-                );
-            }
-        };
-        Ok((Offset(offset), payload.into_owned(), valid))
+fn given_entry(entry: &Fields<'_>) -> Parsed<GivenEntry> {
+    let offset = Offset(entry.get("offset")?);
+    let payload: String = entry.get("payload")?;
+    let checksum: String = entry.get("checksum")?;
+    let is_valid = match (&*checksum, u32::from_str_radix(checksum.trim_start_matches("0x"), 16)) {
+        ("valid", _) => true,
+        ("invalid", _) => false,
+        (_, Ok(crc)) => crc == crc32fast::hash(payload.as_bytes()),
+        _ => {
+            return malformed(r#"`checksum` must be "valid", "invalid" or a CRC-32 in hex"#.into());
+        }
     };
-    let placed = |(index, entry)| {
-        parse(entry)
-            .or_else(|failure| malformed(format!("in `wal_entries[{index}]`, {}", failure.text)))
-    };
-    entries.iter().enumerate().map(placed).collect::<Parsed<_>>().map(Admin::DryRun)
+    Ok(GivenEntry { offset, payload, is_valid })
 }
 
 fn benchmark(body: &Fields<'_>) -> Parsed<Admin> {
@@ -285,21 +252,20 @@ fn benchmark(body: &Fields<'_>) -> Parsed<Admin> {
     }
     let mut strategies = Vec::new();
     for name in body.get::<Vec<String>>("strategies")? {
-        match STRATEGIES.iter().find(|strategy| strategy.name == name) {
-            Some(strategy) if !strategies.contains(strategy) => strategies.push(*strategy),
-            _ => {
-                let (known, name) =
-                    (STRATEGIES.map(|strategy| strategy.name).join(", "), Json::string(&name));
-                return malformed(format!(
-                    "`strategies` takes each of {known} at most once, so not {name}"
-                ));
-            }
-        }
+        let named = STRATEGIES.into_iter().find(|strategy| strategy.name == name);
+        let Some(strategy) = named.filter(|strategy| !strategies.contains(strategy)) else {
+            let known = STRATEGIES.map(|strategy| strategy.name).join(", ");
+            let name = Json::string(&name);
+            return malformed(format!(
+                "`strategies` takes each of {known} at most once, so not {name}"
+            ));
+        };
+        strategies.push(strategy);
     }
     Ok(Admin::Benchmark { entries, strategies })
 }
 
-fn owner(node: String, mut members: Vec<String>) -> Parsed<Owner> {
+fn init(node: String, mut members: Vec<String>) -> Parsed<Session> {
     // An id names a directory, and appears in logs.
     let is_plain = |id: &str| {
         let special = |c: char| c.is_control() || r"/\".contains(c);
@@ -317,5 +283,5 @@ fn owner(node: String, mut members: Vec<String>) -> Parsed<Owner> {
             "`node_ids` must hold up to {MAX_MEMBERS} different ids, `node_id` among them"
         ));
     }
-    Ok(Owner { node, members })
+    Ok(Session::Init { node, members })
 }

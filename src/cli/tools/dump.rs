@@ -46,7 +46,7 @@ pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> an
         lines.push(&EntryLine {
             offset: entry.offset.0,
             term: owner.is_replicated().then_some(entry.term.0),
-            content: Content::new(entry.kind, entry.payload.to_vec()),
+            content: Content::new(entry.kind.name(), entry.payload.to_vec()),
         });
         if lines.has_failed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });

@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::protocol::Request;
+use crate::protocol::request::{Request, Session};
 
 const ECHO_1: &str = r#"{"src":"c1","dest":"n1","body":{"type":"echo","echo":1}}"#;
 const ECHO_2: &str = r#"{"type":"echo","echo":[{"é":2}]}"#;
@@ -14,7 +14,9 @@ fn framed_in_pieces(input: &[u8], piece_bytes: usize) -> Vec<String> {
     let (mut framer, mut out) = (Framer::new(Arc::new(1000.into())), Vec::new());
     input.chunks(piece_bytes).chain([&[][..]]).for_each(|piece| framer.feed(piece, &mut out));
     let describe = |incoming| match incoming {
-        Incoming::Request { request: Ok(Request::Echo(value)), .. } => value.text().to_owned(),
+        Incoming::Request { request: Ok(Request::Session(Session::Echo(value))), .. } => {
+            value.text().to_owned()
+        }
         Incoming::Request { request: Err(failure), .. } => format!("error {}", failure.code as u8),
         Incoming::Unanswerable { line_number, .. } => format!("line {line_number}"),
         _ => "other".to_owned(),

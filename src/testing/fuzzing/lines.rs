@@ -21,7 +21,7 @@ pub fn input_lines(input: &[u8]) {
 fn describe(incoming: &Incoming) -> String {
     match incoming {
         Incoming::Request { reply_to, request, .. } => format!("{:?} {request:?}", reply_to.msg_id),
-        Incoming::Peer { message, line_number, .. } => format!("{line_number}: {message}"),
+        Incoming::Peer(peer) => format!("{}: {}", peer.line_number, peer.rpc),
         Incoming::Unanswerable { line_number, problem } => format!("{line_number}: {problem}"),
     }
 }

@@ -12,8 +12,8 @@ use super::network::Network;
 use crate::cluster::Settings;
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
-use crate::node::clustered::{self, MemberStore, Outbox};
-use crate::protocol::Output;
+use crate::node::Outbox;
+use crate::node::clustered::{self, MemberStore};
 use crate::snapshot::CountPolicy;
 use crate::store::StoreOptions;
 use crate::testing::disk::SimDisk;
@@ -78,10 +78,9 @@ impl Cluster {
         let engine = clustered::open(self.disks[index].dir(), options)?;
         self.engines[index] = Some(engine.clone());
         let (inbox, port) = self.network.plug_in(index);
-        let mut output = Output::new(port);
-        output.identify(&format!("n{index}"));
-        let (settings, seed, outbox) =
-            (self.settings, self.rng.u64(..), Arc::new(Outbox::new(output)));
+        let outbox = Arc::new(Outbox::new(port));
+        outbox.identify(&format!("n{index}"));
+        let (settings, seed) = (self.settings, self.rng.u64(..));
         // It fails only if the process is killed before its first step.
         tokio::spawn(async move {
             let workers = Arc::new(SimWorkers);

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use super::clock::sleep_ms;
-use crate::node::Inbox;
+use crate::node::{Inbox, writes};
 use crate::protocol::Framer;
 
 /// Sees each line from one member to another, and may change it. False drops it.
@@ -109,7 +109,9 @@ impl Network {
         let (mut framer, mut messages) = (Framer::new(Arc::new(usize::MAX.into())), Vec::new());
         framer.feed(line.as_bytes(), &mut messages);
         framer.feed(&[], &mut messages);
-        inbox.push(&mut messages);
+        // The clock stands still, so that a simulation's bytes follow from its seed.
+        let prepare = |write| writes::prepare(write, || 0);
+        inbox.push(&mut messages.into_iter().map(|message| message.map_write(prepare)).collect());
     }
 
     fn carry(&self, from: usize, mut line: String) {

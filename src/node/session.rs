@@ -1,0 +1,18 @@
+//! Answers to requests that need nothing of the log.
+
+use crate::log::format::metadata::Owner;
+use crate::protocol::request::Session;
+use crate::protocol::{Code, Failure, Reply};
+
+/// The `init` that started the node is answered like any repeated one.
+pub(super) fn answer(request: Session, started_as: &Owner) -> Result<Reply, Failure> {
+    let asked = match request {
+        Session::Echo(echo) => return Ok(Reply::EchoOk { echo }),
+        Session::Init { node, members } => Owner { node, members },
+    };
+    if asked != *started_as {
+        let text = format!("this is {started_as}, and cannot become {asked}");
+        return Err(Code::Malformed.because(text));
+    }
+    Ok(Reply::InitOk)
+}
