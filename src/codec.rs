@@ -11,19 +11,22 @@ use std::path::Path;
 use crate::error::{Damage, Error, Result};
 use crate::units::{Boundary, Offset, Term};
 
-pub(crate) const FORMAT_VERSION: u32 = 1;
-
 /// What a header adds to its body.
 pub(crate) const HEADER_OVERHEAD_BYTES: usize = 24;
 
 /// No real offset, term or byte count comes near this, so sums of decoded ones cannot overflow.
 pub(crate) const MAX_COUNTER: u64 = 1 << 62;
 
-pub(crate) type Magic = [u8; 8];
+/// A kind of file. Each has versions of its own, so that an upgrade of one rewrites no other.
+pub(crate) struct Format {
+    pub magic: [u8; 8],
+    /// The version that is written. All from 1 to this one are read.
+    pub version: u32,
+}
 
-pub(crate) fn encode_header(magic: &Magic, body: &[u8]) -> Vec<u8> {
-    let mut bytes = magic.to_vec();
-    bytes.put_u32(FORMAT_VERSION);
+pub(crate) fn encode_header(format: &Format, body: &[u8]) -> Vec<u8> {
+    let mut bytes = format.magic.to_vec();
+    bytes.put_u32(format.version);
     bytes.put_u32(crc32fast::hash(&bytes));
     let checked_from = bytes.len();
     bytes.put_bytes(body);
@@ -31,12 +34,13 @@ pub(crate) fn encode_header(magic: &Magic, body: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// Checks the header at the start of `bytes`, which came from `path`, and parses its body.
+/// Checks the header at the start of `bytes`, which came from `path`, and parses its body, which
+/// `parse` is given with the version.
 pub(crate) fn decode_header<T>(
-    magic: &Magic,
+    format: &Format,
     bytes: &[u8],
     path: &Path,
-    parse: impl FnOnce(&mut Fields<'_>) -> Option<T>,
+    parse: impl FnOnce(&mut Fields<'_>, u32) -> Option<T>,
 ) -> Result<T> {
     let damaged = |problem: &str| {
         let problem = format!("its header {problem}");
@@ -47,16 +51,16 @@ pub(crate) fn decode_header<T>(
     else {
         return Err(damaged("is cut short"));
     };
-    if found != magic || crc != crc32fast::hash(&bytes[..12]) {
+    if found != format.magic || crc != crc32fast::hash(&bytes[..12]) {
         return Err(damaged("is not one of walnode's"));
     }
-    if version != FORMAT_VERSION {
+    if !(1..=format.version).contains(&version) {
         return Err(Error::UnknownVersion { path: path.to_owned(), version });
     }
     let checked = fields.0;
     match (fields.bytes(), fields.u32()) {
         (Some(body), Some(crc)) if crc == crc32fast::hash(&checked[..4 + body.len()]) => {
-            parse(&mut Fields(body)).ok_or_else(|| damaged("holds impossible values"))
+            parse(&mut Fields(body), version).ok_or_else(|| damaged("holds impossible values"))
         }
         _ => Err(damaged("fails its checksum")),
     }

@@ -105,14 +105,14 @@ pub enum Error {
         limit_bytes: u64,
     },
 
-    /// An earlier write or sync failed, so this change was refused and had no effect.
+    /// This change was refused, and had no effect.
     ///
-    /// After a failed write, as on a full disk, the log carries on once writing works again. After
-    /// a failed sync it must be opened anew.
+    /// On a disk that is full or nearly so, and after a failed write, the log carries on once
+    /// writing works again. After a failed sync it must be opened anew.
     #[error("writes are refused: {cause}")]
     #[non_exhaustive]
     Refused {
-        /// The earlier failure.
+        /// The reason, in words.
         cause: String,
     },
 
@@ -124,7 +124,7 @@ pub enum Error {
         cause: String,
     },
 
-    /// A [`StateMachine`](crate::StateMachine) could not write or restore a snapshot.
+    /// A [`StateMachine`](crate::StateMachine) failed or panicked, or called its own store.
     #[error("the state machine failed: {0}")]
     StateMachine(Box<dyn std::error::Error + Send + Sync>),
 }
@@ -135,9 +135,49 @@ impl Error {
         Self::StateMachine(cause.into())
     }
 
+    /// The error for a panic of the user's code, which has been caught.
+    pub(crate) fn from_panic(panic: Box<dyn std::any::Any + Send>) -> Self {
+        let owned = panic.downcast_ref::<String>().map(String::as_str);
+        let message = owned.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+        Self::state_machine(format!("it panicked: {message}"))
+    }
+
+    /// For a caller whose own entries never got an offset: the failure was of earlier ones.
+    pub(crate) fn into_refusal(self) -> Self {
+        match self {
+            Self::Uncertain { cause } => Self::Refused { cause },
+            error => error,
+        }
+    }
+
+    pub(crate) fn is_out_of_descriptors(&self) -> bool {
+        // `ENFILE` and `EMFILE`, which are the same on every Unix, and have no `ErrorKind`.
+        cfg!(unix)
+            && matches!(self, Self::Io { cause, .. } if matches!(cause.raw_os_error(), Some(23 | 24)))
+    }
+
+    pub(crate) fn is_out_of_space(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded))
+    }
+
+    /// Whether what has the file's name is another user's, or no file at all.
+    pub(crate) fn is_foreign_file(&self) -> bool {
+        use io::ErrorKind::{InvalidInput, PermissionDenied};
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), PermissionDenied | InvalidInput))
+    }
+
     pub(crate) fn is_missing_file(&self) -> bool {
         matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
     }
+}
+
+/// [`Error::TooLarge`], unless `what` is within its limit.
+pub(crate) fn within(what: &'static str, size_bytes: u64, limit_bytes: u64) -> Result<()> {
+    if size_bytes > limit_bytes {
+        return Err(Error::TooLarge { what, size_bytes, limit_bytes });
+    }
+    Ok(())
 }
 
 /// Where stored data is damaged, and how.

@@ -19,6 +19,8 @@ mod error;
 
 mod codec;
 
+mod worker;
+
 mod disk;
 
 mod log;

@@ -171,15 +171,15 @@ impl<'a> Checker<'a> {
             && checked.contents.damage.is_empty()
         {
             let segment = Segment { header: needed.header, end, size: checked.contents.size };
-            checked.has_bad_index = self.has_bad_index(&segment);
+            checked.has_bad_index = self.has_bad_index(&segment, inventory.start());
             self.sound_segments.insert(first, (needed.clone(), checked.clone()));
         }
         Ok(checked)
     }
 
-    fn has_bad_index(&self, segment: &Segment) -> bool {
+    fn has_bad_index(&self, segment: &Segment, start: Offset) -> bool {
         match self.dir.open_if_present(&INDEX.name(segment.first()), Access::Read) {
-            Ok(Some(index)) => !Index::is_sound(&index, segment),
+            Ok(Some(index)) => !Index::is_sound(&index, segment, start),
             // A missing index is no news: it is written a moment after its segment is sealed.
             Ok(None) => false,
             Err(_) => true,

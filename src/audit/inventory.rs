@@ -85,7 +85,7 @@ impl Inventory {
         let mut newer_copy: Option<Metadata> = None;
         for name in METADATA_NAMES {
             match DamagedPlace::catch(Metadata::read(dir, name))? {
-                Ok(copy) if newer_copy.as_ref().is_some_and(|it| it.sequence >= copy.sequence) => {}
+                Ok(copy) if newer_copy.as_ref().is_some_and(|it| !copy.is_newer_than(it)) => {}
                 Ok(copy) => newer_copy = Some(copy),
                 Err(place) => damage.push(place),
             }
@@ -126,8 +126,8 @@ impl Inventory {
 
     /// Whether the log is whole only with a snapshot at its start. A node always needs one there.
     pub fn needs_base(&self) -> bool {
-        let is_a_node = !self.metadata.owner.members.is_empty();
-        self.start() > Offset(0) && (self.metadata.has_base || is_a_node)
+        let has_state = self.metadata.is_store || !self.metadata.owner.is_library();
+        self.start() > Offset(0) && (self.metadata.has_base || has_state)
     }
 
     pub fn is_base(&self, snapshot: Offset) -> bool {

@@ -98,7 +98,9 @@ impl SegmentReader<'_, '_> {
         let end_is_known = is_sealed || self.measure_newest(file)?;
         let file_end = file.end()?;
         let mut scanner = Scanner::new(file.clone(), self.needed.header.seed(), file_end);
-        let mut position = FIRST_BATCH;
+        let mut position;
+        (position, self.contents.end) =
+            scanner.first_needed_batch(self.needed.header.start, self.inventory.start())?;
         loop {
             let next = self.contents.end.offset;
             // Where nothing is known to have been durable, a flaw is the end and not damage.
@@ -144,9 +146,9 @@ impl SegmentReader<'_, '_> {
     /// damage instead, the read must cover all that any witness vouches for, and then goes on for
     /// as long as batches are whole.
     fn measure_newest(&mut self, file: &Arc<File>) -> Result<bool> {
-        if let Ok(tail) =
-            DamagedPlace::catch(Tail::scan(file.clone(), self.needed.header, self.durable_end))?
-        {
+        let start = self.inventory.start();
+        let scanned = Tail::scan(file.clone(), self.needed.header, start, self.durable_end);
+        if let Ok(tail) = DamagedPlace::catch(scanned)? {
             self.durable_end = tail.end.offset;
             self.contents.torn = tail.torn;
             return Ok(true);

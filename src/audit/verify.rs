@@ -33,7 +33,7 @@ use crate::error::{Damage, Error, Result};
 /// log, or if a writer changes the files too fast for any verdict.
 pub fn verify(directory: impl AsRef<Path>) -> Result<Vec<Damage>> {
     let path = directory.as_ref();
-    let dir = Dir::at(path);
+    let dir = Dir::at(path)?;
     let log = Checker::new(&dir, Depth::EveryByte, &|_, _| {}).check_until_stable()?;
     // An empty backup, or a wrong path, must not pass for a sound log.
     if log.inventory.source == MetadataSource::Unborn {

@@ -91,7 +91,8 @@ impl From<Flags> for Config {
         let keep_snapshots = flags.keep_snapshots.try_into().unwrap_or(usize::MAX);
         let mut store =
             StoreOptions::default().log(log).snapshot_policy(policy).keep_snapshots(keep_snapshots);
-        (store.retain_entries, store.retain_bytes) = (flags.retain_entries, flags.retain_bytes);
+        (store.retention.entries, store.retention.bytes) =
+            (flags.retain_entries, flags.retain_bytes);
         let cluster = Settings {
             election_timeout: flags.election_timeout,
             snapshot_chunk_bytes: flags.snapshot_chunk_bytes,

@@ -12,8 +12,9 @@ use super::host::DiskWorkers;
 use super::machine::{Replicable, Replicated};
 use super::membership::Membership;
 use crate::error::{Error, Result};
+use crate::log::Reclaim;
 use crate::log::{Entry, Log};
-use crate::store::engine::{Engine, PRESENT, Reclaim};
+use crate::store::engine::{Engine, PRESENT};
 use crate::units::{Boundary, Offset, Term};
 
 /// How often a write is tried again on a full disk.

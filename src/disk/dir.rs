@@ -1,33 +1,52 @@
-//! A [`Disk`] and its files as the engine uses them: with typed positions and errors that name the path.
+//! A [`Disk`] as the engine uses it: with errors that name the path.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::file::{File, damaged, failed};
 use super::os::OsDisk;
-use super::{Access, Disk, DiskFile, Lock};
-use crate::error::{Damage, Error, Result};
+use super::traits::{Access, Disk, Limits, Lock};
+use crate::error::{Error, Result};
 use crate::units::{Offset, Position};
+
+/// Closes files that are open only for speed.
+type ReleaseDescriptors = Arc<dyn Fn() + Send + Sync>;
 
 #[derive(Clone)]
 pub(crate) struct Dir {
     disk: Arc<dyn Disk>,
+    /// What errors call the directory. No file is reached through it.
     path: Arc<Path>,
     /// A failed sync may have dropped names, and a later one would not say so.
     sync_failed: Arc<Mutex<bool>>,
+    release_descriptors: Arc<Mutex<Option<ReleaseDescriptors>>>,
 }
 
 impl Dir {
-    /// A directory on the real disk.
-    pub fn at(path: &Path) -> Self {
-        Self::on(Arc::new(OsDisk(path.to_owned())), path)
+    /// Opens a directory on the real disk.
+    pub fn at(path: &Path) -> Result<Self> {
+        let disk = OsDisk::open(path).map_err(failed("open", path))?;
+        Ok(Self::on(Arc::new(disk), path))
     }
 
-    /// A directory on any disk. `path` is what errors call it.
+    /// As [`Self::at`], but first creates what is missing of `path`, for this user alone.
+    pub fn create(path: &Path) -> Result<Self> {
+        OsDisk::create(path).map_err(failed("open", path))?;
+        Self::at(path)
+    }
+
+    /// A directory on any disk.
     pub fn on(disk: Arc<dyn Disk>, path: &Path) -> Self {
-        Self { disk, path: path.into(), sync_failed: Arc::default() }
+        Self {
+            disk,
+            path: path.into(),
+            sync_failed: Arc::default(),
+            release_descriptors: Arc::default(),
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -35,18 +54,18 @@ impl Dir {
     }
 
     pub fn lock(&self) -> Result<Lock> {
-        let lock = self.disk.lock().map_err(failed("open", &self.path))?;
+        let lock = self.disk.clone().lock().map_err(failed("lock", &self.path))?;
         lock.ok_or_else(|| Error::Locked { path: self.path.to_path_buf() })
     }
 
     pub fn list(&self) -> Result<Vec<String>> {
-        self.disk.list().map_err(failed("list", &self.path))
+        self.with_a_descriptor(|| self.disk.list().map_err(failed("list", &self.path)))
     }
 
     pub fn open(&self, name: &str, access: Access) -> Result<File> {
         let path = self.path.join(name);
-        let file = self.disk.open(name, access).map_err(failed("open", &path))?;
-        Ok(File { file, path })
+        let open = || self.disk.open(name, access).map_err(failed("open", &path));
+        Ok(File::new(self.with_a_descriptor(open)?, path))
     }
 
     pub fn open_if_present(&self, name: &str, access: Access) -> Result<Option<File>> {
@@ -68,12 +87,20 @@ impl Dir {
         }
     }
 
+    /// Removes a file that does no harm by staying, so that a failure is only worth a warning.
+    pub fn remove_or_warn(&self, name: &str) {
+        if let Err(error) = self.remove(name) {
+            tracing::warn!("{error}; it is not needed, and only takes up space");
+        }
+    }
+
     #[track_caller]
     pub fn sync(&self) -> Result<()> {
         let mut sync_failed = self.sync_failed.lock();
-        let result = match *sync_failed {
-            true => Err(io::Error::other("an earlier sync of it failed")),
-            false => self.disk.sync(),
+        let result = if *sync_failed {
+            Err(io::Error::other("an earlier sync of it failed"))
+        } else {
+            self.disk.sync()
         };
         *sync_failed = result.is_err();
         result.map_err(failed("sync", &self.path))
@@ -93,6 +120,56 @@ impl Dir {
         self.disk.random()
     }
 
+    /// The time since 1970.
+    pub fn now(&self) -> Duration {
+        self.disk.now()
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.disk.free_bytes()
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.disk.limits()
+    }
+
+    /// Gives the files that are created from here on the owner and the mode of the file `name`.
+    pub fn imitate(&self, name: &str) {
+        self.disk.imitate(name);
+    }
+
+    /// Whether this process is a fork of the one that opened the directory.
+    pub fn is_inherited(&self) -> bool {
+        self.disk.is_inherited()
+    }
+
+    /// Opens the directory `name` inside this one, creating it if need be.
+    pub fn subdirectory(&self, name: &str) -> Result<Self> {
+        let path = self.path.join(name);
+        let disk = self.disk.subdirectory(name).map_err(failed("create", &path))?;
+        Ok(Self::on(disk, &path))
+    }
+
+    pub fn remove_subdirectory(&self, name: &str) -> Result<()> {
+        self.disk.remove_subdirectory(name).map_err(failed("remove", &self.path.join(name)))
+    }
+
+    /// Has `release` called whenever the process turns out to have no descriptor left.
+    pub fn when_out_of_descriptors(&self, release: impl Fn() + Send + Sync + 'static) {
+        *self.release_descriptors.lock() = Some(Arc::new(release));
+    }
+
+    fn with_a_descriptor<T>(&self, call: impl Fn() -> Result<T>) -> Result<T> {
+        match call() {
+            Err(error) if error.is_out_of_descriptors() => {
+                let release = self.release_descriptors.lock().clone().ok_or(error)?;
+                release();
+                call()
+            }
+            result => result,
+        }
+    }
+
     /// The error for damage to the file `name`, which need not exist.
     pub fn damaged(
         &self,
@@ -103,97 +180,4 @@ impl Dir {
     ) -> Error {
         damaged(self.path.join(name), position, offset, problem.into())
     }
-}
-
-pub(crate) struct File {
-    file: Box<dyn DiskFile>,
-    path: PathBuf,
-}
-
-impl File {
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    /// Fills `buffer`, or as much of it as the file holds. Returns how much.
-    pub fn read(&self, buffer: &mut [u8], position: Position) -> Result<usize> {
-        let mut filled = 0;
-        while filled < buffer.len() {
-            match self.file.read_at(&mut buffer[filled..], position.0 + filled as u64) {
-                Ok(0) => break,
-                Ok(count) => filled += count,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(failed("read", &self.path)(error)),
-            }
-        }
-        Ok(filled)
-    }
-
-    /// Reads `size_bytes`, or as many as the file holds.
-    pub fn read_vec(&self, size_bytes: usize, position: Position) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; size_bytes];
-        let filled = self.read(&mut bytes, position)?;
-        bytes.truncate(filled);
-        Ok(bytes)
-    }
-
-    /// Hands the bytes from `start` to `end`, or to the end of the file, to `visit` in pieces.
-    pub fn read_pieces(
-        &self,
-        start: Position,
-        end: Position,
-        mut visit: impl FnMut(&[u8], Position) -> Result<()>,
-    ) -> Result<()> {
-        let mut buffer = vec![0; end.0.saturating_sub(start.0).min(256 << 10) as usize];
-        let mut position = start;
-        while position < end {
-            let wanted = (end - position).min(buffer.len() as u64) as usize;
-            let filled = self.read(&mut buffer[..wanted], position)?;
-            if filled == 0 {
-                break;
-            }
-            visit(&buffer[..filled], position)?;
-            position += filled as u64;
-        }
-        Ok(())
-    }
-
-    pub fn write(&self, bytes: &[u8], position: Position) -> Result<()> {
-        self.file.write_at(bytes, position.0).map_err(failed("write", &self.path))
-    }
-
-    pub fn end(&self) -> Result<Position> {
-        self.file.size().map(Position).map_err(failed("measure", &self.path))
-    }
-
-    pub fn allocate(&self, end: Position) -> Result<()> {
-        self.file.allocate(end.0).map_err(failed("allocate space for", &self.path))
-    }
-
-    pub fn truncate(&self, end: Position) -> Result<()> {
-        self.file.resize(end.0).map_err(failed("truncate", &self.path))
-    }
-
-    #[track_caller]
-    pub fn sync(&self) -> Result<()> {
-        self.file.sync().map_err(failed("sync", &self.path))
-    }
-
-    /// The error for damage to this file.
-    pub fn damaged(
-        &self,
-        position: Position,
-        offset: Option<Offset>,
-        problem: impl Into<String>,
-    ) -> Error {
-        damaged(self.path.clone(), position, offset, problem.into())
-    }
-}
-
-fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |cause| Error::Io { action, path: path.to_owned(), cause }
-}
-
-fn damaged(path: PathBuf, position: Position, offset: Option<Offset>, problem: String) -> Error {
-    Error::Damaged(Box::new(Damage { path, byte: position.0, offset, problem }))
 }

@@ -13,7 +13,8 @@ pub enum SyncMode {
     /// Before each acknowledgement. A power loss takes nothing.
     #[default]
     Always,
-    /// Every 10 ms, in the background. A power loss can take the entries since the last sync.
+    /// A sync starts at most 10 ms after an entry is written. A power loss can take the entries since
+    /// the last one.
     Batch10ms,
     /// Only when a segment is sealed, a snapshot is taken, or the log goes idle or closes.
     None,
@@ -33,6 +34,8 @@ pub struct Options {
     pub(crate) max_segment_bytes: u64,
     pub(crate) max_entry_bytes: usize,
     pub(crate) owner: Owner,
+    /// A state machine follows this log, and decides what may be truncated.
+    pub(crate) has_state: bool,
     /// Simulations turn the threads off, so that a seed decides the order of all file operations.
     pub(crate) threads: bool,
 }
@@ -44,6 +47,7 @@ impl Default for Options {
             max_segment_bytes: 64 << 20,
             max_entry_bytes: 16 << 20,
             owner: Owner::default(),
+            has_state: false,
             threads: true,
         }
     }
@@ -68,5 +72,9 @@ impl Options {
     #[must_use]
     pub fn max_entry_bytes(self, max_entry_bytes: usize) -> Self {
         Self { max_entry_bytes: max_entry_bytes.min(MAX_ENTRY_BYTES), ..self }
+    }
+
+    pub(crate) fn is_library_store(&self) -> bool {
+        self.has_state && self.owner.is_library()
     }
 }

@@ -69,9 +69,9 @@ pub(super) fn answer(
             Reply::WalSegmentConfigOk { max_segment_bytes }
         }
         Admin::SegmentInfo => segment_info(log),
-        Admin::Benchmark { entries, strategies } => Reply::FsyncBenchmarkOk {
-            results: benchmark::run(log.dir().path(), entries, &strategies)?,
-        },
+        Admin::Benchmark { entries, strategies } => {
+            Reply::FsyncBenchmarkOk { results: benchmark::run(log.dir(), entries, &strategies)? }
+        }
     })
 }
 
@@ -142,7 +142,7 @@ fn stats(engine: &Engine<impl StateMachine>, cluster: Option<ClusterStats>) -> R
     };
     // A file may go away between the listing and the look.
     let size = |name: &String| {
-        dir.open(name, Access::Read).and_then(|file| file.end()).map_or(0, |end| end.0)
+        dir.open(name, Access::Read).and_then(|file| file.used_bytes()).unwrap_or(0)
     };
     Ok(Stats {
         appends: counters.appends,

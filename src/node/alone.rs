@@ -12,11 +12,10 @@ use super::outbox::Outbox;
 use super::writes::{self, Prepared};
 use super::{admin, queries, session};
 use crate::error::Error;
-use crate::log::Entry;
+use crate::log::{Entry, Reclaim};
 use crate::protocol::{Failure, Incoming, Reply, Request};
 use crate::state::State;
 use crate::store::Store;
-use crate::store::engine::Reclaim;
 use crate::units::{Offset, Term};
 
 struct Alone {
@@ -38,7 +37,8 @@ pub(super) fn run(
     }));
     while node.answer_window(&mut window) && inbox.take(&mut window) {}
     let node = Arc::into_inner(node).expect("the shortcut runs only while this thread waits");
-    node.store.close()
+    // A snapshot that failed in the background was reported then, and has cost no entry.
+    node.store.close_log().map(drop)
 }
 
 /// Whether a request looks at or changes the files, and so must not find later writes in them.
@@ -58,7 +58,8 @@ impl Alone {
             // A group ends before the next request that stands alone, or is that request.
             let waiting = rest.as_slice();
             let count = waiting.iter().position(stands_alone).unwrap_or(waiting.len()).max(1);
-            let mut offsets = self.commit(&waiting[..count]).into_iter();
+            let (count, offsets) = self.commit(&waiting[..count]);
+            let mut offsets = offsets.into_iter();
             for incoming in rest.by_ref().take(count) {
                 match incoming {
                     Incoming::Request { reply_to, request, .. } => {
@@ -77,8 +78,9 @@ impl Alone {
         is_heard
     }
 
-    /// Commits the writes among `group` with one sync, and says for each how that went.
-    fn commit(&self, group: &[Incoming<Prepared>]) -> Vec<Result<Offset, Failure>> {
+    /// Commits the writes among `group` with one sync, and says for each how that went. Also
+    /// returns how many of `group` that covers.
+    fn commit(&self, group: &[Incoming<Prepared>]) -> (usize, Vec<Result<Offset, Failure>>) {
         let engine = self.store.engine();
         // After a full disk, earlier writes may have gone through in the background.
         if let Err(error) = engine.catch_up(engine.log().committed()) {
@@ -86,10 +88,15 @@ impl Alone {
         }
         let mut offsets = Vec::with_capacity(group.len());
         let mut end = None;
-        for incoming in group {
+        let mut count = group.len();
+        for (index, incoming) in group.iter().enumerate() {
             if let Incoming::Request { request: Ok(Request::Write((command, _))), .. } = incoming {
-                let queued =
-                    engine.log().enqueue(Term(0), iter::once((command.kind, &command.payload[..])));
+                let queued = engine.admit(iter::once((command.kind, &command.payload[..])));
+                // Until the writes before it are applied, the room that they need is only a guess.
+                if end.is_some() && matches!(queued, Err(Error::Refused { .. })) {
+                    count = index;
+                    break;
+                }
                 end = queued.as_ref().map_or(end, |queued| Some(queued.end));
                 offsets.push(queued.map(|queued| queued.start).map_err(Failure::from));
             }
@@ -102,7 +109,7 @@ impl Alone {
                 }
             }
         }
-        offsets
+        (count, offsets)
     }
 
     fn answer(

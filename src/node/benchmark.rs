@@ -1,12 +1,13 @@
 //! `fsync_benchmark`: times the real engine on a scratch log beside the node's own.
 
-use std::path::Path;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use crate::disk::Dir;
 use crate::error::Result;
-use crate::log::{Log, Options};
+use crate::log::Options;
+use crate::log::open::recovery::Recovery;
 use crate::protocol::reply::BenchmarkResult;
 use crate::protocol::request::Strategy;
 
@@ -17,14 +18,14 @@ const PAYLOAD: [u8; 128] = [b'x'; 128];
 static RUNNING: Mutex<()> = Mutex::new(());
 
 pub(super) fn run(
-    directory: &Path,
+    dir: &Dir,
     entries: u64,
     strategies: &[Strategy],
 ) -> Result<Vec<BenchmarkResult>> {
     let _running = RUNNING.lock();
     let measure = |strategy: &Strategy| {
-        let rate = appends_per_second(&directory.join(SCRATCH), entries, strategy);
-        clean_up(directory);
+        let rate = appends_per_second(dir, entries, strategy);
+        clean_up(dir);
         Ok(BenchmarkResult {
             strategy: strategy.name,
             ops_per_sec: rate?.ceil() as u64,
@@ -36,12 +37,13 @@ pub(super) fn run(
 }
 
 /// Removes the scratch log, also one that a killed node left.
-pub(super) fn clean_up(directory: &Path) {
-    let _ = std::fs::remove_dir_all(directory.join(SCRATCH));
+pub(super) fn clean_up(dir: &Dir) {
+    let _ = dir.remove_subdirectory(SCRATCH);
 }
 
-fn appends_per_second(scratch: &Path, entries: u64, strategy: &Strategy) -> Result<f64> {
-    let log = Log::open(scratch, Options::default().sync(strategy.mode.into()))?;
+fn appends_per_second(dir: &Dir, entries: u64, strategy: &Strategy) -> Result<f64> {
+    let options = Options::default().sync(strategy.mode.into());
+    let log = Recovery::begin(dir.subdirectory(SCRATCH)?, options)?.finish()?;
     let started = Instant::now();
     for _ in 0..entries {
         log.append(PAYLOAD)?;

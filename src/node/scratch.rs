@@ -23,7 +23,7 @@ impl Scratch {
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
         let mut unlocked = builder.prefix(".").rand_bytes(12).tempdir()?;
         let held = File::create(unlocked.path().join(HELD))?;
-        fs2::FileExt::lock_exclusive(&held)?;
+        held.lock()?;
         let random = unlocked.path().file_name().unwrap_or_default().to_string_lossy();
         let path = unlocked.path().with_file_name(format!("{PREFIX}{}", &random[1..]));
         fs::rename(unlocked.path(), &path)?;
@@ -44,7 +44,7 @@ impl Scratch {
             if sibling.file_name().to_string_lossy().starts_with(PREFIX)
                 && is_directory_of_same_user(&path, &self.path)
                 && let Ok(held) = File::open(path.join(HELD))
-                && fs2::FileExt::try_lock_exclusive(&held).is_ok()
+                && held.try_lock().is_ok()
             {
                 remove(&path);
             }

@@ -80,11 +80,11 @@ impl Start {
             Some(data_dir) => data_dir.clone(),
             None => self.create_scratch()?,
         };
-        let directory = data_dir.join(&self.owner.node);
+        let dir = Dir::create(&data_dir.join(&self.owner.node))?;
         let mut options = config.store.clone();
         options.log.owner = self.owner.clone();
-        let opened = open(Dir::at(&directory), options)?;
-        benchmark::clean_up(&directory);
+        let opened = open(dir.clone(), options)?;
+        benchmark::clean_up(&dir);
         Ok(opened)
     }
 

@@ -10,19 +10,20 @@
 //! checksum covers the boundary, each block's length and CRC, and the count. It leaves out only the
 //! log id, so that a follower can adopt its leader's snapshot by rewriting the header.
 
-use crate::codec::{Fields, HEADER_OVERHEAD_BYTES, Magic, Put, decode_header, encode_header};
+use crate::codec::{Fields, Format, HEADER_OVERHEAD_BYTES, Put, decode_header, encode_header};
 use crate::disk::File;
 use crate::error::Result;
 use crate::log::format::names::Family;
 use crate::units::{Boundary, Position};
 
-pub(crate) const SNAPSHOT: Family = Family(".snap");
+pub(crate) use crate::log::format::names::SNAPSHOT;
+
 /// A snapshot that is being written.
 pub(crate) const SNAPSHOT_DRAFT: Family = Family(".snap.tmp");
 /// A snapshot from the leader: being received, or whole and about to become the base.
 pub(crate) const SNAPSHOT_INCOMING: Family = Family(".snap.incoming");
 
-const MAGIC: &Magic = b"walnodeS";
+const FORMAT: &Format = &Format { magic: *b"walnodeS", version: 1 };
 
 pub(super) const FIRST_BLOCK: Position = Position(HEADER_OVERHEAD_BYTES as u64 + 32);
 pub(super) const BLOCK_HEADER_BYTES: usize = 8;
@@ -39,16 +40,17 @@ pub(crate) struct SnapshotHeader {
 impl SnapshotHeader {
     pub fn read(file: &File) -> Result<Self> {
         let bytes = file.read_vec(FIRST_BLOCK.0 as usize, Position(0))?;
-        let parse =
-            |fields: &mut Fields<'_>| Some(Self { log_id: fields.u64()?, at: fields.boundary()? });
-        decode_header(MAGIC, &bytes, file.path(), parse)
+        let parse = |fields: &mut Fields<'_>, _| {
+            Some(Self { log_id: fields.u64()?, at: fields.boundary()? })
+        };
+        decode_header(FORMAT, &bytes, file.path(), parse)
     }
 
     pub fn write(&self, file: &File) -> Result<()> {
         let mut body = Vec::new();
         body.put_u64(self.log_id);
         body.put_boundary(self.at);
-        file.write(&encode_header(MAGIC, &body), Position(0))
+        file.write(&encode_header(FORMAT, &body), Position(0))
     }
 }
 

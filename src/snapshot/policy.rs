@@ -5,8 +5,8 @@ use std::time::Duration;
 
 /// Decides when a [`Store`](crate::Store) takes a snapshot by itself.
 ///
-/// It is asked after each append and about ten times a second, whenever there are entries that no
-/// snapshot covers, so it should be quick.
+/// It is asked after each append, so it should be quick. While there are entries that no snapshot
+/// covers, it is also asked [as time passes](Self::ask_again_after).
 ///
 /// ```
 /// use std::time::Duration;
@@ -19,6 +19,13 @@ use std::time::Duration;
 pub trait SnapshotPolicy: Debug + Send + Sync + 'static {
     /// Whether a snapshot should be taken now.
     fn is_due(&self, backlog: &Backlog) -> bool;
+
+    /// How soon the answer may change if nothing is appended, or `None` if it cannot. By default the
+    /// policy is asked about ten times a second, which keeps a thread awake.
+    fn ask_again_after(&self, backlog: &Backlog) -> Option<Duration> {
+        let _ = backlog;
+        Some(Duration::from_millis(100))
+    }
 }
 
 /// What has happened since the newest snapshot.
@@ -61,6 +68,10 @@ impl SnapshotPolicy for SizePolicy {
     fn is_due(&self, backlog: &Backlog) -> bool {
         backlog.bytes >= self.bytes.max(backlog.snapshot_bytes)
     }
+
+    fn ask_again_after(&self, _: &Backlog) -> Option<Duration> {
+        None
+    }
 }
 
 /// Due after a number of entries.
@@ -80,6 +91,10 @@ impl SnapshotPolicy for CountPolicy {
     fn is_due(&self, backlog: &Backlog) -> bool {
         backlog.entries >= self.entries
     }
+
+    fn ask_again_after(&self, _: &Backlog) -> Option<Duration> {
+        None
+    }
 }
 
 /// Due after some time, if anything was appended.
@@ -98,6 +113,10 @@ impl TimePolicy {
 impl SnapshotPolicy for TimePolicy {
     fn is_due(&self, backlog: &Backlog) -> bool {
         backlog.elapsed >= self.interval
+    }
+
+    fn ask_again_after(&self, backlog: &Backlog) -> Option<Duration> {
+        Some(self.interval.saturating_sub(backlog.elapsed))
     }
 }
 
@@ -119,6 +138,10 @@ impl AnyPolicy {
 impl SnapshotPolicy for AnyPolicy {
     fn is_due(&self, backlog: &Backlog) -> bool {
         self.policies.iter().any(|policy| policy.is_due(backlog))
+    }
+
+    fn ask_again_after(&self, backlog: &Backlog) -> Option<Duration> {
+        self.policies.iter().filter_map(|policy| policy.ask_again_after(backlog)).min()
     }
 }
 

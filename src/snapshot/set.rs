@@ -110,7 +110,7 @@ impl Snapshots {
         for offset in SNAPSHOT.among(&self.dir.list()?) {
             if offset < first || offset > first && self.get(offset).is_some() && !keep(offset) {
                 self.forget(offset);
-                self.dir.remove(&SNAPSHOT.name(offset))?;
+                self.dir.remove_or_warn(&SNAPSHOT.name(offset));
             }
         }
         Ok(())
@@ -120,7 +120,7 @@ impl Snapshots {
     pub fn tidy(&self, first: Offset) -> Result<()> {
         let names = self.dir.list()?;
         for offset in SNAPSHOT_DRAFT.among(&names) {
-            self.dir.remove(&SNAPSHOT_DRAFT.name(offset))?;
+            self.dir.remove_or_warn(&SNAPSHOT_DRAFT.name(offset));
         }
         for offset in SNAPSHOT_INCOMING.among(&names) {
             let (incoming, name) = (SNAPSHOT_INCOMING.name(offset), SNAPSHOT.name(offset));
@@ -128,7 +128,7 @@ impl Snapshots {
                 Some(base) if offset == first && !names.contains(&name) => {
                     _ = self.publish(&incoming, base)?
                 }
-                _ => self.dir.remove(&incoming)?,
+                _ => self.dir.remove_or_warn(&incoming),
             }
         }
         self.clean(first, |_| true)

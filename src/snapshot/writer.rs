@@ -4,16 +4,16 @@ use super::format::{
     BLOCK_DATA_BYTES, BLOCK_HEADER_BYTES, FIRST_BLOCK, MAX_ITEM_BYTES, SnapshotHeader, Tally,
 };
 use crate::disk::File;
-use crate::error::{Error, Result};
-use crate::log::within;
-use crate::units::Position;
+use crate::error::{Error, Result, within};
+use crate::units::{Boundary, Position};
 
 /// Syncing as it goes keeps the log's own syncs from queueing behind one huge one.
 const SYNC_EVERY_BYTES: u64 = 512 << 10;
 
 /// Takes a state machine's items, in [`StateMachine::snapshot`](crate::StateMachine::snapshot).
 pub struct SnapshotWriter {
-    file: File,
+    /// `None` if it only counts.
+    file: Option<File>,
     /// Room for a block's header, then its data so far.
     block: Vec<u8>,
     position: Position,
@@ -26,14 +26,19 @@ pub struct SnapshotWriter {
 impl SnapshotWriter {
     pub(crate) fn new(file: File, header: SnapshotHeader) -> Result<Self> {
         header.write(&file)?;
-        Ok(Self {
-            file,
+        Ok(Self { file: Some(file), ..Self::counting(header.at) })
+    }
+
+    /// A writer that only finds out how large the snapshot would be.
+    pub(crate) fn counting(at: Boundary) -> Self {
+        Self {
+            file: None,
             block: vec![0; BLOCK_HEADER_BYTES],
             position: FIRST_BLOCK,
             synced: Position(0),
-            tally: Tally::new(header.at),
+            tally: Tally::new(at),
             incomplete: false,
-        })
+        }
     }
 
     /// Adds one item. [`SnapshotReader`](crate::SnapshotReader) gives the items back in this order.
@@ -61,9 +66,11 @@ impl SnapshotWriter {
             self.write_block()?;
         }
         let trailer = self.tally.trailer();
-        self.file.write(&trailer, self.position)?;
-        // Under its real name the snapshot must be whole.
-        self.file.sync()?;
+        if let Some(file) = &self.file {
+            file.write(&trailer, self.position)?;
+            // Under its real name the snapshot must be whole.
+            file.sync()?;
+        }
         Ok(self.position.0 + trailer.len() as u64)
     }
 
@@ -83,20 +90,23 @@ impl SnapshotWriter {
     fn write_block(&mut self) -> Result<()> {
         let (header, data) = self.block.split_at_mut(BLOCK_HEADER_BYTES);
         header.copy_from_slice(&self.tally.block(data));
-        self.file.write(&self.block, self.position)?;
-        self.position += self.block.len() as u64;
-        self.block.truncate(BLOCK_HEADER_BYTES);
-        if self.position - self.synced >= SYNC_EVERY_BYTES {
-            // For speed alone.
-            self.file.sync()?;
-            self.synced = self.position;
+        let end = self.position + self.block.len() as u64;
+        if let Some(file) = &self.file {
+            file.write(&self.block, self.position)?;
+            if end - self.synced >= SYNC_EVERY_BYTES {
+                // For speed alone.
+                file.sync()?;
+                self.synced = end;
+            }
         }
+        self.position = end;
+        self.block.truncate(BLOCK_HEADER_BYTES);
         Ok(())
     }
 }
 
 impl std::fmt::Debug for SnapshotWriter {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.debug_tuple("SnapshotWriter").field(&self.file.path()).finish()
+        formatter.debug_tuple("SnapshotWriter").field(&self.file.as_ref().map(File::path)).finish()
     }
 }

@@ -35,8 +35,7 @@ pub(crate) fn find_snapshots(dir: &Dir, names: &[String], survey: &Survey) -> Re
                 return Err(dir.damaged(&newest.header.name(), newest.size, Some(end), problem));
             }
             Ok(_) => {}
-            Err(Error::Damaged(damage)) => tracing::warn!("{damage}; {DOING_WITHOUT}"),
-            Err(error) => return Err(error),
+            Err(error) => pass_over(offset, error)?,
         }
     }
     Ok(snapshots)
@@ -53,26 +52,48 @@ pub(crate) fn expect_no_snapshots(dir: &Dir, names: &[String]) -> Result<()> {
     }
 }
 
-/// Loads the newest sound snapshot at or below `offset`.
-pub(crate) fn load<S: StateMachine>(
+/// Loads the newest usable snapshot at or below `offset`. Also says whether the state machine turned
+/// down a newer one that was sound.
+fn load<S: StateMachine>(
     snapshots: &Snapshots,
     first: Offset,
     offset: Offset,
-) -> Result<Machine<S>> {
+) -> Result<(Machine<S>, bool)> {
+    let mut met_foreign_snapshot = false;
     let candidates = snapshots.list().into_iter().rev().map(|snapshot| snapshot.at.offset);
     for candidate in candidates.filter(|&candidate| first < candidate && candidate <= offset) {
         match snapshots.read(candidate).and_then(Machine::restore) {
-            Err(Error::Damaged(damage)) => {
-                tracing::warn!("{damage}; {DOING_WITHOUT}");
+            Ok(machine) => return Ok((machine, met_foreign_snapshot)),
+            Err(error) => {
+                met_foreign_snapshot |= matches!(error, Error::StateMachine(_));
+                pass_over(candidate, error)?;
+                // It must never become the base.
                 snapshots.forget(candidate);
             }
-            result => return result,
         }
     }
-    match first {
-        Offset(0) => Ok(Machine::default()),
-        base => Machine::restore(snapshots.read(base)?),
+    let machine = match first {
+        Offset(0) => Machine::default(),
+        base => Machine::restore(snapshots.read(base)?)?,
+    };
+    Ok((machine, met_foreign_snapshot))
+}
+
+/// Does without a snapshot other than the base, unless `error` may be the disk's.
+fn pass_over(offset: Offset, error: Error) -> Result<()> {
+    match error {
+        Error::Damaged(damage) => tracing::warn!(
+            "{damage}; the log makes up for this snapshot, and `walnode repair` would set it aside"
+        ),
+        error if matches!(error, Error::StateMachine(_)) || error.is_foreign_file() => {
+            tracing::warn!(
+                "cannot use {}: {error}; the log makes up for it",
+                SNAPSHOT.name(offset)
+            );
+        }
+        error => return Err(error),
     }
+    Ok(())
 }
 
 /// What a recovery did.
@@ -82,6 +103,8 @@ pub(crate) struct Replay {
     pub from: Offset,
     pub applied: u64,
     pub lost: u64,
+    /// A snapshot was sound, but the state machine could not restore it.
+    pub met_foreign_snapshot: bool,
 }
 
 /// Rebuilds the state at `offset`: loads a snapshot, and replays the entries after it.
@@ -90,11 +113,11 @@ pub(crate) fn state_at<S: StateMachine>(
     view: &Arc<View>,
     offset: Offset,
 ) -> Result<(Machine<S>, Replay)> {
-    let mut machine = load::<S>(snapshots, view.start().offset, offset)?;
+    let (mut machine, met_foreign_snapshot) = load::<S>(snapshots, view.start().offset, offset)?;
     let from = machine.applied.offset;
     let lost = machine.replay(Entries::new(view.clone(), from, offset))?;
     let applied = machine.applied.offset - from - lost;
-    Ok((machine, Replay { from, applied, lost }))
+    Ok((machine, Replay { from, applied, lost, met_foreign_snapshot }))
 }
 
 /// Rebuilds the state as a start does.
@@ -106,7 +129,7 @@ pub(crate) fn recover<S: StateMachine>(
     let (mut machine, replay) = if survey.metadata.owner.is_replicated() {
         // Only the cluster knows which entries after the snapshot are committed. The whole
         // history is checked all the same, so that a member with damage never votes or leads.
-        let machine = load::<S>(snapshots, first, end)?;
+        let (machine, _) = load::<S>(snapshots, first, end)?;
         let from = machine.applied.offset;
         if Offset(0) < first && first < from {
             snapshots.read(first)?.check_to_end()?;
@@ -120,6 +143,3 @@ pub(crate) fn recover<S: StateMachine>(
     machine.state.compacted(first);
     Ok((machine, replay))
 }
-
-const DOING_WITHOUT: &str =
-    "the log makes up for this snapshot, and `walnode repair` would set it aside";

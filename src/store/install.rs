@@ -3,10 +3,11 @@
 //! The snapshot arrives under a name that recovery deletes, unless the log starts at its offset. So
 //! the commit point is again the log's new start: before it the old state is whole, after it the new.
 
-use super::engine::{Engine, Reclaim};
+use super::engine::Engine;
 use super::machine::{Machine, StateMachine};
 use crate::disk::Access;
 use crate::error::Result;
+use crate::log::Reclaim;
 use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_INCOMING, SnapshotHeader};
 use crate::snapshot::set::SnapshotInfo;
 use crate::units::Boundary;
@@ -15,7 +16,7 @@ impl<S: StateMachine> Engine<S> {
     /// Installs the incoming snapshot at `at`, which the caller has checked whole. The entries after
     /// it stay if the log agrees with it on the term there.
     pub fn install(&self, at: Boundary) -> Result<()> {
-        let _upkeep = self.upkeep.lock();
+        let _one_at_a_time = self.lock_snapshots();
         let (dir, name) = (self.log.dir(), SNAPSHOT_INCOMING.name(at.offset));
         let file = dir.open(&name, Access::Write)?;
         SnapshotHeader { log_id: self.log.id(), at }.write(&file)?;
@@ -35,13 +36,16 @@ impl<S: StateMachine> Engine<S> {
         } else {
             self.log.reset(at)?;
         }
-        self.snapshots.publish(&name, SnapshotInfo { at, size_bytes: file.end()?.0 })?;
+        let size_bytes = file.end()?.0;
+        self.note_state_size(self.snapshots.publish(&name, SnapshotInfo { at, size_bytes })?);
 
-        let mut machine = self.machine.lock();
-        // The old state goes first, so that there are never two in memory.
-        *machine = Machine::default();
-        *machine = Machine::restore(self.snapshots.read(at.offset)?)?;
-        drop(machine);
+        let restore = |machine: &mut Machine<S>| {
+            // The old state goes first, so that there are never two in memory.
+            *machine = Machine::default();
+            *machine = Machine::restore(self.snapshots.read(at.offset)?)?;
+            Ok(())
+        };
+        self.state.change(restore).flatten()?;
         self.delete_compacted(Reclaim::WholeSegments)
     }
 }

@@ -1,6 +1,8 @@
 //! A state machine, and how far into the log it is.
 
-use crate::error::Result;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crate::error::{Error, Result};
 use crate::log::{Entries, Entry, Kind};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::units::{Boundary, Offset};
@@ -16,13 +18,16 @@ pub trait StateMachine: Clone + Default + Send + 'static {
 
     /// Applies a committed entry. It runs again at each recovery, so the new state must follow from
     /// the old one and the entry alone. It cannot fail: give a bad entry no effect.
+    ///
+    /// If it panics, the store refuses all further use of the state, until it is opened again.
     fn apply(&mut self, entry: Entry<'_>) -> Self::Output;
 
-    /// Writes the whole state as items.
+    /// Writes the whole state as items. On a disk that is filling up, it is also called just to learn
+    /// the size of a snapshot.
     ///
     /// # Errors
     ///
-    /// The writer's, or [`Error::state_machine`](crate::Error::state_machine). The snapshot is then
+    /// The writer's, or [`Error::state_machine`]. The snapshot is then
     /// abandoned, and the log is unharmed.
     fn snapshot(&self, writer: &mut SnapshotWriter) -> Result<()>;
 
@@ -30,7 +35,8 @@ pub trait StateMachine: Clone + Default + Send + 'static {
     ///
     /// # Errors
     ///
-    /// The reader's, or [`Error::state_machine`](crate::Error::state_machine).
+    /// The reader's, or [`Error::state_machine`]. The store then warns, and
+    /// replays the entries instead, unless they were compacted.
     fn restore(reader: &mut SnapshotReader) -> Result<Self>;
 
     /// Tells a state that refers to entries by offset that those below `first_offset` are gone. It
@@ -49,10 +55,14 @@ pub(crate) struct Machine<S> {
 
 impl<S: StateMachine> Machine<S> {
     pub fn restore(mut reader: SnapshotReader) -> Result<Self> {
-        let restored = S::restore(&mut reader);
+        let restored = catching_panics(|| S::restore(&mut reader));
         // Damage explains a failure to restore, and also condemns a success that stopped reading early.
         reader.check_to_end()?;
         Ok(Self { state: restored?, applied: reader.header().at })
+    }
+
+    pub fn write_to(&self, writer: &mut SnapshotWriter) -> Result<()> {
+        catching_panics(|| self.state.snapshot(writer))
     }
 
     pub fn apply(&mut self, entry: Entry<'_>) -> S::Output {
@@ -73,4 +83,9 @@ impl<S: StateMachine> Machine<S> {
         }
         Ok(lost)
     }
+}
+
+/// For the user's code that works on a value of its own, which is dropped after a panic.
+fn catching_panics<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| Err(Error::from_panic(panic)))
 }

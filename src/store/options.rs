@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::retention::Retention;
 use crate::log::Options;
 use crate::snapshot::{SizePolicy, SnapshotPolicy};
 
@@ -19,8 +20,7 @@ pub struct StoreOptions {
     pub(crate) log: Options,
     pub(crate) policy: Arc<dyn SnapshotPolicy>,
     pub(crate) keep_snapshots: usize,
-    pub(crate) retain_entries: Option<u64>,
-    pub(crate) retain_bytes: Option<u64>,
+    pub(crate) retention: Retention,
 }
 
 impl Default for StoreOptions {
@@ -29,8 +29,7 @@ impl Default for StoreOptions {
             log: Options::default(),
             policy: Arc::new(SizePolicy::default()),
             keep_snapshots: 2,
-            retain_entries: None,
-            retain_bytes: None,
+            retention: Retention::default(),
         }
     }
 }
@@ -56,20 +55,17 @@ impl StoreOptions {
     }
 
     /// Turns on retention: old entries are deleted in the background, but at least this many of the
-    /// newest stay. It cuts only where there is a snapshot, and frees only whole segments.
+    /// newest stay. It cuts at snapshots, and takes the ones that it needs whatever the policy. So the
+    /// log stays within about twice what is asked, or 128 KiB, or twice the size of a snapshot.
     #[must_use]
     pub fn retain_entries(self, entries: u64) -> Self {
-        Self { retain_entries: Some(entries), ..self }
+        Self { retention: Retention { entries: Some(entries), ..self.retention }, ..self }
     }
 
     /// As [`retain_entries`](Self::retain_entries), in bytes, at 8 plus the payload for each entry.
     /// With both set, whichever keeps more decides.
     #[must_use]
     pub fn retain_bytes(self, bytes: u64) -> Self {
-        Self { retain_bytes: Some(bytes), ..self }
-    }
-
-    pub(crate) fn retention_is_on(&self) -> bool {
-        self.retain_entries.is_some() || self.retain_bytes.is_some()
+        Self { retention: Retention { bytes: Some(bytes), ..self.retention }, ..self }
     }
 }

@@ -38,7 +38,8 @@ struct Machine(Applier<State>, Storage<State>);
 impl StoreBuilder<Types, Log, Machine, TempDir> for Fresh {
     async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
         let directory = tempfile::tempdir().unwrap();
-        let engine = Engine::open(Dir::at(directory.path()), StoreOptions::default()).unwrap();
+        let engine =
+            Engine::open(Dir::at(directory.path()).unwrap(), StoreOptions::default()).unwrap();
         let storage = Storage::new(Arc::new(engine), Arc::new(BlockingPool));
         let log = LogStore::new(storage.clone(), None);
         tokio::spawn(log.clone().sync_appends());

@@ -104,6 +104,29 @@ fn a_cursor_stops_at_a_truncation_instead_of_mixing_two_histories() {
 }
 
 #[test]
+fn a_cursor_gives_all_that_a_truncation_leaves_and_nothing_that_it_removes() {
+    for options in [small_segments(), Options::default()] {
+        for cut in [999, 500, 10, 9] {
+            let directory = tempdir().unwrap();
+            let log = Log::open(&directory, options.clone()).unwrap();
+            (0..10).for_each(|_| _ = log.append_batch(&["old"; 100]).unwrap());
+            let mut entries = log.entries(Offset(0));
+            assert_eq!(entries.by_ref().take(10).count(), 10);
+            log.truncate_from(Offset(cut)).and_then(|()| log.append_batch(&["new"; 999])).unwrap();
+            match entries.collect::<Result<Vec<_>, _>>() {
+                Ok(rest) => assert!(
+                    rest.into_iter().eq((10..cut).map(|it| (Offset(it), b"old".into())))
+                        && cut >= 10
+                ),
+                Err(error) => {
+                    assert!(cut == 9 && matches!(error, Error::NotFound { .. }), "{error}")
+                }
+            }
+        }
+    }
+}
+
+#[test]
 fn the_next_segment_is_prepared_in_the_background_and_no_spare_is_left_behind() {
     let directory = tempdir().unwrap();
     let (spare, payload) = (directory.path().join("spare.tmp"), [7; 50_000]);
@@ -128,12 +151,12 @@ fn a_file_of_a_newer_format_is_refused_as_such() {
         let path = directory.path().join(name);
         let sound = fs::read(&path).unwrap();
         let mut newer = sound.clone();
-        newer[8] = 2;
+        newer[8] = 200;
         let crc = crc32fast::hash(&newer[..12]);
         newer[12..16].copy_from_slice(&crc.to_le_bytes());
         fs::write(&path, newer).unwrap();
         let refused = Log::open(&directory, Options::default());
-        assert!(matches!(refused, Err(Error::UnknownVersion { version: 2, .. })), "{name}");
+        assert!(matches!(refused, Err(Error::UnknownVersion { version: 200, .. })), "{name}");
         fs::write(&path, sound).unwrap();
     }
 }

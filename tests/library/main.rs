@@ -4,6 +4,7 @@ mod log;
 mod models;
 mod store;
 mod threads;
+mod user_code;
 mod verify;
 
 use std::fs;

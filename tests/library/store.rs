@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use tempfile::{TempDir, tempdir};
 use walnode::{AnyPolicy, CountPolicy, SizePolicy, TimePolicy};
-use walnode::{Entry, Error, Offset, SnapshotReader, SnapshotWriter, StateMachine};
-use walnode::{Store, StoreOptions};
+use walnode::{Offset, Store, StoreOptions};
 
 use crate::{History, eventually, offsets_of, small_store};
 
@@ -81,40 +80,4 @@ fn without_retention_snapshots_delete_no_entry() {
     for end in (100..=500).step_by(100) {
         assert_eq!(run(&directory, &options, 100), (Offset(0), Some(Offset(end))));
     }
-}
-
-#[derive(Clone, Default)]
-struct Unwilling;
-
-impl StateMachine for Unwilling {
-    type Output = ();
-
-    fn apply(&mut self, entry: Entry<'_>) {
-        assert_ne!(entry.payload(), b"panic");
-    }
-
-    fn snapshot(&self, _: &mut SnapshotWriter) -> walnode::Result<()> {
-        Err(Error::state_machine("no snapshot"))
-    }
-
-    fn restore(_: &mut SnapshotReader) -> walnode::Result<Self> {
-        Err(Error::state_machine("no restore"))
-    }
-}
-
-#[test]
-fn a_state_machine_that_fails_costs_no_entry() {
-    let directory = tempdir().unwrap();
-    let store = Store::<Unwilling>::open(&directory, small_store()).unwrap();
-    store.append("a").unwrap();
-    assert!(matches!(store.compact(Offset(1)), Err(Error::StateMachine(_))));
-    assert_eq!(offsets_of(&directory, ".snap.tmp"), [0; 0]);
-    std::thread::scope(|scope| scope.spawn(|| store.append("panic")).join().unwrap_err());
-    store.append("b").and_then(|_| store.close()).unwrap();
-
-    let store = Store::<History>::open(&directory, small_store()).unwrap();
-    assert_eq!(store.state().0, [&b"a"[..], b"panic", b"b"]);
-    store.snapshot().and_then(|_| store.close()).unwrap();
-    let refused = Store::<Unwilling>::open(&directory, small_store());
-    assert!(matches!(refused, Err(Error::StateMachine(_))));
 }

@@ -5,36 +5,8 @@ use std::io::{ErrorKind, Write};
 
 use serde_json::{Value, json};
 
-use crate::common::{Node, Sandbox, append, number, request, skip, test_name};
-
-/// Set for the copy of a test that runs in a mount namespace.
-const INSIDE: &str = "WALNODE_TEST_HAS_OWN_MOUNTS";
-const MOUNT: &str = "mkdir -p data && mount -t tmpfs -o size=1m tmpfs data";
-
-/// Runs the calling test again in a mount namespace, and there runs `test` with a small `data`.
-fn on_small_disk(test: fn(&Sandbox)) {
-    let sandbox = Sandbox::new();
-    if std::env::var_os(INSIDE).is_some() {
-        assert_eq!(sandbox.shell(MOUNT).finish().code, Some(0));
-        return test(&sandbox);
-    }
-    let unshare = |flags: &str| {
-        let mut command = sandbox.command("unshare");
-        command.arg(flags);
-        command
-    };
-    let can_mount = |flags: &&str| {
-        unshare(flags).args(["sh", "-c", MOUNT]).output().is_ok_and(|it| it.status.success())
-    };
-    let Some(flags) = ["-Urm", "-m"].into_iter().find(can_mount) else {
-        return skip("`unshare` cannot give a mount namespace with a tmpfs");
-    };
-    let mut again = unshare(flags);
-    again.arg(std::env::current_exe().unwrap()).args(["--exact", &test_name()]).env(INSIDE, "1");
-    let exit = Node::spawn(&mut again).finish();
-    let report = exit.stdout.join("\n");
-    assert!(exit.code == Some(0) && report.contains(" 1 passed"), "{report}\n{}", exit.stderr);
-}
+use crate::common::{Node, Sandbox, append, number, request};
+use crate::isolation::on_small_disk;
 
 /// Gives all free space to a file that is not the node's.
 fn fill(sandbox: &Sandbox) {
@@ -99,13 +71,13 @@ impl Client {
 
 #[test]
 fn a_full_disk_loses_nothing_serves_reads_and_takes_writes_once_there_is_room() {
-    on_small_disk(|sandbox| {
+    on_small_disk("size=1m", |sandbox| {
         let (mut node, mut client) = (sandbox.node("--max-segment-bytes 32KiB"), Client::default());
         client.append(&mut node, 50);
         fill(sandbox);
         client.append_until_refused(&mut node);
         client.check(&mut node);
-        // Sealing a segment gives back its preallocated space.
+        // The node gives back its preallocated space when it runs out.
         fill(sandbox);
         for kind in ["wal_snapshot", "wal_compact"] {
             let reply = node.ask(request(kind));
@@ -123,7 +95,7 @@ fn a_full_disk_loses_nothing_serves_reads_and_takes_writes_once_there_is_room() 
 
 #[test]
 fn a_node_restarts_on_a_full_disk_however_it_ended() {
-    on_small_disk(|sandbox| {
+    on_small_disk("size=1m", |sandbox| {
         let mut client = Client::default();
         for flags in ["", "--max-segment-bytes 8KiB", "--max-segment-bytes 1", "--sync none"] {
             for end in [Node::kill, Node::finish] {
@@ -148,7 +120,7 @@ fn a_node_restarts_on_a_full_disk_however_it_ended() {
 
 #[test]
 fn a_log_that_has_filled_the_disk_by_itself_can_be_compacted_at_a_snapshot() {
-    on_small_disk(|sandbox| {
+    on_small_disk("size=1m", |sandbox| {
         let (mut node, mut client) = (sandbox.node("--max-segment-bytes 32KiB"), Client::default());
         client.append(&mut node, 500);
         node.ok(request("wal_snapshot"));

@@ -7,7 +7,7 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use crate::common::{Node, Sandbox, WALNODE, append, eventually, number, request};
+use crate::common::{Node, Sandbox, WALNODE, append, number, request};
 
 /// Their warnings fill a pipe and the node's queue, twice over.
 const BROKEN_LINES: u64 = 30_000;
@@ -107,15 +107,13 @@ fn a_limit_on_file_size_fails_a_write_and_does_not_kill_the_node() {
     let sandbox = Sandbox::new();
     let mut node = sandbox.shell("ulimit -f 8192; exec walnode --data-dir data");
     node.ok(append("small"));
-    let mut acknowledged = 1;
-    eventually("a write fails", || {
-        let is_refused = node.ask(append("x".repeat(1 << 20)))["type"] == "error";
-        acknowledged += usize::from(!is_refused);
-        is_refused
-    });
-    assert_eq!(node.ok(json!({"type": "wal_read", "offset": 0}))["payload"], "small");
-    assert!(node.finish().code.is_some());
-    assert!(sandbox.node("").scan(0).len() >= acknowledged);
+    let refusal = node.ask(append("x".repeat(9 << 20)));
+    assert!(refusal["code"] == 12 && refusal["text"].to_string().contains("ulimit"), "{refusal}");
+    // Segments roll below the limit, but a snapshot is one file.
+    node.all_ok((0..9).map(|key| append(format!("set {key}={}", "x".repeat(1 << 20)))));
+    assert_eq!(node.ask(json!({"type": "wal_snapshot"}))["code"], 13);
+    assert_eq!(node.finish().code, Some(0));
+    assert_eq!(sandbox.node("").scan(0).len(), 10);
 }
 
 #[test]

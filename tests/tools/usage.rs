@@ -48,14 +48,14 @@ fn an_unknown_format_version_is_refused_with_the_files_untouched() {
         let data = Data::sample();
         data.damage_entry(31);
         let mut bytes = fs::read(data.file(name)).unwrap();
-        bytes[8] = 2;
+        bytes[8] = 200;
         let crc = crc32fast::hash(&bytes[..12]);
         bytes[12..16].copy_from_slice(&crc.to_le_bytes());
         fs::write(data.file(name), bytes).unwrap();
         let before = data.files();
         for tool in [&["inspect"][..], &["verify"], &["dump"], &["repair", "--apply"]] {
             assert!(
-                data.run(tool).expect(1).stderr.contains("format version 2"),
+                data.run(tool).expect(1).stderr.contains("format version 200"),
                 "{tool:?} on {name}"
             );
         }

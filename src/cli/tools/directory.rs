@@ -18,18 +18,18 @@ pub(super) enum Choice {
 }
 
 pub(super) fn choose(path: &Path) -> anyhow::Result<Choice> {
-    let dir = Dir::at(path);
-    let mut names = dir.list()?;
-    if is_a_node(&names) {
+    let dir = Dir::at(path)?;
+    if is_a_node(&dir.list()?) {
         return Ok(Choice::One(dir));
     }
-    names.sort();
+    let children = std::fs::read_dir(path)?.flatten().map(|entry| entry.path());
+    let mut children: Vec<_> = children.filter(|child| child.is_dir()).collect();
+    children.sort();
     let mut nodes = Vec::new();
     let mut unreadable = None;
-    for child in names.iter().map(|name| path.join(name)).filter(|child| child.is_dir()) {
-        let child = Dir::at(&child);
-        match child.list() {
-            Ok(names) if is_a_node(&names) => nodes.push(child),
+    for child in children {
+        match Dir::at(&child).and_then(|child| Ok((child.list()?, child))) {
+            Ok((names, child)) if is_a_node(&names) => nodes.push(child),
             Ok(_) => {}
             // Such as `lost+found`. It matters only if it may be what was meant.
             Err(error) => unreadable = Some(error),

@@ -8,6 +8,7 @@ use crate::audit::checker::{Checker, Depth};
 use crate::audit::repair::Remedy;
 use crate::disk::Dir;
 use crate::error::Quoted;
+use crate::log::open::recovery;
 
 #[derive(Serialize)]
 struct Report<'a> {
@@ -23,7 +24,7 @@ struct Report<'a> {
 
 /// Returns whether the directory is sound in the end.
 pub(super) fn run(dir: &Dir, apply: bool, json: bool) -> anyhow::Result<bool> {
-    let _lock = apply.then(|| dir.lock()).transpose()?;
+    let _lock = apply.then(|| recovery::lock(dir)).transpose()?;
     let bar = output::bar("checking");
     let progress = output::progress(&bar);
     let mut checker = Checker::new(dir, Depth::EveryByte, &progress);

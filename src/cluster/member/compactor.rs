@@ -18,10 +18,12 @@ use crate::cluster::storage::Storage;
 use crate::cluster::transfer::{Receiver, Sender};
 use crate::cluster::types::{Types, offset_after};
 use crate::error::Error;
-use crate::store::caretaker::{UPKEEP_FAILED, UPKEEP_INTERVAL, UPKEEP_RETRY};
-use crate::store::engine::Reclaim;
+use crate::log::Reclaim;
+use crate::store::maintenance::{FAILED, LONGEST_PAUSE};
 use crate::units::{Boundary, Offset};
 
+/// How often the policy is asked when nothing is applied.
+const ROUND_INTERVAL: Duration = Duration::from_millis(100);
 const CUT_TIMEOUT: Duration = Duration::from_secs(10);
 const CUT_POLL: Duration = Duration::from_millis(2);
 
@@ -75,7 +77,7 @@ impl<S: Replicable> Compactor<S> {
         let mut progress = self.applier.watch_progress();
         let mut deleted_below = log.first_offset();
         while !log.is_broken() {
-            let _ = timeout(UPKEEP_INTERVAL, progress.changed()).await;
+            let _ = timeout(ROUND_INTERVAL, progress.changed()).await;
             let applied = progress.borrow_and_update().applied;
             self.receiver.discard_if_stale(applied.offset).await;
             // Retention goes on when a snapshot fails: on a full disk it is what makes room.
@@ -88,8 +90,8 @@ impl<S: Replicable> Compactor<S> {
                     return self.lifecycle.withdraw(&damage.to_string()).await;
                 }
                 Err(error) => {
-                    tracing::warn!("{UPKEEP_FAILED}: {error}");
-                    sleep(UPKEEP_RETRY).await;
+                    tracing::warn!("{FAILED}: {error}");
+                    sleep(LONGEST_PAUSE).await;
                 }
             }
         }
@@ -140,7 +142,7 @@ impl<S: Replicable> Compactor<S> {
             raft.trigger().snapshot().await.map_err(stopped)?;
             raft.trigger().purge_log(base.0 - 1).await.map_err(stopped)?;
             sleep(pause).await;
-            pause = UPKEEP_INTERVAL.min(pause * 2);
+            pause = ROUND_INTERVAL.min(pause * 2);
         }
         Ok(())
     }

@@ -45,7 +45,7 @@ use super::storage::{MemberEngine, Storage};
 use super::transfer::{Receiver, Sender};
 use super::wire::Message;
 use crate::error::Result;
-use crate::store::engine::Reclaim;
+use crate::log::Reclaim;
 use crate::units::{Boundary, Offset};
 
 pub(crate) struct Member<S: Replicable> {

@@ -16,7 +16,7 @@ use crate::cluster::machine::{Command, Replicable};
 use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Answer, Blob, Call, Counter};
-use crate::log::within;
+use crate::error::within;
 use crate::units::{Offset, Term};
 
 const UNKNOWN: &str = "the write may or may not take effect";

@@ -1,17 +1,15 @@
 //! What the log knows about itself, kept twice: in `metadata1` and `metadata2`.
-//!
-//! A change is written and synced to one copy, then to the other, and takes effect only after both.
-//! So a crash can tear only one of them, and one copy that rots later forgets nothing.
 
 use std::fmt;
 
 use super::segment::SegmentHeader;
-use crate::codec::{Fields, Magic, Put, decode_header, encode_header};
-use crate::disk::{Access, Dir, File};
+use super::timeline::Timeline;
+use crate::codec::{Fields, Format, Put, decode_header, encode_header};
+use crate::disk::{Access, Dir};
 use crate::error::{Error, Result};
 use crate::units::{Boundary, Offset, Position, Term};
 
-const MAGIC: &Magic = b"walnodeM";
+const FORMAT: &Format = &Format { magic: *b"walnodeM", version: 2 };
 
 pub(crate) const METADATA_NAMES: [&str; 2] = ["metadata1", "metadata2"];
 
@@ -20,7 +18,7 @@ const MAX_METADATA_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Metadata {
-    /// Rises with each change.
+    /// Rises with each change, other than of `confirmed` and `timeline` alone.
     pub sequence: u64,
     /// Where the log starts.
     pub start: Boundary,
@@ -37,13 +35,52 @@ pub(crate) struct Metadata {
     /// This member may lack entries or a vote that it once acknowledged: it is new, wiped or repaired.
     pub rejoining: bool,
     pub owner: Owner,
+    /// A `Store` of the library keeps its state here, which no other state machine may replace.
+    pub is_store: bool,
+    /// `None` unless the log is replicated.
+    pub seat: Option<Seat>,
+    pub timeline: Timeline,
+}
+
+/// A member's place in its cluster.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Seat {
+    /// Permanent, and never given to another member. A founder's is its index in the owner's members.
+    pub member: u64,
+    /// Random, and the same on all members. 0 until this one has heard it.
+    pub cluster: u128,
+    /// The cluster's identity is known to be committed, and so never changes again.
+    pub is_bound: bool,
+    /// This member may have acknowledged, and then trimmed, entries of up to this term from this
+    /// offset on.
+    pub trimmed: Option<(Term, Offset)>,
+}
+
+impl Seat {
+    fn parse(fields: &mut Fields<'_>) -> Option<Self> {
+        let member = fields.u64()?;
+        let cluster = u128::from_le_bytes(*fields.take(16)?.first_chunk()?);
+        let (is_bound, has_trimmed) = (fields.flag()?, fields.flag()?);
+        let trimmed = (Term(fields.counter()?), fields.offset()?);
+        Some(Self { member, cluster, is_bound, trimmed: has_trimmed.then_some(trimmed) })
+    }
+
+    fn put(&self, body: &mut Vec<u8>) {
+        body.put_u64(self.member);
+        body.put(&self.cluster.to_le_bytes());
+        body.put_flag(self.is_bound);
+        body.put_flag(self.trimmed.is_some());
+        let (term, offset) = self.trimmed.unwrap_or_default();
+        body.put_u64(term.0);
+        body.put_u64(offset.0);
+    }
 }
 
 /// Raft's term, and whom this member voted for in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Vote {
     pub term: Term,
-    /// An index into the owner's members.
+    /// Its permanent id.
     pub member: u64,
     /// That member is known to have won.
     pub won: bool,
@@ -62,9 +99,19 @@ impl Owner {
         self.members.len() > 1
     }
 
+    pub fn is_library(&self) -> bool {
+        self.members.is_empty()
+    }
+
+    /// The seat with which a founder of a cluster starts.
+    pub fn founding_seat(&self) -> Option<Seat> {
+        let index = self.members.iter().position(|member| *member == self.node)?;
+        self.is_replicated().then_some(Seat { member: index as u64, ..Seat::default() })
+    }
+
     /// The library and a lone node may open each other's logs. A member's is for that member alone.
     pub fn admits(&self, claimant: &Self) -> bool {
-        let either_is_library = self.members.is_empty() || claimant.members.is_empty();
+        let either_is_library = self.is_library() || claimant.is_library();
         self == claimant || either_is_library && !self.is_replicated() && !claimant.is_replicated()
     }
 }
@@ -82,17 +129,24 @@ impl fmt::Display for Owner {
 impl Metadata {
     /// Reads the copy `name`.
     pub fn read(dir: &Dir, name: &str) -> Result<Self> {
+        decode_header(FORMAT, &Self::read_bytes(dir, name)?, &dir.path().join(name), Self::parse)
+    }
+
+    pub fn read_bytes(dir: &Dir, name: &str) -> Result<Vec<u8>> {
         let Some(file) = dir.open_if_present(name, Access::Read)? else {
             return Err(dir.damaged(name, Position(0), None, "the file is missing"));
         };
-        let bytes = file.read_vec(file.end()?.0.min(MAX_METADATA_BYTES) as usize, Position(0))?;
-        decode_header(MAGIC, &bytes, file.path(), Self::parse)
+        file.read_vec(file.end()?.0.min(MAX_METADATA_BYTES) as usize, Position(0))
+    }
+
+    pub fn is_newer_than(&self, other: &Self) -> bool {
+        (self.sequence, self.confirmed) > (other.sequence, other.confirmed)
     }
 
     /// The newer sound copy, and which one it is.
     pub fn read_newer(dir: &Dir) -> Result<(Self, usize)> {
         match METADATA_NAMES.map(|name| Self::read(dir, name)) {
-            [Ok(first), Ok(second)] if second.sequence > first.sequence => Ok((second, 1)),
+            [Ok(first), Ok(second)] if second.is_newer_than(&first) => Ok((second, 1)),
             [Ok(first), Ok(_) | Err(Error::Damaged(_))] => Ok((first, 0)),
             [Err(Error::Damaged(_)), Ok(second)] => Ok((second, 1)),
             [Err(Error::Damaged(mut damage)), Err(Error::Damaged(other))] => {
@@ -104,7 +158,7 @@ impl Metadata {
         }
     }
 
-    fn parse(fields: &mut Fields<'_>) -> Option<Self> {
+    fn parse(fields: &mut Fields<'_>, version: u32) -> Option<Self> {
         let (sequence, start) = (fields.counter()?, fields.boundary()?);
         let (has_base, confirmed) = (fields.flag()?, fields.offset()?);
         let (newest, newest_pending) = (SegmentHeader::parse(fields)?, fields.flag()?);
@@ -116,7 +170,7 @@ impl Metadata {
         let members = (0..fields.u32()?).map(|_| fields.text().map(str::to_owned));
         let owner = Owner { node, members: members.collect::<Option<_>>()? };
         let vote = voted.then_some(vote);
-        (start.offset <= confirmed).then_some(Self {
+        let mut metadata = Self {
             sequence,
             start,
             has_base,
@@ -125,8 +179,18 @@ impl Metadata {
             newest_pending,
             vote,
             rejoining,
+            is_store: false,
+            seat: owner.founding_seat(),
+            timeline: Timeline::default(),
             owner,
-        })
+        };
+        if version >= 2 {
+            metadata.is_store = fields.flag()?;
+            let (is_seated, seat) = (fields.flag()?, Seat::parse(fields)?);
+            metadata.seat = is_seated.then_some(seat);
+            metadata.timeline = Timeline::parse(fields)?;
+        }
+        (start.offset <= confirmed).then_some(metadata)
     }
 
     /// Always the same size for one owner, so that a change needs no new space on a full disk.
@@ -147,54 +211,10 @@ impl Metadata {
         body.put_bytes(self.owner.node.as_bytes());
         body.put_u32(self.owner.members.len() as u32);
         self.owner.members.iter().for_each(|member| body.put_bytes(member.as_bytes()));
-        encode_header(MAGIC, &body)
+        body.put_flag(self.is_store);
+        body.put_flag(self.seat.is_some());
+        self.seat.unwrap_or_default().put(&mut body);
+        self.timeline.put(&mut body);
+        encode_header(FORMAT, &body)
     }
-}
-
-/// Both copies, open and in agreement.
-pub(crate) struct MetadataFiles {
-    files: [File; 2],
-    current: Metadata,
-}
-
-impl MetadataFiles {
-    /// Writes `current`, as read from copy `source`, to both copies. The caller syncs the directory.
-    ///
-    /// The source goes first: it may exist only in the page cache, and must be durable before the
-    /// other is touched. Writing it the bytes that it already has cannot tear it.
-    pub fn open(dir: &Dir, current: Metadata, source: usize) -> Result<Self> {
-        let open = |name| match dir.open_if_present(name, Access::Write)? {
-            Some(file) => Ok(file),
-            None => dir.open(name, Access::Create),
-        };
-        let files = [open(METADATA_NAMES[source])?, open(METADATA_NAMES[1 - source])?];
-        write_both(&files, &current)?;
-        Ok(Self { files, current })
-    }
-
-    pub fn current(&self) -> &Metadata {
-        &self.current
-    }
-
-    /// After an error one copy may be torn, so the files must not be written again.
-    pub fn update(&mut self, change: impl FnOnce(&mut Metadata)) -> Result<()> {
-        let mut changed = self.current.clone();
-        change(&mut changed);
-        if changed != self.current {
-            changed.sequence += 1;
-            write_both(&self.files, &changed)?;
-            self.current = changed;
-        }
-        Ok(())
-    }
-}
-
-fn write_both([first, second]: &[File; 2], metadata: &Metadata) -> Result<()> {
-    let bytes = metadata.encode();
-    first.write(&bytes, Position(0))?;
-    // One copy must be whole before the other is put at risk.
-    first.sync()?;
-    second.write(&bytes, Position(0))?;
-    // Either copy alone must hold the change before it is acted on.
-    second.sync()
 }

@@ -8,3 +8,4 @@ pub(crate) mod metadata;
 pub(crate) mod names;
 pub(crate) mod record;
 pub(crate) mod segment;
+pub(crate) mod timeline;

@@ -8,6 +8,8 @@ pub(crate) struct Family(pub &'static str);
 
 pub(crate) const SEGMENT: Family = Family(".log");
 pub(crate) const INDEX: Family = Family(".index");
+/// The log never reads a snapshot, but must not be truncated behind one's back.
+pub(crate) const SNAPSHOT: Family = Family(".snap");
 /// A segment that is being rewritten, or that a truncation is about to need.
 pub(crate) const SEGMENT_DRAFT: Family = Family(".log.tmp");
 /// The zero-filled file that becomes the next segment.

@@ -117,3 +117,8 @@ pub(crate) fn records(bytes: &[u8]) -> impl Iterator<Item = Record<'_>> {
     let mut fields = Fields(bytes);
     std::iter::from_fn(move || Record::decode(&mut fields))
 }
+
+/// `payloads` as entries of the plain kind.
+pub(crate) fn plain(payloads: &[impl AsRef<[u8]>]) -> impl Iterator<Item = (Kind, &[u8])> + Clone {
+    payloads.iter().map(|payload| (Kind::PLAIN, payload.as_ref()))
+}

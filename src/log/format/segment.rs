@@ -5,12 +5,12 @@
 //! and truncating never have to change a byte that is already there.
 
 use super::names::SEGMENT;
-use crate::codec::{Fields, HEADER_OVERHEAD_BYTES, Magic, Put, decode_header, encode_header};
+use crate::codec::{Fields, Format, HEADER_OVERHEAD_BYTES, Put, decode_header, encode_header};
 use crate::disk::File;
 use crate::error::Result;
 use crate::units::{Boundary, Offset, Position};
 
-const MAGIC: &Magic = b"walnodeL";
+const FORMAT: &Format = &Format { magic: *b"walnodeL", version: 1 };
 
 /// Where a segment's first batch lies.
 pub(crate) const FIRST_BATCH: Position = Position(HEADER_OVERHEAD_BYTES as u64 + 56);
@@ -41,7 +41,7 @@ impl SegmentHeader {
     /// Reads the header of the segment that is named for `first`.
     pub fn read(file: &File, first: Offset) -> Result<Self> {
         let bytes = file.read_vec(FIRST_BATCH.0 as usize, Position(0))?;
-        let header = decode_header(MAGIC, &bytes, file.path(), Self::parse)?;
+        let header = decode_header(FORMAT, &bytes, file.path(), |fields, _| Self::parse(fields))?;
         if header.first() != first {
             let problem = format!("it starts at offset {}, against its name", header.first());
             return Err(file.damaged(Position(0), Some(first), problem));
@@ -52,7 +52,7 @@ impl SegmentHeader {
     pub fn write(&self, file: &File) -> Result<()> {
         let mut body = Vec::new();
         self.put(&mut body);
-        file.write(&encode_header(MAGIC, &body), Position(0))
+        file.write(&encode_header(FORMAT, &body), Position(0))
     }
 
     pub fn parse(fields: &mut Fields<'_>) -> Option<Self> {

@@ -4,19 +4,54 @@
 //! needs more space than it frees, so a log opens on a full disk.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::survey::Survey;
 use crate::disk::{Access, Dir, File, Lock};
 use crate::error::{Error, Quoted, Result};
-use crate::log::Log;
-use crate::log::format::metadata::{METADATA_NAMES, Metadata, MetadataFiles};
+use crate::log::format::metadata::{METADATA_NAMES, Metadata};
+use crate::log::format::names::{SEGMENT, SNAPSHOT};
 use crate::log::format::segment::{Segment, SegmentHeader};
+use crate::log::handle::Log;
 use crate::log::options::Options;
 use crate::log::read::view::{Catalog, View};
-use crate::log::write::commit::Shared;
+use crate::log::write::metadata_files::MetadataFiles;
 use crate::log::write::writer::{Writer, finish_cut, publish_segment};
-use crate::units::{Boundary, Position};
+use crate::units::{Boundary, Offset, Position};
+
+impl Log {
+    /// Opens the log in `directory`, creating both if need be, and recovers from any crash.
+    ///
+    /// A torn last write is trimmed, with a warning through `tracing`. The newest segment is checked
+    /// whole; of the others, the headers and sizes. Every entry that is kept is then durable.
+    ///
+    /// A directory that this creates is open to its owner alone. The log keeps to the directory that
+    /// it opened, even if that is moved or the process changes its working directory.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`], [`Error::WrongOwner`], [`Error::UnknownVersion`] and [`Error::Damaged`],
+    /// which all leave the files as they are, and [`Error::Io`].
+    pub fn open(directory: impl AsRef<Path>, options: Options) -> Result<Self> {
+        Recovery::begin(Dir::create(directory.as_ref())?, options)?.finish()
+    }
+}
+
+/// Takes the directory for this process, to change its files.
+///
+/// New files get the owner and the mode of those that are there. So a node or a repair that is run as
+/// root leaves nothing that the service's own user cannot open.
+pub(crate) fn lock(dir: &Dir) -> Result<Lock> {
+    let names = dir.list()?;
+    let metadata = METADATA_NAMES.map(str::to_owned).into_iter().filter(|it| names.contains(it));
+    let segments = SEGMENT.among(&names).into_iter().map(|first| SEGMENT.name(first));
+    let snapshots = SNAPSHOT.among(&names).into_iter().map(|offset| SNAPSHOT.name(offset));
+    if let Some(model) = metadata.chain(segments).chain(snapshots).next() {
+        dir.imitate(&model);
+    }
+    dir.lock()
+}
 
 /// A locked directory that has been surveyed, but not changed. The caller may read the log through
 /// the survey, and walk away from damage with the files untouched.
@@ -24,94 +59,148 @@ pub(crate) struct Recovery {
     dir: Dir,
     lock: Lock,
     options: Options,
-    pub survey: Option<Survey>,
+    survey: Option<Survey>,
 }
 
 impl Recovery {
     pub fn begin(dir: Dir, options: Options) -> Result<Self> {
-        let lock = dir.lock()?;
+        let lock = lock(&dir)?;
         let survey = Survey::take(&dir)?;
-        if let Some(Survey { metadata, .. }) = &survey
-            && !metadata.owner.admits(&options.owner)
-        {
-            let (owner, claimant) = (metadata.owner.to_string(), options.owner.to_string());
-            return Err(Error::WrongOwner { path: dir.path().to_owned(), owner, claimant });
+        if let Some(survey) = &survey {
+            expect_owner(&dir, &survey.metadata, &options)?;
         }
         Ok(Self { dir, lock, options, survey })
     }
 
+    /// `None` if the log is yet to be created.
+    pub fn survey(&self) -> Option<&Survey> {
+        self.survey.as_ref()
+    }
+
+    /// Takes the word of a snapshot at `offset` that the entries below it are durable.
+    pub fn add_witness(&mut self, offset: Offset) {
+        if let Some(survey) = &mut self.survey {
+            survey.witnessed = survey.witnessed.max(offset);
+        }
+    }
+
     pub fn finish(self) -> Result<Log> {
         let writer = match self.survey {
-            Some(survey) => resume(&self.dir, survey)?,
+            Some(survey) => resume(&self.dir, survey, &self.options)?,
             None => create(&self.dir, &self.options)?,
         };
-        Log::start(Shared::new(writer, self.options), self.lock)
+        Ok(Log::start(writer, self.options, self.lock))
     }
+}
+
+/// The node's state machine and a library user's cannot read each other's snapshots. If one compacted
+/// the other's log, that state would be gone.
+fn expect_owner(dir: &Dir, found: &Metadata, options: &Options) -> Result<()> {
+    const STORE: &str = "a `Store` of the library";
+    let is_node = !options.owner.is_library();
+    let (owner, claimant) = (found.owner.to_string(), options.owner.to_string());
+    let (owner, claimant) = if !found.owner.admits(&options.owner) {
+        (owner, claimant)
+    } else if is_node && found.is_store {
+        (STORE.to_owned(), claimant)
+    } else if options.is_library_store() && !found.owner.is_library() {
+        (owner, STORE.to_owned())
+    } else {
+        return Ok(());
+    };
+    Err(Error::WrongOwner { path: dir.path().to_owned(), owner, claimant })
 }
 
 fn create(dir: &Dir, options: &Options) -> Result<Writer> {
     let newest = SegmentHeader { log_id: dir.random(), ..Default::default() };
-    let file = dir.open(&newest.name(), Access::Create)?;
+    // An interrupted creation may have left this file, and half of the metadata. Without the file,
+    // even for a moment, that would look like a log whose segments are lost.
+    let file = match dir.open_if_present(&newest.name(), Access::Write)? {
+        Some(file) => file,
+        None => dir.open(&newest.name(), Access::Create)?,
+    };
     newest.write(&file)?;
     publish_segment(dir, &file)?;
     // The directory itself may be new. Once there is metadata, no later start will think so.
     dir.sync_parents()?;
-    let owner = options.owner.clone();
-    let metadata =
-        Metadata { newest, rejoining: owner.is_replicated(), owner, ..Default::default() };
-    let metadata = MetadataFiles::open(dir, metadata, 0)?;
+    let metadata = Metadata {
+        newest,
+        rejoining: options.owner.is_replicated(),
+        owner: options.owner.clone(),
+        is_store: options.is_library_store(),
+        seat: options.owner.founding_seat(),
+        ..Metadata::default()
+    };
+    let metadata = MetadataFiles::create(dir, metadata)?;
     // Entries without metadata would be damage.
     dir.sync()?;
-    let catalog = Catalog {
-        start: Boundary::default(),
-        segments: [Segment::empty(newest)].into(),
-        slots: Vec::new(),
-        truncations: 0,
-    };
-    let view = Arc::new(View::new(dir.clone(), catalog, true));
-    Ok(Writer::new(view, metadata, file, Boundary::default()))
+    let segments = [Segment::empty(newest)].into();
+    let catalog = Catalog { start: Boundary::default(), segments, slots: Vec::new() };
+    let view = View::new(dir.clone(), catalog).for_writer();
+    Ok(Writer::new(Arc::new(view), metadata, file, Boundary::default()))
 }
 
-fn resume(dir: &Dir, survey: Survey) -> Result<Writer> {
+fn resume(dir: &Dir, survey: Survey, options: &Options) -> Result<Writer> {
+    // The replay's files must not use up the descriptors that the steps below need.
+    survey.view.handles.close_all();
     for name in METADATA_NAMES {
         if let Err(Error::Damaged(damage)) = Metadata::read(dir, name) {
             tracing::warn!("{damage}; restoring it from the other copy");
         }
     }
-    let mut metadata = MetadataFiles::open(dir, survey.metadata, survey.metadata_source)?;
+    let mut metadata = MetadataFiles::resume(dir, survey.metadata.clone(), survey.metadata_source)?;
     // A killed process leaves names that only the page cache knows, and we are about to rely on them.
     dir.sync()?;
-    // No sync: a leftover that comes back is removed again.
-    survey.leftovers.iter().try_for_each(|name| dir.remove(name))?;
+    let newest = survey.metadata.newest;
+    remove_leftovers(dir, &survey.leftovers, newest.first())?;
 
-    let catalog = survey.view.catalog.read();
-    let newest = *catalog.newest();
-    let file = if metadata.current().newest_pending {
-        let file = dir.open(&newest.header.name(), Access::Create)?;
-        newest.header.write(&file)?;
+    let file = if survey.metadata.newest_pending {
+        let file = dir.open(&newest.name(), Access::Create)?;
+        newest.write(&file)?;
         finish_cut(dir, &file, &mut metadata)?;
         file
     } else {
-        let file = dir.open(&newest.header.name(), Access::Write)?;
-        if let Some(torn) = survey.torn {
-            keep_torn_bytes(dir, &file, &newest, torn);
-        }
-        // A failed sync can leave pages marked clean that never reached the disk. Writing them again
-        // marks them dirty.
-        file.read_pieces(survey.unconfirmed, newest.size, |bytes, position| {
-            file.write(bytes, position)
-        })?;
-        file.truncate(newest.size)?;
-        // What we serve must be durable, and what we cut must not come back among new batches.
-        file.sync()?;
-        file
+        settle_newest_segment(dir, &survey)?
     };
-    drop(catalog);
-    let mut view = Arc::into_inner(survey.view).expect("the survey's readers are done");
-    view.may_write = true;
+    if options.is_library_store() && !survey.metadata.is_store {
+        metadata.update(survey.end.offset, |metadata| metadata.is_store = true)?;
+    }
+    let view = Arc::into_inner(survey.view).expect("the survey's readers are done").for_writer();
     let mut writer = Writer::new(Arc::new(view), metadata, file, survey.end);
     writer.mark();
     Ok(writer)
+}
+
+/// No sync: a leftover that comes back is removed again.
+fn remove_leftovers(dir: &Dir, leftovers: &[String], newest: Offset) -> Result<()> {
+    // Once the log had grown past one of these, it would be taken for a part of it.
+    let mut in_the_way = SEGMENT.among(leftovers).into_iter().filter(|&first| first > newest);
+    in_the_way.try_for_each(|first| dir.remove(&SEGMENT.name(first)))?;
+    leftovers.iter().for_each(|name| dir.remove_or_warn(name));
+    Ok(())
+}
+
+/// Trims a torn write, and makes all that is left durable.
+fn settle_newest_segment(dir: &Dir, survey: &Survey) -> Result<File> {
+    let catalog = survey.view.catalog.read();
+    let newest = catalog.newest();
+    let file = dir.open(&newest.header.name(), Access::Write)?;
+    if let Some(torn) = &survey.torn {
+        keep_torn_bytes(dir, &file, newest, torn.clone());
+    }
+    // A sync covers whole batches, so one is vouched for if its first entry is.
+    let witnessed_count = survey.witnessed.0.saturating_sub(newest.first().0) as usize;
+    let (witnessed, rest) = catalog.slots.split_at(witnessed_count.min(catalog.slots.len()));
+    let last_witnessed = witnessed.last().map(|slot| slot.batch());
+    let unconfirmed = rest.iter().map(|slot| slot.batch()).find(|&it| Some(it) > last_witnessed);
+    // A failed sync can leave pages marked clean that never reached the disk. Writing them again
+    // marks them dirty.
+    let rewrite = |bytes: &[u8], position| file.write(bytes, position);
+    file.read_pieces(unconfirmed.unwrap_or(newest.size), newest.size, rewrite)?;
+    file.truncate(newest.size)?;
+    // What we serve must be durable, and what we cut must not come back among new batches.
+    file.sync()?;
+    Ok(file)
 }
 
 /// The copy is for a person to look at, so it is neither synced nor required to succeed.

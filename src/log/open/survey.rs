@@ -23,8 +23,8 @@ pub(crate) struct Survey {
     /// Reads the log as recovery will leave it.
     pub view: Arc<View>,
     pub end: Boundary,
-    /// From here on, the newest segment may exist only in the page cache.
-    pub unconfirmed: Position,
+    /// The entries from here on may exist only in the page cache.
+    pub witnessed: Offset,
     /// The bytes of the newest segment that a crash left half written.
     pub torn: Option<std::ops::Range<Position>>,
     /// Files that an interrupted roll, truncation or compaction left behind.
@@ -54,13 +54,13 @@ impl Survey {
             }
         }
         let mut segments = sealed_segments(dir, &metadata, &firsts)?;
-        let Tail { segment, slots, end, unconfirmed, torn } = newest_segment(dir, &metadata)?;
+        let Tail { segment, slots, end, witnessed, torn } = newest_segment(dir, &metadata)?;
         segments.push_back(segment);
 
         let leftovers = leftovers(&names, segments[0].first(), newest.first());
-        let catalog = Catalog { start: metadata.start, segments, slots, truncations: 0 };
-        let view = Arc::new(View::new(dir.clone(), catalog, false));
-        Ok(Some(Self { metadata, metadata_source, view, end, unconfirmed, torn, leftovers }))
+        let catalog = Catalog { start: metadata.start, segments, slots };
+        let view = Arc::new(View::new(dir.clone(), catalog));
+        Ok(Some(Self { metadata, metadata_source, view, end, witnessed, torn, leftovers }))
     }
 }
 
@@ -116,7 +116,7 @@ fn newest_segment(dir: &Dir, metadata: &Metadata) -> Result<Tail> {
         return Ok(Tail::empty(metadata.newest));
     }
     let (file, header) = open_segment(dir, first, metadata, &format!("offsets from {first} on"))?;
-    Tail::scan(Arc::new(file), header, metadata.confirmed)
+    Tail::scan(Arc::new(file), header, metadata.start.offset, metadata.confirmed)
 }
 
 /// Opens a segment that the log needs. `offsets` says what it should hold.

@@ -11,7 +11,7 @@ use crate::disk::File;
 use crate::error::Result;
 use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
 use crate::log::format::record::records;
-use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
+use crate::log::format::segment::{FIRST_BATCH, MAX_SEGMENT_ENTRIES, Segment, SegmentHeader};
 use crate::log::read::index::Slot;
 use crate::log::read::scanner::{BAD_PAYLOAD, Flaw, Scanner};
 use crate::units::{Boundary, Offset, Position};
@@ -21,8 +21,8 @@ pub(crate) struct Tail {
     pub segment: Segment,
     pub slots: Vec<Slot>,
     pub end: Boundary,
-    /// From here to the end, no witness says that the batches were synced.
-    pub unconfirmed: Position,
+    /// A witness says that the entries below this offset were synced.
+    pub witnessed: Offset,
     /// The bytes of a write that a crash interrupted.
     pub torn: Option<Range<Position>>,
 }
@@ -55,14 +55,31 @@ fn verdict(end: Offset, witnessed: Offset, bytes_follow: bool) -> Verdict {
 impl Tail {
     pub fn empty(header: SegmentHeader) -> Self {
         let segment = Segment::empty(header);
-        Self { segment, slots: Vec::new(), end: header.start, unconfirmed: FIRST_BATCH, torn: None }
+        Self {
+            segment,
+            slots: Vec::new(),
+            end: header.start,
+            witnessed: header.first(),
+            torn: None,
+        }
     }
 
-    /// Reads the whole segment. The metadata says that the log reaches `confirmed`.
-    pub fn scan(file: Arc<File>, header: SegmentHeader, confirmed: Offset) -> Result<Self> {
+    /// Reads the whole segment. The metadata says that the log starts at `start`, and reaches `confirmed`.
+    pub fn scan(
+        file: Arc<File>,
+        header: SegmentHeader,
+        start: Offset,
+        confirmed: Offset,
+    ) -> Result<Self> {
         let file_end = file.end()?.min(Position(u32::MAX.into()));
         let mut scanner = Scanner::new(file.clone(), header.seed(), file_end);
         let mut tail = Self::empty(header);
+        let (position, end) = scanner.first_needed_batch(header.start, start)?;
+        // The limit holds for all batches but a segment's first, which no other can follow then.
+        if end.offset > header.first() && end.offset - header.first() <= MAX_SEGMENT_ENTRIES {
+            tail.slots.resize((end.offset - header.first()) as usize, Slot::hole(FIRST_BATCH));
+            (tail.end, tail.segment.end, tail.segment.size) = (end, end.offset, position);
+        }
         let mut witnessed = confirmed;
         let stop = loop {
             let position = tail.segment.size;
@@ -108,8 +125,7 @@ impl Tail {
                 }
             }
         }
-        let confirmed_count = witnessed.0.saturating_sub(header.first().0) as usize;
-        tail.unconfirmed = tail.slots.get(confirmed_count).map_or(size, Slot::batch);
+        tail.witnessed = witnessed;
         Ok(tail)
     }
 }

@@ -1,6 +1,7 @@
 //! Reading entries in order.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::scanner::{BAD_PAYLOAD, Scanner};
 use super::view::View;
@@ -16,10 +17,13 @@ use crate::units::{Boundary, Offset, Position};
 /// [`next_entry`](Self::next_entry) lends each entry from one buffer, and is the fast way to replay.
 /// As an [`Iterator`] it yields offsets with copies of the payloads, and ends after an error.
 ///
-/// It ends where the log ended when it was made, and sooner if the log's suffix is truncated.
+/// It ends where the log ended when it was made. If the log's suffix is truncated meanwhile, it gives
+/// every entry that is left, and none that was removed.
 pub struct Entries {
     view: Arc<View>,
-    truncations: u64,
+    /// The lowest offset at which the log has been truncated since this last looked.
+    lowest_cut: Arc<AtomicU64>,
+    from: Offset,
     next: Offset,
     end: Offset,
     place: Option<Place>,
@@ -36,8 +40,14 @@ struct Place {
 
 impl Entries {
     pub(crate) fn new(view: Arc<View>, from: Offset, end: Offset) -> Self {
-        let truncations = view.catalog.read().truncations;
-        Self { view, truncations, next: from, end, place: None }
+        Self { lowest_cut: view.watch_cuts(), view, from, next: from, end, place: None }
+    }
+
+    /// The entries from `from` to the last that is committed.
+    pub(crate) fn up_to_commit(view: Arc<View>, from: Offset) -> Self {
+        let entries = Self::new(view, from, from);
+        // Only now, so that no truncation can come unseen between finding the end and watching.
+        Self { end: entries.view.committed(), ..entries }
     }
 
     /// The next entry, or `None` at the end. Entries that `walnode repair` gave up are passed over.
@@ -45,7 +55,8 @@ impl Entries {
     /// # Errors
     ///
     /// [`Error::Damaged`] if the entry fails its checks, [`Error::Compacted`] if it is no longer in
-    /// the log, and [`Error::Io`] if it cannot be read.
+    /// the log, and [`Error::Io`] if it cannot be read. [`Error::NotFound`] if a truncation has
+    /// removed entries that this has already given.
     #[inline]
     pub fn next_entry(&mut self) -> Result<Option<Entry<'_>>> {
         while let Some(place) = self.advance()?
@@ -69,7 +80,8 @@ impl Entries {
         let offset = self.next;
         if !record.is_intact() {
             let position = *position + (BATCH_HEADER_BYTES + *consumed_bytes) as u64;
-            return Err(scanner.file().damaged(position, Some(offset), BAD_PAYLOAD));
+            let damage = scanner.file().damaged(position, Some(offset), BAD_PAYLOAD);
+            return Err(self.view.unless_compacted(offset, damage));
         }
         *consumed_bytes += record.size_bytes() as usize;
         self.next += 1;
@@ -84,7 +96,7 @@ impl Entries {
     /// Loads the batch that holds the next entry, unless the end is reached.
     #[inline]
     fn advance(&mut self) -> Result<Option<&Place>> {
-        if self.next >= self.end {
+        if !self.has_next()? {
             return Ok(None);
         }
         let in_segment = self.place.as_ref().filter(|place| self.next < place.segment.end);
@@ -102,11 +114,24 @@ impl Entries {
             }
             None => Place::seek(&self.view, self.next),
         };
-        if self.view.catalog.read().truncations != self.truncations {
-            self.end = self.next;
+        // A truncation may have removed or replaced what was just read.
+        if !self.has_next()? {
             return Ok(None);
         }
-        Ok(Some(self.place.insert(loaded?)))
+        let loaded = loaded.map_err(|error| self.view.unless_compacted(self.next, error))?;
+        Ok(Some(self.place.insert(loaded)))
+    }
+
+    #[inline]
+    fn has_next(&mut self) -> Result<bool> {
+        let cut = Offset(self.lowest_cut.load(Ordering::Acquire));
+        if cut < self.end && self.next < self.end {
+            if self.next > cut.max(self.from) {
+                return Err(Error::NotFound { offset: self.next, next_offset: cut });
+            }
+            self.end = cut;
+        }
+        Ok(self.next < self.end)
     }
 }
 
@@ -189,7 +214,8 @@ impl View {
             Some(below) if offset > start.offset => below,
             _ => return Err(Error::Compacted { offset, first_offset: start.offset }),
         };
-        let place = Place::seek(self, below)?;
+        let place =
+            Place::seek(self, below).map_err(|error| self.unless_compacted(below, error))?;
         let consumed_bytes = place.consumed_bytes as u64 + place.record().size_bytes();
         let bytes_before = place.header.bytes_before + consumed_bytes;
         let boundary = Boundary { offset, term: place.header.term, bytes_before };

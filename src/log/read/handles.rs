@@ -11,12 +11,16 @@ use crate::log::format::segment::SegmentHeader;
 use crate::units::Offset;
 
 /// A segment and its index each take one. macOS allows a process 256 by default.
-const MAX_HANDLES: usize = 64;
+const MAX_HANDLES: u64 = 64;
+
+/// The cache takes at most one in this many of the descriptors that the process may have.
+const SHARE_OF_DESCRIPTORS: u64 = 8;
 
 pub(crate) struct Handles {
     dir: Dir,
     /// The most recently used is last.
-    open: Mutex<Vec<Handle>>,
+    open: Arc<Mutex<Vec<Handle>>>,
+    capacity: usize,
 }
 
 struct Handle {
@@ -28,7 +32,21 @@ struct Handle {
 
 impl Handles {
     pub fn new(dir: Dir) -> Self {
-        Self { dir, open: Mutex::default() }
+        let capacity = (dir.limits().descriptors / SHARE_OF_DESCRIPTORS).clamp(2, MAX_HANDLES);
+        Self { dir, open: Arc::default(), capacity: capacity as usize }
+    }
+
+    /// Gives these files up whenever the directory finds that no descriptor is left.
+    pub fn yield_to_others(&self) {
+        let open = Arc::downgrade(&self.open);
+        self.dir.when_out_of_descriptors(move || {
+            // The one who ran out may be `Self::open`, which holds the lock and helps itself.
+            if let Some(open) = open.upgrade()
+                && let Some(mut open) = open.try_lock()
+            {
+                open.clear();
+            }
+        });
     }
 
     /// The file of `family` that belongs to `segment`.
@@ -42,12 +60,23 @@ impl Handles {
             open[index..].rotate_left(1);
             return Ok(file);
         }
-        let file = Arc::new(self.dir.open(&family.name(first), Access::Read)?);
-        if open.len() == MAX_HANDLES {
+        if open.len() == self.capacity {
             open.remove(0);
         }
+        let file = match self.dir.open(&family.name(first), Access::Read) {
+            Err(error) if error.is_out_of_descriptors() => {
+                open.clear();
+                self.dir.open(&family.name(first), Access::Read)
+            }
+            result => result,
+        };
+        let file = Arc::new(file?);
         open.push(Handle { first, generation, family, file: file.clone() });
         Ok(file)
+    }
+
+    pub fn close_all(&self) {
+        self.open.lock().clear();
     }
 
     /// Closes the chosen files. A deleted file's space comes back only once it is closed.

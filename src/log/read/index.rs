@@ -10,11 +10,11 @@ use crate::disk::{Access, Dir, File};
 use crate::error::Result;
 use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
 use crate::log::format::names::INDEX;
-use crate::log::format::record::{Tag, records};
+use crate::log::format::record::{Tag, record_bytes, records};
 use crate::log::format::segment::{FIRST_BATCH, MAX_SEGMENT_ENTRIES, Seed, Segment};
 use crate::units::{Offset, Position};
 
-const SLOT_BYTES: usize = 16;
+pub(crate) const SLOT_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot {
@@ -36,7 +36,7 @@ impl Slot {
         })
     }
 
-    fn hole(position: Position) -> Self {
+    pub fn hole(position: Position) -> Self {
         Self { batch: position.0 as u32, record: 0, tag: Tag::default() }
     }
 
@@ -59,6 +59,10 @@ impl Slot {
 
     pub fn batch(&self) -> Position {
         Position(self.batch.into())
+    }
+
+    pub fn record_bytes(&self) -> u64 {
+        record_bytes(self.tag.payload_bytes())
     }
 
     pub fn record(&self) -> Option<Position> {
@@ -100,11 +104,11 @@ impl Index {
         Ok(Self { segment, slots })
     }
 
-    /// Whether `file` finds every entry of `segment`.
-    pub fn is_sound(file: &File, segment: &Segment) -> bool {
-        let (seed, mut offset) = (segment.header.seed(), segment.first());
-        let end = Position(segment.entry_count() * SLOT_BYTES as u64);
-        let read = file.read_pieces(Position(0), end, |bytes, _| {
+    /// Whether `file` finds every entry of `segment` in a log that starts at `start`.
+    pub fn is_sound(file: &File, segment: &Segment, start: Offset) -> bool {
+        let (seed, mut offset) = (segment.header.seed(), start.clamp(segment.first(), segment.end));
+        let slot_of = |offset: Offset| Position((offset - segment.first()) * SLOT_BYTES as u64);
+        let read = file.read_pieces(slot_of(offset), slot_of(segment.end), |bytes, _| {
             // After a bad slot the offset falls behind, and never reaches the end.
             for bytes in bytes.chunks(SLOT_BYTES) {
                 offset +=
@@ -121,8 +125,13 @@ impl Index {
         self.slots[index]
     }
 
-    pub fn has_holes(&self) -> bool {
-        self.slots.iter().any(|slot| slot.record().is_none())
+    /// Whether any entry from `start` on cannot be found.
+    pub fn has_holes(&self, start: Offset) -> bool {
+        let compacted = start.0.saturating_sub(self.segment.first().0) as usize;
+        self.slots
+            .iter()
+            .skip(compacted.min(self.slots.len() - 1))
+            .any(|slot| slot.record().is_none())
     }
 
     pub fn save(&self, dir: &Dir) -> Result<()> {

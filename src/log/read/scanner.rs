@@ -7,8 +7,8 @@ use std::sync::Arc;
 use crate::disk::File;
 use crate::error::Result;
 use crate::log::format::batch::{BATCH_HEADER_BYTES, BATCH_MAGIC, BatchHeader};
-use crate::log::format::segment::Seed;
-use crate::units::{Offset, Position};
+use crate::log::format::segment::{FIRST_BATCH, Seed};
+use crate::units::{Boundary, Offset, Position};
 
 /// Reads start small, for a caller who wants one batch, and grow for one who wants them all.
 const FIRST_READ_BYTES: usize = 8 << 10;
@@ -100,6 +100,30 @@ impl Scanner {
             // A header may straddle the end of the buffer.
             position += (bytes.len() - BATCH_HEADER_BYTES + 1) as u64;
         }
+    }
+
+    /// Where to begin reading the segment that starts at `first`, in a log that starts at `start`.
+    ///
+    /// A compaction may have punched a hole where the earlier batches were. It always leaves the one
+    /// with the entry just below the start. If that cannot be found, reading begins at the top, and
+    /// meets the damage.
+    pub fn first_needed_batch(
+        &mut self,
+        first: Boundary,
+        start: Offset,
+    ) -> Result<(Position, Boundary)> {
+        let mut position = FIRST_BATCH;
+        while first.offset < start
+            && let Some((found, batch)) = self.find_header(position)?
+            && batch.first < start
+        {
+            if batch.end().offset >= start {
+                let BatchHeader { first: offset, term, bytes_before, .. } = batch;
+                return Ok((found, Boundary { offset, term, bytes_before }));
+            }
+            position = found + batch.size_bytes();
+        }
+        Ok((FIRST_BATCH, first))
     }
 
     /// Drops what is buffered, for a file that another process may be writing.

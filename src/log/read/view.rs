@@ -3,9 +3,10 @@
 //! An open log's writer keeps its view up to date. Recovery and the offline tools use one on its own.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use super::handles::Handles;
 use super::index::{Index, Slot};
@@ -14,8 +15,8 @@ use crate::codec::Fields;
 use crate::disk::{Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::names::{INDEX, SEGMENT};
-use crate::log::format::record::{Kind, RECORD_HEADER_BYTES, Record, record_bytes};
-use crate::log::format::segment::Segment;
+use crate::log::format::record::{Kind, RECORD_HEADER_BYTES, Record};
+use crate::log::format::segment::{Segment, SegmentHeader};
 use crate::units::{Boundary, Offset, Position};
 
 pub(crate) struct Catalog {
@@ -25,8 +26,6 @@ pub(crate) struct Catalog {
     pub segments: VecDeque<Segment>,
     /// The index of the last segment.
     pub slots: Vec<Slot>,
-    /// Rises when the suffix is truncated, after which an offset may mean another entry.
-    pub truncations: u64,
 }
 
 impl Catalog {
@@ -59,7 +58,11 @@ pub(crate) struct View {
     pub handles: Handles,
     /// The one sealed index that is in memory: just sealed, or rebuilt, and not yet in its file.
     unsaved: Mutex<Option<Arc<Index>>>,
-    pub may_write: bool,
+    may_write: bool,
+    /// The entries below this offset count as acknowledged, and may be read.
+    committed: AtomicU64,
+    /// For each cursor, the lowest offset at which the log has been truncated since it last looked.
+    cuts: Mutex<Vec<Weak<AtomicU64>>>,
 }
 
 /// An entry's place.
@@ -70,10 +73,68 @@ pub(crate) struct Located {
 }
 
 impl View {
-    /// With `may_write`, a rebuilt index is saved. Without, the view changes nothing.
-    pub fn new(dir: Dir, catalog: Catalog, may_write: bool) -> Self {
-        let handles = Handles::new(dir.clone());
-        Self { dir, catalog: RwLock::new(catalog), handles, unsaved: Mutex::default(), may_write }
+    /// A view that changes nothing, of a log that is committed to its end.
+    pub fn new(dir: Dir, catalog: Catalog) -> Self {
+        Self {
+            handles: Handles::new(dir.clone()),
+            committed: AtomicU64::new(catalog.newest().end.0),
+            catalog: RwLock::new(catalog),
+            unsaved: Mutex::default(),
+            may_write: false,
+            cuts: Mutex::default(),
+            dir,
+        }
+    }
+
+    /// The view of an open log, which also saves the indexes that it rebuilds.
+    pub fn for_writer(self) -> Self {
+        self.handles.yield_to_others();
+        Self { may_write: true, ..self }
+    }
+
+    pub fn committed(&self) -> Offset {
+        Offset(self.committed.load(Ordering::Acquire))
+    }
+
+    pub fn set_committed(&self, committed: Offset) {
+        self.committed.store(committed.0, Ordering::Release);
+    }
+
+    /// A number that each later truncation lowers to its offset.
+    pub fn watch_cuts(&self) -> Arc<AtomicU64> {
+        let lowest_cut = Arc::new(AtomicU64::new(u64::MAX));
+        let mut cuts = self.cuts.lock();
+        cuts.retain(|cut| cut.strong_count() > 0);
+        cuts.push(Arc::downgrade(&lowest_cut));
+        lowest_cut
+    }
+
+    /// Ends the log at the empty segment `header`, and starts it at `start`.
+    pub fn cut(&self, start: Boundary, header: SegmentHeader) {
+        let mut catalog = self.catalog.write();
+        // In this order, a new cursor either finds the lower end or is told of the cut.
+        self.set_committed(header.first());
+        for cut in self.cuts.lock().iter().filter_map(Weak::upgrade) {
+            cut.fetch_min(header.first().0, Ordering::Release);
+        }
+        let (was_newest, slots) = (catalog.newest().header, std::mem::take(&mut catalog.slots));
+        catalog.segments.retain(|segment| segment.first() < header.first());
+        if let Some(last) = catalog.segments.back_mut()
+            && last.first() == header.previous_first
+        {
+            (last.end, last.size) = (header.first(), header.previous_size);
+            if last.header == was_newest {
+                self.hold_index(Index { segment: *last, slots });
+            }
+        }
+        catalog.segments.push_back(Segment::empty(header));
+        catalog.start_at(start);
+    }
+
+    /// A compaction may punch its hole under a reader, who then finds zeros. That is no damage.
+    pub fn unless_compacted(&self, offset: Offset, error: Error) -> Error {
+        let first_offset = self.start().offset;
+        if offset < first_offset { Error::Compacted { offset, first_offset } } else { error }
     }
 
     pub fn start(&self) -> Boundary {
@@ -82,8 +143,12 @@ impl View {
 
     /// Reads one entry, and checks it.
     pub fn read(&self, offset: Offset) -> Result<(Kind, Vec<u8>)> {
+        self.read_record(offset).map_err(|error| self.unless_compacted(offset, error))
+    }
+
+    fn read_record(&self, offset: Offset) -> Result<(Kind, Vec<u8>)> {
         let Located { segment, slot, file } = self.locate(offset)?;
-        let size_bytes = record_bytes(slot.tag.payload_bytes());
+        let size_bytes = slot.record_bytes();
         let Some(position) = slot.record().filter(|&start| start + size_bytes <= segment.size)
         else {
             return Err(file.damaged(slot.batch(), Some(offset), "its batch cannot be read"));
@@ -110,6 +175,17 @@ impl View {
         if offset >= next_offset {
             return Err(Error::NotFound { offset, next_offset });
         }
+        self.locate_in(catalog, offset)
+    }
+
+    /// The place of the entry just below the start, if the oldest segment still has it.
+    pub fn locate_last_compacted(&self) -> Result<Option<Located>> {
+        let catalog = self.catalog.read();
+        let last = catalog.start.offset.previous().filter(|&it| it >= catalog.segments[0].first());
+        last.map(|offset| self.locate_in(catalog, offset)).transpose()
+    }
+
+    fn locate_in(&self, catalog: RwLockReadGuard<'_, Catalog>, offset: Offset) -> Result<Located> {
         let segment = *catalog.segment_for(offset);
         let file = self.open_segment(&segment, offset)?;
         let slot = if segment.first() == catalog.newest().first() {
@@ -145,22 +221,24 @@ impl View {
         let mut scanner = Scanner::new(file.clone(), segment.header.seed(), segment.size);
         let index = self.hold_index(Index::rebuild(segment, &mut scanner)?);
         // Holes would outlive the damage, if the segment were restored from a backup.
-        if self.may_write && !index.has_holes() {
+        if self.may_write && !index.has_holes(self.start().offset) {
             self.save_index(&index);
         }
         Ok(index.slot(offset))
     }
 
-    /// Removes the chosen segments, which have left the catalog, and their indexes.
-    pub fn remove_files(&self, chosen: impl Fn(Offset) -> bool) -> Result<()> {
+    /// Removes the chosen segments among `names`, which have left the catalog, and their indexes. One
+    /// that cannot be removed does not keep the others, and gives the error.
+    pub fn remove_files(&self, names: &[String], chosen: impl Fn(Offset) -> bool) -> Result<()> {
         self.handles.close(|_, first| chosen(first));
-        let names = self.dir.list()?;
-        for family in [INDEX, SEGMENT] {
-            for first in family.among(&names).into_iter().filter(|&first| chosen(first)) {
-                self.dir.remove(&family.name(first))?;
-            }
+        for first in INDEX.among(names).into_iter().filter(|&first| chosen(first)) {
+            self.dir.remove_or_warn(&INDEX.name(first));
         }
-        Ok(())
+        let mut result = Ok(());
+        for first in SEGMENT.among(names).into_iter().filter(|&first| chosen(first)) {
+            result = result.and(self.dir.remove(&SEGMENT.name(first)));
+        }
+        result
     }
 
     /// Serves reads from `index` until it is saved.

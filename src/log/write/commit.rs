@@ -1,80 +1,50 @@
 //! Group commit: how many threads share one writer, and its syncs.
 //!
 //! An append joins the queue under a short lock. Whoever then finds the writer free takes it, writes
-//! the whole queue and syncs once, for everyone. What arrives meanwhile is the next group.
+//! the whole queue and syncs once, for everyone. What arrives meanwhile is the next group. The lock is
+//! never held while the disk is waited for.
 
-use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::flusher::Orders;
-use super::janitor::Janitor;
-use super::queue::{Queue, Step};
+use super::group::Group;
+use super::queue::Queue;
+use super::state::{Health, Move, State};
 use super::stats::Stats;
-use super::writer::{Failure, Writer};
-use crate::error::{Error, Result};
-use crate::log::format::batch::{Batch, MAX_BATCH_BYTES};
+use super::writer::{Failure, Progress, Writer};
+use crate::error::{Error, Result, within};
+use crate::log::format::batch::{BATCH_HEADER_BYTES, MAX_BATCH_BYTES};
 use crate::log::format::record::{Kind, Record, record_bytes};
+use crate::log::format::segment::FIRST_BATCH;
 use crate::log::options::{Options, SyncMode};
+use crate::log::read::index::SLOT_BYTES;
 use crate::log::read::view::View;
 use crate::units::{Boundary, Offset, Term};
+use crate::worker::Worker;
 
-/// An append that finds this much queued writes it first, which bounds memory.
-const MAX_QUEUED_BYTES: u64 = 8 << 20;
+/// How long [`SyncMode::Batch10ms`] leaves an entry unsynced.
+pub(super) const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 
-/// A group never waits longer than this for its members, however slow the disk.
-const LONGEST_GATHER: Duration = Duration::from_millis(1);
+/// How often the writer looks whether its segment is still there.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(in crate::log) struct Shared {
-    pub options: Options,
-    pub view: Arc<View>,
-    pub janitor: Arc<Janitor>,
-    pub state: Mutex<State>,
+pub(in crate::log) struct Committer {
+    options: Options,
+    view: Arc<View>,
+    state: Mutex<State>,
     /// Signalled when the writer is given back.
-    progress: Condvar,
-    /// Wakes the flusher.
-    pub nudge: Condvar,
-    /// The entries below this offset count as acknowledged, and may be read.
-    committed: AtomicU64,
-}
-
-pub(in crate::log) struct State {
-    pub queue: Queue,
-    /// `None` while a thread is using it. The three fields below are as it was last given back.
-    writer: Option<Box<Writer>>,
-    pub written: Boundary,
-    pub durable: Offset,
-    pub witnessed: Offset,
-    pub health: Health,
-    pub stats: Stats,
-    pub flusher: Orders,
-    group: Group,
-    /// Set while threads wait in [`Shared::wait_for_round`].
-    round: Option<Arc<Once>>,
-}
-
-#[derive(Clone, PartialEq)]
-pub(in crate::log) enum Health {
-    Sound,
-    /// The queue holds entries whose write failed. They keep their offsets, and are tried again.
-    Stalled(String),
-    Broken(String),
-}
-
-/// Threads that append in a loop are all released by one sync, and come back a moment later. If the
-/// first one back started the next sync, they would split into groups that take turns. So a group
-/// waits until as many have joined as were seen last time, though not for longer than a sync takes.
-/// A lone writer is its whole group, and never waits.
-#[derive(Default)]
-struct Group {
-    joined: usize,
-    expected: usize,
-    /// Set while one member keeps the time for the others.
-    deadline: Option<Instant>,
+    writer_returned: Condvar,
+    /// The same signal, for the appenders. A condition variable would hand the lock from one sleeper
+    /// to the next, so that a group woke one thread at a time. This wakes them all at once.
+    round: Mutex<Option<Arc<Once>>>,
+    last_look: Mutex<Instant>,
+    /// A write past the process's limit on files would fail, or kill it.
+    largest_segment_bytes: u64,
+    /// Told of each write, to finish what no caller waits for.
+    background: Worker,
 }
 
 /// How far a caller needs its entries to get.
@@ -87,39 +57,108 @@ pub(in crate::log) enum Goal {
     Durable,
 }
 
-impl Shared {
+/// Whether an append must leave the room that a compaction needs.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::log) enum Admission {
+    WithinAllowance,
+    /// For a follower, which has to take what its leader took.
+    Unconditional,
+}
+
+/// The log at one moment.
+pub(crate) struct Status {
+    /// Counting the entries that are only queued.
+    pub end: Boundary,
+    pub progress: Progress,
+    /// A write has failed, and has not yet gone through.
+    pub is_stalled: bool,
+    /// A sync has failed, or the log is closed. It takes no more writes.
+    pub is_broken: bool,
+    /// An append would get its offset without waiting.
+    pub takes_entries: bool,
+    /// What the queue and the newest segment's index are yet to take of the disk.
+    pub owed_bytes: u64,
+}
+
+type Locked<'a> = MutexGuard<'a, State>;
+
+impl Committer {
     pub fn new(writer: Writer, options: Options) -> Self {
-        let (view, janitor) = (writer.view.clone(), writer.janitor.clone());
-        let queue =
-            Queue::new(writer.written, view.catalog.read().newest(), options.max_segment_bytes);
-        let committed = AtomicU64::new(writer.durable.0);
-        let state = Mutex::new(State {
-            queue,
-            written: writer.written,
-            durable: writer.durable,
-            witnessed: writer.witnessed,
-            writer: Some(Box::new(writer)),
-            health: Health::Sound,
-            stats: Stats::default(),
-            flusher: Default::default(),
-            group: Group::default(),
-            round: None,
-        });
-        let (progress, nudge) = (Condvar::new(), Condvar::new());
-        Self { options, view, janitor, state, progress, nudge, committed }
+        let (view, progress) = (writer.view().clone(), writer.progress());
+        let newest = *view.catalog.read().newest();
+        // A marker may follow the last batch.
+        let largest_segment_bytes =
+            view.dir.limits().file_bytes.saturating_sub(BATCH_HEADER_BYTES as u64);
+        let committer = Self {
+            largest_segment_bytes,
+            state: Mutex::new(State {
+                queue: Queue::new(progress.written, &newest, 0),
+                writer: Some(Box::new(writer)),
+                progress,
+                health: Health::Sound,
+                stats: Stats::default(),
+                group: Group::default(),
+                queued_for_writer: 0,
+                is_truncating: false,
+                allowance_bytes: 0,
+            }),
+            options,
+            view,
+            writer_returned: Condvar::new(),
+            round: Mutex::default(),
+            last_look: Mutex::new(Instant::now()),
+            background: Worker::new("walnode-sync"),
+        };
+        committer.set_max_segment_bytes(committer.options.max_segment_bytes);
+        committer
     }
 
-    pub fn committed(&self) -> Offset {
-        Offset(self.committed.load(Ordering::Acquire))
+    pub fn options(&self) -> &Options {
+        &self.options
     }
 
-    /// Gives offsets to `entries`, which stay together in one batch. An error means no effect.
-    pub fn enqueue<'a>(
+    pub fn background(&self) -> &Worker {
+        &self.background
+    }
+
+    pub fn status(&self) -> Status {
+        let state = self.state.lock();
+        // A new segment and the index of the old one may each leave most of a block unused.
+        let roll_bytes = state.queue.rolls() * 2 * self.view.dir.limits().block_bytes;
+        let index_bytes = state.queue.segment_entries() * SLOT_BYTES as u64;
+        Status {
+            end: state.queue.end(),
+            progress: state.progress,
+            is_stalled: matches!(state.health, Health::Stalled(_)),
+            is_broken: matches!(state.health, Health::Broken(_)),
+            takes_entries: !state.is_truncating && !state.is_backed_up(),
+            owed_bytes: state.queued_bytes() + roll_bytes + index_bytes,
+        }
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.state.lock().stats.clone()
+    }
+
+    pub fn set_max_segment_bytes(&self, max_segment_bytes: u64) {
+        let limit_bytes = max_segment_bytes.min(self.largest_segment_bytes);
+        self.state.lock().queue.set_max_segment_bytes(limit_bytes);
+    }
+
+    pub fn set_allowance(&self, allowance_bytes: u64) {
+        self.state.lock().allowance_bytes = allowance_bytes;
+    }
+
+    /// Gives offsets to `entries`, which stay together in one batch, without ever waiting.
+    ///
+    /// `None` if the queue must be [cleared](Self::clear_the_way) or the allowance renewed first.
+    /// That and an error both mean no effect.
+    pub fn try_enqueue<'a>(
         &self,
-        state: &mut MutexGuard<'_, State>,
         term: Term,
         entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,
-    ) -> Result<Range<Offset>> {
+        admission: Admission,
+    ) -> Result<Option<Range<Offset>>> {
         let (mut count, mut size_bytes) = (0, 0);
         for (_, payload) in entries.clone() {
             within("a payload", payload.len() as u64, self.options.max_entry_bytes as u64)?;
@@ -127,99 +166,144 @@ impl Shared {
             size_bytes += record_bytes(payload.len());
         }
         within("a batch", size_bytes, MAX_BATCH_BYTES)?;
+        let segment_bytes = FIRST_BATCH.0 + BATCH_HEADER_BYTES as u64 + size_bytes;
+        within("under `ulimit -f`, a segment", segment_bytes, self.largest_segment_bytes)?;
 
-        if !state.has_room() {
-            self.drain(state, Goal::Committed).map_err(refusal)?;
+        let mut state = self.state.lock();
+        let cost_bytes = disk_cost_bytes(count, size_bytes);
+        let is_allowed =
+            admission == Admission::Unconditional || cost_bytes <= state.allowance_bytes;
+        if state.is_truncating || state.is_backed_up() || !is_allowed {
+            return Ok(None);
         }
-        let first = state.queue.end.offset;
+        let (first, rolls) = (state.queue.end().offset, state.queue.rolls());
         if count > 0 {
             let records = entries.map(|(kind, payload)| Record::new(kind, payload));
             state.queue.push(term, records, count, size_bytes);
             state.stats.appends += count;
         }
-        Ok(first..first + count)
+        // What a roll takes is not in the cost, so the disk is looked at after each.
+        let has_rolled = state.queue.rolls() > rolls;
+        state.allowance_bytes =
+            if has_rolled { 0 } else { state.allowance_bytes.saturating_sub(cost_bytes) };
+        Ok(Some(first..first + count))
+    }
+
+    /// Waits out a truncation, and writes a queue that is too long or has failed before.
+    pub fn clear_the_way(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        self.writer_returned.wait_while(&mut state, |state| state.is_truncating);
+        if state.is_backed_up() {
+            self.wait_for_writer(&mut state);
+            self.flush(&mut state, self.needs_sync(Goal::Committed))?;
+        }
+        Ok(())
     }
 
     /// Returns once the entries below `end` have reached `goal`.
-    pub fn wait(&self, state: &mut MutexGuard<'_, State>, end: Offset, goal: Goal) -> Result<()> {
-        let needs_sync = self.needs_sync(goal);
-        let gathers = goal == Goal::CommittedInGroup && needs_sync;
-        let mut counted = false;
-        let mut keeps_time = None;
+    pub fn wait(&self, end: Offset, goal: Goal) -> Result<()> {
+        let synced = self.needs_sync(goal);
+        let in_group = goal == Goal::CommittedInGroup && synced;
+        let mut state = self.state.lock();
+        if in_group && !state.has_reached(end, synced) {
+            state.group.join();
+        }
         loop {
-            // A truncation may have taken the entries away, after it made them durable.
-            let end = end.min(state.queue.end.offset);
-            if end <= if needs_sync { state.durable } else { state.written.offset } {
-                break Ok(());
-            }
-            if let Health::Broken(cause) = &state.health {
-                break Err(Error::Uncertain { cause: cause.clone() });
-            }
-            if gathers && !std::mem::replace(&mut counted, true) {
-                state.group.joined += 1;
-            }
-            if state.writer.is_none() {
-                Self::wait_for_round(state);
-            } else if gathers && state.group.joined < state.group.expected {
-                if state.group.deadline.is_some() && state.group.deadline != keeps_time {
-                    Self::wait_for_round(state);
-                    continue;
+            match state.next_move(end, synced, in_group) {
+                Move::Return => return Ok(()),
+                Move::Fail(cause) => return Err(Error::Uncertain { cause }),
+                Move::Sleep => {
+                    let round =
+                        self.round.lock().get_or_insert_with(|| Arc::new(Once::new())).clone();
+                    drop(state);
+                    round.wait();
+                    // Most sleepers find this, and so need not queue for the lock.
+                    if goal != Goal::Durable && end <= self.view.committed() {
+                        return Ok(());
+                    }
+                    state = self.state.lock();
                 }
-                let patience = state.stats.last_sync_time().min(LONGEST_GATHER);
-                let deadline =
-                    *state.group.deadline.get_or_insert_with(|| Instant::now() + patience);
-                keeps_time = Some(deadline);
-                if self.progress.wait_until(state, deadline).timed_out()
-                    && state.group.deadline == keeps_time
-                {
-                    state.group.expected = 0;
+                Move::KeepTime => {
+                    let last_sync_time = state.stats.last_sync_time();
+                    let deadline = state.group.keep_time(last_sync_time);
+                    self.writer_returned.wait_until(&mut state, deadline);
+                    state.group.stop_keeping_time(deadline);
                 }
-            } else if let Err(error) = self.flush(state, needs_sync) {
-                // The failure may have struck a later batch than ours.
-                if end > if needs_sync { state.durable } else { state.written.offset } {
-                    break Err(error);
+                Move::Write => {
+                    let flushed = self.flush(&mut state, synced);
+                    // The failure may have struck a later batch than ours.
+                    if flushed.is_err() && !state.has_reached(end, synced) {
+                        return flushed;
+                    }
                 }
             }
         }
     }
 
     /// Returns once all that is queued now, rolls too, has reached `goal`.
-    pub fn drain(&self, state: &mut MutexGuard<'_, State>, goal: Goal) -> Result<()> {
-        self.wait_for_writer(state);
-        self.flush(state, self.needs_sync(goal))
+    pub fn drain(&self, goal: Goal) -> Result<()> {
+        let mut state = self.state.lock();
+        self.wait_for_writer(&mut state);
+        self.flush(&mut state, self.needs_sync(goal))
     }
 
-    /// Lends the writer to `work`, with the lock released so that appends can go on queueing.
+    /// Seals the newest segment, unless it is empty.
+    pub fn roll(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        self.writer_returned.wait_while(&mut state, |state| state.is_truncating);
+        state.queue.roll();
+        drop(state);
+        self.drain(Goal::Committed)
+    }
+
+    /// Lends the writer to `work`. Appends go on queueing meanwhile.
     pub fn with_writer<T>(
         &self,
-        state: &mut MutexGuard<'_, State>,
         work: impl FnOnce(&mut Writer) -> Result<T, Failure>,
     ) -> Result<T> {
-        let mut writer = self.take_writer(state)?;
-        let result = MutexGuard::unlocked(state, || work(&mut writer));
-        self.give_back(state, writer, result)
+        let mut state = self.state.lock();
+        self.wait_for_writer(&mut state);
+        let mut writer = take_writer(&mut state)?;
+        let result = MutexGuard::unlocked(&mut state, || work(&mut writer));
+        self.give_back(&mut state, writer, result)
     }
 
     /// Lends the writer to `work` with everything durable and appends shut out, so that it may move
-    /// the end of the log.
+    /// the end of the log. One thread at a time may call this.
     pub fn with_log_at_rest(
         &self,
-        state: &mut MutexGuard<'_, State>,
         work: impl FnOnce(&mut Writer) -> Result<(), Failure>,
     ) -> Result<()> {
-        let mut writer = self.take_writer(state)?;
-        // This releases any group that is gathering. No later one may wait for its timekeeper.
-        state.group = Group::default();
-        let limit_bytes = state.queue.segment_limit_bytes();
-        let mut result =
-            self.write(&mut writer, &mut state.queue.steps, &mut Vec::new(), limit_bytes, true);
-        if result.is_ok() {
-            result = work(&mut writer);
-            let newest = *self.view.catalog.read().newest();
-            state.queue = Queue::new(writer.written, &newest, state.queue.max_segment_bytes);
-            state.health = Health::Sound;
-        }
-        self.give_back(state, writer, result)
+        self.at_rest(&mut self.state.lock(), work)
+    }
+
+    /// Makes everything durable, records the end of the log, and refuses all writes from then on.
+    pub fn close(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        let closed = self.at_rest(&mut state, Writer::close);
+        state.health = Health::Broken("the log is closed".to_owned());
+        closed
+    }
+
+    fn at_rest(
+        &self,
+        state: &mut Locked<'_>,
+        work: impl FnOnce(&mut Writer) -> Result<(), Failure>,
+    ) -> Result<()> {
+        self.wait_for_writer(state);
+        state.is_truncating = true;
+        let flushed = self.flush(state, true);
+        // The lock has been held since the flush gave the writer back, so it is still free.
+        let result = flushed.and_then(|()| take_writer(state)).and_then(|mut writer| {
+            let result = MutexGuard::unlocked(state, || work(&mut writer));
+            let (newest, limit_bytes) =
+                (*self.view.catalog.read().newest(), state.queue.segment_limit_bytes());
+            state.queue = Queue::new(writer.progress().written, &newest, limit_bytes);
+            self.give_back(state, writer, result)
+        });
+        state.is_truncating = false;
+        self.writer_returned.notify_all();
+        result
     }
 
     fn needs_sync(&self, goal: Goal) -> bool {
@@ -227,75 +311,54 @@ impl Shared {
     }
 
     /// Writes the queue. The writer must be free.
-    fn flush(&self, state: &mut MutexGuard<'_, State>, sync: bool) -> Result<()> {
-        let mut writer = self.take_writer(state)?;
-        let mut steps = std::mem::take(&mut state.queue.steps);
-        let members = std::mem::take(&mut state.group).joined;
-        let limit_bytes = state.queue.segment_limit_bytes();
-        let mut done = Vec::new();
+    fn flush(&self, state: &mut Locked<'_>, sync: bool) -> Result<()> {
+        let mut writer = take_writer(state)?;
+        let (mut steps, limit_bytes) =
+            (state.queue.take_steps(), state.queue.segment_limit_bytes());
+        let members = state.group.depart();
+        let mut written = Vec::new();
         let result = MutexGuard::unlocked(state, || {
-            self.write(&mut writer, &mut steps, &mut done, limit_bytes, sync)
+            if !steps.is_empty() && self.is_time_to_look() {
+                writer.check_segment_is_in_place()?;
+            }
+            let performed = writer.perform(&mut steps, &mut written, limit_bytes);
+            // The batches before one that stalled are still committed.
+            let is_broken = matches!(performed, Err(Failure::Broken(_)));
+            if !is_broken && (sync || self.batch_is_due(writer.progress())) {
+                writer.sync()?;
+            }
+            performed
         });
-        state.group.expected = members + state.group.joined;
-        done.into_iter().for_each(|batch| state.queue.recycle(batch));
-        // What was not written goes back to the front.
-        steps.append(&mut state.queue.steps);
-        state.queue.steps = steps;
+        state.group.expect_back(members);
+        state.queue.return_steps(steps, written);
         if result.is_ok() {
             state.health = Health::Sound;
         }
         self.give_back(state, writer, result)
     }
 
-    /// Carries out `steps`, as far as it can, and moves the written batches to `done`.
-    fn write(
-        &self,
-        writer: &mut Writer,
-        steps: &mut VecDeque<Step>,
-        done: &mut Vec<Batch>,
-        limit_bytes: u64,
-        sync: bool,
-    ) -> Result<(), Failure> {
-        let mut result = Ok(());
-        while let Some(step) = steps.front_mut() {
-            let mut attempt = || match step {
-                Step::Write(batch) => writer.write(batch, limit_bytes),
-                Step::Roll => writer.roll(),
-            };
-            result = match attempt() {
-                Err(Failure::Stalled(_)) if self.janitor.free_space() => attempt(),
-                result => result,
-            };
-            if result.is_err() {
-                break;
-            }
-            if let Some(Step::Write(batch)) = steps.pop_front() {
-                done.push(batch);
-            }
-        }
-        if sync && !matches!(result, Err(Failure::Broken(_))) {
-            writer.sync()?;
-        }
-        result
+    /// Busy appenders keep the batch's deadline themselves, and so do not rely on the background
+    /// thread getting a processor in time.
+    fn batch_is_due(&self, progress: Progress) -> bool {
+        self.options.sync == SyncMode::Batch10ms
+            && self.options.threads
+            && progress.unsynced_since.is_some_and(|since| since.elapsed() >= BATCH_INTERVAL)
     }
 
-    /// Waits until the writer is next given back. A condition variable would hand the lock from one
-    /// sleeper to the next, so that a group woke one thread at a time.
-    fn wait_for_round(state: &mut MutexGuard<'_, State>) {
-        let round = state.round.get_or_insert_with(|| Arc::new(Once::new())).clone();
-        MutexGuard::unlocked(state, || round.wait());
-    }
-
-    fn wait_for_writer(&self, state: &mut MutexGuard<'_, State>) {
-        self.progress.wait_while(state, |state| state.writer.is_none());
-    }
-
-    fn take_writer(&self, state: &mut MutexGuard<'_, State>) -> Result<Box<Writer>> {
-        self.wait_for_writer(state);
-        match &state.health {
-            Health::Broken(cause) => Err(Error::Refused { cause: cause.clone() }),
-            _ => Ok(state.writer.take().expect("the writer is free")),
+    /// Without threads it always is, so that no clock decides what happens.
+    fn is_time_to_look(&self) -> bool {
+        let mut last_look = self.last_look.lock();
+        let is_time = !self.options.threads || last_look.elapsed() >= LOOK_INTERVAL;
+        if is_time {
+            *last_look = Instant::now();
         }
+        is_time
+    }
+
+    fn wait_for_writer(&self, state: &mut Locked<'_>) {
+        state.queued_for_writer += 1;
+        self.writer_returned.wait_while(state, |state| state.writer.is_none());
+        state.queued_for_writer -= 1;
     }
 
     fn give_back<T>(
@@ -304,78 +367,38 @@ impl Shared {
         mut writer: Box<Writer>,
         result: Result<T, Failure>,
     ) -> Result<T> {
-        (state.written, state.durable) = (writer.written, writer.durable);
-        state.witnessed = writer.witnessed;
-        writer.sync_times.drain(..).for_each(|time| state.stats.record_sync(time));
+        let before = std::mem::replace(&mut state.progress, writer.progress());
+        writer.take_sync_times().for_each(|time| state.stats.record_sync(time));
         state.writer = Some(writer);
-        let committed =
-            if self.needs_sync(Goal::Committed) { state.durable } else { state.written.offset };
-        self.committed.store(committed.0, Ordering::Release);
-        self.progress.notify_all();
-        if std::mem::take(&mut state.flusher.asleep) {
-            self.nudge.notify_one();
-        }
-        if let Some(round) = state.round.take() {
+        let result = result.map_err(|failure| state.fail(failure));
+
+        let Progress { written, durable, .. } = state.progress;
+        let committed = if self.needs_sync(Goal::Committed) { durable } else { written.offset };
+        self.view.set_committed(committed);
+        self.writer_returned.notify_all();
+        if let Some(round) = self.round.lock().take() {
             round.call_once(|| {});
         }
-        result.map_err(|failure| state.fail(failure))
-    }
-}
-
-impl State {
-    pub fn has_room(&self) -> bool {
-        let queued_bytes = self.queue.end.bytes_before - self.written.bytes_before;
-        self.health == Health::Sound && queued_bytes <= MAX_QUEUED_BYTES
-    }
-
-    fn fail(&mut self, failure: Failure) -> Error {
-        let (cause, health): (_, fn(String) -> Health) = match failure {
-            Failure::Stalled(error) => {
-                (format!("{error}; writing resumes once it can"), Health::Stalled)
-            }
-            Failure::Broken(error) => {
-                (format!("{error}; check the disk, then restart"), Health::Broken)
-            }
-        };
-        let health = health(cause.clone());
-        if self.health != health {
-            tracing::error!("{cause}");
-            self.health = health;
+        if written != before.written || result.is_err() {
+            self.background.wake_within(self.background_delay(result.is_err()));
         }
-        Error::Uncertain { cause }
+        result
+    }
+
+    fn background_delay(&self, has_failed: bool) -> Duration {
+        let keeps_a_deadline = self.options.sync == SyncMode::Batch10ms && !has_failed;
+        if keeps_a_deadline { BATCH_INTERVAL } else { LOOK_INTERVAL }
     }
 }
 
-pub(crate) fn within(what: &'static str, size_bytes: u64, limit_bytes: u64) -> Result<()> {
-    match size_bytes <= limit_bytes {
-        true => Ok(()),
-        false => Err(Error::TooLarge { what, size_bytes, limit_bytes }),
-    }
+/// The most that `count` records of `size_bytes` in all take of the disk, in a batch of their own.
+pub(super) fn disk_cost_bytes(count: u64, size_bytes: u64) -> u64 {
+    BATCH_HEADER_BYTES as u64 + size_bytes + count * SLOT_BYTES as u64
 }
 
-/// The failure was of earlier entries. The caller's own never got an offset.
-fn refusal(error: Error) -> Error {
-    match error {
-        Error::Uncertain { cause } => Error::Refused { cause },
-        error => error,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::log::open::recovery::Recovery;
-    use crate::testing::disk::SimDisk;
-
-    #[test]
-    fn a_truncation_leaves_no_group_waiting_for_a_timekeeper_that_it_released() {
-        let options = Options { threads: false, ..Options::default() };
-        let log = Recovery::begin(SimDisk::new(0).dir(), options).unwrap().finish().unwrap();
-        let offset = log.append("a").unwrap();
-        let gathering = Group { joined: 1, expected: 4, deadline: Some(Instant::now()) };
-        log.shared.state.lock().group = gathering;
-        log.truncate_from(offset).unwrap();
-        assert_eq!(log.shared.state.lock().group.deadline, None);
-        assert_eq!(log.append("b").unwrap(), offset);
+fn take_writer(state: &mut State) -> Result<Box<Writer>> {
+    match &state.health {
+        Health::Broken(cause) => Err(Error::Refused { cause: cause.clone() }),
+        _ => Ok(state.writer.take().expect("the writer is free")),
     }
 }

@@ -2,13 +2,20 @@
 //!
 //! An append gets its offset in the [`queue`]. In [`commit`], threads take turns with the one
 //! [`writer`], which alone touches the newest segment and the metadata.
+//!
+//! Three jobs run in the background, each on a thread that exists only while it has work:
+//! [`background_sync`], the [`indexer`] of sealed segments, and the filling of the [`spare`].
 
-pub(crate) mod commit;
+pub(super) mod background_sync;
+pub(super) mod commit;
 pub(crate) mod draft;
-pub(crate) mod flusher;
-pub(crate) mod janitor;
-pub(crate) mod queue;
-pub(crate) mod space;
+mod group;
+pub(super) mod indexer;
+pub(super) mod metadata_files;
+mod queue;
+pub(crate) mod room;
+mod space;
+pub(super) mod spare;
+mod state;
 pub(crate) mod stats;
-pub(crate) mod truncate;
-pub(crate) mod writer;
+pub(super) mod writer;

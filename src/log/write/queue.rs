@@ -18,10 +18,11 @@ pub(in crate::log) enum Step {
 }
 
 pub(in crate::log) struct Queue {
-    pub steps: VecDeque<Step>,
-    /// The end of the log, counting what is queued.
-    pub end: Boundary,
-    pub max_segment_bytes: u64,
+    steps: VecDeque<Step>,
+    end: Boundary,
+    max_segment_bytes: u64,
+    /// The rolls that are queued, or under way.
+    rolls: u64,
     /// What the newest segment will hold once the queue is written.
     segment_bytes: u64,
     segment_entries: u64,
@@ -34,10 +35,42 @@ impl Queue {
             steps: VecDeque::new(),
             end,
             max_segment_bytes,
+            rolls: 0,
             segment_bytes: newest.size.0,
             segment_entries: newest.entry_count(),
             pool: Vec::new(),
         }
+    }
+
+    /// The end of the log, counting what is queued.
+    pub fn end(&self) -> Boundary {
+        self.end
+    }
+
+    pub fn rolls(&self) -> u64 {
+        self.rolls
+    }
+
+    /// The entries that the newest segment will hold once the queue is written.
+    pub fn segment_entries(&self) -> u64 {
+        self.segment_entries
+    }
+
+    pub fn set_max_segment_bytes(&mut self, max_segment_bytes: u64) {
+        self.max_segment_bytes = max_segment_bytes;
+    }
+
+    /// Hands all steps to the writer.
+    pub fn take_steps(&mut self) -> VecDeque<Step> {
+        std::mem::take(&mut self.steps)
+    }
+
+    /// Takes back the steps that the writer did not get to, and the buffers of the batches that it wrote.
+    pub fn return_steps(&mut self, mut undone: VecDeque<Step>, written: Vec<Batch>) {
+        undone.append(&mut self.steps);
+        self.steps = undone;
+        self.rolls = self.steps.iter().filter(|step| matches!(step, Step::Roll)).count() as u64;
+        written.into_iter().for_each(|batch| self.recycle(batch));
     }
 
     /// Queues `count` records of `record_bytes` in all, within one batch.
@@ -75,6 +108,7 @@ impl Queue {
     pub fn roll(&mut self) {
         if self.segment_entries > 0 {
             self.steps.push_back(Step::Roll);
+            self.rolls += 1;
             (self.segment_bytes, self.segment_entries) = (FIRST_BATCH.0, 0);
         }
     }
@@ -83,7 +117,7 @@ impl Queue {
         self.max_segment_bytes.min(MAX_SEGMENT_BYTES)
     }
 
-    pub fn recycle(&mut self, batch: Batch) {
+    fn recycle(&mut self, batch: Batch) {
         let buffer = batch.into_buffer();
         let pooled_bytes: usize = self.pool.iter().map(Vec::capacity).sum();
         if self.pool.len() < 16 && pooled_bytes + buffer.capacity() <= MAX_POOLED_BYTES {

@@ -5,14 +5,15 @@
 //! the metadata too. So the space is really written. That doubles the bytes, which pays only while
 //! syncs are small; for large ones it is just allocated.
 
-use super::janitor::Janitor;
-use crate::disk::File;
+use std::sync::Arc;
+
+use super::spare::Spare;
+use crate::disk::{Dir, File};
 use crate::log::format::segment::FIRST_BATCH;
 use crate::units::Position;
 
-pub(in crate::log) static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
-
-/// Steps grow with the segment up to this size, so that a small log stays small.
+/// Steps grow with the segment between these sizes, so that a small log stays small.
+const SMALLEST_STEP_BYTES: u64 = 64 << 10;
 const LARGEST_STEP_BYTES: u64 = 512 << 10;
 const LARGEST_ALLOCATION_BYTES: u64 = 16 << 20;
 
@@ -23,24 +24,30 @@ const LARGEST_PREPARED_SYNC_BYTES: u64 = 128 << 10;
 const SMALLEST_SPARE_BYTES: u64 = 4 << 20;
 const LARGEST_SPARE_BYTES: u64 = 256 << 20;
 
-pub(in crate::log) struct Space {
+/// Preallocation takes at most one part in this many of what is free on the disk.
+const SHARE_OF_FREE_SPACE: u64 = 8;
+
+pub(super) struct Space {
+    dir: Dir,
+    spare: Arc<Spare>,
     /// The file reaches this far.
     prepared: Position,
     /// Where the batches ended at the last sync.
     synced: Position,
     /// A moving average.
     bytes_per_sync: u64,
-    spare_ordered: bool,
+    /// Where the batches ended when the log last woke. `None` once a spare has been considered.
+    busy_since: Option<Position>,
 }
 
 impl Space {
-    pub fn new(end: Position) -> Self {
-        Self { prepared: end, synced: end, bytes_per_sync: 0, spare_ordered: false }
+    pub fn new(dir: Dir, spare: Arc<Spare>, end: Position) -> Self {
+        Self { dir, spare, prepared: end, synced: end, bytes_per_sync: 0, busy_since: Some(end) }
     }
 
     /// Turns to a new segment, whose file reaches `prepared`.
     pub fn restart(&mut self, prepared: Position) {
-        *self = Self { prepared, synced: FIRST_BATCH, spare_ordered: false, ..*self };
+        (self.prepared, self.synced, self.busy_since) = (prepared, FIRST_BATCH, Some(FIRST_BATCH));
     }
 
     pub fn synced(&mut self, end: Position) {
@@ -48,32 +55,57 @@ impl Space {
         self.synced = end;
     }
 
+    /// Gives back the spare, and the zeros after `end`, where the batches and any marker end.
+    pub fn release(&mut self, file: &File, end: Position) {
+        self.discard_spare();
+        // No sync: what this cuts off is zeros.
+        if self.prepared > end && file.truncate(end).is_ok() {
+            self.prepared = end;
+        }
+    }
+
+    pub fn discard_spare(&mut self) {
+        self.spare.discard();
+        self.busy_since = Some(self.synced);
+    }
+
     /// The batches now reach `end`, in a segment that is sealed at `limit_bytes`.
-    pub fn prepare(&mut self, file: &File, end: Position, limit_bytes: u64, janitor: &Janitor) {
-        if self.bytes_per_sync.max(end - self.synced) > LARGEST_PREPARED_SYNC_BYTES {
-            let target = Position((end.0 + end.0.min(LARGEST_ALLOCATION_BYTES)).min(limit_bytes));
-            if self.prepared < end && end < target && file.allocate(target).is_ok() {
-                self.prepared = target;
-            }
+    pub fn prepare(&mut self, file: &File, end: Position, limit_bytes: u64) {
+        let syncs_are_small =
+            self.bytes_per_sync.max(end - self.synced) <= LARGEST_PREPARED_SYNC_BYTES;
+        if syncs_are_small {
+            self.consider_a_spare(end, limit_bytes);
+        }
+        if end <= self.prepared {
             return;
         }
-        if !self.spare_ordered && limit_bytes >= SMALLEST_SPARE_BYTES && end.0 > limit_bytes / 4 {
-            self.spare_ordered = true;
-            janitor.order_spare(Position(limit_bytes.min(LARGEST_SPARE_BYTES)));
+        // The file has just grown, so the coming sync writes its metadata in any case.
+        let step_bytes = if syncs_are_small {
+            end.0.clamp(SMALLEST_STEP_BYTES, LARGEST_STEP_BYTES)
+        } else {
+            end.0.min(LARGEST_ALLOCATION_BYTES)
+        };
+        let target = Position((end.0 + step_bytes.min(self.affordable_bytes())).min(limit_bytes));
+        self.prepared = end.max(target);
+        if end < target {
+            // The batch itself is written. If the disk is full, a later one will say so.
+            let _ =
+                if syncs_are_small { file.write_zeros(end..target) } else { file.allocate(target) };
         }
-        if end > self.prepared {
-            // The file has just grown, so the coming sync writes its metadata in any case.
-            let step_bytes = end.0.clamp(ZEROS.len() as u64, LARGEST_STEP_BYTES);
-            let target = Position((end.0 + step_bytes).min(limit_bytes));
-            self.prepared = end;
-            while self.prepared < target {
-                let zeros = &ZEROS[..ZEROS.len().min((target - self.prepared) as usize)];
-                if file.write(zeros, self.prepared).is_err() {
-                    // The batch itself is written. If the disk is full, a later one will say so.
-                    break;
-                }
-                self.prepared += zeros.len() as u64;
-            }
+    }
+
+    /// A spare pays only if the log is busy enough to reach it.
+    fn consider_a_spare(&mut self, end: Position, limit_bytes: u64) {
+        if self.busy_since.take_if(|since| end - *since > limit_bytes / 4).is_none() {
+            return;
         }
+        let size_bytes = limit_bytes.min(LARGEST_SPARE_BYTES);
+        if (SMALLEST_SPARE_BYTES..=self.affordable_bytes()).contains(&size_bytes) {
+            self.spare.order(Position(size_bytes));
+        }
+    }
+
+    fn affordable_bytes(&self) -> u64 {
+        self.dir.free_bytes() / SHARE_OF_FREE_SPACE
     }
 }

@@ -1,14 +1,18 @@
 //! The writing side of a log: the newest segment and the metadata. One thread holds it at a time.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::janitor::Janitor;
+use super::indexer::Indexer;
+use super::metadata_files::MetadataFiles;
+use super::queue::Step;
 use super::space::Space;
+use super::spare::Spare;
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
-use crate::log::format::batch::{Batch, BatchHeader};
-use crate::log::format::metadata::{Metadata, MetadataFiles};
+use crate::log::format::batch::{BATCH_HEADER_BYTES, Batch, BatchHeader};
+use crate::log::format::metadata::Metadata;
 use crate::log::format::names::{SEGMENT_DRAFT, SPARE};
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use crate::log::read::index::{Index, Slot};
@@ -17,115 +21,202 @@ use crate::units::{Boundary, Offset, Position};
 
 /// How the writer failed.
 pub(in crate::log) enum Failure {
-    /// A write failed, as on a full disk. Nothing durable is in doubt, and it can be tried again.
+    /// A write failed, as on a full disk, or a file could not be opened. Nothing durable is in doubt,
+    /// and it can be tried again.
     Stalled(Error),
     /// A sync or a change of metadata failed. The kernel may have dropped the pages and marked them
     /// clean, so a second try could succeed and mean nothing. Only recovery can tell what is there.
     Broken(Error),
 }
 
+/// How far the log's entries have come. Each offset is one past the last entry that has.
+#[derive(Clone, Copy)]
+pub(crate) struct Progress {
+    /// Handed to the operating system.
+    pub written: Boundary,
+    pub durable: Offset,
+    /// Said to be durable by a later batch, a marker or the metadata.
+    pub witnessed: Offset,
+    /// Said to be durable by the metadata, which shares no block with them.
+    pub confirmed: Offset,
+    /// When the oldest entry that is not durable was written.
+    pub unsynced_since: Option<Instant>,
+}
+
 pub(in crate::log) struct Writer {
-    pub view: Arc<View>,
-    pub janitor: Arc<Janitor>,
-    pub metadata: MetadataFiles,
+    view: Arc<View>,
+    metadata: MetadataFiles,
     file: File,
     segment: Segment,
+    progress: Progress,
     space: Space,
-    /// The end of what was handed to the operating system.
-    pub written: Boundary,
-    /// The entries below this offset are durable.
-    pub durable: Offset,
-    /// The entries below this offset have a witness that says so.
-    pub witnessed: Offset,
+    spare: Arc<Spare>,
+    indexer: Arc<Indexer>,
     /// How long each sync took, since the holder last collected them.
-    pub sync_times: Vec<Duration>,
+    sync_times: Vec<Duration>,
 }
 
 impl Writer {
     /// `file` is the view's newest segment, durable up to `end` and holding nothing after it.
     pub fn new(view: Arc<View>, metadata: MetadataFiles, file: File, end: Boundary) -> Self {
         let segment = *view.catalog.read().newest();
+        let confirmed = metadata.current().confirmed;
+        let spare = Arc::new(Spare::new(view.dir.clone()));
         Self {
-            janitor: Arc::new(Janitor::new(view.clone())),
+            progress: Progress {
+                written: end,
+                durable: end.offset,
+                witnessed: confirmed,
+                confirmed,
+                unsynced_since: None,
+            },
+            space: Space::new(view.dir.clone(), spare.clone(), segment.size),
+            indexer: Arc::new(Indexer::new(view.clone())),
             view,
-            witnessed: metadata.current().confirmed,
             metadata,
             file,
             segment,
-            space: Space::new(segment.size),
-            written: end,
-            durable: end.offset,
+            spare,
             sync_times: Vec::new(),
         }
     }
 
-    /// Appends `batch` to the newest segment, which is sealed at about `limit_bytes`.
-    pub fn write(&mut self, batch: &mut Batch, limit_bytes: u64) -> Result<(), Failure> {
+    pub fn view(&self) -> &Arc<View> {
+        &self.view
+    }
+
+    pub fn spare(&self) -> &Arc<Spare> {
+        &self.spare
+    }
+
+    pub fn indexer(&self) -> &Arc<Indexer> {
+        &self.indexer
+    }
+
+    pub fn metadata(&self) -> &Metadata {
+        self.metadata.current()
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.progress
+    }
+
+    pub fn take_sync_times(&mut self) -> impl Iterator<Item = Duration> {
+        self.sync_times.drain(..)
+    }
+
+    /// Carries out `steps` from the front, as far as it can, and moves each batch to `written`.
+    /// Segments are sealed at about `limit_bytes`.
+    pub fn perform(
+        &mut self,
+        steps: &mut VecDeque<Step>,
+        written: &mut Vec<Batch>,
+        limit_bytes: u64,
+    ) -> Result<(), Failure> {
+        while let Some(step) = steps.front_mut() {
+            match self.perform_step(step, limit_bytes) {
+                Err(Failure::Stalled(error)) if error.is_out_of_space() => {
+                    self.release_space();
+                    self.perform_step(step, limit_bytes)?;
+                }
+                Err(Failure::Stalled(error)) if error.is_out_of_descriptors() => {
+                    self.spare.discard();
+                    self.indexer.finish_waiting();
+                    self.perform_step(step, limit_bytes)?;
+                }
+                result => result?,
+            }
+            if let Some(Step::Write(batch)) = steps.pop_front() {
+                written.push(batch);
+            }
+        }
+        Ok(())
+    }
+
+    fn perform_step(&mut self, step: &mut Step, limit_bytes: u64) -> Result<(), Failure> {
+        match step {
+            Step::Write(batch) => self.write(batch, limit_bytes),
+            Step::Roll => self.roll(),
+        }
+    }
+
+    fn write(&mut self, batch: &mut Batch, limit_bytes: u64) -> Result<(), Failure> {
         let position = self.segment.size;
-        let bytes = batch.encode(self.segment.header.seed(), position, self.durable);
+        let bytes = batch.encode(self.segment.header.seed(), position, self.progress.durable);
         self.file.write(bytes, position).map_err(Failure::Stalled)?;
         self.segment.size += bytes.len() as u64;
-        self.written = batch.header().end();
-        self.segment.end = self.written.offset;
-        self.witnessed = self.durable;
+        self.segment.end = batch.header().end().offset;
+        self.progress.written = batch.header().end();
+        self.progress.witnessed = self.progress.durable;
+        self.progress.unsynced_since.get_or_insert_with(Instant::now);
 
         let mut catalog = self.view.catalog.write();
         catalog.slots.extend(Slot::for_batch(position, batch.record_bytes()));
         *catalog.newest_mut() = self.segment;
         drop(catalog);
 
-        self.space.prepare(&self.file, self.segment.size, limit_bytes, &self.janitor);
+        self.space.prepare(&self.file, self.segment.size, limit_bytes);
         Ok(())
     }
 
     #[track_caller]
     pub fn sync(&mut self) -> Result<(), Failure> {
-        if self.durable < self.written.offset {
+        if self.progress.durable < self.progress.written.offset {
             let started = Instant::now();
             // The commit point of an append.
             self.file.sync().map_err(Failure::Broken)?;
             self.sync_times.push(started.elapsed());
-            self.durable = self.written.offset;
+            self.progress.durable = self.progress.written.offset;
+            self.progress.unsynced_since = None;
             self.space.synced(self.segment.size);
         }
         Ok(())
+    }
+
+    /// Writes to a file that someone has deleted or replaced succeed, and are lost. This finds out.
+    pub fn check_segment_is_in_place(&self) -> Result<(), Failure> {
+        let name = self.segment.header.name();
+        let problem = match self.file.end_if_named(&name).map_err(Failure::Stalled)? {
+            None => "it was deleted, moved or replaced while the log was open",
+            Some(end) if end < self.segment.size => "it was cut short while the log was open",
+            Some(_) => return Ok(()),
+        };
+        let (path, cause) = (self.file.path().to_owned(), std::io::Error::other(problem));
+        Err(Failure::Broken(Error::Io { action: "append to", path, cause }))
     }
 
     /// Leaves a marker after the last batch, as a witness that it was synced.
     ///
     /// No sync, and no error: without the marker, damage to that batch merely looks like a torn write.
     pub fn mark(&mut self) {
-        if self.witnessed < self.durable {
-            let marker = BatchHeader {
-                first: self.written.offset,
-                synced: self.durable,
-                ..BatchHeader::default()
-            };
+        let Progress { written, durable, witnessed, .. } = self.progress;
+        if witnessed < durable {
+            let marker =
+                BatchHeader { first: written.offset, synced: durable, ..BatchHeader::default() };
             let position = self.segment.size;
             let _ = self.file.write(&marker.encode(self.segment.header.seed(), position), position);
-            self.witnessed = self.durable;
+            self.progress.witnessed = durable;
         }
     }
 
     /// Seals the newest segment and starts another. The commit point is the metadata: until then the
     /// new file is an empty leftover, and from then on its absence is damage.
-    pub fn roll(&mut self) -> Result<(), Failure> {
+    fn roll(&mut self) -> Result<(), Failure> {
         // A sealed segment is never torn.
         self.sync()?;
+        self.prepare_update()?;
         let dir = &self.view.dir;
-        let header =
-            self.segment.header.successor(self.written, self.segment.size, self.generation());
-        let spare = self.janitor.take_spare();
-        let file = match spare {
-            Some(_) => dir
-                .rename(SPARE, &header.name())
-                .and_then(|()| dir.open(&header.name(), Access::Write)),
-            None => dir.open(&header.name(), Access::Create),
-        };
-        let file = file.map_err(Failure::Stalled)?;
+        let header = self.segment.header.successor(
+            self.progress.written,
+            self.segment.size,
+            self.generation(),
+        );
+        let spare = self.spare.take().filter(|_| dir.rename(SPARE, &header.name()).is_ok());
+        let access = if spare.is_some() { Access::Write } else { Access::Create };
+        let file = dir.open(&header.name(), access).map_err(Failure::Stalled)?;
         header.write(&file).map_err(Failure::Stalled)?;
         publish_segment(dir, &file).map_err(Failure::Broken)?;
-        self.update(|metadata| metadata.newest = header)?;
+        self.commit_update(|metadata| metadata.newest = header)?;
 
         let mut catalog = self.view.catalog.write();
         let slots = std::mem::take(&mut catalog.slots);
@@ -135,47 +226,43 @@ impl Writer {
         catalog.start_at(start);
         drop(catalog);
         let sealed = self.switch_to(file, header, spare.unwrap_or(FIRST_BATCH));
-        self.janitor.finish_sealing(sealed, index);
+        self.indexer.add(sealed, index);
         Ok(())
     }
 
     /// Cuts the log off at `header`, which becomes its newest segment, and makes it start at `start`.
     /// The commit point is the first change of metadata; recovery finishes the rest.
-    pub fn cut(&mut self, start: Boundary, header: SegmentHeader) -> Result<(), Failure> {
-        // The file comes first, so that a full disk stops the cut while it still has no effect.
+    pub fn cut(
+        &mut self,
+        start: Boundary,
+        has_base: bool,
+        header: SegmentHeader,
+    ) -> Result<(), Failure> {
+        // All that needs room or a descriptor comes first, while failing still has no effect.
+        self.prepare_update()?;
+        let header = SegmentHeader { generation: self.generation(), ..header };
         let (dir, draft) = (&self.view.dir, SEGMENT_DRAFT.name(header.first()));
+        let names = dir.list().map_err(Failure::Stalled)?;
         let file = dir.open(&draft, Access::Create).map_err(Failure::Stalled)?;
         header.write(&file).inspect_err(|_| _ = dir.remove(&draft)).map_err(Failure::Stalled)?;
 
-        let committed = self.metadata.update(|metadata| {
-            // Only an installed snapshot moves the start here.
-            metadata.has_base |= start != metadata.start;
+        let committed = self.metadata.update(header.first(), |metadata| {
+            metadata.has_base |= has_base;
             metadata.start = start;
-            metadata.confirmed = header.first();
             metadata.newest = header;
             metadata.newest_pending = true;
         });
         committed.map_err(Failure::Broken)?;
+        self.view.cut(start, header);
+        self.progress = Progress {
+            written: header.start,
+            durable: header.first(),
+            witnessed: header.first(),
+            confirmed: header.first(),
+            unsynced_since: None,
+        };
 
-        let mut catalog = self.view.catalog.write();
-        let slots = std::mem::take(&mut catalog.slots);
-        catalog.segments.retain(|segment| segment.first() < header.first());
-        if let Some(last) = catalog.segments.back_mut()
-            && last.first() == header.previous_first
-        {
-            (last.end, last.size) = (header.first(), header.previous_size);
-            if last.header == self.segment.header {
-                self.view.hold_index(Index { segment: *last, slots });
-            }
-        }
-        catalog.segments.push_back(Segment::empty(header));
-        catalog.start_at(start);
-        catalog.truncations += 1;
-        drop(catalog);
-        (self.written, self.durable, self.witnessed) =
-            (header.start, header.first(), header.first());
-
-        self.view.remove_files(|first| first >= header.first()).map_err(Failure::Broken)?;
+        self.view.remove_files(&names, |first| first >= header.first()).map_err(Failure::Broken)?;
         dir.rename(&draft, &header.name()).map_err(Failure::Broken)?;
         finish_cut(dir, &file, &mut self.metadata).map_err(Failure::Broken)?;
         self.switch_to(file, header, FIRST_BATCH);
@@ -184,14 +271,33 @@ impl Writer {
 
     /// Changes the metadata, and with it records how far the log is durable.
     pub fn update(&mut self, change: impl FnOnce(&mut Metadata)) -> Result<(), Failure> {
-        let durable = self.durable;
-        let updated = self.metadata.update(|metadata| {
-            metadata.confirmed = durable;
-            change(metadata);
-        });
-        updated.map_err(Failure::Broken)?;
-        self.witnessed = durable;
+        self.prepare_update()?;
+        self.commit_update(change)
+    }
+
+    fn prepare_update(&mut self) -> Result<(), Failure> {
+        self.check_segment_is_in_place()?;
+        self.metadata.prepare().map_err(Failure::Stalled)
+    }
+
+    fn commit_update(&mut self, change: impl FnOnce(&mut Metadata)) -> Result<(), Failure> {
+        let durable = self.progress.durable;
+        self.metadata.update(durable, change).map_err(Failure::Broken)?;
+        (self.progress.witnessed, self.progress.confirmed) = (durable, durable);
         Ok(())
+    }
+
+    /// Gives back all space that was only preallocated.
+    pub fn release_space(&mut self) {
+        self.indexer.finish_waiting();
+        self.space.release(&self.file, self.segment.size + BATCH_HEADER_BYTES as u64);
+    }
+
+    /// Gives back what an idle log has no need of.
+    pub fn rest(&mut self) {
+        self.space.discard_spare();
+        self.metadata.close_files();
+        self.view.handles.close_all();
     }
 
     /// Records the end of a log at rest, so that no damage to it can pass for a torn write.
@@ -202,8 +308,8 @@ impl Writer {
     }
 
     /// A number that no segment file with entries has had.
-    pub fn generation(&self) -> u64 {
-        self.metadata.current().sequence + 1
+    fn generation(&self) -> u64 {
+        self.metadata().sequence + 1
     }
 
     fn switch_to(&mut self, file: File, header: SegmentHeader, prepared: Position) -> File {
@@ -229,5 +335,5 @@ pub(in crate::log) fn finish_cut(
     metadata: &mut MetadataFiles,
 ) -> Result<()> {
     publish_segment(dir, file)?;
-    metadata.update(|metadata| metadata.newest_pending = false)
+    metadata.update(metadata.current().confirmed, |metadata| metadata.newest_pending = false)
 }

@@ -11,6 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::panic::Location;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -26,13 +27,17 @@ pub(crate) type Site = &'static Location<'static>;
 /// What can happen to a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {
-    /// It fails, and has no effect. The only fault that strikes reads too.
+    /// It fails, and has no effect. It strikes reads too.
     Io,
     /// It fails, but not cleanly. A write is short. A file's sync drops its pages, which stay
     /// readable though no later sync writes them. A change of a name or a size happens all the same.
     Halfway,
     /// The disk is full from now on, until files shrink or [`SimDisk::make_room`] is called.
     Full,
+    /// The process has one descriptor left, or none, until [`SimDisk::make_room`] is called.
+    NoDescriptors,
+    /// The next file that is to be removed cannot be, until [`SimDisk::make_room`] is called.
+    Unremovable,
     /// The process dies, and the page cache lives on.
     Kill,
     PowerLoss,
@@ -50,12 +55,18 @@ struct World {
     contents: BTreeMap<Inode, Content>,
     next_inode: Inode,
     capacity_bytes: Option<u64>,
+    block_bytes: Option<u64>,
+    pins_next_removed: bool,
+    unremovable: BTreeSet<Inode>,
+    /// The time since 1970, which stands still unless a test moves it.
+    now: Duration,
 
     /// The number of the process that is alive.
     process: u64,
     locked: bool,
     /// One for each handle.
     open: Vec<Inode>,
+    max_descriptors: Option<usize>,
 
     /// A fault, and how many calls it still lets pass.
     planned: Option<(Fault, u64)>,
@@ -110,8 +121,17 @@ impl SimDisk {
         self.0.lock().fill(room_bytes);
     }
 
+    /// Ends every shortage: of space, of descriptors, and of the right to remove a file.
     pub fn make_room(&self) {
-        self.0.lock().capacity_bytes = None;
+        let mut world = self.0.lock();
+        (world.capacity_bytes, world.max_descriptors, world.pins_next_removed) =
+            (None, None, false);
+        world.unremovable.clear();
+    }
+
+    /// Makes blocks so small that the small files of a test have many.
+    pub fn set_block_bytes(&self, block_bytes: u64) {
+        self.0.lock().block_bytes = Some(block_bytes);
     }
 
     /// Makes the syncs at `site` succeed without doing anything.
@@ -166,6 +186,7 @@ impl World {
         self.process += 1;
         self.locked = false;
         self.open.clear();
+        self.max_descriptors = None;
         self.free_unreachable();
     }
 

@@ -1,14 +1,16 @@
 //! The calls of a process on the simulated disk, and how a fault strikes each.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::panic::Location;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::names::Inode;
 use super::{Fault, Site, World};
-use crate::disk::{Access, Disk, DiskFile, Lock};
+use crate::disk::{Access, Disk, DiskFile, Limits, Lock};
 
 #[derive(Clone)]
 pub(super) struct Process {
@@ -19,19 +21,22 @@ pub(super) struct Process {
 impl Process {
     fn alive(&self) -> io::Result<MutexGuard<'_, World>> {
         let world = self.world.lock();
-        match world.process == self.number {
-            true => Ok(world),
-            false => Err(io::Error::other("the simulated process is dead")),
+        if world.process != self.number {
+            return Err(io::Error::other("the simulated process is dead"));
         }
+        Ok(world)
     }
 
     /// A call that changes nothing.
     fn look<T>(&self, call: impl FnOnce(&mut World) -> io::Result<T>) -> io::Result<T> {
         let mut world = self.alive()?;
-        match matches!(world.planned, Some((Fault::Io, _))) && world.due_fault().is_some() {
-            true => Err(simulated()),
-            false => call(&mut world),
+        let strikes_reads = matches!(world.planned, Some((Fault::Io | Fault::NoDescriptors, _)));
+        match strikes_reads.then(|| world.due_fault()).flatten() {
+            None => {}
+            Some(Fault::NoDescriptors) => world.run_out_of_descriptors(),
+            Some(_) => return Err(simulated()),
         }
+        call(&mut world)
     }
 
     /// A call that changes something. It is told whether it is to stop halfway.
@@ -42,6 +47,14 @@ impl Process {
             Some(Fault::Full) => {
                 let room_bytes = [0, world.rng.u64(..100)][world.rng.usize(..2)];
                 world.fill(room_bytes);
+                return call(&mut world, false);
+            }
+            Some(Fault::NoDescriptors) => {
+                world.run_out_of_descriptors();
+                return call(&mut world, false);
+            }
+            Some(Fault::Unremovable) => {
+                world.pins_next_removed = true;
                 return call(&mut world, false);
             }
             Some(Fault::Io) => {}
@@ -75,9 +88,8 @@ impl World {
     }
 
     fn create(&mut self, name: &str) -> io::Result<Inode> {
-        if let Ok(inode) = self.find(name) {
-            self.content(inode).0.resize(0);
-            return Ok(inode);
+        if self.find(name).is_ok() {
+            self.remove(name)?;
         }
         if self.room_bytes() == 0 {
             return Err(ErrorKind::StorageFull.into());
@@ -87,6 +99,30 @@ impl World {
         Ok(inode)
     }
 
+    fn remove(&mut self, name: &str) -> io::Result<()> {
+        let inode = self.find(name)?;
+        if std::mem::take(&mut self.pins_next_removed) {
+            self.unremovable.insert(inode);
+        }
+        if self.unremovable.contains(&inode) {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        self.names.change(inode, Some(name), None);
+        Ok(())
+    }
+
+    fn run_out_of_descriptors(&mut self) {
+        self.max_descriptors = Some(self.open.len() + self.rng.usize(..2));
+    }
+
+    fn expect_a_descriptor(&self) -> io::Result<()> {
+        const EMFILE: i32 = 24;
+        match self.max_descriptors {
+            Some(most) if self.open.len() >= most => Err(io::Error::from_raw_os_error(EMFILE)),
+            _ => Ok(()),
+        }
+    }
+
     /// How large the file may become.
     fn size_limit(&self, inode: Inode) -> u64 {
         self.room_bytes().saturating_add(self.contents[&inode].bytes().len() as u64)
@@ -94,19 +130,25 @@ impl World {
 }
 
 impl Disk for Process {
-    fn lock(&self) -> io::Result<Option<Lock>> {
+    fn lock(self: Arc<Self>) -> io::Result<Option<Lock>> {
         let taken = self.look(|world| Ok(std::mem::replace(&mut world.locked, true)))?;
-        Ok((!taken).then(|| Box::new(Held(self.clone())) as Lock))
+        Ok((!taken).then(|| Box::new(Held((*self).clone())) as Lock))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        self.look(|world| Ok(world.names.visible().keys().cloned().collect()))
+        self.look(|world| {
+            world.expect_a_descriptor()?;
+            Ok(world.names.visible().keys().cloned().collect())
+        })
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {
         let inode = match access {
-            Access::Create => self.change(|world, _| world.create(name))?,
-            Access::Read | Access::Write => self.look(|world| world.find(name))?,
+            Access::Create => self
+                .change(|world, _| world.expect_a_descriptor().and_then(|()| world.create(name)))?,
+            Access::Read | Access::Write => {
+                self.look(|world| world.expect_a_descriptor().and_then(|()| world.find(name)))?
+            }
         };
         let mut world = self.alive()?;
         if !world.contents.contains_key(&inode) {
@@ -124,9 +166,7 @@ impl Disk for Process {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.change(|world, _| {
-            world.find(name).map(|inode| world.names.change(inode, Some(name), None))
-        })
+        self.change(|world, _| world.remove(name))
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -140,6 +180,20 @@ impl Disk for Process {
 
     fn sync_parents(&self) -> io::Result<()> {
         self.sync(Location::caller(), |world, halfway| world.rooted |= !halfway)
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.world.lock().room_bytes()
+    }
+
+    fn limits(&self) -> Limits {
+        let block_bytes = self.world.lock().block_bytes;
+        block_bytes
+            .map_or_else(Limits::default, |block_bytes| Limits { block_bytes, ..Limits::default() })
+    }
+
+    fn now(&self) -> Duration {
+        self.world.lock().now
     }
 
     fn random(&self) -> u64 {
@@ -203,6 +257,17 @@ impl DiskFile for Handle {
 
     fn allocate(&self, size_bytes: u64) -> io::Result<()> {
         self.resize(size_bytes.max(self.size()?))
+    }
+
+    /// It gives no room back here, but a crash may leave any of the zeros unwritten.
+    fn punch_hole(&self, range: Range<u64>) -> io::Result<()> {
+        self.write_at(&vec![0; (range.end - range.start) as usize], range.start)
+    }
+
+    fn size_if_named(&self, name: &str) -> io::Result<Option<u64>> {
+        let world = self.process.alive()?;
+        let is_named = world.find(name).is_ok_and(|inode| inode == self.inode);
+        Ok(is_named.then(|| world.contents[&self.inode].bytes().len() as u64))
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -14,8 +14,9 @@ use std::sync::LazyLock;
 pub use lines::input_lines;
 
 use crate::codec::Fields;
+use crate::log::Reclaim;
 use crate::log::format::metadata::METADATA_NAMES;
-use crate::store::engine::{Engine, Reclaim};
+use crate::store::engine::Engine;
 use crate::testing::disk::SimDisk;
 use crate::{Entry, Error, Offset, Options, Result};
 use crate::{SnapshotReader, SnapshotWriter, StateMachine, StoreOptions};

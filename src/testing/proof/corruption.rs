@@ -116,6 +116,23 @@ fn soak_no_file_that_is_cut_short_or_missing_gives_a_wrong_answer_or_a_shorter_l
 }
 
 #[test]
+fn soak_no_lost_block_gives_a_wrong_answer_or_a_shorter_log() {
+    try_all::<Digests>("lost blocks", |bytes| {
+        let blocks = [32, 128, 512].map(|size| {
+            (0..bytes.len()).step_by(size).map(move |start| start..bytes.len().min(start + size))
+        });
+        let lose = |block: std::ops::Range<usize>| {
+            [0, 0xA5].map(|filler| {
+                let mut harmed = bytes.to_vec();
+                harmed[block.clone()].fill(filler);
+                Some(harmed)
+            })
+        };
+        blocks.into_iter().flatten().flat_map(lose).collect()
+    });
+}
+
+#[test]
 fn soak_no_file_whose_end_is_zeroed_gives_a_wrong_answer_or_a_shorter_log() {
     try_all::<Digests>("zeroed ends", |bytes| {
         let zeroed = |length| Some([&bytes[..length], &vec![0; bytes.len() - length]].concat());

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use super::Verdict;
 use super::rig::{Rig, SyncUse};
 use super::scenarios::Scenario;
-use super::step::Step::{Append, Open};
+use super::step::Step::{Append, DeleteMetadataCopy, Open};
 use super::subject::Subject;
 use crate::log::SyncMode;
 use crate::testing::disk::Fault;
@@ -62,7 +62,9 @@ impl<S: Subject> Explorer<S> {
         let struck = rig.run_into(&scenario.steps, fault, calls)?;
         self.syncs.append(&mut rig.syncs);
 
-        if fault == Fault::Full && !scenario.setup.is_empty() {
+        // A new log needs room, and so does a copy of the metadata that has to be made anew.
+        let needs_room = scenario.setup.is_empty() || scenario.setup.contains(&DeleteMetadataCopy);
+        if fault == Fault::Full && !needs_room {
             self.recover(&mut rig.fork()).map_err(|why| format!("restarted while full: {why}"))?;
         }
         let mut killed = rig.fork();

@@ -9,7 +9,15 @@ use super::{Verdict, effort};
 use crate::log::SyncMode;
 use crate::testing::disk::Fault;
 
-const FAULTS: [Fault; 5] = [Fault::Io, Fault::Halfway, Fault::Full, Fault::Kill, Fault::PowerLoss];
+const FAULTS: [Fault; 7] = [
+    Fault::Io,
+    Fault::Halfway,
+    Fault::Full,
+    Fault::NoDescriptors,
+    Fault::Unremovable,
+    Fault::Kill,
+    Fault::PowerLoss,
+];
 
 /// Runs one history for each seed below `seeds`. Returns the number of crash states.
 pub(crate) fn run_all<S: Subject>(sync: SyncMode, seeds: u64) -> u64 {
@@ -50,6 +58,7 @@ fn step(rng: &mut Rng, first: u64, end: u64) -> Step {
     match rng.u8(..24) {
         0 => Close,
         1 => Sync,
+        2 if rng.u8(..4) == 0 => SmallBlocks,
         2 => Idle,
         3 if rng.u8(..4) == 0 => Spare,
         3 | 4 => Roll,

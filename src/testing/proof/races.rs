@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Barrier};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::failures::{after_power_losses, contents, log_of, open, open_with, options};
 use crate::log::{Options, SyncMode};
@@ -53,7 +53,7 @@ fn a_power_loss_amid_threads_takes_no_acknowledged_entry() {
 }
 
 #[test]
-fn the_flusher_syncs_a_busy_log_in_batches_and_an_idle_one_in_any_mode() {
+fn the_background_syncs_a_busy_log_in_batches_and_an_idle_one_in_any_mode() {
     for (sync, busy) in [(SyncMode::Batch10ms, true), (SyncMode::None, false)] {
         let disk = SimDisk::new(0);
         let log = open_with(&disk, Options::default().sync(sync)).unwrap();
@@ -69,6 +69,38 @@ fn the_flusher_syncs_a_busy_log_in_batches_and_an_idle_one_in_any_mode() {
         assert!(synced, "{sync:?}");
         after_power_losses(&disk).for_each(|disk| assert_eq!(contents(&open(&disk))[0], "a"));
     }
+}
+
+#[test]
+fn busy_appenders_never_leave_an_entry_unsynced_past_its_batch() {
+    let log = open_with(&SimDisk::new(0), Options::default().sync(SyncMode::Batch10ms)).unwrap();
+    let append_busily = || {
+        for _ in 0..5 {
+            let (offset, written) = (log.append("watched").unwrap(), Instant::now());
+            while written.elapsed() < Duration::from_millis(10) {
+                log.append("").unwrap();
+            }
+            // Whoever writes this one has seen the deadline pass.
+            log.append("").unwrap();
+            assert!(log.durable() > offset);
+        }
+    };
+    thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(append_busily)));
+}
+
+#[test]
+fn while_a_truncation_waits_for_the_disk_the_log_can_be_read_and_asked() {
+    let (disk, log) = log_of(&["kept", "cut"]);
+    let (log, asked) = (Arc::new(log), Arc::new(AtomicU64::new(0)));
+    let (observed, counted) = (Arc::downgrade(&log), asked.clone());
+    disk.before_sync(move || {
+        let Some(log) = observed.upgrade() else { return };
+        assert_eq!(log.read(Offset(0)).unwrap(), b"kept");
+        assert!(!log.has_room() && log.next_offset() >= Offset(1));
+        counted.fetch_add(1, Ordering::SeqCst);
+    });
+    log.truncate_from(Offset(1)).unwrap();
+    assert!(asked.load(Ordering::SeqCst) > 0 && log.has_room());
 }
 
 #[test]

@@ -117,11 +117,20 @@ impl<S: Subject> Rig<S> {
 
     /// Performs `steps`, with `fault` striking after `calls`. Returns whether they got that far.
     pub fn run_into(&mut self, steps: &[Step], fault: Fault, calls: u64) -> Verdict<bool> {
+        let was_broken = self
+            .engine
+            .as_ref()
+            .is_some_and(|engine| engine.log().is_broken() || engine.log().dir().sync_has_failed());
         self.disk.plan(fault, calls);
         self.faulty = true;
         self.run(steps)?;
         self.faulty = false;
         let struck = !self.disk.call_off();
+        let is_broken = self.engine.as_ref().is_some_and(|engine| engine.log().is_broken());
+        promise!(
+            fault != Fault::NoDescriptors || !is_broken || was_broken,
+            "a lack of descriptors broke the log"
+        );
         match fault {
             Fault::Kill if struck => self.kill(),
             Fault::PowerLoss if struck => self.lose_power(),
@@ -164,7 +173,7 @@ impl<S: Subject> Rig<S> {
         let engine = self.engine.as_ref().expect("the store is open");
         let (log, mut before) = (engine.log(), self.model.clone());
         let (model, rng, term) = (&mut self.model, &mut self.entries, &mut self.term);
-        let result = Attempt { engine, model, rng, term }.perform(step);
+        let result = Attempt { disk: &self.disk, engine, model, rng, term }.perform(step);
         // Whatever the log claims, callers act on.
         for model in [&mut self.model, &mut before] {
             model.promise(log.committed().0, log.durable().0);
@@ -177,9 +186,13 @@ impl<S: Subject> Rig<S> {
             return Ok(());
         };
         self.excuse(error)?;
+        if matches!(step, Step::Compact(_)) && log.first_offset().0 < self.model.first {
+            // On a full disk, a compaction first goes as far as a snapshot that exists.
+            before.start_at(log.first_offset().0);
+        }
         if log.is_broken() {
             self.undone = Some(before);
-        } else if !is_live(&self.model) {
+        } else if step == Step::Vote || !is_live(&self.model) {
             promise!(is_live(&before), "it failed, and left {log:?}");
             self.model = before;
         }
@@ -195,7 +208,7 @@ impl<S: Subject> Rig<S> {
         let engine = self.engine.as_ref().expect("the store is open");
         if matches!(step, Step::Append(_) | Step::Submit(_) | Step::Vote) {
             let (model, rng, term) = (&mut self.model.clone(), &mut self.entries, &mut self.term);
-            let result = Attempt { engine, model, rng, term }.perform(step);
+            let result = Attempt { disk: &self.disk, engine, model, rng, term }.perform(step);
             promise!(matches!(result, Err(Error::Refused { .. })), "a broken log gave {result:?}");
         }
         Ok(())

@@ -46,6 +46,16 @@ pub(crate) fn all() -> Vec<Scenario> {
         alone("compaction of a rewritten segment", &[Compact(1)], &[Compact(3)]),
         alone("compaction inside the newest segment", &[], &[Compact(9)]),
         alone("compaction of everything", &[], &[Compact(10)]),
+        alone(
+            "a hole in a sealed segment",
+            &[SmallBlocks, Append(1), Append(12), Roll],
+            &[Compact(11), Append(1)],
+        ),
+        alone(
+            "a hole in the newest segment",
+            &[SmallBlocks, Roll, Append(1), Append(1), Append(10)],
+            &[Compact(12), Append(1)],
+        ),
         alone("retention", &[Snapshot, Append(3), Roll, Append(4)], &[Maintain]),
         alone("compaction at a background snapshot", &[], &[Maintain, Compact(10)]),
         alone("close", &[Submit(2)], &[Close]),
@@ -60,6 +70,7 @@ pub(crate) fn all() -> Vec<Scenario> {
             &[InstallDiscarding(7), ReceiveAgain],
         ),
         joined("install far past the end", &[], &[InstallDiscarding(100), Append(1)]),
+        joined("vote after a copy of the metadata is deleted", &[DeleteMetadataCopy], &[Vote]),
         joined("vote", &[Vote], &[Vote, Vote]),
     ]
 }
@@ -93,6 +104,16 @@ fn soak_an_error_from_any_call_loses_nothing() {
 #[test]
 fn soak_a_short_write_or_dropped_sync_at_any_call_loses_nothing() {
     strike_all::<Digests>(Fault::Halfway, effort(1, 20));
+}
+
+#[test]
+fn soak_descriptors_that_run_out_at_any_call_lose_nothing_and_break_nothing() {
+    strike_all::<Digests>(Fault::NoDescriptors, effort(1, 5));
+}
+
+#[test]
+fn soak_a_file_that_cannot_be_removed_loses_nothing() {
+    strike_all::<Digests>(Fault::Unremovable, effort(1, 5));
 }
 
 #[test]

@@ -6,11 +6,12 @@ use super::model::{Item, Model};
 use super::subject::Subject;
 use crate::disk::Access;
 use crate::error::Result;
+use crate::log::Reclaim;
 use crate::log::SyncMode;
-use crate::log::format::metadata::Vote;
+use crate::log::format::metadata::{METADATA_NAMES, Vote};
 use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_INCOMING};
 use crate::snapshot::set::Snapshots;
-use crate::store::engine::{Engine, Reclaim};
+use crate::store::engine::Engine;
 use crate::testing::disk::SimDisk;
 use crate::units::{Offset, Position, Term};
 
@@ -26,6 +27,10 @@ pub(crate) enum Step {
     Submit(u64),
     Sync,
     Idle,
+    /// Makes blocks so small that a compaction punches holes.
+    SmallBlocks,
+    /// Deletes a copy of the metadata behind the store's back.
+    DeleteMetadataCopy,
     /// Prepares the file that the next roll uses.
     Spare,
     Roll,
@@ -47,6 +52,7 @@ pub(crate) enum Step {
 
 /// One step under way.
 pub(super) struct Attempt<'a, S> {
+    pub disk: &'a SimDisk,
     pub engine: &'a Engine<S>,
     /// Changed before the engine is, so that after an error it says what the step would have done.
     pub model: &'a mut Model,
@@ -71,6 +77,8 @@ impl<S: Subject> Attempt<'_, S> {
                 self.model.promise(end, end);
             }
             Step::Idle => log.idle(),
+            Step::SmallBlocks => self.disk.set_block_bytes(2),
+            Step::DeleteMetadataCopy => self.disk.delete(METADATA_NAMES[self.rng.usize(..2)]),
             Step::Spare => log.prepare_spare(),
             Step::Roll => log.roll()?,
             Step::Snapshot => {
@@ -87,7 +95,7 @@ impl<S: Subject> Attempt<'_, S> {
                 let unfinished =
                     maintained.is_err().then(|| engine.retention_cut(engine.applied()));
                 let first = unfinished.flatten().unwrap_or(log.first_offset()).0;
-                let retained = engine.options().retain_entries.unwrap_or(u64::MAX);
+                let retained = engine.options().retention.entries.unwrap_or(u64::MAX);
                 self.model.start_at(first.min(applied.saturating_sub(retained)));
                 maintained?;
             }

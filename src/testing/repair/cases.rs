@@ -135,8 +135,9 @@ fn more_placeholders_than_a_segment_holds_are_spread_over_several() {
     let log = bare_log(&disk);
     let end = MAX_SEGMENT_ENTRIES + 10;
     log.append("first").unwrap();
-    log.update_metadata(|metadata| metadata.confirmed = Offset(end)).unwrap();
+    let forged = Metadata { confirmed: Offset(end), ..log.metadata().unwrap() };
     disk.kill();
+    disk.put("metadata1", &forged.encode());
 
     assert_eq!(repair(&disk).unwrap().lost.unwrap(), [loss(1, end - 1, Fate::Placeholder, None)]);
     let log = bare_log(&disk);

@@ -8,11 +8,12 @@ use crate::audit::repair::Remedy;
 use crate::audit::repair::losses::{Fate, Loss};
 use crate::cli::tools::summary::Summary;
 use crate::error::{Error, Result};
+use crate::log::Reclaim;
 use crate::log::format::metadata::{Metadata, Owner, Vote};
 use crate::log::{Kind, Options};
 use crate::state::{Json, State};
 use crate::store::StoreOptions;
-use crate::store::engine::{Engine, Reclaim};
+use crate::store::engine::Engine;
 use crate::testing::disk::SimDisk;
 use crate::units::{Offset, Term};
 

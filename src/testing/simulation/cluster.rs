@@ -49,7 +49,7 @@ impl Cluster {
 
     /// Deletes no entry unless it is asked to.
     pub fn without_retention(mut self) -> Self {
-        self.options.retain_entries = None;
+        self.options.retention.entries = None;
         self
     }
 

@@ -1,0 +1,147 @@
+//! The calls on the directory.
+
+use std::fs::{DirBuilder, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+use super::file::OsFile;
+use super::handle::Handle;
+use super::lock::Held;
+use super::sync;
+use crate::disk::traits::{Access, Disk, DiskFile, Limits, Lock};
+
+/// Free blocks are of no use without inodes for a snapshot, a segment and the indexes still to be saved.
+const FEWEST_USEFUL_INODES: u64 = 16;
+
+pub(in crate::disk) struct OsDisk {
+    handle: Arc<Handle>,
+    limits: Limits,
+}
+
+impl OsDisk {
+    pub fn create(path: &Path) -> io::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        // Joining a name to an empty path gives a file in the working directory.
+        let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Self::new(fs::open(path, flags, Mode::empty())?.into()))
+    }
+
+    fn new(directory: File) -> Self {
+        let limit = |resource| getrlimit(resource).current.unwrap_or(u64::MAX);
+        let limits = Limits {
+            file_bytes: limit(Resource::Fsize),
+            descriptors: limit(Resource::Nofile),
+            ..Limits::default()
+        };
+        Self { handle: Arc::new(Handle::new(directory)), limits }
+    }
+
+    /// What has the name may be a link to another's file, or belong to another user. So it is
+    /// removed, and never emptied.
+    fn replace(&self, name: &str) -> io::Result<File> {
+        self.handle.check_process()?;
+        match self.handle.create(name) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                self.remove(name)?;
+                self.handle.create(name)
+            }
+            result => result,
+        }
+    }
+}
+
+impl Disk for OsDisk {
+    fn lock(self: Arc<Self>) -> io::Result<Option<Lock>> {
+        let held = Held::take(self.handle.clone())?;
+        Ok(held.map(|held| Box::new(held) as Lock))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in fs::Dir::read_from(&*self.handle)? {
+            let entry = entry?;
+            let may_be_a_file = matches!(
+                entry.file_type(),
+                FileType::RegularFile | FileType::Symlink | FileType::Unknown
+            );
+            // A name that is not UTF-8 is not one of ours.
+            if may_be_a_file && let Ok(name) = entry.file_name().to_str() {
+                names.push(name.to_owned());
+            }
+        }
+        Ok(names)
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {
+        let file = match access {
+            Access::Read => self.handle.open(name, OFlags::RDONLY)?,
+            Access::Write => self.handle.open(name, OFlags::RDWR)?,
+            Access::Create => self.replace(name)?,
+        };
+        Ok(Box::new(OsFile::new(file, self.handle.clone())))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.handle.check_process()?;
+        Ok(fs::renameat(&*self.handle, from, &*self.handle, to)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.handle.check_process()?;
+        Ok(fs::unlinkat(&*self.handle, name, AtFlags::empty())?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.handle.check_process()?;
+        sync::directory(self.handle.directory())
+    }
+
+    fn sync_parents(&self) -> io::Result<()> {
+        sync::parents(&self.handle)
+    }
+
+    fn free_bytes(&self) -> u64 {
+        match fs::fstatvfs(&*self.handle) {
+            // A file system without a fixed size, or a fixed number of inodes, gives 0 for its total.
+            Ok(space) if space.f_files > 0 && space.f_favail < FEWEST_USEFUL_INODES => 0,
+            Ok(space) if space.f_blocks > 0 => space.f_bavail.saturating_mul(space.f_frsize),
+            _ => u64::MAX,
+        }
+    }
+
+    fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    fn imitate(&self, name: &str) {
+        self.handle.imitate(name);
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.handle.is_inherited()
+    }
+
+    fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {
+        match fs::mkdirat(&*self.handle, name, Mode::RWXU) {
+            Ok(()) | Err(Errno::EXIST) => {}
+            Err(error) => return Err(error.into()),
+        }
+        Ok(Arc::new(Self::new(self.handle.open_directory(name, OFlags::NOFOLLOW)?)))
+    }
+
+    fn remove_subdirectory(&self, name: &str) -> io::Result<()> {
+        let inner = Self::new(self.handle.open_directory(name, OFlags::NOFOLLOW)?);
+        inner.list()?.iter().try_for_each(|file| inner.remove(file))?;
+        Ok(fs::unlinkat(&*self.handle, name, AtFlags::REMOVEDIR)?)
+    }
+}

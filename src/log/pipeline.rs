@@ -1,0 +1,104 @@
+//! Appending in steps, for a store or a cluster: entries of any kind and term are queued first, and
+//! committed later.
+
+use std::ops::Range;
+
+use super::format::record::Kind;
+use super::handle::Log;
+use super::write::commit::{Admission, Goal};
+use super::write::room::Demand;
+use crate::error::{Error, Result};
+use crate::units::{Offset, Term};
+
+impl Log {
+    /// Gives offsets to a client's `entries`, without ever waiting. `None` if the log must first
+    /// [make room](Self::make_room).
+    pub(crate) fn try_admit<'a>(
+        &self,
+        entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,
+    ) -> Result<Option<Range<Offset>>> {
+        self.committer.try_enqueue(Term(0), entries, Admission::WithinAllowance)
+    }
+
+    /// Does the waiting that `demand` calls for. False if the disk cannot take it, and still leave
+    /// `reserve_bytes` for a snapshot.
+    pub(crate) fn make_room(&self, demand: Demand, reserve_bytes: u64) -> Result<bool> {
+        self.committer.clear_the_way().map_err(Error::into_refusal)?;
+        self.room.grant(&self.committer, demand, reserve_bytes)
+    }
+
+    /// The error for entries that no room could be made for.
+    pub(crate) fn no_room(&self) -> Error {
+        self.room.refusal(&self.committer)
+    }
+
+    /// Gives offsets to a leader's `entries`, however little room that leaves.
+    pub(crate) fn enqueue<'a>(
+        &self,
+        term: Term,
+        entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,
+    ) -> Result<Range<Offset>> {
+        loop {
+            match self.committer.try_enqueue(term, entries.clone(), Admission::Unconditional)? {
+                Some(offsets) => return Ok(offsets),
+                None => self.write_queue().map_err(Error::into_refusal)?,
+            }
+        }
+    }
+
+    /// Whether [`Self::enqueue`] would return without waiting.
+    pub(crate) fn has_room(&self) -> bool {
+        self.committer.status().takes_entries
+    }
+
+    /// Does the waiting that [`Self::enqueue`] would do.
+    pub(crate) fn write_queue(&self) -> Result<()> {
+        self.committer.clear_the_way()
+    }
+
+    /// Commits the entries below `end`.
+    pub(crate) fn commit_to(&self, end: Offset) -> Result<()> {
+        self.committer.wait(end, Goal::Committed)
+    }
+
+    /// As [`Self::commit_to`], for one of several threads that append in a loop.
+    pub(crate) fn commit_in_group(&self, end: Offset) -> Result<()> {
+        self.committer.wait(end, Goal::CommittedInGroup)
+    }
+
+    /// Makes the entries below `end` durable.
+    pub(crate) fn sync_to(&self, end: Offset) -> Result<()> {
+        self.committer.wait(end, Goal::Durable)
+    }
+
+    /// Seals the newest segment, unless it is empty.
+    pub(crate) fn roll(&self) -> Result<()> {
+        self.committer.roll()
+    }
+
+    pub(crate) fn set_max_segment_bytes(&self, max_segment_bytes: u64) {
+        self.committer.set_max_segment_bytes(max_segment_bytes);
+    }
+
+    /// Gives back all space that was only preallocated.
+    pub(crate) fn release_space(&self) -> Result<()> {
+        self.committer.with_writer(|writer| {
+            writer.release_space();
+            Ok(())
+        })
+    }
+
+    /// Does at once what the background would do in an idle moment.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn idle(&self) {
+        super::write::background_sync::settle(&self.committer);
+        self.indexer.finish_waiting();
+    }
+
+    /// Prepares a small spare at once. A real one is ordered only for segments of megabytes.
+    #[cfg(test)]
+    pub(crate) fn prepare_spare(&self) {
+        self.spare.order(crate::units::Position(64 << 10));
+        self.spare.fill();
+    }
+}

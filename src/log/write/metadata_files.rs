@@ -1,0 +1,135 @@
+//! Changing the two copies of the metadata.
+//!
+//! A change is written and synced to one copy, then to the other, and takes effect only after both.
+//! So a crash can tear only one of them, and one copy that rots later forgets nothing.
+
+use crate::disk::{Access, Dir, File};
+use crate::error::{Quoted, Result};
+use crate::log::format::metadata::{METADATA_NAMES, Metadata};
+use crate::units::{Offset, Position};
+
+/// Both copies, in agreement.
+pub(in crate::log) struct MetadataFiles {
+    dir: Dir,
+    current: Metadata,
+    /// In the order in which they are written.
+    names: [&'static str; 2],
+    /// Closed while the log is idle.
+    files: [Option<File>; 2],
+}
+
+impl MetadataFiles {
+    /// Writes the first metadata of a new log. The caller syncs the directory.
+    pub fn create(dir: &Dir, metadata: Metadata) -> Result<Self> {
+        let files = Self::open(dir, metadata, METADATA_NAMES)?;
+        files.write_both(&files.current.encode())?;
+        Ok(files)
+    }
+
+    /// Makes both copies what copy `source` is, and then brings them to the present format version.
+    /// `found` is what it holds. The caller syncs the directory.
+    pub fn resume(dir: &Dir, found: Metadata, source: usize) -> Result<Self> {
+        // The source goes first: it may exist only in the page cache, and must be durable before the
+        // other is touched. Writing it the bytes that it already has cannot tear it.
+        let files = Self::open(dir, found, [METADATA_NAMES[source], METADATA_NAMES[1 - source]])?;
+        let stored = Metadata::read_bytes(dir, METADATA_NAMES[source])?;
+        files.write_both(&stored)?;
+
+        let upgraded = files.current.encode();
+        if stored.len() < upgraded.len() {
+            // A full disk must show now, and not halfway through a copy. Bytes past the end of the
+            // header mean nothing.
+            let growth = Position(stored.len() as u64)..Position(upgraded.len() as u64);
+            files.files.iter().flatten().try_for_each(|file| file.write_zeros(growth.clone()))?;
+        }
+        if !stored.starts_with(&upgraded) {
+            files.write_both(&upgraded)?;
+        }
+        Ok(files)
+    }
+
+    fn open(dir: &Dir, current: Metadata, names: [&'static str; 2]) -> Result<Self> {
+        let open = |name| match dir.open_if_present(name, Access::Write)? {
+            Some(file) => Ok(file),
+            None => dir.open(name, Access::Create),
+        };
+        let files = [Some(open(names[0])?), Some(open(names[1])?)];
+        Ok(Self { dir: dir.clone(), current, names, files })
+    }
+
+    pub fn current(&self) -> &Metadata {
+        &self.current
+    }
+
+    /// Does all that [`Self::update`] needs which can fail without putting a copy in doubt.
+    pub fn prepare(&mut self) -> Result<()> {
+        for (name, file) in self.names.iter().zip(&mut self.files) {
+            // Someone may have deleted or replaced the copy.
+            if let Some(held) = file
+                && held.end_if_named(name)?.is_none()
+            {
+                *file = None;
+            }
+            if file.is_none() {
+                *file = self.dir.open_if_present(name, Access::Write)?;
+            }
+            if file.is_none() {
+                *file = Some(restore(&self.dir, name, &self.current)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes a change, in a log that is durable below `durable`, and records that too.
+    ///
+    /// [`Self::prepare`] comes first. After an error one copy may be torn, so the files must not be
+    /// written again.
+    pub fn update(&mut self, durable: Offset, change: impl FnOnce(&mut Metadata)) -> Result<()> {
+        let mut changed = self.current.clone();
+        change(&mut changed);
+        // Segments' generations are drawn from the sequence, and a repair searches for lost ones. So
+        // it must not rise with each of the many changes that only confirm more entries.
+        if changed != self.current {
+            changed.sequence += 1;
+        }
+        changed.confirmed = durable;
+        changed.timeline.note(changed.start.offset, durable, self.dir.now());
+        if changed != self.current {
+            self.write_both(&changed.encode())?;
+            self.current = changed;
+        }
+        Ok(())
+    }
+
+    pub fn close_files(&mut self) {
+        self.files = [None, None];
+    }
+
+    fn write_both(&self, bytes: &[u8]) -> Result<()> {
+        let [Some(first), Some(second)] = &self.files else {
+            unreachable!("the copies are opened before they are written");
+        };
+        first.write(bytes, Position(0))?;
+        // One copy must be whole before the other is put at risk.
+        first.sync()?;
+        second.write(bytes, Position(0))?;
+        // Either copy alone must hold the change before it is acted on.
+        second.sync()
+    }
+}
+
+/// Makes anew a copy that went missing while the log was open.
+fn restore(dir: &Dir, name: &str, metadata: &Metadata) -> Result<File> {
+    let write = || {
+        let file = dir.open(name, Access::Create)?;
+        file.write(&metadata.encode(), Position(0))?;
+        // The next change puts the other copy at risk, so this one must be whole,
+        file.sync()?;
+        // and be found.
+        dir.sync()?;
+        tracing::warn!("{} was missing, and is restored", Quoted(file.path()));
+        Ok(file)
+    };
+    // The next try must not take half a copy for a whole one.
+    write().inspect_err(|_| _ = dir.remove(name))
+}

@@ -1,0 +1,98 @@
+//! Stops appends while the disk still has the room that a compaction needs, so that a log that fills
+//! its disk can always get itself out.
+//!
+//! Asking the file system for each append would be slow. So each look grants an *allowance*: a part
+//! of what is left over, which appends use up before the next look.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::commit::{Committer, disk_cost_bytes};
+use crate::disk::Dir;
+use crate::error::{Error, Quoted, Result};
+use crate::log::format::record::{Kind, record_bytes};
+
+/// Blocks for a new segment, the end of a snapshot, and the directory's own growth.
+const KEPT_BLOCKS: u64 = 16;
+
+/// Others may be filling the same disk, so no look is trusted for longer than this.
+const LARGEST_ALLOWANCE_BYTES: u64 = 4 << 20;
+
+/// An entry may add more than its own size to a snapshot too, so an allowance is only this part of
+/// what is left over.
+const SHARE_OF_LEFTOVER: u64 = 4;
+
+/// Entries that want to be appended.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Demand {
+    pub count: u64,
+    pub record_bytes: u64,
+}
+
+impl Demand {
+    pub fn of<'a>(entries: impl Iterator<Item = (Kind, &'a [u8])>) -> Self {
+        entries.fold(Self::default(), |sum, (_, payload)| Self {
+            count: sum.count + 1,
+            record_bytes: sum.record_bytes + record_bytes(payload.len()),
+        })
+    }
+}
+
+pub(in crate::log) struct Room {
+    dir: Dir,
+    is_refusing: AtomicBool,
+}
+
+impl Room {
+    pub fn new(dir: Dir) -> Self {
+        Self { dir, is_refusing: AtomicBool::new(false) }
+    }
+
+    /// Whether `size_bytes` can be written, and leave the blocks that are always kept.
+    pub fn fits(&self, size_bytes: u64) -> bool {
+        self.left_over(size_bytes).is_some()
+    }
+
+    /// Grants an allowance that covers `demand`, if that leaves `reserve_bytes` free for a snapshot.
+    pub fn grant(&self, committer: &Committer, demand: Demand, reserve_bytes: u64) -> Result<bool> {
+        let cost_bytes = disk_cost_bytes(demand.count, demand.record_bytes);
+        let left_over =
+            || self.left_over(committer.status().owed_bytes + cost_bytes + reserve_bytes);
+        let mut left_bytes = left_over();
+        if left_bytes.is_none() {
+            committer.with_writer(|writer| {
+                writer.release_space();
+                Ok(())
+            })?;
+            left_bytes = left_over();
+        }
+        let Some(left_bytes) = left_bytes else { return Ok(false) };
+        committer.set_allowance(
+            cost_bytes + (left_bytes / SHARE_OF_LEFTOVER).min(LARGEST_ALLOWANCE_BYTES),
+        );
+        self.is_refusing.store(false, Ordering::Relaxed);
+        Ok(true)
+    }
+
+    /// The error for entries that were not granted room. The first in a row is logged, unless entries
+    /// are still queued, whose callers may find room once they are applied.
+    pub fn refusal(&self, committer: &Committer) -> Error {
+        let cause = format!(
+            "No space left on device, but for {} bytes that are kept so that {} can be compacted; \
+             compact it, or free other space",
+            self.dir.free_bytes(),
+            Quoted(self.dir.path()),
+        );
+        let status = committer.status();
+        if status.end == status.progress.written && !self.is_refusing.swap(true, Ordering::Relaxed)
+        {
+            tracing::error!("{cause}");
+        }
+        Error::Refused { cause }
+    }
+
+    fn left_over(&self, needed_bytes: u64) -> Option<u64> {
+        self.dir
+            .free_bytes()
+            .checked_sub(needed_bytes + KEPT_BLOCKS * self.dir.limits().block_bytes)
+    }
+}

@@ -1,0 +1,104 @@
+//! All that the threads of a log share, and the decisions that follow from it. Nothing here waits or
+//! touches a file; [`commit`](super::commit) holds it under one lock, and acts.
+
+use super::group::Group;
+use super::queue::Queue;
+use super::stats::Stats;
+use super::writer::{Failure, Progress, Writer};
+use crate::error::Error;
+use crate::units::Offset;
+
+/// With this much queued, an append must first see it written, which bounds memory.
+const MAX_QUEUED_BYTES: u64 = 8 << 20;
+
+pub(super) struct State {
+    pub queue: Queue,
+    /// `None` while a thread is using it.
+    pub writer: Option<Box<Writer>>,
+    /// As the writer was last given back.
+    pub progress: Progress,
+    pub health: Health,
+    pub stats: Stats,
+    pub group: Group,
+    /// The threads that need the writer for other work than appends. They go first, or busy appenders
+    /// would starve them.
+    pub queued_for_writer: usize,
+    /// The end of the log is about to move, so no offset can be given out.
+    pub is_truncating: bool,
+    /// How much may be appended before the disk's free space is looked at again.
+    pub allowance_bytes: u64,
+}
+
+#[derive(Clone, PartialEq)]
+pub(super) enum Health {
+    Sound,
+    /// The queue holds entries whose write failed. They keep their offsets, and are tried again.
+    Stalled(String),
+    Broken(String),
+}
+
+/// What a thread that waits for its entries does next.
+pub(super) enum Move {
+    /// They have come far enough.
+    Return,
+    Fail(String),
+    /// Sleep until the writer is next given back. Another thread will see to the entries.
+    Sleep,
+    /// Wait a moment for the rest of the group, and see to it that the group leaves on time.
+    KeepTime,
+    /// Take the writer, and write the queue for everyone.
+    Write,
+}
+
+impl State {
+    /// Whether the entries below `end` are written, and synced too if that is asked.
+    pub fn has_reached(&self, end: Offset, synced: bool) -> bool {
+        let reached = if synced { self.progress.durable } else { self.progress.written.offset };
+        // A truncation may have taken the entries away, after it made them durable.
+        reached >= end.min(self.queue.end().offset)
+    }
+
+    pub fn next_move(&self, end: Offset, synced: bool, in_group: bool) -> Move {
+        if self.has_reached(end, synced) {
+            return Move::Return;
+        }
+        if let Health::Broken(cause) = &self.health {
+            return Move::Fail(cause.clone());
+        }
+        if self.writer.is_none() || self.queued_for_writer > 0 {
+            return Move::Sleep;
+        }
+        if !in_group || self.group.is_complete() {
+            return Move::Write;
+        }
+        if self.group.has_timekeeper() { Move::Sleep } else { Move::KeepTime }
+    }
+
+    pub fn queued_bytes(&self) -> u64 {
+        self.queue.end().bytes_before - self.progress.written.bytes_before
+    }
+
+    /// Whether the queue must be written before it takes more.
+    pub fn is_backed_up(&self) -> bool {
+        self.health != Health::Sound || self.queued_bytes() > MAX_QUEUED_BYTES
+    }
+
+    /// Records `failure`, and returns the error for those whose entries it struck.
+    pub fn fail(&mut self, failure: Failure) -> Error {
+        let (health, cause) = match failure {
+            Failure::Stalled(error) => {
+                let cause = format!("{error}; writing resumes once it can");
+                (Health::Stalled(cause.clone()), cause)
+            }
+            Failure::Broken(error) => {
+                let cause = format!("{error}; check the disk, then restart");
+                (Health::Broken(cause.clone()), cause)
+            }
+        };
+        if self.health != health {
+            tracing::error!("{cause}");
+            self.health = health;
+        }
+        Error::Uncertain { cause }
+    }
+}

@@ -1,0 +1,89 @@
+//! Lets appends in only while the disk has room for a snapshot of the state, without which the log
+//! could not be compacted.
+//!
+//! The size of that snapshot is estimated from the last one that was written or measured, as if each
+//! entry since had grown the state. Only when that does not fit is the state measured again.
+
+use std::ops::Range;
+
+use super::engine::Engine;
+use super::machine::StateMachine;
+use crate::error::Result;
+use crate::log::{Demand, Kind, Reclaim};
+use crate::snapshot::SnapshotWriter;
+use crate::snapshot::set::SnapshotInfo;
+use crate::units::Offset;
+
+impl<S: StateMachine> Engine<S> {
+    /// Gives offsets to a client's `entries`. The caller commits and applies them.
+    pub fn admit<'a>(
+        &self,
+        entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,
+    ) -> Result<Range<Offset>> {
+        loop {
+            match self.log().try_admit(entries.clone())? {
+                Some(offsets) => return Ok(offsets),
+                None => self.make_room(Demand::of(entries.clone()))?,
+            }
+        }
+    }
+
+    /// Does whatever it takes for the log to admit `demand`, or says why it cannot.
+    pub fn make_room(&self, demand: Demand) -> Result<()> {
+        let fits = || self.log().make_room(demand, self.snapshot_estimate_bytes(demand));
+        if fits()? {
+            return Ok(());
+        }
+        // This also waits for a snapshot that is under way, whose draft takes room for the moment.
+        let _one_at_a_time = self.lock_snapshots();
+        self.measure_state();
+        if fits()? {
+            return Ok(());
+        }
+        // A member's log is cut by Raft alone.
+        if self.options().retention.is_on() && !self.owner().is_replicated() {
+            let cut = self.deepest_retention_cut();
+            if let Err(error) = cut.and_then(|cut| self.compact(cut, Reclaim::Everything)) {
+                tracing::warn!("retention cannot make room: {error}");
+            }
+            self.measure_state();
+        }
+        if fits()? { Ok(()) } else { Err(self.log().no_room()) }
+    }
+
+    fn snapshot_estimate_bytes(&self, demand: Demand) -> u64 {
+        let known = self.known_state_size();
+        let appended_bytes = self.log().end().bytes_before.saturating_sub(known.at.bytes_before);
+        // An item in a snapshot may be somewhat larger than the entry that made it.
+        known.size_bytes + (appended_bytes + demand.record_bytes) * 3 / 2
+    }
+
+    /// Writes a snapshot to nowhere, to learn its size.
+    fn measure_state(&self) {
+        let known = self.known_state_size();
+        if known.at == self.applied() {
+            return;
+        }
+        let Ok(machine) = self.try_frozen() else { return };
+        let mut writer = SnapshotWriter::counting(machine.applied);
+        let measured = machine.write_to(&mut writer).and_then(|()| writer.finish());
+        // Room would not help a state that cannot be written. A real snapshot reports the failure.
+        let size_bytes = measured.unwrap_or(known.size_bytes);
+        self.note_state_size(SnapshotInfo { at: machine.applied, size_bytes });
+    }
+
+    /// The highest offset at which retention may cut, whether or not a snapshot stands there.
+    fn deepest_retention_cut(&self) -> Result<Offset> {
+        let end = self.applied();
+        let (mut allowed, mut too_high) = (self.log().first_offset(), end.offset + 1);
+        while too_high - allowed > 1 {
+            let middle = allowed + (too_high - allowed) / 2;
+            if self.options().retention.allows(self.log().boundary(middle)?, end) {
+                allowed = middle;
+            } else {
+                too_high = middle;
+            }
+        }
+        Ok(allowed)
+    }
+}
