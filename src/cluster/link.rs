@@ -8,9 +8,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::gate::{Gate, Verdict};
 use super::host::Transport;
+use super::identity::Identity;
 use super::membership::MemberId;
-use super::wire::{Answer, Call, Message};
+use super::wire::{Answer, Body, Call, Credentials, Message};
 use crate::log::format::metadata::Owner;
 
 /// A call's callee and id.
@@ -20,6 +22,7 @@ type CallKey = (MemberId, u64);
 pub(super) struct Link<R> {
     me: MemberId,
     names: Vec<String>,
+    gate: Gate,
     boot: u64,
     next_id: AtomicU64,
     waiting: Mutex<HashMap<CallKey, oneshot::Sender<Answer<R>>>>,
@@ -35,12 +38,18 @@ pub(super) struct Sent<R> {
 }
 
 impl<R> Link<R> {
-    pub fn new(owner: &Owner, seed: u64, transport: Arc<dyn Transport<R>>) -> Arc<Self> {
+    pub fn new(
+        owner: &Owner,
+        identity: &Arc<Identity>,
+        seed: u64,
+        transport: Arc<dyn Transport<R>>,
+    ) -> Arc<Self> {
         // Within 53 bits, which survive a transport that reads every number as a float.
         let boot = seed >> 12;
         Arc::new(Self {
             me: owner.members.iter().take_while(|&member| *member != owner.node).count() as u64,
             names: owner.members.clone(),
+            gate: Gate::new(identity, &owner.members),
             boot,
             next_id: AtomicU64::new(boot),
             waiting: Mutex::default(),
@@ -73,7 +82,7 @@ impl<R> Link<R> {
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let (sender, answer) = oneshot::channel();
         self.waiting.lock().insert((to, id), sender);
-        self.transport.send(self.name(to), &Message::Call { id, call });
+        self.transmit(self.name(to), Body::Call { id, call });
         Sent { link: self.clone(), to, id, answer }
     }
 
@@ -88,13 +97,13 @@ impl<R> Link<R> {
         loop {
             match sent.answer_within(interval).await {
                 Some(answer) => return answer,
-                None => self.transport.send(self.name(to), &Message::Call { id: sent.id, call }),
+                None => self.transmit(self.name(to), Body::Call { id: sent.id, call }),
             }
         }
     }
 
     pub fn answer(&self, to: MemberId, id: u64, answer: Answer<R>) {
-        self.transport.send(self.name(to), &Message::Answer { id, answer });
+        self.transmit(self.name(to), Body::Answer { id, answer });
     }
 
     /// Hands an answer to whoever waits for it. Nobody does for one that is late or repeated.
@@ -102,6 +111,24 @@ impl<R> Link<R> {
         if let Some(waiting) = self.waiting.lock().remove(&(from, id)) {
             let _ = waiting.send(answer);
         }
+    }
+
+    pub fn gate(&self) -> &Gate {
+        &self.gate
+    }
+
+    /// Whether to take a message from the node called `sender`. If not, that node is told.
+    pub fn admits(&self, sender: &str, credentials: &Credentials) -> bool {
+        match self.gate.judge(sender, credentials) {
+            Verdict::Admit => return true,
+            Verdict::Refuse => {}
+            Verdict::RefuseAndTell => self.transmit(sender, Body::Refusal),
+        }
+        false
+    }
+
+    fn transmit(&self, to: &str, body: Body<R, &Call>) {
+        self.transport.send(to, &Message { sender: self.gate.credentials(), body });
     }
 }
 

@@ -4,6 +4,7 @@ use std::fmt::Debug;
 use std::io;
 use std::iter;
 use std::ops::{Bound, Range, RangeBounds};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -13,7 +14,9 @@ use openraft::{OptionalSend, RaftLogReader};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use super::identity::{Claim, Identity};
 use super::machine::Replicable;
+use super::membership::MemberId;
 use super::recent::Recent;
 use super::settings::APPEND_BYTES;
 use super::storage::Storage;
@@ -22,8 +25,8 @@ use super::types::{
     raft_vote, term_of, weight_bytes,
 };
 use crate::error::{Error, Result};
-use crate::log::Log;
-use crate::log::format::metadata;
+use crate::log::format::metadata::Metadata;
+use crate::log::{Kind, Log};
 use crate::units::{Offset, Term};
 
 #[derive(Clone)]
@@ -32,6 +35,10 @@ pub(crate) struct LogStore<S>(Arc<Inner<S>>);
 struct Inner<S> {
     storage: Storage<S>,
     vote: Mutex<Option<Vote>>,
+    me: MemberId,
+    identity: Arc<Identity>,
+    /// Held while the vote or the identity is being saved, since each decides on the other.
+    voting: tokio::sync::Mutex<()>,
     recent: Mutex<Recent>,
     /// Whom to tell when what has been appended is durable.
     unflushed: Mutex<Vec<IOFlushed<Types>>>,
@@ -57,11 +64,14 @@ impl Standing {
 }
 
 impl<S: Replicable> LogStore<S> {
-    pub fn new(storage: Storage<S>, vote: Option<metadata::Vote>) -> Self {
+    pub fn new(storage: Storage<S>, metadata: &Metadata, seed: u64) -> Self {
         let end = storage.log().next_offset();
         Self(Arc::new(Inner {
             storage,
-            vote: Mutex::new(vote.map(raft_vote)),
+            vote: Mutex::new(metadata.vote.map(raft_vote)),
+            me: metadata.seat.unwrap_or_default().member,
+            identity: Arc::new(Identity::new(metadata.seat, seed)),
+            voting: tokio::sync::Mutex::default(),
             recent: Mutex::new(Recent::starting_at(end)),
             unflushed: Mutex::default(),
             appended: Notify::new(),
@@ -82,6 +92,33 @@ impl<S: Replicable> LogStore<S> {
 
     pub fn vote(&self) -> Option<Vote> {
         *self.0.vote.lock()
+    }
+
+    pub(super) fn identity(&self) -> &Arc<Identity> {
+        &self.0.identity
+    }
+
+    /// Stores the identity of the leader with `vote`. False if this member has voted again since.
+    pub(super) async fn save_claim(&self, vote: Vote, claim: Claim) -> io::Result<bool> {
+        let _voting = self.0.voting.lock().await;
+        if self.vote() != Some(vote) {
+            return Ok(false);
+        }
+        let save = move |log: &Log| log.update_metadata(|it| claim.store_in(&mut it.seat));
+        self.0.storage.change_log(save).await?;
+        self.0.identity.publish(claim);
+        Ok(true)
+    }
+
+    /// Whether no client has ever written to this log.
+    pub(super) async fn holds_only_rafts_entries(&self) -> bool {
+        let mut entries = pin!(self.pages(self.clamp(..)));
+        while let Some(entry) = entries.next().await {
+            if !entry.is_ok_and(|entry| command_of(&entry).kind == Kind::RAFT) {
+                return false;
+            }
+        }
+        self.log().first_offset() == Offset(0)
     }
 
     pub fn last_id(&self) -> Option<LogId> {
@@ -274,8 +311,18 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        let stored = Some(our_vote(vote));
-        self.change(move |log| log.update_metadata(|metadata| metadata.vote = stored)).await?;
+        let _voting = self.0.voting.lock().await;
+        let stored = our_vote(vote);
+        let mut claim = self.0.identity.claim();
+        if stored.won && stored.member == self.0.me {
+            claim = self.0.identity.claim_as_leader(self.standing().has_history());
+        }
+        let record = move |metadata: &mut Metadata| {
+            metadata.vote = Some(stored);
+            claim.store_in(&mut metadata.seat);
+        };
+        self.change(move |log| log.update_metadata(record)).await?;
+        self.0.identity.publish(claim);
         *self.0.vote.lock() = Some(*vote);
         Ok(())
     }

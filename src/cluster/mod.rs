@@ -6,6 +6,7 @@
 //! - [`log_store`], [`applier`] and [`network`] are openraft's three contracts.
 //! - [`wire`] says what members send each other, [`link`] pairs calls with their answers, and
 //!   [`transfer`] streams a snapshot.
+//! - [`identity`] tells one cluster from another, and the [`gate`] keeps them apart.
 //! - [`storage`] is the one way to the store, and keeps waits for the disk off the async thread.
 //!
 //! All of it runs on one async thread. openraft's types stay inside this layer, and reach neither
@@ -13,7 +14,9 @@
 
 pub(crate) mod applier;
 mod error;
+mod gate;
 mod host;
+pub(crate) mod identity;
 mod link;
 pub(crate) mod log_store;
 mod machine;
@@ -33,4 +36,4 @@ pub(crate) use machine::{Command, Replicable, Replicated};
 pub(crate) use member::{Member, Permit, Role, Status};
 pub(crate) use membership::MEMBERSHIP_TAG;
 pub(crate) use settings::{MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
-pub(crate) use wire::Outgoing;
+pub(crate) use wire::{Heading, Outgoing};

@@ -4,9 +4,10 @@
 //! base64 with a CRC, so that nothing that rewrites text on the way can change them.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::de::Error as _;
+use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::identity::Claim;
 use super::membership::MemberId;
 use super::types::{self, LogId, RaftEntry, Vote, command_of, offset_after, raft_entry, term_of};
 use crate::codec::{Fields, MAX_COUNTER, Put};
@@ -18,12 +19,53 @@ use crate::units::{Boundary, Offset, Term};
 /// A message on its way out. It borrows its call, which may be large and may be sent again.
 pub(crate) type Outgoing<'a, R> = Message<R, &'a Call>;
 
-/// `R` is the state machine's receipt. An answer has the `id` of its call.
+/// `R` is the state machine's receipt.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Message<R, C = Call> {
+    pub sender: Credentials,
+    pub body: Body<R, C>,
+}
+
+/// What can be read of a message of any version. Version 1 had no credentials.
+#[derive(Deserialize)]
+pub(crate) struct Heading {
+    sender: Option<Credentials>,
+    call: Option<IgnoredAny>,
+    answer: Option<IgnoredAny>,
+}
+
+impl Heading {
+    /// `None` if it is no member's message at all.
+    pub fn credentials(&self) -> Option<Credentials> {
+        let is_of_version_1 = self.call.is_some() || self.answer.is_some();
+        let version_1 = Credentials { version: 1, founders: 0, cluster: Claim::default() };
+        self.sender.or(is_of_version_1.then_some(version_1))
+    }
+}
+
+/// What a member says of itself in every message. Later versions must keep these fields.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Credentials {
+    pub version: u32,
+    /// The CRC of the founding members' names.
+    pub founders: u32,
+    pub cluster: Claim,
+}
+
+/// An answer has the `id` of its call.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Message<R, C = Call> {
-    Call { id: u64, call: C },
-    Answer { id: u64, answer: Answer<R> },
+pub(crate) enum Body<R, C = Call> {
+    Call {
+        id: u64,
+        call: C,
+    },
+    Answer {
+        id: u64,
+        answer: Answer<R>,
+    },
+    /// The sender refuses the receiver's messages. Its credentials show why.
+    Refusal,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,6 +135,16 @@ pub(crate) enum Answer<R> {
 }
 
 impl Call {
+    /// The vote by which the caller leads, for the calls that only a leader makes.
+    pub fn leaders_vote(&self) -> Option<WireVote> {
+        match self {
+            Self::Append(Append { vote, .. })
+            | Self::Offer { vote, .. }
+            | Self::Install { vote, .. } => Some(*vote),
+            _ => None,
+        }
+    }
+
     /// Checks what can be told from the call, its sender, and the kinds of entry that writers make.
     pub fn check(&self, from: MemberId, accepts: fn(Kind) -> bool) -> Result<(), &'static str> {
         let vote_is_sound = match self {

@@ -15,7 +15,7 @@ use super::outbox::Outbox;
 use super::writes::{self, Prepared};
 use super::{admin, queries, session};
 use crate::cluster::{
-    BlockingPool, DiskWorkers, Host, Member, Permit, Replicated, Role, Settings, Status,
+    BlockingPool, DiskWorkers, Heading, Host, Member, Permit, Replicated, Role, Settings, Status,
 };
 use crate::disk::Dir;
 use crate::error::Result;
@@ -146,13 +146,17 @@ impl Clustered {
 
     /// Hands the member what the node called `sender` sent. The error says what is wrong with it.
     fn take_from_peer(&self, sender: &str, rpc: &RawValue) -> Result<(), String> {
-        let Some(from) = self.member.peer_named(sender) else {
-            return Err(format!("{} is not another member of this cluster", Json::string(sender)));
-        };
-        let dropped = |why: &str| format!("dropped a message from {sender}: {why:.120}");
-        let message =
-            serde_json::from_str(rpc.get()).map_err(|error| dropped(&error.to_string()))?;
-        self.member.receive(from, message, rpc.get().len()).map_err(dropped)
+        let dropped =
+            |why: &str| format!("dropped a message from {}: {why:.120}", Json::string(sender));
+        match serde_json::from_str(rpc.get()) {
+            Ok(message) => self.member.receive(sender, message, rpc.get().len()).map_err(dropped),
+            Err(error) => {
+                // Another release may send what this one cannot read.
+                let heading = serde_json::from_str::<Heading>(rpc.get());
+                let is_refused = heading.is_ok_and(|it| self.member.refuses(sender, &it));
+                if is_refused { Ok(()) } else { Err(dropped(&error.to_string())) }
+            }
+        }
     }
 
     fn start(&self, request: Request<Prepared>, owed: Owed, reads: &mut Vec<(Query, Owed)>) {
@@ -238,6 +242,7 @@ fn cluster_stats(status: Status) -> ClusterStats {
     let followers = status.followers.into_iter();
     let followers = followers.map(|(name, end)| (name, FollowerStats { next_offset: end.0 }));
     ClusterStats {
+        cluster_id: status.cluster.map(String::from),
         role,
         leader: status.leader,
         term: status.term.0,

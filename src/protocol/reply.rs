@@ -194,6 +194,7 @@ pub(crate) struct Stats {
 
 #[derive(Debug, Serialize)]
 pub(crate) struct ClusterStats {
+    pub cluster_id: Option<String>,
     pub role: &'static str,
     pub leader: Option<String>,
     pub term: u64,

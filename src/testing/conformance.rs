@@ -41,7 +41,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for Fresh {
         let engine =
             Engine::open(Dir::at(directory.path()).unwrap(), StoreOptions::default()).unwrap();
         let storage = Storage::new(Arc::new(engine), Arc::new(BlockingPool));
-        let log = LogStore::new(storage.clone(), None);
+        let log = LogStore::new(storage.clone(), &Default::default(), 0);
         tokio::spawn(log.clone().sync_appends());
         Ok((directory, Log(log, storage.clone()), Machine(Applier::new(storage.clone()), storage)))
     }

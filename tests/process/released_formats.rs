@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::cluster::{insist, nodes_in};
-use crate::common::{Sandbox, request};
+use crate::common::{Sandbox, append, request};
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format/v1").join(name)
@@ -76,6 +76,15 @@ fn a_members_directory_opens_whole_and_brings_two_empty_members_back() {
     for name in ["n1", "n3"] {
         check_replies("member", |request| insist(&mut nodes, name, request));
     }
+
+    // A write waits for the identity that the cluster has gained.
+    assert_eq!(insist(&mut nodes, "n1", &append("upgraded"))["type"], "wal_append_ok");
+    insist(&mut nodes, "n1", &json!({"type": "read", "key": "x"}));
+    let identity = insist(&mut nodes, "n1", &request("wal_stats"))["cluster_id"].take();
+    drop(nodes);
+    let shown = sandbox.walnode("inspect data/n1").finish();
+    let line = format!("Cluster    {}", identity.as_str().unwrap());
+    assert!(format!("{shown:?}").contains(&line), "{shown:?}");
 }
 
 #[test]

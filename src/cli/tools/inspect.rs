@@ -10,6 +10,7 @@ use crate::audit::checker::{Checker, Depth};
 use crate::audit::damage::DamagedPlace;
 use crate::audit::forecast::{Forecast, Outcome};
 use crate::audit::inventory::{Condition, MetadataSource};
+use crate::cluster::identity::ClusterId;
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::Owner;
@@ -26,7 +27,8 @@ struct Report<'a> {
     directory: String,
     node: Option<&'a str>,
     members: &'a [String],
-    /// Only a member has these two.
+    /// Only a member has these three.
+    cluster: Option<ShownCluster>,
     vote: Option<ShownVote<'a>>,
     rejoining: bool,
     first_offset: u64,
@@ -36,6 +38,13 @@ struct Report<'a> {
     snapshots: Vec<ShownSnapshot>,
     damage: Vec<DamagedPlace>,
     recovery: Forecast,
+}
+
+#[derive(Serialize)]
+struct ShownCluster {
+    id: ClusterId,
+    /// Whether the identity is known to be committed.
+    bound: bool,
 }
 
 #[derive(Serialize)]
@@ -83,12 +92,15 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
         term: vote.term.0,
         node: usize::try_from(vote.member).ok().and_then(|member| members.get(member)),
     });
+    let seat = metadata.seat.filter(|seat| seat.cluster != 0);
     let report = Report {
         dir,
         log: &log,
         directory: dir.path().to_string_lossy().into_owned(),
         node: (!members.is_empty()).then_some(node),
         members,
+        cluster: seat
+            .map(|seat| ShownCluster { id: ClusterId(seat.cluster), bound: seat.is_bound }),
         vote,
         rejoining: metadata.rejoining,
         first_offset: log.offsets().start.0,
@@ -147,6 +159,10 @@ impl fmt::Display for Report<'_> {
                 writeln!(out, "Owner      unknown, for the metadata is lost")?
             }
             _ => {}
+        }
+        if let Some(ShownCluster { id, bound }) = self.cluster {
+            let caveat = if bound { "" } else { ", not yet known to be committed" };
+            writeln!(out, "Cluster    {id}{caveat}")?;
         }
         if let Some(ShownVote { term, node: Some(node) }) = self.vote {
             writeln!(out, "Vote       for {node:?} in term {term}")?;

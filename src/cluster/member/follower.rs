@@ -123,6 +123,10 @@ impl<S: Replicable> Follower<S> {
     /// `None` for a candidate that Raft must not hear of.
     fn vote_request(&self, candidacy: Candidacy) -> Option<VoteRequest<Types>> {
         let last = candidacy.last.map(LogId::from);
+        let would_found = last.is_none_or(|last| last.index == 0);
+        if would_found && self.link.gate().knows_of_a_cluster() {
+            return None;
+        }
         self.rejoin.may_vote_for(last).then(|| VoteRequest::new(candidacy.vote.into(), last))
     }
 

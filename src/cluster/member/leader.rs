@@ -53,6 +53,9 @@ impl<S: Replicable> Leader<S> {
         term: Term,
         command: Arc<Command>,
     ) -> Option<Answer<S::Receipt>> {
+        if timeout(self.settings.leader_wait(), self.log.identity().bound()).await.is_err() {
+            return Some(Answer::Refused("the cluster is still being founded".to_owned()));
+        }
         let end = offset_after(self.log.last_id().as_ref());
         if end > self.applier.applied().offset + MAX_UNAPPLIED_ENTRIES {
             return Some(Answer::Refused(OVERLOADED.to_owned()));

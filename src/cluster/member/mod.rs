@@ -2,10 +2,12 @@
 //!
 //! - [`lifecycle`] knows whether Raft is running, and ends every task when the member stops.
 //! - [`rejoin`] lets a member that may have forgotten something take its place without harm.
+//! - [`allegiance`] takes the cluster's identity from a leader, and binds it.
 //! - [`requests`] takes this member's clients to the leader, wherever that is.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
 //! - [`compactor`] takes snapshots and deletes old entries.
 
+mod allegiance;
 mod budget;
 mod compactor;
 mod follower;
@@ -21,6 +23,7 @@ use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
+use allegiance::Allegiance;
 use budget::Budget;
 pub(crate) use budget::Permit;
 use compactor::Compactor;
@@ -38,12 +41,11 @@ use super::host::Host;
 use super::link::Link;
 use super::log_store::LogStore;
 use super::machine::{Command, Replicable};
-use super::membership::MemberId;
 use super::network::Network;
 use super::settings::Settings;
 use super::storage::{MemberEngine, Storage};
 use super::transfer::{Receiver, Sender};
-use super::wire::Message;
+use super::wire::{Heading, Message};
 use crate::error::Result;
 use crate::log::Reclaim;
 use crate::units::{Boundary, Offset};
@@ -71,9 +73,9 @@ impl<S: Replicable> Member<S> {
     ) -> Result<Arc<Self>> {
         let storage = Storage::new(engine, host.disk_workers);
         let metadata = storage.log().metadata()?;
-        let log = LogStore::new(storage.clone(), metadata.vote);
+        let log = LogStore::new(storage.clone(), &metadata, host.seed);
         let applier = Applier::new(storage.clone());
-        let link = Link::new(&metadata.owner, host.seed, host.transport);
+        let link = Link::new(&metadata.owner, log.identity(), host.seed, host.transport);
         let sender = Sender::new(&link, &storage, settings);
         let receiver = Receiver::new(&storage);
         let network = Network::new(&link, &sender, settings);
@@ -85,7 +87,17 @@ impl<S: Replicable> Member<S> {
         let follower = Follower::new(&link, &log, &applier, &rejoin, &receiver, settings);
         let requests =
             Requests::new(&link, &log, &applier, &lifecycle, &leader, &follower, settings);
-        let peers = Peers::new(&link, &log, &lifecycle, &leader, &follower, &clients, settings);
+        let allegiance = Allegiance::new(link.me(), &log, &applier);
+        let peers = Peers::new(
+            &link,
+            &log,
+            &lifecycle,
+            &allegiance,
+            &leader,
+            &follower,
+            &clients,
+            settings,
+        );
         let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
         let member = Arc::new(Self {
             storage,
@@ -102,6 +114,7 @@ impl<S: Replicable> Member<S> {
         });
 
         member.spawn(member.log.clone().sync_appends());
+        member.spawn(allegiance.bind_once_committed());
         member.spawn(member.compactor.clone().snapshot_and_retain());
         let this = member.clone();
         member.spawn(async move {
@@ -146,23 +159,30 @@ impl<S: Replicable> Member<S> {
         self.storage.run(job).await
     }
 
-    /// The other member that is called `name`, if there is one.
-    pub fn peer_named(&self, name: &str) -> Option<MemberId> {
-        self.link.peers().find(|&peer| self.link.name(peer) == name)
-    }
-
-    /// Takes a message that was `size_bytes` long on the way. The error says what is wrong with it.
+    /// Takes a message from the node called `sender`, which was `size_bytes` long on the way. The
+    /// error says what is wrong with it. Refusing another cluster's is no error, and is logged here.
     pub fn receive(
         &self,
-        from: MemberId,
+        sender: &str,
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
+        if !self.link.admits(sender, &message.sender) {
+            return Ok(());
+        }
+        let from = self.link.peers().find(|&peer| self.link.name(peer) == sender);
+        let from = from.ok_or("it is not another member of this cluster")?;
         self.peers.receive(from, message, size_bytes)
+    }
+
+    /// For a message of which only the `heading` can be read. True if that is reason to refuse it.
+    pub fn refuses(&self, sender: &str, heading: &Heading) -> bool {
+        heading.credentials().is_some_and(|credentials| !self.link.admits(sender, &credentials))
     }
 
     pub fn status(&self) -> Status {
         let mut status = Status::idle(self.log.standing().term, self.applier.installs());
+        status.cluster = Some(self.log.identity().claim()).filter(|it| it.is_bound).map(|it| it.id);
         if let Some(raft) = self.lifecycle.running() {
             status.fill_in(&raft, &self.link, self.rejoin.is_catching_up());
         } else if self.lifecycle.is_joining() {

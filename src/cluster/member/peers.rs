@@ -6,17 +6,19 @@ use std::sync::Arc;
 
 use tokio::time::timeout;
 
+use super::allegiance::{Allegiance, Heed};
 use super::budget::Budget;
 use super::follower::Follower;
 use super::forward::Sighting;
 use super::leader::{Leader, OVERLOADED};
 use super::lifecycle::Lifecycle;
+use crate::cluster::identity::Claim;
 use crate::cluster::link::Link;
 use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::{Command, Replicable};
 use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
-use crate::cluster::wire::{Answer, Call, Counter, Message};
+use crate::cluster::wire::{Answer, Body, Call, Counter, Message};
 use crate::log::Kind;
 use crate::units::{Position, Term};
 
@@ -24,6 +26,7 @@ pub(super) struct Peers<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
     log: LogStore<S>,
     lifecycle: Arc<Lifecycle<S>>,
+    allegiance: Arc<Allegiance<S>>,
     leader: Arc<Leader<S>>,
     follower: Arc<Follower<S>>,
     settings: Settings,
@@ -34,10 +37,12 @@ pub(super) struct Peers<S: Replicable> {
 }
 
 impl<S: Replicable> Peers<S> {
+    #[expect(clippy::too_many_arguments, reason = "it joins the other parts together")]
     pub fn new(
         link: &Arc<Link<S::Receipt>>,
         log: &LogStore<S>,
         lifecycle: &Arc<Lifecycle<S>>,
+        allegiance: &Arc<Allegiance<S>>,
         leader: &Arc<Leader<S>>,
         follower: &Arc<Follower<S>>,
         clients: &Budget,
@@ -47,6 +52,7 @@ impl<S: Replicable> Peers<S> {
             link: link.clone(),
             log: log.clone(),
             lifecycle: lifecycle.clone(),
+            allegiance: allegiance.clone(),
             leader: leader.clone(),
             follower: follower.clone(),
             settings,
@@ -61,20 +67,29 @@ impl<S: Replicable> Peers<S> {
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
-        match message {
-            Message::Answer { id, answer } => {
+        match message.body {
+            Body::Answer { id, answer } => {
                 answer.check(self.link.cluster_size())?;
                 self.link.deliver(from, id, answer);
             }
-            Message::Call { id, call } => {
+            Body::Call { id, call } => {
                 call.check(from, S::accepts)?;
-                self.start_serving(from, id, call, size_bytes);
+                self.start_serving(from, message.sender.cluster, id, call, size_bytes);
             }
+            // Its reason has passed, or the gate would have stopped it.
+            Body::Refusal => {}
         }
         Ok(())
     }
 
-    fn start_serving(self: &Arc<Self>, from: MemberId, id: u64, call: Call, size_bytes: usize) {
+    fn start_serving(
+        self: &Arc<Self>,
+        from: MemberId,
+        claim: Claim,
+        id: u64,
+        call: Call,
+        size_bytes: usize,
+    ) {
         let is_for_a_client = matches!(call, Call::Forward { .. } | Call::ReadIndex);
         let budget = if is_for_a_client { &self.clients } else { &self.calls };
         let permit = budget.admit(size_bytes);
@@ -84,7 +99,7 @@ impl<S: Replicable> Peers<S> {
         }
         let this = self.clone();
         self.lifecycle.spawn(async move {
-            if let Some(answer) = this.serve(from, id, call, permit.is_some()).await {
+            if let Some(answer) = this.serve(from, claim, id, call, permit.is_some()).await {
                 this.link.answer(from, id, answer);
             }
             drop(permit);
@@ -94,6 +109,7 @@ impl<S: Replicable> Peers<S> {
     async fn serve(
         &self,
         from: MemberId,
+        claim: Claim,
         id: u64,
         call: Call,
         is_admitted: bool,
@@ -105,6 +121,11 @@ impl<S: Replicable> Peers<S> {
             return Some(Answer::Standing { term: Counter(standing.term.0), last });
         }
         let raft = timeout(self.settings.round_trip(), self.lifecycle.raft()).await.ok()?.ok()?;
+        match self.allegiance.heed(&raft, &call, claim).await {
+            Heed::Serve => {}
+            Heed::Ignore => return None,
+            Heed::Answer(answer) => return Some(answer),
+        }
         match call {
             Call::Canvass => None,
             Call::Append(append) => self.follower.append(&raft, from, append).await,

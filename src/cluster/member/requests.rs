@@ -152,7 +152,10 @@ impl<S: Replicable> Requests<S> {
             }
             sleep(self.settings.election_timeout / 100).await;
         }
-        Err(ClusterError::Unavailable(NO_LEADER.to_owned()))
+        Err(ClusterError::Unavailable(match self.link.gate().standing_refusal() {
+            Some(refusal) => format!("there is no leader, and this member has {refusal}"),
+            None => NO_LEADER.to_owned(),
+        }))
     }
 
     /// A write that is sent to a dead leader has an unknown outcome. One that is held back has not.

@@ -8,12 +8,15 @@ use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 
 use crate::cluster::applier::Raft;
+use crate::cluster::identity::ClusterId;
 use crate::cluster::link::Link;
 use crate::cluster::machine::Replicable;
 use crate::cluster::types::offset_after;
 use crate::units::{Offset, Term};
 
 pub(crate) struct Status {
+    /// `None` until it is bound.
+    pub cluster: Option<ClusterId>,
     pub role: Role,
     pub leader: Option<String>,
     pub term: Term,
@@ -34,7 +37,14 @@ impl Status {
     /// Of a member that runs no Raft.
     pub(super) fn idle(term: Term, snapshots_installed: u64) -> Self {
         let followers = BTreeMap::new();
-        Self { role: Role::Withdrawn, leader: None, term, snapshots_installed, followers }
+        Self {
+            cluster: None,
+            role: Role::Withdrawn,
+            leader: None,
+            term,
+            snapshots_installed,
+            followers,
+        }
     }
 
     /// Adds what Raft knows.

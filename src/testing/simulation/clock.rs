@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
+use super::journal;
 use crate::cluster::DiskWorkers;
 
 /// Runs `scenario` on virtual time.
 pub(super) fn simulate<T>(seed: u64, scenario: impl Future<Output = T>) -> T {
     let _named = NamesSeedOnPanic(seed);
+    journal::start();
     let mut builder = tokio::runtime::Builder::new_current_thread();
     #[cfg(tokio_unstable)]
     builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&seed.to_le_bytes()));

@@ -72,8 +72,13 @@ impl Cluster {
     }
 
     pub fn start(&mut self, index: usize) -> Result<()> {
+        self.start_among(index, self.disks.len())
+    }
+
+    /// Starts a member that is told of the first `size` names only.
+    pub fn start_among(&mut self, index: usize, size: usize) -> Result<()> {
         let mut options = self.options.clone();
-        let members = self.members().map(|member| format!("n{member}")).collect();
+        let members = (0..size).map(|member| format!("n{member}")).collect();
         options.log.owner = Owner { node: format!("n{index}"), members };
         let engine = clustered::open(self.disks[index].dir(), options)?;
         self.engines[index] = Some(engine.clone());

@@ -7,6 +7,8 @@ mod checks;
 mod clock;
 mod cluster;
 mod history;
+mod identities;
+mod journal;
 mod ledger;
 mod network;
 mod other_machine;

@@ -70,8 +70,7 @@ impl Transport<usize> for Direct {
     fn send(&self, to: &str, message: &Outgoing<'_, usize>) {
         let Some(member) = self.members.lock().get(to).cloned() else { return };
         let bytes = serde_json::to_vec(message).unwrap();
-        let from = member.peer_named(self.from).unwrap();
-        member.receive(from, serde_json::from_slice(&bytes).unwrap(), bytes.len()).unwrap();
+        member.receive(self.from, serde_json::from_slice(&bytes).unwrap(), bytes.len()).unwrap();
     }
 }
 

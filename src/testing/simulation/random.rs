@@ -248,13 +248,14 @@ fn a_seed_gives_the_same_run_each_time() {
 
 #[test]
 fn the_checks_catch_reads_that_skip_the_leaders_index() {
-    let mut caught = (0..10).filter_map(|seed| {
+    let mut caught = (0..40).filter_map(|seed| {
         simulate(seed, async {
             let cluster = cluster_for(seed);
             cluster.network.set_weather(STORMY);
             cluster.network.tap(|_, _, line| {
-                if let Some((before, _)) = line.split_once(r#"{"read_index":"#) {
-                    *line = format!(r#"{before}{{"read_index":0}}}}}}}}}}"#);
+                if let Some((before, after)) = line.split_once(r#"{"read_index":"#) {
+                    let rest = after.trim_start_matches(|digit: char| digit.is_ascii_digit());
+                    *line = format!(r#"{before}{{"read_index":0{rest}"#);
                 }
                 true
             });

@@ -329,7 +329,9 @@ fn malformed_and_forged_peer_messages_change_nothing() {
             );
             json!({"call": {"id": 1, "call": {"append": {"vote": vote, "pipelined": false, "entries": entries}}}})
         };
-        let send = |src: String, rpc| {
+        let sender = cluster.credentials_of(leader).await;
+        let send = |src: String, body| {
+            let rpc = json!({"sender": sender, "body": body});
             let message = json!({"src": src, "dest": format!("n{follower}"), "body": {"type": "raft", "rpc": rpc}});
             cluster.network.deliver(follower, &message.to_string());
         };

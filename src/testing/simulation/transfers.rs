@@ -29,7 +29,7 @@ impl Cluster {
     }
 
     /// Counts the lines to `member` that hold `text`.
-    fn count_lines(&self, member: usize, text: &'static str) -> impl Fn() -> usize + use<> {
+    pub fn count_lines(&self, member: usize, text: &'static str) -> impl Fn() -> usize + use<> {
         let count = Arc::new(AtomicUsize::new(0));
         let counted = count.clone();
         self.network.tap(move |_, to, line| {

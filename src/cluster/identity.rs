@@ -1,0 +1,111 @@
+//! Which cluster a member belongs to, so that two histories never merge.
+//!
+//! The identity is a random number, and takes no room in the log. It travels with every message.
+//!
+//! 1. A member that wins an election draws one, unless it has both one and a history. It is stored
+//!    with the winning vote, and so before any entry of that term.
+//! 2. A follower stores its leader's before it takes anything from that leader.
+//! 3. So once an entry of a leader's term is committed, every later leader has that leader's
+//!    identity. A member that learns of this *binds* it, and never takes another.
+//!
+//! A leader takes no write until it is bound, and its followers bind before they take one. So a
+//! member that can still change its identity holds nothing but Raft's empty entries, which it drops
+//! when it does. The exception is a cluster of format version 1, which had entries first.
+
+use std::fmt;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::log::format::metadata::Seat;
+
+/// Rises whenever members of two releases would misunderstand each other's messages or entries.
+pub(super) const PROTOCOL_VERSION: u32 = 2;
+
+/// Zero stands for none. It travels as text, as a transport may read every number as a float.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub(crate) struct ClusterId(pub u128);
+
+impl fmt::Display for ClusterId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:032x}", self.0)
+    }
+}
+
+impl From<ClusterId> for String {
+    fn from(id: ClusterId) -> Self {
+        id.to_string()
+    }
+}
+
+impl TryFrom<String> for ClusterId {
+    type Error = std::num::ParseIntError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        u128::from_str_radix(&text, 16).map(Self)
+    }
+}
+
+/// The identity that a member has stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Claim {
+    pub id: ClusterId,
+    pub is_bound: bool,
+}
+
+impl Claim {
+    pub fn store_in(self, seat: &mut Option<Seat>) {
+        if let Some(seat) = seat {
+            (seat.cluster, seat.is_bound) = (self.id.0, self.is_bound);
+        }
+    }
+}
+
+/// A copy of this member's stored claim, which can be read without waiting for the disk.
+pub(crate) struct Identity {
+    claim: watch::Sender<Claim>,
+    /// What this process calls a cluster that it founds.
+    drawn: ClusterId,
+}
+
+impl Identity {
+    pub fn new(seat: Option<Seat>, seed: u64) -> Self {
+        let seat = seat.unwrap_or_default();
+        let claim = Claim { id: ClusterId(seat.cluster), is_bound: seat.is_bound };
+        let half = |which: u8| {
+            let mut hasher = DefaultHasher::new();
+            (seed, which).hash(&mut hasher);
+            u128::from(hasher.finish())
+        };
+        Self { claim: watch::Sender::new(claim), drawn: ClusterId(half(0) << 64 | half(1) | 1) }
+    }
+
+    pub fn claim(&self) -> Claim {
+        *self.claim.borrow()
+    }
+
+    /// The claim under which this member leads.
+    ///
+    /// An identity that came without any entry may be that of a cluster that went on without this
+    /// member. A history that starts afresh must not pass for that one.
+    pub(super) fn claim_as_leader(&self, has_history: bool) -> Claim {
+        let claim = self.claim();
+        let keeps_its_own = claim.is_bound || (has_history && claim.id != ClusterId::default());
+        if keeps_its_own { claim } else { Claim { id: self.drawn, is_bound: false } }
+    }
+
+    /// Call it once `claim` is durable.
+    pub(super) fn publish(&self, claim: Claim) {
+        let before = self.claim.send_replace(claim);
+        if claim.is_bound && !before.is_bound {
+            tracing::info!("this member belongs to the cluster {}", claim.id);
+        }
+    }
+
+    /// Returns once the identity is bound.
+    pub(super) async fn bound(&self) {
+        let _ = self.claim.subscribe().wait_for(|claim| claim.is_bound).await;
+    }
+}
