@@ -8,8 +8,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::file::{File, damaged, failed};
-use super::os::OsDisk;
 use super::traits::{Access, Disk, Limits, Lock};
+#[cfg(unix)]
+use super::unix::OsDisk;
+#[cfg(windows)]
+use super::windows::OsDisk;
 use crate::error::{Error, Result};
 use crate::units::{Offset, Position};
 

@@ -10,10 +10,11 @@
 
 mod dir;
 mod file;
-#[cfg_attr(unix, path = "unix/mod.rs")]
-#[cfg_attr(windows, path = "windows.rs")]
-mod os;
 mod traits;
+#[cfg(unix)]
+mod unix;
+#[cfg(windows)]
+mod windows;
 
 pub(crate) use dir::Dir;
 pub(crate) use file::File;

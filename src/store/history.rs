@@ -29,7 +29,7 @@ pub(crate) fn find_snapshots(dir: &Dir, names: &[String], survey: &Survey) -> Re
         match snapshots.discover(offset) {
             // A snapshot is written only once the entries below it are durable, so it is a witness.
             Ok(_) if offset > end => {
-                let newest = *survey.view.catalog.read().newest();
+                let newest = survey.view.newest();
                 let problem =
                     format!("the log ends here, but a snapshot shows that it reached {offset}");
                 return Err(dir.damaged(&newest.header.name(), newest.size, Some(end), problem));

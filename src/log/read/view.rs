@@ -53,9 +53,9 @@ impl Catalog {
 }
 
 pub(crate) struct View {
-    pub dir: Dir,
-    pub catalog: RwLock<Catalog>,
-    pub handles: Handles,
+    pub(in crate::log) dir: Dir,
+    pub(in crate::log) catalog: RwLock<Catalog>,
+    pub(in crate::log) handles: Handles,
     /// The one sealed index that is in memory: just sealed, or rebuilt, and not yet in its file.
     unsaved: Mutex<Option<Arc<Index>>>,
     may_write: bool,
@@ -139,6 +139,10 @@ impl View {
 
     pub fn start(&self) -> Boundary {
         self.catalog.read().start
+    }
+
+    pub fn newest(&self) -> Segment {
+        *self.catalog.read().newest()
     }
 
     /// Reads one entry, and checks it.

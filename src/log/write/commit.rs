@@ -85,7 +85,7 @@ type Locked<'a> = MutexGuard<'a, State>;
 impl Committer {
     pub fn new(writer: Writer, options: Options) -> Self {
         let (view, progress) = (writer.view().clone(), writer.progress());
-        let newest = *view.catalog.read().newest();
+        let newest = view.newest();
         // A marker may follow the last batch.
         let largest_segment_bytes =
             view.dir.limits().file_bytes.saturating_sub(BATCH_HEADER_BYTES as u64);
@@ -296,8 +296,7 @@ impl Committer {
         // The lock has been held since the flush gave the writer back, so it is still free.
         let result = flushed.and_then(|()| take_writer(state)).and_then(|mut writer| {
             let result = MutexGuard::unlocked(state, || work(&mut writer));
-            let (newest, limit_bytes) =
-                (*self.view.catalog.read().newest(), state.queue.segment_limit_bytes());
+            let (newest, limit_bytes) = (self.view.newest(), state.queue.segment_limit_bytes());
             state.queue = Queue::new(writer.progress().written, &newest, limit_bytes);
             self.give_back(state, writer, result)
         });

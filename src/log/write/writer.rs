@@ -59,7 +59,7 @@ pub(in crate::log) struct Writer {
 impl Writer {
     /// `file` is the view's newest segment, durable up to `end` and holding nothing after it.
     pub fn new(view: Arc<View>, metadata: MetadataFiles, file: File, end: Boundary) -> Self {
-        let segment = *view.catalog.read().newest();
+        let segment = view.newest();
         let confirmed = metadata.current().confirmed;
         let spare = Arc::new(Spare::new(view.dir.clone()));
         Self {
