@@ -93,6 +93,19 @@ pub enum Error {
         offset: Offset,
     },
 
+    /// The log was cut off below where a [`Follower`](crate::Follower) stood, so entries that it has
+    /// given may be gone or replaced.
+    #[error("the log was truncated; the entries from offset {offset} on may have been replaced")]
+    #[non_exhaustive]
+    Truncated {
+        /// The entries below this offset are as they were.
+        offset: Offset,
+    },
+
+    /// A [`Follower`](crate::Follower) has given every entry of a log that is closed, or has failed.
+    #[error("the log is closed or has failed, so no more entries will come")]
+    Closed,
+
     /// An entry, a batch or a snapshot item is over its limit. Nothing was written.
     #[error("{what} of {size_bytes} bytes is over the limit of {limit_bytes}")]
     #[non_exhaustive]

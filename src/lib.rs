@@ -4,13 +4,12 @@
 //!   truncation at both ends.
 //! - [`Store`] joins a log to your [`StateMachine`]: snapshots, compaction, and recovery from a
 //!   snapshot plus the entries after it.
+//! - Both can be [awaited](Log::append_async) on any executor, and have a [`Follower`] for their tail.
+//!   A [`ReadOnlyLog`] follows from another process.
 //! - [`verify`] checks every byte of either, also while it is in use.
 //!
 //! The default feature, `node`, builds the `walnode` binary. With `default-features = false` the
 //! crate is this library alone, with no JSON, command-line, async or Raft crate under it.
-
-// Without the node, the parts of the engine that only it calls are unused.
-#![cfg_attr(not(feature = "node"), allow(dead_code))]
 
 // The layers, lowest first. Each uses only those above it in this list.
 mod units;
@@ -20,6 +19,8 @@ mod error;
 mod codec;
 
 mod worker;
+
+mod errands;
 
 mod disk;
 
@@ -54,12 +55,12 @@ pub use testing::fuzzing;
 
 pub use audit::verify;
 pub use error::{Damage, Error, Result};
-pub use log::{Entries, Entry, Log, Options, SyncMode};
+pub use log::{Entries, Entry, Follower, Log, Options, ReadOnlyLog, Stats, SyncMode};
 pub use snapshot::{
     AnyPolicy, Backlog, CountPolicy, SizePolicy, SnapshotPolicy, SnapshotReader, SnapshotWriter,
     TimePolicy,
 };
-pub use store::{StateMachine, Store, StoreOptions};
+pub use store::{Pending, StateMachine, Store, StoreOptions};
 pub use units::Offset;
 
 /// For `main.rs` alone. Not part of the library's API.

@@ -5,9 +5,9 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. Each may use only those before it.
-const LAYERS: [&str; 15] = [
-    "units", "error", "codec", "worker", "disk", "log", "snapshot", "store", "audit", "cluster",
-    "state", "protocol", "node", "cli", "testing",
+const LAYERS: [&str; 16] = [
+    "units", "error", "codec", "worker", "errands", "disk", "log", "snapshot", "store", "audit",
+    "cluster", "state", "protocol", "node", "cli", "testing",
 ];
 
 /// Pairs that the order would allow, and the design does not.

@@ -67,7 +67,7 @@ fn rehearse(dir: &Dir, inventory: &Inventory) -> Result<(Forecast, Vec<DamagedPl
     let is_a_bare_log = start > Offset(0) && !survey.metadata.has_base && !inventory.needs_base();
     if !is_a_bare_log {
         let snapshots = history::find_snapshots(dir, &names, &survey)?;
-        let from = history::recover::<Nothing>(&snapshots, &survey)?.1.from;
+        let from = history::recover::<Nothing>(&snapshots, &survey, &|_| {})?.1.from;
         forecast.snapshot = (from > Offset(0)).then(|| SNAPSHOT.name(from));
         forecast.replays = Span::of(&(from..survey.end.offset));
         for offset in SNAPSHOT.among(&names) {

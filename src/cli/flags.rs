@@ -59,6 +59,10 @@ pub(super) struct Flags {
     #[arg(long, value_name = "SIZE", value_parser = size::<0, { u64::MAX }>, help_heading = "Retention")]
     retain_bytes: Option<u64>,
 
+    /// Delete entries that are older than this. With several limits, the one that keeps more decides [default: off]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Retention")]
+    retain_age: Option<Duration>,
+
     /// How long a follower hears nothing from its leader before it stands for election. Round trips must take under 30% of this
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = election_timeout, help_heading = "Cluster")]
     election_timeout: Duration,
@@ -93,6 +97,7 @@ impl From<Flags> for Config {
             StoreOptions::default().log(log).snapshot_policy(policy).keep_snapshots(keep_snapshots);
         (store.retention.entries, store.retention.bytes) =
             (flags.retain_entries, flags.retain_bytes);
+        store.retention.age = flags.retain_age;
         let cluster = Settings {
             election_timeout: flags.election_timeout,
             snapshot_chunk_bytes: flags.snapshot_chunk_bytes,

@@ -147,12 +147,14 @@ impl Dir {
     }
 
     /// Opens the directory `name` inside this one, creating it if need be.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn subdirectory(&self, name: &str) -> Result<Self> {
         let path = self.path.join(name);
         let disk = self.disk.subdirectory(name).map_err(failed("create", &path))?;
         Ok(Self::on(disk, &path))
     }
 
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn remove_subdirectory(&self, name: &str) -> Result<()> {
         self.disk.remove_subdirectory(name).map_err(failed("remove", &self.path.join(name)))
     }

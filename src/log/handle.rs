@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, ReentrantMutex};
 
+use super::follower::Follower;
 use super::format::record::{Kind, plain};
 use super::options::Options;
 use super::read::cursor::Entries;
@@ -16,6 +18,7 @@ use super::write::room::{Demand, Room};
 use super::write::spare::Spare;
 use super::write::writer::Writer;
 use crate::disk::Lock;
+use crate::errands::Errands;
 use crate::error::{Error, Result};
 use crate::units::{Offset, Term};
 
@@ -47,7 +50,9 @@ use crate::units::{Offset, Term};
 pub struct Log {
     pub(super) view: Arc<View>,
     pub(super) committer: Arc<Committer>,
-    pub(super) room: Room,
+    pub(super) room: Arc<Room>,
+    pub(super) errands: Errands,
+    pub(super) recovery_time: Duration,
     pub(super) spare: Arc<Spare>,
     pub(super) indexer: Arc<Indexer>,
     /// Lets one truncation run at a time.
@@ -147,6 +152,11 @@ impl Log {
         Entries::up_to_commit(self.view.clone(), from)
     }
 
+    /// The entries from `from` on, and then each new one as it is committed.
+    pub fn follow(&self, from: Offset) -> Follower {
+        Follower::new(self.view.clone(), from, None)
+    }
+
     /// The offset of the oldest entry; for an empty log, the same as the next offset.
     pub fn first_offset(&self) -> Offset {
         self.view.start().offset
@@ -168,16 +178,25 @@ impl Log {
         self.shut_down()
     }
 
-    pub(super) fn start(writer: Writer, options: Options, lock: Lock) -> Self {
-        let view = writer.view().clone();
+    pub(super) fn start(
+        writer: Writer,
+        options: Options,
+        lock: Lock,
+        recovery_time: Duration,
+    ) -> Self {
+        let (view, spare, indexer) =
+            (writer.view().clone(), writer.spare().clone(), writer.indexer().clone());
+        let committer = Arc::new(Committer::new(writer, options));
         let log = Self {
-            room: Room::new(view.dir.clone()),
-            spare: writer.spare().clone(),
-            indexer: writer.indexer().clone(),
-            committer: Arc::new(Committer::new(writer, options)),
+            room: Arc::new(Room::new(view.dir.clone(), committer.clone())),
+            errands: Errands::new(committer.options().threads),
             reshaping: ReentrantMutex::new(()),
             lock: Mutex::new(Some(lock)),
             view,
+            committer,
+            spare,
+            indexer,
+            recovery_time,
         };
         if log.committer.options().threads {
             log.spare.work_in_background();
@@ -201,6 +220,7 @@ impl Log {
     pub(crate) fn shut_down(&self) -> Result<()> {
         // A fork has none of our threads, and a lock that one of them held stays held for ever.
         self.expect_own_process()?;
+        self.errands.finish();
         let _reshaping = self.reshaping.lock();
         let Some(_lock) = self.lock.lock().take() else { return Ok(()) };
         let closed = self.committer.close();
@@ -227,10 +247,7 @@ impl Log {
             if let Some(offsets) = queued {
                 return Ok(offsets);
             }
-            self.committer.clear_the_way().map_err(Error::into_refusal)?;
-            if !self.room.grant(&self.committer, Demand::of(plain(payloads)), 0)? {
-                return Err(self.room.refusal(&self.committer));
-            }
+            self.room.make_or_refuse(Demand::of(plain(payloads)))?;
         }
     }
 }

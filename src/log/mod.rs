@@ -7,19 +7,26 @@
 
 mod handle;
 
+mod awaiting;
+mod follower;
 pub(crate) mod format;
 pub(crate) mod open;
 mod options;
 mod pipeline;
 pub(crate) mod read;
+mod read_only;
+mod stats;
 mod status;
 mod truncate;
 pub(crate) mod write;
 
+pub use follower::Follower;
 pub use format::record::Entry;
 pub(crate) use format::record::{Kind, plain};
 pub use handle::Log;
 pub use options::{Options, SyncMode};
 pub use read::cursor::Entries;
+pub use read_only::ReadOnlyLog;
+pub use stats::Stats;
 pub(crate) use truncate::Reclaim;
 pub(crate) use write::room::Demand;

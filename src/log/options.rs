@@ -74,6 +74,10 @@ impl Options {
         Self { max_entry_bytes: max_entry_bytes.min(MAX_ENTRY_BYTES), ..self }
     }
 
+    pub(crate) fn syncs_late(&self) -> bool {
+        self.sync != SyncMode::Always
+    }
+
     pub(crate) fn is_library_store(&self) -> bool {
         self.has_state && self.owner.is_library()
     }

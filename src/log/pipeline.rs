@@ -7,6 +7,7 @@ use super::format::record::Kind;
 use super::handle::Log;
 use super::write::commit::{Admission, Goal};
 use super::write::room::Demand;
+use crate::errands::Errands;
 use crate::error::{Error, Result};
 use crate::units::{Offset, Term};
 
@@ -23,16 +24,16 @@ impl Log {
     /// Does the waiting that `demand` calls for. False if the disk cannot take it, and still leave
     /// `reserve_bytes` for a snapshot.
     pub(crate) fn make_room(&self, demand: Demand, reserve_bytes: u64) -> Result<bool> {
-        self.committer.clear_the_way().map_err(Error::into_refusal)?;
-        self.room.grant(&self.committer, demand, reserve_bytes)
+        self.room.make(demand, reserve_bytes)
     }
 
-    /// The error for entries that no room could be made for.
-    pub(crate) fn no_room(&self) -> Error {
-        self.room.refusal(&self.committer)
+    /// The error for entries that no room could be made for. It is logged only if it `is_final`.
+    pub(crate) fn no_room(&self, is_final: bool) -> Error {
+        self.room.refusal(is_final)
     }
 
     /// Gives offsets to a leader's `entries`, however little room that leaves.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn enqueue<'a>(
         &self,
         term: Term,
@@ -47,6 +48,7 @@ impl Log {
     }
 
     /// Whether [`Self::enqueue`] would return without waiting.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn has_room(&self) -> bool {
         self.committer.status().takes_entries
     }
@@ -54,6 +56,11 @@ impl Log {
     /// Does the waiting that [`Self::enqueue`] would do.
     pub(crate) fn write_queue(&self) -> Result<()> {
         self.committer.clear_the_way()
+    }
+
+    /// Runs blocking work for callers who cannot wait. Closing the log finishes it first.
+    pub(crate) fn errands(&self) -> &Errands {
+        &self.errands
     }
 
     /// Commits the entries below `end`.
@@ -76,6 +83,7 @@ impl Log {
         self.committer.roll()
     }
 
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn set_max_segment_bytes(&self, max_segment_bytes: u64) {
         self.committer.set_max_segment_bytes(max_segment_bytes);
     }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::format::metadata::Metadata;
 use super::format::segment::Segment;
+use super::format::timeline::Timeline;
 use super::handle::Log;
 use super::read::cursor::Entries;
 use super::read::view::View;
-use super::write::stats::Stats;
 use crate::disk::Dir;
 use crate::error::Result;
 use crate::units::{Boundary, Offset};
@@ -57,6 +57,7 @@ impl Log {
         &self.view.dir
     }
 
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn segments(&self) -> Vec<Segment> {
         self.view.catalog.read().segments.iter().copied().collect()
     }
@@ -66,11 +67,13 @@ impl Log {
         *self.view.catalog.read().segment_for(offset)
     }
 
-    pub(crate) fn stats(&self) -> Stats {
-        self.committer.stats()
+    /// When the entries were appended, as far as the metadata has heard of them.
+    pub(crate) fn timeline(&self) -> Timeline {
+        self.committer.timeline()
     }
 
     /// Whether a write has failed, and has not yet gone through.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn is_stalled(&self) -> bool {
         self.committer.status().is_stalled
     }
@@ -85,6 +88,7 @@ impl Log {
     }
 
     /// Durably changes what a member keeps in the metadata: its vote, its seat and its rejoining mark.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn update_metadata(&self, change: impl FnOnce(&mut Metadata)) -> Result<()> {
         self.committer.with_writer(|writer| writer.update(change))
     }

@@ -6,6 +6,7 @@ use super::handle::Log;
 use super::read::cursor::Entries;
 use super::read::view::Located;
 use super::write::draft::Draft;
+use crate::codec::MAX_COUNTER;
 use crate::disk::Access;
 use crate::error::{Error, Quoted, Result};
 use crate::units::{Boundary, Offset, Position};
@@ -90,7 +91,39 @@ impl Log {
         self.cut(start, false, header)
     }
 
+    /// Removes every entry, and has the next append get `offset`. This is what a Raft follower does
+    /// when it takes a snapshot from its leader.
+    ///
+    /// `offset` may lie past the end, or within the log. Once this returns the entries stay gone; a
+    /// crash before that leaves all of them or none.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Compacted`] if `offset` is below the first, since the start of a log never moves back.
+    /// [`Error::Refused`] if it is above 2^61, and as for [`truncate_before`](Self::truncate_before).
+    pub fn restart_at(&self, offset: Offset) -> Result<()> {
+        self.expect_own_process()?;
+        let _reshaping = self.reshaping.lock();
+        let first_offset = self.first_offset();
+        if offset < first_offset {
+            return Err(Error::Compacted { offset, first_offset });
+        }
+        if offset.0 > MAX_COUNTER / 2 {
+            return Err(Error::Refused {
+                cause: format!("offset {offset} leaves too few to go on with"),
+            });
+        }
+        self.expect_no_state()?;
+        let start = Boundary { offset, ..self.end() };
+        self.cut(
+            start,
+            false,
+            SegmentHeader { log_id: self.id(), start, ..SegmentHeader::default() },
+        )
+    }
+
     /// Discards all entries, and continues from a snapshot at `start`, not below the first offset.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn reset(&self, start: Boundary) -> Result<()> {
         let _reshaping = self.reshaping.lock();
         assert!(start.offset >= self.first_offset(), "the start of a log never moves back");

@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::benchmark;
-use crate::disk::Access;
 use crate::error::Result;
 use crate::log::format::segment::Segment;
 use crate::log::{Entry, Kind, Log};
@@ -133,28 +132,19 @@ fn segment_info(log: &Log) -> Reply {
 }
 
 fn stats(engine: &Engine<impl StateMachine>, cluster: Option<ClusterStats>) -> Result<Stats> {
-    let (counters, dir) = (engine.log().stats(), engine.log().dir());
-    let mut times = Vec::from(counters.sync_times);
-    times.sort_unstable();
-    let microseconds = |time: &Duration| time.as_micros() as u64;
-    let percentile = |percent: usize| {
-        times.get(times.len().saturating_sub(1) * percent / 100).map_or(0, microseconds)
-    };
-    // A file may go away between the listing and the look.
-    let size = |name: &String| {
-        dir.open(name, Access::Read).and_then(|file| file.used_bytes()).unwrap_or(0)
-    };
+    let stats = engine.stats()?;
+    let microseconds = |time: Duration| time.as_micros() as u64;
     Ok(Stats {
-        appends: counters.appends,
-        syncs: counters.syncs,
-        sync_p50_us: percentile(50),
-        sync_p99_us: percentile(99),
-        sync_max_us: percentile(100),
-        disk_bytes: dir.list()?.iter().map(size).sum(),
-        segments: engine.log().segments().len() as u64,
-        snapshots: engine.snapshots().len() as u64,
-        snapshots_taken: engine.snapshots_taken(),
-        recovery_us: microseconds(&engine.recovery_time()),
+        appends: stats.appends,
+        syncs: stats.syncs,
+        sync_p50_us: microseconds(stats.sync_p50),
+        sync_p99_us: microseconds(stats.sync_p99),
+        sync_max_us: microseconds(stats.sync_max),
+        disk_bytes: stats.disk_bytes,
+        segments: stats.segments,
+        snapshots: stats.snapshots,
+        snapshots_taken: stats.snapshots_taken,
+        recovery_us: microseconds(stats.recovery_time),
         diagnostics_dropped: DIAGNOSTICS_DROPPED.load(Ordering::Relaxed),
         cluster,
     })

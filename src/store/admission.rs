@@ -16,6 +16,7 @@ use crate::units::Offset;
 
 impl<S: StateMachine> Engine<S> {
     /// Gives offsets to a client's `entries`. The caller commits and applies them.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn admit<'a>(
         &self,
         entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,
@@ -48,7 +49,11 @@ impl<S: StateMachine> Engine<S> {
             }
             self.measure_state();
         }
-        if fits()? { Ok(()) } else { Err(self.log().no_room()) }
+        if fits()? {
+            return Ok(());
+        }
+        // What the entries that are not yet applied add to the state is only a guess.
+        Err(self.log().no_room(self.applied() == self.log().end()))
     }
 
     fn snapshot_estimate_bytes(&self, demand: Demand) -> u64 {
@@ -70,20 +75,5 @@ impl<S: StateMachine> Engine<S> {
         // Room would not help a state that cannot be written. A real snapshot reports the failure.
         let size_bytes = measured.unwrap_or(known.size_bytes);
         self.note_state_size(SnapshotInfo { at: machine.applied, size_bytes });
-    }
-
-    /// The highest offset at which retention may cut, whether or not a snapshot stands there.
-    fn deepest_retention_cut(&self) -> Result<Offset> {
-        let end = self.applied();
-        let (mut allowed, mut too_high) = (self.log().first_offset(), end.offset + 1);
-        while too_high - allowed > 1 {
-            let middle = allowed + (too_high - allowed) / 2;
-            if self.options().retention.allows(self.log().boundary(middle)?, end) {
-                allowed = middle;
-            } else {
-                too_high = middle;
-            }
-        }
-        Ok(allowed)
     }
 }

@@ -8,28 +8,64 @@ use std::cell::RefCell;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex};
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::machine::Machine;
+use super::machine::{Machine, StateMachine};
 use crate::error::{Error, Result};
 use crate::units::Boundary;
 
 thread_local! {
-    /// The addresses of the cells that this thread holds.
-    static HELD: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
+    /// The cells that this thread holds.
+    static HELD: RefCell<Vec<Hold>> = const { RefCell::new(Vec::new()) };
 }
 
 pub(super) struct StateCell<S> {
-    machine: Mutex<Machine<S>>,
+    holder: RwLock<Box<dyn Holder<S>>>,
     /// A copy, for those who must not wait for the state.
     applied: Mutex<Boundary>,
     is_poisoned: AtomicBool,
 }
 
-impl<S> StateCell<S> {
+/// A state need not be `Sync`, and then no two threads may look at it at once. So it starts out in a
+/// `Mutex`, which can be shared whatever it holds, and which is never locked. It comes out of that when
+/// a caller who knows that it is `Sync` first asks to [share](StateCell::share) it.
+trait Holder<S>: Send + Sync {
+    fn exclusive(&mut self) -> &mut Machine<S>;
+    fn shared(&self) -> Option<&Machine<S>>;
+}
+
+impl<S: Send> Holder<S> for Mutex<Machine<S>> {
+    fn exclusive(&mut self) -> &mut Machine<S> {
+        self.get_mut()
+    }
+
+    fn shared(&self) -> Option<&Machine<S>> {
+        None
+    }
+}
+
+impl<S: Send + Sync> Holder<S> for Machine<S> {
+    fn exclusive(&mut self) -> &mut Machine<S> {
+        self
+    }
+
+    fn shared(&self) -> Option<&Machine<S>> {
+        Some(self)
+    }
+}
+
+impl<S: StateMachine> StateCell<S> {
     pub fn new(machine: Machine<S>) -> Self {
-        let applied = Mutex::new(machine.applied);
-        Self { machine: Mutex::new(machine), applied, is_poisoned: AtomicBool::new(false) }
+        Self {
+            applied: Mutex::new(machine.applied),
+            holder: RwLock::new(Box::new(Mutex::new(machine))),
+            is_poisoned: AtomicBool::new(false),
+        }
+    }
+
+    pub fn id(&self) -> CellId {
+        CellId(std::ptr::from_ref(self).addr())
     }
 
     pub fn applied(&self) -> Boundary {
@@ -38,27 +74,38 @@ impl<S> StateCell<S> {
 
     /// Whether this thread could have the state, by waiting for it.
     pub fn expect_usable(&self) -> Result<()> {
-        if HELD.try_with(|held| held.borrow().contains(&self.address())) == Ok(true) {
-            return Err(Error::state_machine(
-                "the store was called from inside `apply`, or while the guard from `state` was \
-                 held, and would have waited for itself",
-            ));
-        }
-        if self.is_poisoned.load(Ordering::Acquire) {
-            return Err(Error::state_machine(
-                "it panicked, and may have applied half of an entry; no entry is lost, so open \
-                 the store again",
-            ));
-        }
-        Ok(())
+        self.id().expect_not_held()?;
+        self.expect_not_poisoned()
     }
 
-    pub fn lock(&self) -> Result<Guard<MutexGuard<'_, Machine<S>>>> {
-        self.expect_usable()?;
-        let machine = self.machine.lock();
-        // The thread that we waited for may have panicked.
-        self.expect_usable()?;
-        Ok(Guard { inner: machine, _mark: Mark::new(self.address()) })
+    /// The state, for this thread alone.
+    pub fn lock(&self) -> Result<Guard<MappedRwLockWriteGuard<'_, Machine<S>>>> {
+        self.id().expect_not_held()?;
+        let machine = RwLockWriteGuard::map(self.holder.write(), |holder| holder.exclusive());
+        self.guard(machine, false)
+    }
+
+    /// The state, beside other threads that share it.
+    pub fn share(&self) -> Result<Guard<MappedRwLockReadGuard<'_, Machine<S>>>>
+    where
+        S: Sync,
+    {
+        let mut holder = if (Hold { cell: self.id(), is_shared: true }).exists() {
+            // A writer that is waiting waits for this very thread, and so cannot go first.
+            self.holder.read_recursive()
+        } else {
+            self.id().expect_not_held()?;
+            self.holder.read()
+        };
+        if holder.shared().is_none() {
+            drop(holder);
+            let mut exclusive = self.holder.write();
+            *exclusive = Box::new(std::mem::take(exclusive.exclusive()));
+            holder = RwLockWriteGuard::downgrade(exclusive);
+        }
+        let machine =
+            RwLockReadGuard::map(holder, |it| it.shared().expect("it is shared for good"));
+        self.guard(machine, true)
     }
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Machine<S>) -> T) -> Result<T> {
@@ -70,15 +117,57 @@ impl<S> StateCell<S> {
         Ok(result)
     }
 
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self).addr()
+    fn guard<G>(&self, inner: G, is_shared: bool) -> Result<Guard<G>> {
+        self.expect_not_poisoned()?;
+        let hold = Hold { cell: self.id(), is_shared };
+        // The list is gone in a thread that is ending, which then goes unchecked.
+        let _ = HELD.try_with(|held| held.borrow_mut().push(hold));
+        Ok(Guard { inner, hold })
+    }
+
+    fn expect_not_poisoned(&self) -> Result<()> {
+        if self.is_poisoned.load(Ordering::Acquire) {
+            return Err(Error::state_machine(
+                "it panicked, and may have applied half of an entry; no entry is lost, so open \
+                 the store again",
+            ));
+        }
+        Ok(())
     }
 }
 
-/// Holds the state, and lets the cell know which thread does.
+/// Tells one cell from all others that exist.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct CellId(usize);
+
+impl CellId {
+    pub fn expect_not_held(self) -> Result<()> {
+        if HELD.try_with(|held| held.borrow().iter().any(|hold| hold.cell == self)) == Ok(true) {
+            return Err(Error::state_machine(
+                "the store was called from inside `apply`, or while the guard from `state` was \
+                 held, and would have waited for itself",
+            ));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Hold {
+    cell: CellId,
+    is_shared: bool,
+}
+
+impl Hold {
+    fn exists(self) -> bool {
+        HELD.try_with(|held| held.borrow().contains(&self)) == Ok(true)
+    }
+}
+
+/// Holds the state, and keeps that on this thread's list.
 pub(super) struct Guard<G> {
     inner: G,
-    _mark: Mark,
+    hold: Hold,
 }
 
 impl<G: Deref> Deref for Guard<G> {
@@ -89,21 +178,11 @@ impl<G: Deref> Deref for Guard<G> {
     }
 }
 
-/// One item of [`HELD`]. That list is gone in a thread that is ending, which then goes unchecked.
-struct Mark(usize);
-
-impl Mark {
-    fn new(address: usize) -> Self {
-        let _ = HELD.try_with(|held| held.borrow_mut().push(address));
-        Self(address)
-    }
-}
-
-impl Drop for Mark {
+impl<G> Drop for Guard<G> {
     fn drop(&mut self) {
         let _ = HELD.try_with(|held| {
             let mut held = held.borrow_mut();
-            if let Some(index) = held.iter().rposition(|&address| address == self.0) {
+            if let Some(index) = held.iter().rposition(|hold| *hold == self.hold) {
                 held.swap_remove(index);
             }
         });

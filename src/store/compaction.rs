@@ -11,7 +11,6 @@ use super::history;
 use super::machine::{Machine, StateMachine};
 use crate::error::{Error, Result};
 use crate::log::Reclaim;
-use crate::snapshot::Backlog;
 use crate::snapshot::set::SnapshotInfo;
 use crate::units::{Boundary, Offset};
 
@@ -64,31 +63,6 @@ impl<S: StateMachine> Engine<S> {
         self.log.free_compacted(reclaim).and(cleaned)
     }
 
-    pub fn snapshot_is_due(&self, applied: Boundary) -> bool {
-        let backlog = self.backlog(applied);
-        backlog.entries > 0
-            && (self.options.policy.is_due(&backlog)
-                || self.options.retention.wants_a_snapshot(&backlog))
-    }
-
-    pub fn snapshot_if_due(&self) -> Result<()> {
-        if self.snapshot_is_due(self.applied()) {
-            self.snapshot_at(PRESENT)?;
-            if self.options.retention.is_on() {
-                self.seal_a_large_segment()?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The newest snapshot at which retention may cut, if there is one.
-    pub fn retention_cut(&self, applied: Boundary) -> Option<Offset> {
-        let retention = Some(self.options.retention).filter(|retention| retention.is_on())?;
-        let mut snapshots = self.snapshots().into_iter().map(|snapshot| snapshot.at);
-        let cut = snapshots.rfind(|&at| retention.allows(at, applied))?.offset;
-        (cut > self.log.first_offset()).then_some(cut)
-    }
-
     /// The snapshot at `offset`, or at the present state if that is lower. Made unless it exists.
     pub fn snapshot_at(&self, offset: Offset) -> Result<SnapshotInfo> {
         let _one_at_a_time = self.lock_snapshots();
@@ -109,22 +83,12 @@ impl<S: StateMachine> Engine<S> {
         self.log.sync_to(offset)?;
         let machine = match present {
             Some(machine) => machine,
-            None => history::state_at(&self.snapshots, self.log.view(), offset)?.0,
+            None => history::state_at(&self.snapshots, self.log.view(), offset, &self.set_up)?.0,
         };
         let created = self.write_snapshot(&machine)?;
         self.note_snapshot(created);
         self.clean_snapshots()?;
         Ok(created)
-    }
-
-    pub(super) fn backlog(&self, applied: Boundary) -> Backlog {
-        let newest = self.newest_snapshot().unwrap_or_default();
-        Backlog {
-            entries: applied.offset.0.saturating_sub(newest.at.offset.0),
-            bytes: applied.bytes_before.saturating_sub(newest.at.bytes_before),
-            elapsed: self.time_since_snapshot(),
-            snapshot_bytes: newest.size_bytes,
-        }
     }
 
     fn write_snapshot(&self, machine: &Machine<S>) -> Result<SnapshotInfo> {
@@ -135,7 +99,7 @@ impl<S: StateMachine> Engine<S> {
         }
     }
 
-    fn seal_a_large_segment(&self) -> Result<()> {
+    pub(super) fn seal_a_large_segment(&self) -> Result<()> {
         let size_bytes = self.log.segment_for(self.log.next_offset()).size.0;
         // On a full disk a roll would stall the log, for the sake of a convenience.
         if size_bytes >= SEAL_AT_SNAPSHOT_BYTES
@@ -153,9 +117,10 @@ impl<S: StateMachine> Engine<S> {
         let newest = &above_base[above_base.len().saturating_sub(self.options.keep_snapshots)..];
         // Retention waits for a snapshot to grow old enough, so one must be left to do that.
         let next_cut = above_base.first().filter(|_| self.options.retention.is_on());
-        let next_base = self.lock_snapshots().next_base.get();
+        let protected = self.lock_snapshots();
+        let protected = [protected.next_base.get(), protected.expired.get()];
         self.snapshots.clean(first, |offset| {
-            newest.contains(&offset) || next_cut == Some(&offset) || offset == next_base
+            newest.contains(&offset) || next_cut == Some(&offset) || protected.contains(&offset)
         })
     }
 }

@@ -15,12 +15,15 @@ use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Owner;
 use crate::log::open::recovery::Recovery;
-use crate::log::{Entry, Log};
+use crate::log::{Entry, Log, Stats};
 use crate::snapshot::set::{SnapshotInfo, Snapshots};
 use crate::units::{Boundary, Offset};
 
 /// Past any entry, and so clamped to the present state.
 pub(crate) const PRESENT: Offset = Offset(u64::MAX);
+
+/// Gives a state that was just made or restored whatever else it needs.
+type SetUp<S> = Box<dyn Fn(&mut S) + Send + Sync>;
 
 pub(crate) struct Engine<S> {
     pub(super) log: Log,
@@ -28,7 +31,7 @@ pub(crate) struct Engine<S> {
     pub(super) state: StateCell<S>,
     pub(super) options: StoreOptions,
     replay: Replay,
-    recovery_time: Duration,
+    pub(super) set_up: SetUp<S>,
     /// Lets one snapshot, compaction or install run at a time. Taken before `state`.
     snapshot_lock: ReentrantMutex<Protected>,
     tally: Mutex<Tally>,
@@ -39,6 +42,8 @@ pub(crate) struct Engine<S> {
 pub(super) struct Protected {
     /// The one that is about to become the base.
     pub next_base: Cell<Offset>,
+    /// The one that was taken for entries that have expired.
+    pub expired: Cell<Offset>,
 }
 
 struct Tally {
@@ -46,25 +51,32 @@ struct Tally {
     last_snapshot: Instant,
     /// The newest point at which the size of a snapshot is known.
     state_size: SnapshotInfo,
+    /// The expiry of the entries below this offset has been seen to.
+    expiry_handled: Offset,
 }
 
 impl<S: StateMachine> Engine<S> {
+    pub fn open(dir: Dir, options: StoreOptions) -> Result<Self> {
+        Self::open_with(dir, options, Box::new(|_| {}))
+    }
+
     /// Changes no file until the whole state is rebuilt, so damage leaves them as they are.
-    pub fn open(dir: Dir, mut options: StoreOptions) -> Result<Self> {
-        let started = Instant::now();
+    pub fn open_with(dir: Dir, mut options: StoreOptions, set_up: SetUp<S>) -> Result<Self> {
         options.log.has_state = true;
         let mut recovery = Recovery::begin(dir.clone(), options.log.clone())?;
         let names = dir.list()?;
         let (snapshots, (machine, replay)) = match recovery.survey() {
             Some(survey) => {
                 let snapshots = history::find_snapshots(&dir, &names, survey)?;
-                let (machine, replay) = history::recover(&snapshots, survey)?;
+                let (machine, replay) = history::recover(&snapshots, survey, &set_up)?;
                 expect_own_snapshots(&dir, &survey.metadata.owner, &options.log.owner, replay)?;
                 (Some(snapshots), (machine, replay))
             }
             None => {
                 history::expect_no_snapshots(&dir, &names)?;
-                Default::default()
+                let mut machine = Machine::default();
+                set_up(&mut machine.state);
+                (None, (machine, Replay::default()))
             }
         };
         let newest = snapshots.as_ref().and_then(Snapshots::newest).unwrap_or_default();
@@ -72,14 +84,19 @@ impl<S: StateMachine> Engine<S> {
         let log = recovery.finish()?;
         let snapshots = snapshots.unwrap_or_else(|| Snapshots::new(dir, log.id()));
         snapshots.tidy(log.first_offset())?;
-        let tally = Tally { snapshots_taken: 0, last_snapshot: Instant::now(), state_size: newest };
+        let tally = Tally {
+            snapshots_taken: 0,
+            last_snapshot: Instant::now(),
+            state_size: newest,
+            expiry_handled: Offset(0),
+        };
         Ok(Self {
             log,
             snapshots,
             state: StateCell::new(machine),
             options,
             replay,
-            recovery_time: started.elapsed(),
+            set_up,
             snapshot_lock: ReentrantMutex::default(),
             tally: Mutex::new(tally),
         })
@@ -100,16 +117,15 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// What the recovery at the start did.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn replay(&self) -> Replay {
         self.replay
     }
 
-    pub fn recovery_time(&self) -> Duration {
-        self.recovery_time
-    }
-
-    pub fn snapshots_taken(&self) -> u64 {
-        self.tally.lock().snapshots_taken
+    pub fn stats(&self) -> Result<Stats> {
+        let (snapshots, snapshots_taken) =
+            (self.snapshots().len() as u64, self.tally.lock().snapshots_taken);
+        Ok(Stats { snapshots, snapshots_taken, ..self.log.stats()? })
     }
 
     /// The snapshots that are not known to be damaged, oldest first.
@@ -141,11 +157,13 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// A copy of the state, for work that applying should not wait for. It must be usable.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn frozen(&self) -> Machine<S> {
         self.machine().clone()
     }
 
     /// Applies the next committed entry. The state must be usable.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn apply(&self, entry: Entry<'_>) -> S::Output {
         self.state.change(|machine| machine.apply(entry)).unwrap_or_else(|error| panic!("{error}"))
     }
@@ -184,6 +202,14 @@ impl<S: StateMachine> Engine<S> {
         let mut tally = self.tally.lock();
         tally.snapshots_taken += 1;
         tally.last_snapshot = Instant::now();
+    }
+
+    pub(super) fn expiry_handled(&self) -> Offset {
+        self.tally.lock().expiry_handled
+    }
+
+    pub(super) fn note_expiry_handled(&self, below: Offset) {
+        self.tally.lock().expiry_handled = below;
     }
 
     pub(super) fn known_state_size(&self) -> SnapshotInfo {

@@ -4,15 +4,15 @@ use std::ops::{Deref, Range};
 use std::path::Path;
 use std::sync::Arc;
 
+use super::applier::Applier;
 use super::engine::Engine;
-use super::line::{Line, Ticket};
 use super::machine::{Machine, StateMachine};
 use super::maintenance::Maintenance;
 use super::options::StoreOptions;
 use crate::disk::Dir;
-use crate::error::{Error, Result};
-use crate::log::{Demand, Entries, Entry, Reclaim, plain};
-use crate::units::{Offset, Term};
+use crate::error::Result;
+use crate::log::{Demand, Entries, Follower, Reclaim, Stats, plain};
+use crate::units::Offset;
 
 /// A [`Log`](crate::Log) and the [`StateMachine`] that follows from it.
 ///
@@ -57,9 +57,9 @@ use crate::units::{Offset, Term};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Store<S: StateMachine> {
-    engine: Arc<Engine<S>>,
+    pub(super) engine: Arc<Engine<S>>,
     maintenance: Arc<Maintenance<S>>,
-    line: Line,
+    pub(super) applier: Arc<Applier<S>>,
 }
 
 impl<S: StateMachine> Store<S> {
@@ -71,9 +71,31 @@ impl<S: StateMachine> Store<S> {
     /// # Errors
     ///
     /// Those of [`Log::open`](crate::Log::open) and of [`StateMachine::restore`].
-    /// [`Error::WrongOwner`] for the directory of a node, whose state is another.
+    /// [`Error::WrongOwner`](crate::Error::WrongOwner) for the directory of a node, whose state is another.
     pub fn open(directory: impl AsRef<Path>, options: StoreOptions) -> Result<Self> {
         Self::open_in(Dir::create(directory.as_ref())?, options)
+    }
+
+    /// As [`open`](Self::open), for a state machine that needs more than [`Default`] can give it, such
+    /// as its configuration or a handle.
+    ///
+    /// `set_up` is called on each state that the store makes or restores, before any entry is applied to
+    /// it. That is at the start, and for the second state that a [compaction](Self::compact) or
+    /// retention may build, to which old entries are applied again.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`open`](Self::open).
+    pub fn open_with(
+        directory: impl AsRef<Path>,
+        options: StoreOptions,
+        set_up: impl Fn(&mut S) + Send + Sync + 'static,
+    ) -> Result<Self> {
+        Ok(Self::around(Engine::open_with(
+            Dir::create(directory.as_ref())?,
+            options,
+            Box::new(set_up),
+        )?))
     }
 
     /// Appends an entry, waits until it is committed, and applies it.
@@ -84,7 +106,7 @@ impl<S: StateMachine> Store<S> {
     /// all, it is applied before the next one. On a disk that is filling up, appends are refused while
     /// there is still room to [`compact`](Self::compact).
     ///
-    /// [`Error::StateMachine`], with no effect, once [`apply`](StateMachine::apply) has panicked, and
+    /// [`Error::StateMachine`](crate::Error::StateMachine), with no effect, once [`apply`](StateMachine::apply) has panicked, and
     /// for a thread that is inside `apply` or holds the [`state`](Self::state).
     pub fn append(&self, payload: impl AsRef<[u8]>) -> Result<(Offset, S::Output)> {
         let (offsets, mut outputs) = self.append_batch(&[payload])?;
@@ -102,20 +124,21 @@ impl<S: StateMachine> Store<S> {
     ) -> Result<(Range<Offset>, Vec<S::Output>)> {
         self.expect_usable()?;
         let (ticket, offsets) = loop {
-            match self.line.join(|| self.engine.log.try_admit(plain(payloads)))? {
+            match self.applier.admit(payloads, |ticket, offsets| (ticket, offsets))? {
                 Some(admitted) => break admitted,
                 None => self.engine.make_room(Demand::of(plain(payloads)))?,
             }
         };
-        let outputs = self.commit_and_apply(ticket, offsets.clone(), payloads)?;
-        self.maintenance.notice();
+        let committed = self.engine.log.commit_in_group(offsets.end);
+        let outputs = self.applier.apply(ticket, committed, offsets.start, payloads)?;
         Ok((offsets, outputs))
     }
 
     /// The state, with every acknowledged entry applied.
     ///
     /// Appends, snapshots and other calls of this wait while the guard is held. The thread that holds
-    /// it gets an error from them instead.
+    /// it gets an error from them instead. For readers that do not wait for each other, see
+    /// [`shared_state`](Self::shared_state).
     ///
     /// # Panics
     ///
@@ -124,12 +147,25 @@ impl<S: StateMachine> Store<S> {
         StateOnly(self.engine.machine())
     }
 
+    /// As [`state`](Self::state), for a state that is [`Sync`]: any number of threads can hold this
+    /// guard at once. Appends and snapshots wait for them all.
+    ///
+    /// # Panics
+    ///
+    /// As [`state`](Self::state) does, though a thread may hold several of these.
+    pub fn shared_state(&self) -> impl Deref<Target = S> + '_
+    where
+        S: Sync,
+    {
+        StateOnly(self.engine.state.share().unwrap_or_else(|error| panic!("{error}")))
+    }
+
     /// Takes a snapshot of the present state, and returns its offset once it is durable. No entry is
     /// deleted, and appends go on meanwhile.
     ///
     /// # Errors
     ///
-    /// [`Error::Io`], [`Error::Uncertain`] if the log cannot be synced, or the state machine's.
+    /// [`Error::Io`](crate::Error::Io), [`Error::Uncertain`](crate::Error::Uncertain) if the log cannot be synced, or the state machine's.
     pub fn snapshot(&self) -> Result<Offset> {
         self.expect_usable()?;
         Ok(self.engine.snapshot()?.at.offset)
@@ -162,6 +198,21 @@ impl<S: StateMachine> Store<S> {
     /// The entries from `from` to the present end.
     pub fn entries(&self, from: Offset) -> Entries {
         self.engine.log.entries(from)
+    }
+
+    /// The entries from `from` on, and then each new one as it is committed. That is a moment before it
+    /// is applied.
+    pub fn follow(&self, from: Offset) -> Follower {
+        self.engine.log.follow(from)
+    }
+
+    /// The store's figures.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Log::stats`](crate::Log::stats).
+    pub fn stats(&self) -> Result<Stats> {
+        self.engine.stats()
     }
 
     /// The offset of the oldest entry that is not compacted.
@@ -206,15 +257,23 @@ impl<S: StateMachine> Store<S> {
     }
 
     pub(crate) fn open_in(dir: Dir, options: StoreOptions) -> Result<Self> {
-        let engine = Arc::new(Engine::open(dir, options)?);
-        Ok(Self { maintenance: Maintenance::start(engine.clone()), engine, line: Line::default() })
+        Ok(Self::around(Engine::open(dir, options)?))
     }
 
+    fn around(engine: Engine<S>) -> Self {
+        let engine = Arc::new(engine);
+        let maintenance = Maintenance::start(engine.clone());
+        let applier = Arc::new(Applier::new(engine.clone(), maintenance.clone()));
+        Self { engine, applier, maintenance }
+    }
+
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn engine(&self) -> &Engine<S> {
         &self.engine
     }
 
     /// Starts any background work that the entries just applied have made due.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn notice_applied(&self) {
         self.maintenance.notice();
     }
@@ -222,39 +281,15 @@ impl<S: StateMachine> Store<S> {
     /// As [`Self::close`]. The outer error is the log's, and the inner one costs no entry.
     pub(crate) fn close_log(&self) -> Result<Result<()>> {
         self.engine.log.expect_own_process()?;
+        self.engine.log.errands().finish();
         let maintained = self.maintenance.finish();
         self.engine.log.shut_down()?;
         Ok(self.engine.expect_usable().and(maintained))
     }
 
-    fn expect_usable(&self) -> Result<()> {
+    pub(super) fn expect_usable(&self) -> Result<()> {
         self.engine.log.expect_own_process()?;
         self.engine.expect_usable()
-    }
-
-    fn commit_and_apply(
-        &self,
-        ticket: Ticket,
-        offsets: Range<Offset>,
-        payloads: &[impl AsRef<[u8]>],
-    ) -> Result<Vec<S::Output>> {
-        let committed = self.engine.log.commit_in_group(offsets.end);
-        let _turn = self.line.wait(ticket);
-        committed?;
-        let apply_all = |machine: &mut Machine<S>| {
-            let entries = (offsets.start.0..).map(Offset).zip(plain(payloads));
-            let entries = entries.map(|(offset, (kind, payload))| Entry {
-                offset,
-                term: Term(0),
-                kind,
-                payload,
-            });
-            entries.map(|entry| machine.apply(entry)).collect()
-        };
-        let applied =
-            self.engine.catch_up(offsets.start).and_then(|()| self.engine.state.change(apply_all));
-        // The entries are in the log, and the next start applies them.
-        applied.map_err(|error| Error::Uncertain { cause: error.to_string() })
     }
 }
 

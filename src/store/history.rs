@@ -98,6 +98,7 @@ fn pass_over(offset: Offset, error: Error) -> Result<()> {
 
 /// What a recovery did.
 #[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(not(feature = "node"), allow(dead_code))]
 pub(crate) struct Replay {
     /// The offset of the snapshot that was loaded, or 0.
     pub from: Offset,
@@ -112,8 +113,10 @@ pub(crate) fn state_at<S: StateMachine>(
     snapshots: &Snapshots,
     view: &Arc<View>,
     offset: Offset,
+    set_up: &dyn Fn(&mut S),
 ) -> Result<(Machine<S>, Replay)> {
     let (mut machine, met_foreign_snapshot) = load::<S>(snapshots, view.start().offset, offset)?;
+    set_up(&mut machine.state);
     let from = machine.applied.offset;
     let lost = machine.replay(Entries::new(view.clone(), from, offset))?;
     let applied = machine.applied.offset - from - lost;
@@ -124,12 +127,14 @@ pub(crate) fn state_at<S: StateMachine>(
 pub(crate) fn recover<S: StateMachine>(
     snapshots: &Snapshots,
     survey: &Survey,
+    set_up: &dyn Fn(&mut S),
 ) -> Result<(Machine<S>, Replay)> {
     let (first, end) = (survey.metadata.start.offset, survey.end.offset);
     let (mut machine, replay) = if survey.metadata.owner.is_replicated() {
         // Only the cluster knows which entries after the snapshot are committed. The whole
         // history is checked all the same, so that a member with damage never votes or leads.
-        let (machine, _) = load::<S>(snapshots, first, end)?;
+        let (mut machine, _) = load::<S>(snapshots, first, end)?;
+        set_up(&mut machine.state);
         let from = machine.applied.offset;
         if Offset(0) < first && first < from {
             snapshots.read(first)?.check_to_end()?;
@@ -138,7 +143,7 @@ pub(crate) fn recover<S: StateMachine>(
         while entries.next_any()?.is_some() {}
         (machine, Replay { from, ..Replay::default() })
     } else {
-        state_at(snapshots, &survey.view, end)?
+        state_at(snapshots, &survey.view, end, set_up)?
     };
     machine.state.compacted(first);
     Ok((machine, replay))

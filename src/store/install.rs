@@ -43,6 +43,7 @@ impl<S: StateMachine> Engine<S> {
             // The old state goes first, so that there are never two in memory.
             *machine = Machine::default();
             *machine = Machine::restore(self.snapshots.read(at.offset)?)?;
+            (self.set_up)(&mut machine.state);
             Ok(())
         };
         self.state.change(restore).flatten()?;

@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use super::engine::Engine;
 use super::machine::StateMachine;
 use crate::error::{Error, Result};
-use crate::log::Reclaim;
 use crate::worker::Worker;
 
 /// How long to leave the disk alone after a failure. It doubles with each in a row, up to the longest.
@@ -89,28 +88,5 @@ impl<S: StateMachine> Maintenance<S> {
         let mut failure = self.failure.lock();
         let pause = failure.take().map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(2 * last.pause));
         *failure = result.err().map(|error| Failure { error, at: Instant::now(), pause });
-    }
-}
-
-impl<S: StateMachine> Engine<S> {
-    /// Takes a snapshot and applies retention, as far as either is due.
-    pub fn maintain(&self) -> Result<()> {
-        // Retention goes on when a snapshot fails: on a full disk it is what makes room.
-        let snapshot = self.snapshot_if_due();
-        if let Some(cut) = self.retention_cut(self.applied()) {
-            self.compact(cut, Reclaim::WholeSegments)?;
-        }
-        snapshot
-    }
-
-    /// How soon [`Self::maintain`] may have work, if nothing more is appended.
-    fn time_to_maintenance(&self) -> Option<Duration> {
-        let applied = self.applied();
-        if self.snapshot_is_due(applied) || self.retention_cut(applied).is_some() {
-            return Some(Duration::ZERO);
-        }
-        let backlog = Some(self.backlog(applied)).filter(|backlog| backlog.entries > 0)?;
-        // Never zero, which would be taken to mean that there is work.
-        Some(self.options().policy.ask_again_after(&backlog)?.max(Duration::from_millis(1)))
     }
 }

@@ -5,18 +5,21 @@
 mod handle;
 
 mod admission;
+mod applier;
 mod cell;
 mod compaction;
+mod due;
 pub(crate) mod engine;
 pub(crate) mod history;
 #[cfg(any(test, feature = "node"))]
 mod install;
-mod line;
 pub(crate) mod machine;
 pub(crate) mod maintenance;
 mod options;
+mod pipelining;
 mod retention;
 
 pub use handle::Store;
 pub use machine::StateMachine;
 pub use options::StoreOptions;
+pub use pipelining::Pending;

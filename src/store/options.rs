@@ -1,6 +1,7 @@
 //! How a store is set up.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::retention::Retention;
 use crate::log::Options;
@@ -63,9 +64,20 @@ impl StoreOptions {
     }
 
     /// As [`retain_entries`](Self::retain_entries), in bytes, at 8 plus the payload for each entry.
-    /// With both set, whichever keeps more decides.
+    /// With several limits set, whichever keeps more decides.
     #[must_use]
     pub fn retain_bytes(self, bytes: u64) -> Self {
         Self { retention: Retention { bytes: Some(bytes), ..self.retention }, ..self }
+    }
+
+    /// As [`retain_entries`](Self::retain_entries), by age: an entry stays at least this long, by the
+    /// system's clock. It goes up to a fifth of that and a second later, also if the store is idle or
+    /// was closed meanwhile.
+    ///
+    /// Each cut is a [compaction](crate::Store::compact) below the end of the log, which builds a second
+    /// copy of the state in memory.
+    #[must_use]
+    pub fn retain_age(self, age: Duration) -> Self {
+        Self { retention: Retention { age: Some(age), ..self.retention }, ..self }
     }
 }

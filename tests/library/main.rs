@@ -1,7 +1,9 @@
 //! The public API on the real disk, as a program that embeds the library sees it.
 
+mod following;
 mod log;
 mod models;
+mod sharing;
 mod store;
 mod threads;
 mod user_code;

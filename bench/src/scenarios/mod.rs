@@ -9,6 +9,7 @@ pub mod replay;
 mod requests;
 mod snapshot;
 mod start;
+mod store;
 mod tail;
 
 use std::time::Instant;
@@ -28,9 +29,10 @@ pub struct Scenario {
     pub run: Run,
 }
 
-pub const SCENARIOS: [Scenario; 18] = [
+pub const SCENARIOS: [Scenario; 19] = [
     scenario("append-1", 5, append::one_writer),
     scenario("append-16", 3, append::sixteen_threads),
+    scenario("store", 7, store::run),
     scenario("batch-128", 3, append::small_batches),
     scenario("batch-4k", 3, append::large_batches),
     scenario("replay", 3, replay::run),

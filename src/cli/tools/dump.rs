@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use indicatif::ProgressBar;
 use serde::Serialize;
@@ -12,6 +13,7 @@ use crate::audit::{intact_entries, recheck};
 use crate::disk::Dir;
 use crate::error::Result;
 use crate::log::open::survey::Survey;
+use crate::log::{Entry, ReadOnlyLog};
 use crate::protocol::output::write_escaped;
 use crate::protocol::reply::Content;
 use crate::state::{Json, State};
@@ -25,6 +27,16 @@ struct EntryLine {
     term: Option<u64>,
     #[serde(flatten)]
     content: Content,
+}
+
+impl EntryLine {
+    fn new(entry: Entry<'_>, shows_term: bool) -> Self {
+        Self {
+            offset: entry.offset.0,
+            term: shows_term.then_some(entry.term.0),
+            content: Content::new(entry.kind.name(), entry.payload.to_vec()),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -43,11 +55,7 @@ pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> an
     let end = to.map_or(Offset(u64::MAX), |to| Offset(to.0.saturating_add(1)));
     let mut lines = Lines::default();
     let dumped = intact_entries::read(dir, from, end, &output::progress(&bar), |entry, owner| {
-        lines.push(&EntryLine {
-            offset: entry.offset.0,
-            term: owner.is_replicated().then_some(entry.term.0),
-            content: Content::new(entry.kind.name(), entry.payload.to_vec()),
-        });
+        lines.push(&EntryLine::new(entry, owner.is_replicated()));
         if lines.has_failed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
     drop(bar);
@@ -61,6 +69,37 @@ pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> an
         tracing::error!("the log is damaged; run {verify} to see all damage, then {repair}");
     }
     Ok(damage.is_empty())
+}
+
+/// Prints the committed entries from `from` to `to`, inclusive, waiting for those that are yet to come.
+pub(super) fn follow(dir: Dir, from: Option<Offset>, to: Option<Offset>) -> anyhow::Result<bool> {
+    let log = ReadOnlyLog::open_in(dir)?;
+    let mut follower = log.follow(from.map_or_else(|| log.first_offset(), Ok)?);
+    let (mut lines, mut timeout) = (Lines::default(), Duration::ZERO);
+    let followed = loop {
+        let entry = match follower.next_entry(timeout) {
+            Ok(Some(entry)) => entry,
+            Ok(None) => {
+                // All that there is goes out before the wait.
+                lines.flush();
+                if lines.has_failed() {
+                    break Ok(());
+                }
+                timeout = Duration::MAX;
+                continue;
+            }
+            Err(error) => break Err(error),
+        };
+        timeout = Duration::ZERO;
+        if to.is_none_or(|to| entry.offset <= to) {
+            lines.push(&EntryLine::new(entry, false));
+        }
+        if lines.has_failed() || to.is_some_and(|to| entry.offset >= to) {
+            break Ok(());
+        }
+    };
+    lines.finish()?;
+    Ok(followed.map(|()| true)?)
 }
 
 /// Prints the state that a start would recover: keys, then partitions, then committed offsets.
@@ -104,7 +143,7 @@ fn recover(dir: &Dir) -> Result<Option<(State, Survey, Offset)>> {
         return history::expect_no_snapshots(dir, &names).map(|()| None);
     };
     let snapshots = history::find_snapshots(dir, &names, &survey)?;
-    let (machine, _) = history::recover::<State>(&snapshots, &survey)?;
+    let (machine, _) = history::recover::<State>(&snapshots, &survey, &|_| {})?;
     Ok(Some((machine.state, survey, machine.applied.offset)))
 }
 

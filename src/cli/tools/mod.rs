@@ -34,6 +34,7 @@ Exit status: 0 if sound (a torn last write or a bad index is only noted), 1 on d
 
 const DUMP_HELP: &str = "Examples:
   walnode dump data --from 100 --to 199
+  walnode dump data --follow
   walnode dump data --state
 
 Safe beside a running node. Damaged entries are named on stderr, and the intact ones still printed.
@@ -75,6 +76,10 @@ pub(super) enum Tool {
         /// Print the keys, partitions and committed offsets instead of entries
         #[arg(long, conflicts_with_all = ["from", "to"])]
         state: bool,
+
+        /// Go on printing entries as they are committed, until --to or Ctrl-C
+        #[arg(long, short, conflicts_with = "state")]
+        follow: bool,
     },
 
     /// Plan how to make a damaged directory sound, and say which entries that loses
@@ -120,6 +125,9 @@ impl Tool {
             Self::Inspect(_) => inspect::run(&dir, target.json)?,
             Self::Verify(_) => verify::run(&dir, target.json)?,
             Self::Dump { state: true, .. } => dump::state(&dir)?,
+            Self::Dump { from, to, follow: true, .. } => {
+                dump::follow(dir, from.map(Offset), to.map(Offset))?
+            }
             Self::Dump { from, to, .. } => dump::entries(&dir, from.map(Offset), to.map(Offset))?,
             Self::Repair { apply, .. } => repair::run(&dir, apply, target.json)?,
         };

@@ -40,6 +40,10 @@ pub(crate) struct Metadata {
     /// `None` unless the log is replicated.
     pub seat: Option<Seat>,
     pub timeline: Timeline,
+    /// For readers in other processes: how often the suffix has been truncated,
+    pub truncations: u64,
+    /// and whether the writer acknowledges entries before it syncs them.
+    pub syncs_late: bool,
 }
 
 /// A member's place in its cluster.
@@ -182,6 +186,8 @@ impl Metadata {
             is_store: false,
             seat: owner.founding_seat(),
             timeline: Timeline::default(),
+            truncations: 0,
+            syncs_late: false,
             owner,
         };
         if version >= 2 {
@@ -189,6 +195,7 @@ impl Metadata {
             let (is_seated, seat) = (fields.flag()?, Seat::parse(fields)?);
             metadata.seat = is_seated.then_some(seat);
             metadata.timeline = Timeline::parse(fields)?;
+            (metadata.truncations, metadata.syncs_late) = (fields.counter()?, fields.flag()?);
         }
         (start.offset <= confirmed).then_some(metadata)
     }
@@ -215,6 +222,8 @@ impl Metadata {
         body.put_flag(self.seat.is_some());
         self.seat.unwrap_or_default().put(&mut body);
         self.timeline.put(&mut body);
+        body.put_u64(self.truncations);
+        body.put_flag(self.syncs_late);
         encode_header(FORMAT, &body)
     }
 }

@@ -16,51 +16,57 @@ pub(crate) struct Mark {
 }
 
 /// Marks, oldest first. Leaving one out only makes some entries seem younger than they are.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Timeline(Vec<Mark>);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Timeline {
+    /// The unused ones come last, and are at offset 0, where a mark would say nothing.
+    slots: [Mark; MAX_MARKS],
+}
 
 impl Timeline {
-    /// Notes that the log holds `start..end` at the time `now`.
-    pub fn note(&mut self, start: Offset, end: Offset, now: Duration) {
-        self.0.retain(|mark| start < mark.offset && mark.offset <= end);
-        let newest = self.0.last().copied().unwrap_or(Mark { offset: start, time: Duration::ZERO });
-        if end <= newest.offset {
-            return;
-        }
-        // Rounded up to what is stored, and never before an earlier mark, should the clock go back.
-        let time = Duration::from_millis(now.as_millis() as u64 + 1).max(newest.time);
-        self.0.push(Mark { offset: end, time });
-        if self.0.len() > MAX_MARKS {
-            // The marks stay evenly spread if the one with the closest neighbours goes.
-            let gap_left_by = |&index: &usize| self.0[index + 1].time - self.0[index - 1].time;
-            let least_useful = (1..MAX_MARKS).min_by_key(gap_left_by);
-            self.0.remove(least_useful.expect("there are marks between the first and the last"));
-        }
+    pub fn marks(&self) -> &[Mark] {
+        &self.slots[..self.slots.partition_point(|mark| mark.offset > Offset(0))]
     }
 
-    #[cfg(test)]
-    pub fn marks(&self) -> &[Mark] {
-        &self.0
+    /// Notes that the log holds `start..end` at the time `now`.
+    pub fn note(&mut self, start: Offset, end: Offset, now: Duration) {
+        let mut marks = self.marks().to_vec();
+        marks.retain(|mark| start < mark.offset && mark.offset <= end);
+        let newest = marks.last().copied().unwrap_or(Mark { offset: start, time: Duration::ZERO });
+        if end > newest.offset {
+            // Rounded up to what is stored, and never before an earlier mark, should the clock go back.
+            let time = Duration::from_millis(now.as_millis() as u64 + 1).max(newest.time);
+            marks.push(Mark { offset: end, time });
+        }
+        if marks.len() > MAX_MARKS {
+            // The marks stay evenly spread if the one with the closest neighbours goes.
+            let gap_left_by = |&index: &usize| marks[index + 1].time - marks[index - 1].time;
+            let least_useful = (1..MAX_MARKS).min_by_key(gap_left_by);
+            marks.remove(least_useful.expect("there are marks between the first and the last"));
+        }
+        *self = Self::of(&marks);
     }
 
     pub fn parse(fields: &mut Fields<'_>) -> Option<Self> {
         let mut marks = Vec::new();
         for _ in 0..MAX_MARKS {
-            let (offset, time) = (fields.offset()?, Duration::from_millis(fields.counter()?));
-            // A mark at offset 0 would say nothing, so that is what an unused one has.
-            if offset > Offset(0) {
-                marks.push(Mark { offset, time });
-            }
+            marks.push(Mark {
+                offset: fields.offset()?,
+                time: Duration::from_millis(fields.counter()?),
+            });
         }
-        marks.is_sorted_by(|a, b| a.offset < b.offset && a.time <= b.time).then_some(Self(marks))
+        marks.retain(|mark| mark.offset > Offset(0));
+        marks.is_sorted_by(|a, b| a.offset < b.offset && a.time <= b.time).then(|| Self::of(&marks))
     }
 
     pub fn put(&self, body: &mut Vec<u8>) {
-        for index in 0..MAX_MARKS {
-            let mark = self.0.get(index).copied().unwrap_or_default();
+        for mark in self.slots {
             body.put_u64(mark.offset.0);
             body.put_u64(mark.time.as_millis() as u64);
         }
+    }
+
+    fn of(marks: &[Mark]) -> Self {
+        Self { slots: std::array::from_fn(|index| marks.get(index).copied().unwrap_or_default()) }
     }
 }
 

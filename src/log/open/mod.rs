@@ -4,6 +4,7 @@
 //! Then [`recovery`] finishes whatever a crash interrupted.
 
 pub(crate) mod chain;
+pub(super) mod mirror;
 pub(crate) mod recovery;
 pub(crate) mod survey;
 pub(crate) mod tail;

@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::survey::Survey;
 use crate::disk::{Access, Dir, File, Lock};
@@ -60,16 +61,18 @@ pub(crate) struct Recovery {
     lock: Lock,
     options: Options,
     survey: Option<Survey>,
+    started: Instant,
 }
 
 impl Recovery {
     pub fn begin(dir: Dir, options: Options) -> Result<Self> {
+        let started = Instant::now();
         let lock = lock(&dir)?;
         let survey = Survey::take(&dir)?;
         if let Some(survey) = &survey {
             expect_owner(&dir, &survey.metadata, &options)?;
         }
-        Ok(Self { dir, lock, options, survey })
+        Ok(Self { dir, lock, options, survey, started })
     }
 
     /// `None` if the log is yet to be created.
@@ -89,7 +92,7 @@ impl Recovery {
             Some(survey) => resume(&self.dir, survey, &self.options)?,
             None => create(&self.dir, &self.options)?,
         };
-        Ok(Log::start(writer, self.options, self.lock))
+        Ok(Log::start(writer, self.options, self.lock, self.started.elapsed()))
     }
 }
 
@@ -128,6 +131,7 @@ fn create(dir: &Dir, options: &Options) -> Result<Writer> {
         rejoining: options.owner.is_replicated(),
         owner: options.owner.clone(),
         is_store: options.is_library_store(),
+        syncs_late: options.syncs_late(),
         seat: options.owner.founding_seat(),
         ..Metadata::default()
     };
@@ -162,8 +166,10 @@ fn resume(dir: &Dir, survey: Survey, options: &Options) -> Result<Writer> {
     } else {
         settle_newest_segment(dir, &survey)?
     };
-    if options.is_library_store() && !survey.metadata.is_store {
-        metadata.update(survey.end.offset, |metadata| metadata.is_store = true)?;
+    let is_store = survey.metadata.is_store || options.is_library_store();
+    let declared = (is_store, options.syncs_late());
+    if declared != (survey.metadata.is_store, survey.metadata.syncs_late) {
+        metadata.update(survey.end.offset, |it| (it.is_store, it.syncs_late) = declared)?;
     }
     let view = Arc::into_inner(survey.view).expect("the survey's readers are done").for_writer();
     let mut writer = Writer::new(Arc::new(view), metadata, file, survey.end);

@@ -1,10 +1,11 @@
 //! Reading entries in order.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::Waker;
 
 use super::scanner::{BAD_PAYLOAD, Scanner};
 use super::view::View;
+use super::watch::Watch;
 use crate::codec::Fields;
 use crate::error::{Error, Result};
 use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
@@ -21,8 +22,7 @@ use crate::units::{Boundary, Offset, Position};
 /// every entry that is left, and none that was removed.
 pub struct Entries {
     view: Arc<View>,
-    /// The lowest offset at which the log has been truncated since this last looked.
-    lowest_cut: Arc<AtomicU64>,
+    watch: Arc<Watch>,
     from: Offset,
     next: Offset,
     end: Offset,
@@ -40,7 +40,7 @@ struct Place {
 
 impl Entries {
     pub(crate) fn new(view: Arc<View>, from: Offset, end: Offset) -> Self {
-        Self { lowest_cut: view.watch_cuts(), view, from, next: from, end, place: None }
+        Self { watch: view.watchers.add(), view, from, next: from, end, place: None }
     }
 
     /// The entries from `from` to the last that is committed.
@@ -93,6 +93,24 @@ impl Entries {
         }))
     }
 
+    /// Moves the end to the last committed entry, and returns whether there is one to read.
+    pub(crate) fn extend(&mut self) -> Result<bool> {
+        let cut = self.watch.take_cut();
+        if cut < self.next {
+            self.watch.note_cut(cut);
+            return Err(Error::Truncated { offset: cut });
+        }
+        // What is buffered past the old end may have been half written.
+        self.place = None;
+        self.end = self.view.committed();
+        Ok(self.next < self.end)
+    }
+
+    /// Has `waker` woken by the next commit or truncation, or when the log closes.
+    pub(crate) fn wake_on_news(&self, waker: &Waker) {
+        self.view.watchers.wake_on_news(&self.watch, waker);
+    }
+
     /// Loads the batch that holds the next entry, unless the end is reached.
     #[inline]
     fn advance(&mut self) -> Result<Option<&Place>> {
@@ -124,7 +142,7 @@ impl Entries {
 
     #[inline]
     fn has_next(&mut self) -> Result<bool> {
-        let cut = Offset(self.lowest_cut.load(Ordering::Acquire));
+        let cut = self.watch.lowest_cut();
         if cut < self.end && self.next < self.end {
             if self.next > cut.max(self.from) {
                 return Err(Error::NotFound { offset: self.next, next_offset: cut });

@@ -8,3 +8,4 @@ pub(crate) mod handles;
 pub(crate) mod index;
 pub(crate) mod scanner;
 pub(crate) mod view;
+mod watch;

@@ -3,14 +3,15 @@
 //! An open log's writer keeps its view up to date. Recovery and the offline tools use one on its own.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use super::handles::Handles;
 use super::index::{Index, Slot};
 use super::scanner::{BAD_PAYLOAD, Scanner};
+use super::watch::Watchers;
 use crate::codec::Fields;
 use crate::disk::{Dir, File};
 use crate::error::{Error, Result};
@@ -61,8 +62,9 @@ pub(crate) struct View {
     may_write: bool,
     /// The entries below this offset count as acknowledged, and may be read.
     committed: AtomicU64,
-    /// For each cursor, the lowest offset at which the log has been truncated since it last looked.
-    cuts: Mutex<Vec<Weak<AtomicU64>>>,
+    /// Nothing more will be committed.
+    is_closed: AtomicBool,
+    pub(super) watchers: Watchers,
 }
 
 /// An entry's place.
@@ -81,7 +83,8 @@ impl View {
             catalog: RwLock::new(catalog),
             unsaved: Mutex::default(),
             may_write: false,
-            cuts: Mutex::default(),
+            is_closed: AtomicBool::new(false),
+            watchers: Watchers::default(),
             dir,
         }
     }
@@ -97,26 +100,44 @@ impl View {
     }
 
     pub fn set_committed(&self, committed: Offset) {
-        self.committed.store(committed.0, Ordering::Release);
+        if self.committed.swap(committed.0, Ordering::AcqRel) != committed.0 {
+            self.wake_followers();
+        }
     }
 
-    /// A number that each later truncation lowers to its offset.
-    pub fn watch_cuts(&self) -> Arc<AtomicU64> {
-        let lowest_cut = Arc::new(AtomicU64::new(u64::MAX));
-        let mut cuts = self.cuts.lock();
-        cuts.retain(|cut| cut.strong_count() > 0);
-        cuts.push(Arc::downgrade(&lowest_cut));
-        lowest_cut
+    pub fn wake_followers(&self) {
+        self.watchers.wake_all();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::Acquire)
+    }
+
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::Release);
+        self.wake_followers();
+    }
+
+    /// Takes a new `catalog` of a log that another process writes, and may have truncated at `cut`.
+    pub fn replace(&self, catalog: Catalog, cut: Option<Offset>) {
+        let (mut held, end) = (self.catalog.write(), catalog.newest().end);
+        let before = Offset(self.committed.swap(end.0, Ordering::AcqRel));
+        // A repair, or a backup that is put back, can shorten a log too.
+        let shortened = (end < before).then_some(end);
+        cut.into_iter().chain(shortened).for_each(|cut| self.watchers.tell_of_cut(cut));
+        *held = catalog;
+        self.handles.close_all();
+        *self.unsaved.lock() = None;
+        drop(held);
+        self.wake_followers();
     }
 
     /// Ends the log at the empty segment `header`, and starts it at `start`.
     pub fn cut(&self, start: Boundary, header: SegmentHeader) {
         let mut catalog = self.catalog.write();
         // In this order, a new cursor either finds the lower end or is told of the cut.
-        self.set_committed(header.first());
-        for cut in self.cuts.lock().iter().filter_map(Weak::upgrade) {
-            cut.fetch_min(header.first().0, Ordering::Release);
-        }
+        self.committed.store(header.first().0, Ordering::Release);
+        self.watchers.tell_of_cut(header.first());
         let (was_newest, slots) = (catalog.newest().header, std::mem::take(&mut catalog.slots));
         catalog.segments.retain(|segment| segment.first() < header.first());
         if let Some(last) = catalog.segments.back_mut()
@@ -129,6 +150,8 @@ impl View {
         }
         catalog.segments.push_back(Segment::empty(header));
         catalog.start_at(start);
+        drop(catalog);
+        self.wake_followers();
     }
 
     /// A compaction may punch its hole under a reader, who then finds zeros. That is no damage.

@@ -10,15 +10,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::counters::Counters;
 use super::group::Group;
 use super::queue::Queue;
 use super::state::{Health, Move, State};
-use super::stats::Stats;
 use super::writer::{Failure, Progress, Writer};
 use crate::error::{Error, Result, within};
 use crate::log::format::batch::{BATCH_HEADER_BYTES, MAX_BATCH_BYTES};
 use crate::log::format::record::{Kind, Record, record_bytes};
 use crate::log::format::segment::FIRST_BATCH;
+use crate::log::format::timeline::Timeline;
 use crate::log::options::{Options, SyncMode};
 use crate::log::read::index::SLOT_BYTES;
 use crate::log::read::view::View;
@@ -93,10 +94,11 @@ impl Committer {
             largest_segment_bytes,
             state: Mutex::new(State {
                 queue: Queue::new(progress.written, &newest, 0),
+                timeline: writer.metadata().timeline,
                 writer: Some(Box::new(writer)),
                 progress,
                 health: Health::Sound,
-                stats: Stats::default(),
+                counters: Counters::default(),
                 group: Group::default(),
                 queued_for_writer: 0,
                 is_truncating: false,
@@ -136,8 +138,12 @@ impl Committer {
         }
     }
 
-    pub fn stats(&self) -> Stats {
-        self.state.lock().stats.clone()
+    pub fn counters(&self) -> Counters {
+        self.state.lock().counters.clone()
+    }
+
+    pub fn timeline(&self) -> Timeline {
+        self.state.lock().timeline
     }
 
     pub fn set_max_segment_bytes(&self, max_segment_bytes: u64) {
@@ -180,7 +186,7 @@ impl Committer {
         if count > 0 {
             let records = entries.map(|(kind, payload)| Record::new(kind, payload));
             state.queue.push(term, records, count, size_bytes);
-            state.stats.appends += count;
+            state.counters.appends += count;
         }
         // What a roll takes is not in the cost, so the disk is looked at after each.
         let has_rolled = state.queue.rolls() > rolls;
@@ -224,7 +230,7 @@ impl Committer {
                     state = self.state.lock();
                 }
                 Move::KeepTime => {
-                    let last_sync_time = state.stats.last_sync_time();
+                    let last_sync_time = state.counters.last_sync_time();
                     let deadline = state.group.keep_time(last_sync_time);
                     self.writer_returned.wait_until(&mut state, deadline);
                     state.group.stop_keeping_time(deadline);
@@ -282,6 +288,7 @@ impl Committer {
         let mut state = self.state.lock();
         let closed = self.at_rest(&mut state, Writer::close);
         state.health = Health::Broken("the log is closed".to_owned());
+        self.view.close();
         closed
     }
 
@@ -367,13 +374,17 @@ impl Committer {
         result: Result<T, Failure>,
     ) -> Result<T> {
         let before = std::mem::replace(&mut state.progress, writer.progress());
-        writer.take_sync_times().for_each(|time| state.stats.record_sync(time));
+        writer.take_sync_times().for_each(|time| state.counters.record_sync(time));
+        state.timeline = writer.metadata().timeline;
         state.writer = Some(writer);
         let result = result.map_err(|failure| state.fail(failure));
 
         let Progress { written, durable, .. } = state.progress;
         let committed = if self.needs_sync(Goal::Committed) { durable } else { written.offset };
         self.view.set_committed(committed);
+        if matches!(state.health, Health::Broken(_)) {
+            self.view.close();
+        }
         self.writer_returned.notify_all();
         if let Some(round) = self.round.lock().take() {
             round.call_once(|| {});

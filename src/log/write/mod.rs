@@ -8,6 +8,7 @@
 
 pub(super) mod background_sync;
 pub(super) mod commit;
+pub(super) mod counters;
 pub(crate) mod draft;
 mod group;
 pub(super) mod indexer;
@@ -17,5 +18,4 @@ pub(crate) mod room;
 mod space;
 pub(super) mod spare;
 mod state;
-pub(crate) mod stats;
 pub(super) mod writer;

@@ -4,6 +4,7 @@
 //! Asking the file system for each append would be slow. So each look grants an *allowance*: a part
 //! of what is left over, which appends use up before the next look.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::commit::{Committer, disk_cost_bytes};
@@ -39,12 +40,13 @@ impl Demand {
 
 pub(in crate::log) struct Room {
     dir: Dir,
+    committer: Arc<Committer>,
     is_refusing: AtomicBool,
 }
 
 impl Room {
-    pub fn new(dir: Dir) -> Self {
-        Self { dir, is_refusing: AtomicBool::new(false) }
+    pub fn new(dir: Dir, committer: Arc<Committer>) -> Self {
+        Self { dir, committer, is_refusing: AtomicBool::new(false) }
     }
 
     /// Whether `size_bytes` can be written, and leave the blocks that are always kept.
@@ -52,8 +54,16 @@ impl Room {
         self.left_over(size_bytes).is_some()
     }
 
-    /// Grants an allowance that covers `demand`, if that leaves `reserve_bytes` free for a snapshot.
-    pub fn grant(&self, committer: &Committer, demand: Demand, reserve_bytes: u64) -> Result<bool> {
+    /// As [`Self::make`], for a log that has no snapshot to keep room for.
+    pub fn make_or_refuse(&self, demand: Demand) -> Result<()> {
+        if self.make(demand, 0)? { Ok(()) } else { Err(self.refusal(true)) }
+    }
+
+    /// Does the waiting that `demand` calls for, and grants an allowance that covers it. False if that
+    /// would not leave `reserve_bytes` free for a snapshot.
+    pub fn make(&self, demand: Demand, reserve_bytes: u64) -> Result<bool> {
+        let committer = &self.committer;
+        committer.clear_the_way().map_err(Error::into_refusal)?;
         let cost_bytes = disk_cost_bytes(demand.count, demand.record_bytes);
         let left_over =
             || self.left_over(committer.status().owed_bytes + cost_bytes + reserve_bytes);
@@ -73,18 +83,16 @@ impl Room {
         Ok(true)
     }
 
-    /// The error for entries that were not granted room. The first in a row is logged, unless entries
-    /// are still queued, whose callers may find room once they are applied.
-    pub fn refusal(&self, committer: &Committer) -> Error {
+    /// The error for entries that were not granted room. The first in a row is logged, if it `is_final`
+    /// and not based on a guess.
+    pub fn refusal(&self, is_final: bool) -> Error {
         let cause = format!(
             "No space left on device, but for {} bytes that are kept so that {} can be compacted; \
              compact it, or free other space",
             self.dir.free_bytes(),
             Quoted(self.dir.path()),
         );
-        let status = committer.status();
-        if status.end == status.progress.written && !self.is_refusing.swap(true, Ordering::Relaxed)
-        {
+        if is_final && !self.is_refusing.swap(true, Ordering::Relaxed) {
             tracing::error!("{cause}");
         }
         Error::Refused { cause }

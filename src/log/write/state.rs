@@ -1,11 +1,12 @@
 //! All that the threads of a log share, and the decisions that follow from it. Nothing here waits or
 //! touches a file; [`commit`](super::commit) holds it under one lock, and acts.
 
+use super::counters::Counters;
 use super::group::Group;
 use super::queue::Queue;
-use super::stats::Stats;
 use super::writer::{Failure, Progress, Writer};
 use crate::error::Error;
+use crate::log::format::timeline::Timeline;
 use crate::units::Offset;
 
 /// With this much queued, an append must first see it written, which bounds memory.
@@ -15,10 +16,11 @@ pub(super) struct State {
     pub queue: Queue,
     /// `None` while a thread is using it.
     pub writer: Option<Box<Writer>>,
-    /// As the writer was last given back.
+    /// These two are as the writer was last given back.
     pub progress: Progress,
+    pub timeline: Timeline,
     pub health: Health,
-    pub stats: Stats,
+    pub counters: Counters,
     pub group: Group,
     /// The threads that need the writer for other work than appends. They go first, or busy appenders
     /// would starve them.

@@ -251,6 +251,7 @@ impl Writer {
             metadata.start = start;
             metadata.newest = header;
             metadata.newest_pending = true;
+            metadata.truncations += 1;
         });
         committed.map_err(Failure::Broken)?;
         self.view.cut(start, header);

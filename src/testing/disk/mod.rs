@@ -129,6 +129,10 @@ impl SimDisk {
         world.unremovable.clear();
     }
 
+    pub fn advance_clock(&self, time: Duration) {
+        self.0.lock().now += time;
+    }
+
     /// Makes blocks so small that the small files of a test have many.
     pub fn set_block_bytes(&self, block_bytes: u64) {
         self.0.lock().block_bytes = Some(block_bytes);

@@ -5,7 +5,9 @@
 //!
 //! With `WALNODE_SOAK=1`, the tests that have `soak` in their names try many more seeds.
 
+mod awaiting;
 pub(crate) mod corruption;
+mod expiry;
 pub(crate) mod explore;
 mod failures;
 pub(crate) mod histories;

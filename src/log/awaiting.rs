@@ -1,0 +1,45 @@
+//! Appending from an async task. All that may wait is an errand for another thread.
+
+use std::ops::Range;
+
+use super::format::record::plain;
+use super::handle::Log;
+use super::write::commit::Goal;
+use super::write::room::Demand;
+use crate::error::Result;
+use crate::units::Offset;
+
+impl Log {
+    /// As [`append`](Self::append), on any executor. It never blocks the executor's thread, also
+    /// when the disk cannot keep up. Tasks that overlap share one sync.
+    ///
+    /// If the future is dropped before it is ready, the entry may or may not be in the log.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`append`](Self::append).
+    pub async fn append_async(&self, payload: impl AsRef<[u8]>) -> Result<Offset> {
+        Ok(self.append_batch_async(&[payload]).await?.start)
+    }
+
+    /// As [`append_async`](Self::append_async), for entries that a crash leaves all or none of.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`append_batch`](Self::append_batch).
+    pub async fn append_batch_async(&self, payloads: &[impl AsRef<[u8]>]) -> Result<Range<Offset>> {
+        self.expect_own_process()?;
+        let offsets = loop {
+            if !self.errands.is_full()
+                && let Some(offsets) = self.try_admit(plain(payloads))?
+            {
+                break offsets;
+            }
+            let (room, demand) = (self.room.clone(), Demand::of(plain(payloads)));
+            self.errands.run(move || room.make_or_refuse(demand)).await?;
+        };
+        let (committer, end) = (self.committer.clone(), offsets.end);
+        self.errands.run(move || committer.wait(end, Goal::Committed)).await?;
+        Ok(offsets)
+    }
+}

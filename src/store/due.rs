@@ -1,0 +1,125 @@
+//! The snapshots and cuts that the policy and retention call for.
+
+use std::time::Duration;
+
+use super::engine::{Engine, PRESENT};
+use super::machine::StateMachine;
+use super::retention::Expiry;
+use crate::error::Result;
+use crate::log::Reclaim;
+use crate::snapshot::Backlog;
+use crate::units::{Boundary, Offset};
+
+impl<S: StateMachine> Engine<S> {
+    /// Takes a snapshot and applies retention, as far as either is due.
+    pub fn maintain(&self) -> Result<()> {
+        // Retention goes on when a snapshot fails: on a full disk it is what makes room.
+        let snapshot = self.snapshot_if_due();
+        if let Some(cut) = self.retention_cut(self.applied()) {
+            self.compact(cut, self.retention_reclaim())?;
+        }
+        snapshot
+    }
+
+    /// What has expired should leave the disk, even if the log is small or idle.
+    fn retention_reclaim(&self) -> Reclaim {
+        if self.options.retention.age.is_some() {
+            Reclaim::Everything
+        } else {
+            Reclaim::WholeSegments
+        }
+    }
+
+    pub fn snapshot_is_due(&self, applied: Boundary) -> bool {
+        self.backlog_is_due(applied) || self.newly_expired(applied).is_some()
+    }
+
+    pub fn snapshot_if_due(&self) -> Result<()> {
+        if self.backlog_is_due(self.applied()) {
+            self.snapshot_at(PRESENT)?;
+            if self.options.retention.is_on() {
+                self.seal_a_large_segment()?;
+            }
+        }
+        if let Some(expired) = self.newly_expired(self.applied()) {
+            let protected = self.lock_snapshots();
+            let cut = self.deepest_retention_cut()?;
+            if cut > self.log.first_offset() {
+                protected.expired.set(cut);
+                self.snapshot_at(cut)?;
+            }
+            self.note_expiry_handled(expired);
+        }
+        Ok(())
+    }
+
+    /// The newest snapshot at which retention may cut, if there is one.
+    pub fn retention_cut(&self, applied: Boundary) -> Option<Offset> {
+        let retention = Some(self.options.retention).filter(|retention| retention.is_on())?;
+        let highest = self.expiry(applied).map_or(PRESENT, |expiry| expiry.below);
+        let mut snapshots = self.snapshots().into_iter().map(|snapshot| snapshot.at);
+        let cut =
+            snapshots.rfind(|&at| at.offset <= highest && retention.leaves_enough(at, applied))?;
+        Some(cut.offset).filter(|&cut| cut > self.log.first_offset())
+    }
+
+    /// The highest offset at which retention may cut, whether or not a snapshot stands there.
+    pub(super) fn deepest_retention_cut(&self) -> Result<Offset> {
+        let end = self.applied();
+        let highest = self.expiry(end).map_or(end.offset, |expiry| expiry.below);
+        // A member applies what the cluster has committed, perhaps before it has written that itself.
+        let (mut allowed, mut too_high) =
+            (self.log.first_offset(), highest.min(self.log.committed()) + 1);
+        while too_high > allowed + 1 {
+            let middle = allowed + (too_high - allowed) / 2;
+            if self.options.retention.leaves_enough(self.log.boundary(middle)?, end) {
+                allowed = middle;
+            } else {
+                too_high = middle;
+            }
+        }
+        Ok(allowed)
+    }
+
+    /// How soon [`Self::maintain`] may have work, if nothing more is appended. Zero if it has now.
+    pub(super) fn time_to_maintenance(&self) -> Option<Duration> {
+        let applied = self.applied();
+        if self.snapshot_is_due(applied) || self.retention_cut(applied).is_some() {
+            return Some(Duration::ZERO);
+        }
+        let backlog = Some(self.backlog(applied)).filter(|backlog| backlog.entries > 0);
+        let for_policy = backlog.and_then(|backlog| self.options.policy.ask_again_after(&backlog));
+        let for_age = self.expiry(applied).and_then(|expiry| expiry.next_in);
+        let soonest = for_policy.into_iter().chain(for_age).min()?;
+        Some(soonest.max(Duration::from_millis(1)))
+    }
+
+    fn backlog_is_due(&self, applied: Boundary) -> bool {
+        let (backlog, options) = (self.backlog(applied), &self.options);
+        backlog.entries > 0
+            && (options.policy.is_due(&backlog) || options.retention.wants_a_snapshot(&backlog))
+    }
+
+    fn backlog(&self, applied: Boundary) -> Backlog {
+        let newest = self.newest_snapshot().unwrap_or_default();
+        Backlog {
+            entries: applied.offset.0.saturating_sub(newest.at.offset.0),
+            bytes: applied.bytes_before.saturating_sub(newest.at.bytes_before),
+            elapsed: self.time_since_snapshot(),
+            snapshot_bytes: newest.size_bytes,
+        }
+    }
+
+    /// The offset below which entries have expired, if more have since that was last seen to.
+    fn newly_expired(&self, applied: Boundary) -> Option<Offset> {
+        let below = self.expiry(applied)?.below;
+        (below > self.expiry_handled().max(self.log.first_offset())).then_some(below)
+    }
+
+    /// `None` without a limit on age.
+    fn expiry(&self, applied: Boundary) -> Option<Expiry> {
+        let age = self.options.retention.age?;
+        let (held, now) = (self.log.first_offset()..applied.offset, self.log.dir().now());
+        Some(Expiry::of(self.log.timeline().marks(), held, age, now))
+    }
+}
