@@ -18,6 +18,7 @@ pub(crate) mod scenarios;
 pub(crate) mod step;
 pub(crate) mod subject;
 mod syncs;
+mod upgrade;
 
 /// The error is a broken promise, in words.
 pub(crate) type Verdict<T = ()> = Result<T, String>;
