@@ -18,10 +18,6 @@ use crate::error::{Error, Result};
 use crate::log::{Entry, plain};
 use crate::units::{Offset, Term};
 
-/// One sync wakes a whole group, whose turns then follow each other within microseconds. Giving up the
-/// processor this often is much cheaper than a second sleep.
-const YIELDS_BEFORE_SLEEPING: u32 = 64;
-
 pub(super) struct Applier<S> {
     engine: Arc<Engine<S>>,
     maintenance: Arc<Maintenance<S>>,
@@ -92,11 +88,8 @@ impl<S: StateMachine> Applier<S> {
 
     fn wait_for_turn(&self, Ticket(number): Ticket) -> Turn<'_, S> {
         let is_up = || self.now_serving.load(Ordering::Acquire) == number;
-        for _ in 0..YIELDS_BEFORE_SLEEPING {
-            if is_up() {
-                return Turn(self);
-            }
-            thread::yield_now();
+        if is_up() {
+            return Turn(self);
         }
         self.sleepers.lock().insert(number, thread::current());
         while !is_up() {
