@@ -17,13 +17,48 @@ pub(crate) struct Command {
     pub payload: Vec<u8>,
 }
 
+/// What a leader keeps of the writes that it has proposed, in order to judge the next. It starts
+/// empty at a moment when the state `S` holds the whole log.
+///
+/// This only spares entries. Raft may refuse a write that has passed, so applying must check again.
+pub(crate) trait Screen<S: Replicable>: Default + Send + 'static {
+    /// Why a write takes no entry.
+    type Withheld: Send + Sync;
+
+    /// Whether `command` could be withheld. No screen is kept until such a write comes.
+    fn is_needed_by(command: &Command) -> bool;
+
+    /// Judges `command`, which comes after all that has passed. It may add to it what only the
+    /// leader knows.
+    fn screen(&mut self, state: &S, log: &Log, command: &mut Command) -> Screened<Self::Withheld>;
+
+    /// The answer to a withheld write, once `state` holds the writes that it follows from.
+    fn receipt(withheld: &Self::Withheld, state: &S) -> Option<S::Receipt>;
+}
+
+pub(crate) enum Screened<W> {
+    Append,
+    /// The log has it already, which no later entry can change.
+    Repeat(W),
+    /// Its condition fails. Like a read, that holds only if this member still leads.
+    Unmet(W),
+}
+
 /// A state machine that a cluster can replicate.
 pub(crate) trait Replicable: StateMachine {
     /// What a writer is told of its entry. The leader sends it to the member that was asked.
     type Receipt: Send + Sync + 'static;
 
+    /// Keeps out of the log the writes that would change nothing.
+    type Screen: Screen<Self>;
+
     /// Whether a writer can make entries of this kind. A member takes no others from its peers.
     fn accepts(kind: Kind) -> bool;
+
+    /// How much of `command` counts against the limit on a payload.
+    fn payload_bytes(command: &Command) -> usize {
+        command.payload.len()
+    }
 
     /// The receipt for the entry at `offset` of `log`, which gave `output` when it was applied.
     fn receipt(output: Self::Output, offset: Offset, log: &Log) -> Self::Receipt;

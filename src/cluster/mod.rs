@@ -32,7 +32,7 @@ mod wire;
 
 pub(crate) use error::ClusterError;
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
-pub(crate) use machine::{Command, Replicable, Replicated};
+pub(crate) use machine::{Command, Replicable, Replicated, Screen, Screened};
 pub(crate) use member::{Member, Permit, Role, Status};
 pub(crate) use membership::MEMBERSHIP_TAG;
 pub(crate) use settings::{MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};

@@ -1,6 +1,7 @@
 //! All that a member does with its store. Whatever may wait for the disk runs on the host's
 //! workers, so that a slow disk never delays a heartbeat.
 
+use std::borrow::Borrow;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -81,6 +82,11 @@ impl<S: Replicable> Storage<S> {
     pub fn apply(&self, entry: Entry<'_>) -> Option<S::Receipt> {
         let output = self.engine.apply(entry)?;
         Some(S::receipt(output, entry.offset, self.log()))
+    }
+
+    /// Looks at the state. Call it with no install under way, as it would wait for that.
+    pub(super) fn with_state<T>(&self, look: impl FnOnce(&S) -> T) -> T {
+        look(self.engine.machine().state.borrow())
     }
 
     /// Call it with no install under way, as it would wait for that.

@@ -67,6 +67,12 @@ impl Log {
         *self.view.catalog.read().segment_for(offset)
     }
 
+    /// The first offset of the segment that an entry of `payload_bytes` would go into next.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
+    pub(crate) fn segment_for_next(&self, payload_bytes: usize) -> Offset {
+        self.committer.segment_for_next(payload_bytes)
+    }
+
     /// When the entries were appended, as far as the metadata has heard of them.
     pub(crate) fn timeline(&self) -> Timeline {
         self.committer.timeline()

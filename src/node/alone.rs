@@ -4,38 +4,49 @@
 //! Then the window is gone through in order, applying each write and answering each read from the
 //! state as it stands there. So pipelined requests share a sync, yet each sees just those before it.
 
-use std::iter;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::inbox::{Inbox, Window, report};
+use super::group::{self, Group};
+use super::inbox::{Inbox, Window, is_request, report};
 use super::outbox::Outbox;
-use super::writes::{self, Prepared};
+use super::writes::Prepared;
 use super::{admin, queries, session};
+use crate::disk::Dir;
 use crate::error::Error;
-use crate::log::{Entry, Reclaim};
+use crate::log::Reclaim;
+use crate::log::format::record::MAX_ENTRY_BYTES;
+use crate::protocol::request::Query;
 use crate::protocol::{Failure, Incoming, Reply, Request};
 use crate::state::State;
-use crate::store::Store;
-use crate::units::{Offset, Term};
+use crate::store::{Store, StoreOptions};
 
-struct Alone {
+pub(crate) struct Alone {
     store: Store<State>,
+    max_entry_bytes: usize,
     outbox: Arc<Outbox>,
+}
+
+pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Store<State>, Error> {
+    // The limit is for what a client gives, to which a guard may add. So the node applies it.
+    options.log.max_entry_bytes = MAX_ENTRY_BYTES;
+    Store::open_in(dir, options)
 }
 
 /// Answers `window`, and then all further input. Closes the store.
 pub(super) fn run(
     store: Store<State>,
+    max_entry_bytes: usize,
     mut window: Window,
     inbox: &Inbox,
     outbox: Arc<Outbox>,
 ) -> Result<(), Error> {
-    let node = Arc::new(Alone { store, outbox });
+    let node = Arc::new(Alone::new(store, max_entry_bytes, outbox));
     let shared = Arc::downgrade(&node);
     inbox.set_shortcut(Box::new(move |window| {
-        shared.upgrade().is_some_and(|node| node.answer_window(window))
+        shared.upgrade().is_some_and(|node| node.answer_window(window, None))
     }));
-    while node.answer_window(&mut window) && inbox.take(&mut window) {}
+    while node.answer_window(&mut window, Some(inbox)) && inbox.take(&mut window) {}
     let node = Arc::into_inner(node).expect("the shortcut runs only while this thread waits");
     // A snapshot that failed in the background was reported then, and has cost no entry.
     node.store.close_log().map(drop)
@@ -50,20 +61,26 @@ fn stands_alone(incoming: &Incoming<Prepared>) -> bool {
 }
 
 impl Alone {
-    /// False once replies can no longer be written.
-    fn answer_window(&self, window: &mut Window) -> bool {
+    pub fn new(store: Store<State>, max_entry_bytes: usize, outbox: Arc<Outbox>) -> Self {
+        Self { store, max_entry_bytes, outbox }
+    }
+
+    /// Answers and removes all of `window`. A read at its end may wait, until `inbox` has the next
+    /// request. False once replies can no longer be written.
+    pub fn answer_window(&self, window: &mut Window, inbox: Option<&Inbox>) -> bool {
         let mut is_heard = true;
-        let mut rest = window.drain(..);
-        while rest.len() > 0 {
+        let mut rest = VecDeque::from(std::mem::take(window));
+        while !rest.is_empty() {
             // A group ends before the next request that stands alone, or is that request.
-            let waiting = rest.as_slice();
-            let count = waiting.iter().position(stands_alone).unwrap_or(waiting.len()).max(1);
-            let (count, offsets) = self.commit(&waiting[..count]);
-            let mut offsets = offsets.into_iter();
-            for incoming in rest.by_ref().take(count) {
-                match incoming {
+            let count = rest.iter().position(stands_alone).unwrap_or(rest.len()).max(1);
+            let requests = &mut rest.make_contiguous()[..count];
+            let (mut group, count) =
+                Group::commit(self.store.engine(), self.max_entry_bytes, requests);
+            for _ in 0..count {
+                match rest.pop_front().expect("the group is part of the window") {
                     Incoming::Request { reply_to, request, .. } => {
-                        let answer = request.and_then(|request| self.answer(request, &mut offsets));
+                        let inbox = inbox.filter(|_| !rest.iter().any(is_request));
+                        let answer = request.and_then(|it| self.answer(it, &mut group, inbox));
                         self.outbox.reply(&reply_to, &answer);
                     }
                     Incoming::Peer(peer) => report(peer.line_number, "a lone node has no peers"),
@@ -75,61 +92,38 @@ impl Alone {
             is_heard = self.outbox.flush();
             self.store.notice_applied();
         }
+        // The window gets its memory back.
+        *window = rest.into();
         is_heard
     }
 
-    /// Commits the writes among `group` with one sync, and says for each how that went. Also
-    /// returns how many of `group` that covers.
-    fn commit(&self, group: &[Incoming<Prepared>]) -> (usize, Vec<Result<Offset, Failure>>) {
+    /// Given an `inbox`, a read that asks to wait does so until that has a request.
+    fn read(&self, query: &Query, inbox: Option<&Inbox>) -> Result<Reply, Failure> {
         let engine = self.store.engine();
-        // After a full disk, earlier writes may have gone through in the background.
-        if let Err(error) = engine.catch_up(engine.log().committed()) {
-            tracing::error!("{error}");
+        let page = queries::answer(query, engine.log(), &engine.machine())?;
+        let Some(inbox) = inbox.filter(|_| page.is_empty_page() && !query.wait().is_zero()) else {
+            return Ok(page);
+        };
+        // Neither the replies before this one nor a snapshot that is due should wait with it.
+        self.store.notice_applied();
+        if self.outbox.flush() {
+            inbox.await_request(query.wait());
         }
-        let mut offsets = Vec::with_capacity(group.len());
-        let mut end = None;
-        let mut count = group.len();
-        for (index, incoming) in group.iter().enumerate() {
-            if let Incoming::Request { request: Ok(Request::Write((command, _))), .. } = incoming {
-                let queued = engine.admit(iter::once((command.kind, &command.payload[..])));
-                // Until the writes before it are applied, the room that they need is only a guess.
-                if end.is_some() && matches!(queued, Err(Error::Refused { .. })) {
-                    count = index;
-                    break;
-                }
-                end = queued.as_ref().map_or(end, |queued| Some(queued.end));
-                offsets.push(queued.map(|queued| queued.start).map_err(Failure::from));
-            }
-        }
-        if let Some(Err(error)) = end.map(|end| engine.log().commit_to(end)) {
-            let (failure, committed) = (Failure::from(error), engine.log().committed());
-            for outcome in &mut offsets {
-                if outcome.as_ref().is_ok_and(|&offset| offset >= committed) {
-                    *outcome = Err(failure.clone());
-                }
-            }
-        }
-        (count, offsets)
+        group::catch_up(engine);
+        queries::answer(query, engine.log(), &engine.machine())
     }
 
     fn answer(
         &self,
         request: Request<Prepared>,
-        offsets: &mut impl Iterator<Item = Result<Offset, Failure>>,
+        group: &mut Group<'_>,
+        inbox: Option<&Inbox>,
     ) -> Result<Reply, Failure> {
         let engine = self.store.engine();
         match request {
             Request::Session(request) => session::answer(request, engine.owner()),
-            Request::Write((command, ack)) => {
-                let offset = offsets.next().expect("each write of the group was committed")?;
-                engine
-                    .catch_up(offset)
-                    .map_err(|error| Error::Uncertain { cause: error.to_string() })?;
-                let entry =
-                    Entry { offset, term: Term(0), kind: command.kind, payload: &command.payload };
-                writes::acknowledge(ack, engine.apply_with_receipt(entry))
-            }
-            Request::Query(query) => queries::answer(query, engine.log(), &engine.machine()),
+            Request::Write(write) => group.answer(write),
+            Request::Query(query) => self.read(&query, inbox),
             Request::Admin(request) => admin::answer(request, engine, None),
             Request::Compact(offset) => {
                 let (old, end) = (engine.log().start_boundary(), engine.applied());

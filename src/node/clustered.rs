@@ -9,9 +9,11 @@ use std::sync::Arc;
 
 use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use super::inbox::{Inbox, Window, report};
 use super::outbox::Outbox;
+use super::waits::{Finished, Waits};
 use super::writes::{self, Prepared};
 use super::{admin, queries, session};
 use crate::cluster::{
@@ -46,6 +48,7 @@ struct Clustered {
     /// Reads and admin requests each have their own turns, as the second can take minutes.
     reading: Arc<Semaphore>,
     administering: Arc<Semaphore>,
+    waits: Arc<Waits>,
 }
 
 /// A request that has been admitted, and is owed an answer.
@@ -95,14 +98,18 @@ pub(crate) async fn serve(
     let host = Host { transport: outbox.clone(), disk_workers, seed };
     let member = Member::start(engine, settings, host)?;
     let turns = || Arc::new(Semaphore::new(CLIENT_DISK_JOBS));
-    let node = Clustered { member, owner, outbox, reading: turns(), administering: turns() };
+    let waits = Arc::new(Waits::new());
+    let node = Clustered { member, owner, outbox, reading: turns(), administering: turns(), waits };
+    node.member.spawn(node.clone().answer_waiting_reads());
     let answer_all = async {
         loop {
             node.take_window(&mut window);
             // Under a flood the inbox is never empty, and Raft must get its turn all the same.
             tokio::task::yield_now().await;
             if !poll_fn(|context| inbox.poll_take(context, &mut window)).await {
-                return node.member.drained().await;
+                node.waits.end();
+                node.member.drained().await;
+                return node.waits.drained().await;
             }
         }
     };
@@ -112,6 +119,7 @@ pub(crate) async fn serve(
         () = node.outbox.keep_flushing() => {}
     }
     node.member.stop().await;
+    node.outbox.flush();
     Ok(())
 }
 
@@ -185,6 +193,7 @@ impl Clustered {
 
     /// Reads that came together share one round to the leader.
     async fn answer_reads(self, mut reads: Vec<(Query, Owed)>) {
+        let arrival = Instant::now();
         if let Err(failure) = self.member.order_read().await {
             let failed = Err(failure.into());
             return reads.iter().for_each(|(_, owed)| self.outbox.reply(&owed.reply_to, &failed));
@@ -192,8 +201,21 @@ impl Clustered {
         while !reads.is_empty() {
             let _turn = self.reading.acquire().await;
             let some: Vec<_> = reads.drain(..reads.len().min(READS_AT_ONCE)).collect();
-            for (answer, owed) in self.member.with_store(|store| answer_each(some, store)).await {
-                self.settle(owed, answer).await;
+            let answered = self.member.with_store(|store| answer_each(some, store)).await;
+            for (answer, query, owed) in answered {
+                if query.wait().is_zero() || !answer.as_ref().is_ok_and(Reply::is_empty_page) {
+                    self.settle(owed, answer).await;
+                } else if let Err(failure) = self.waits.park(query, &owed.reply_to, arrival) {
+                    self.settle(owed, Err(failure)).await;
+                }
+            }
+        }
+    }
+
+    async fn answer_waiting_reads(self) {
+        loop {
+            for Finished { answer, reply_to, permit } in self.waits.finished(&self.member).await {
+                self.settle(Owed { reply_to, _permit: permit }, answer).await;
             }
         }
     }
@@ -223,11 +245,11 @@ impl Clustered {
 fn answer_each(
     reads: Vec<(Query, Owed)>,
     store: &MemberStore,
-) -> Vec<(Result<Reply, Failure>, Owed)> {
+) -> Vec<(Result<Reply, Failure>, Query, Owed)> {
     // A clone, so that applying does not wait while these read the disk.
     let frozen = store.frozen();
     let machine = Machine { state: frozen.state.into_inner(), applied: frozen.applied };
-    let answer = |(query, owed)| (queries::answer(query, store.log(), &machine), owed);
+    let answer = |(query, owed)| (queries::answer(&query, store.log(), &machine), query, owed);
     reads.into_iter().map(answer).collect()
 }
 

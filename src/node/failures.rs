@@ -2,14 +2,14 @@
 
 use crate::cluster::ClusterError;
 use crate::error::Error;
-use crate::protocol::{Code, Failure};
+use crate::protocol::{Code, Failure, Hint};
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let text = error.to_string();
         match error {
             Error::Compacted { first_offset, .. } => {
-                Self { first_offset: Some(first_offset.0), ..Code::NotFound.because(text) }
+                Code::NotFound.because(text).with(Hint::FirstOffset(first_offset.0))
             }
             Error::NotFound { .. } | Error::Lost { .. } => Code::NotFound.because(text),
             Error::TooLarge { .. } => {

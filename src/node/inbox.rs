@@ -2,11 +2,12 @@
 
 use std::sync::OnceLock;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
 use super::writes::Prepared;
-use crate::protocol::Incoming;
+use crate::protocol::{Incoming, Request};
 
 /// With this much waiting, reading stops until the node has taken it.
 const MAX_WAITING_BYTES: usize = 2 << 20;
@@ -76,8 +77,15 @@ impl Inbox {
         let state = self.state.lock();
         let is_idle = state.idle && state.messages.is_empty();
         drop(state);
-        let is_request = matches!(messages[..], [Incoming::Request { .. }]);
-        if is_idle && is_request && self.shortcut.get().is_some_and(|answer| !answer(messages)) {
+        let is_quick = match &messages[..] {
+            // This thread must go on reading, since the next request is what ends a wait.
+            [Incoming::Request { request: Ok(Request::Query(query)), .. }] => {
+                query.wait().is_zero()
+            }
+            [Incoming::Request { .. }] => true,
+            _ => false,
+        };
+        if is_idle && is_quick && self.shortcut.get().is_some_and(|answer| !answer(messages)) {
             self.stop();
         }
     }
@@ -111,6 +119,15 @@ impl Inbox {
         self.changed.wait_while(&mut state, |state| !state.is_ready());
         state.idle = false;
         self.hand_over(&mut state, window)
+    }
+
+    /// Returns once a request is waiting or none can come, and at the latest after `patience`.
+    pub fn await_request(&self, patience: Duration) {
+        let is_quiet = |state: &mut Waiting| {
+            let has_request = state.messages.iter().any(is_request);
+            !has_request && !state.stopping && state.size_bytes < MAX_WAITING_BYTES
+        };
+        self.changed.wait_while_for(&mut self.state.lock(), is_quiet, patience);
     }
 
     /// As [`Self::take`], for an async caller.
@@ -156,6 +173,10 @@ impl Waiting {
     fn is_ready(&self) -> bool {
         !self.messages.is_empty() || self.stopping && !self.parsing
     }
+}
+
+pub(super) fn is_request(incoming: &Incoming<Prepared>) -> bool {
+    matches!(incoming, Incoming::Request { .. })
 }
 
 /// Tells of input that cannot be answered.

@@ -7,11 +7,12 @@
 //! The loops [`alone`] and [`clustered`] differ only in how a write is committed and a read is ordered.
 
 mod admin;
-mod alone;
+pub(crate) mod alone;
 mod benchmark;
 pub(crate) mod clustered;
 mod config;
 mod failures;
+mod group;
 mod inbox;
 mod outbox;
 mod queries;
@@ -20,6 +21,7 @@ mod scratch;
 mod session;
 mod start;
 mod topics;
+mod waits;
 pub(crate) mod writes;
 
 use std::io::{Read, Write};
@@ -30,12 +32,12 @@ pub(crate) use admin::DIAGNOSTICS_DROPPED;
 pub(crate) use config::Config;
 pub(crate) use inbox::Inbox;
 pub(crate) use outbox::Outbox;
+pub(crate) use queries::content;
 use reader::Reader;
 use start::Start;
 
 use crate::cluster::PEER_MESSAGE_BYTES;
 use crate::protocol::Framer;
-use crate::store::Store;
 
 /// JSON can spell one byte with six, so a message may be several times its payload.
 const MESSAGE_BYTES_PER_PAYLOAD_BYTE: usize = 8;
@@ -61,8 +63,8 @@ pub(crate) fn run(
             let engine = start.open(clustered::open, config, &outbox)?;
             clustered::run(engine, config.cluster, window, inbox, &outbox)?;
         } else {
-            let store = start.open(Store::open_in, config, &outbox)?;
-            alone::run(store, window, inbox, outbox.clone())?;
+            let store = start.open(alone::open, config, &outbox)?;
+            alone::run(store, config.store.log.max_entry_bytes, window, inbox, outbox.clone())?;
         }
     }
     inbox.finish()?;

@@ -6,38 +6,48 @@ use crate::error::Error;
 use crate::log::{Kind, Log};
 use crate::protocol::reply::{Content, PAGE_BYTES, PAGE_ENTRIES, ShownEntry};
 use crate::protocol::request::Query;
-use crate::protocol::{Failure, Reply};
-use crate::state::State;
+use crate::protocol::{Code, Failure, Reply};
+use crate::state::{State, unguarded};
 use crate::store::machine::Machine;
 use crate::units::Offset;
 
-pub(super) fn answer(query: Query, log: &Log, machine: &Machine<State>) -> Result<Reply, Failure> {
+pub(super) fn answer(query: &Query, log: &Log, machine: &Machine<State>) -> Result<Reply, Failure> {
     let (state, end) = (&machine.state, machine.applied.offset);
     match query {
-        Query::Read { key } => match state.keys.get(&key) {
+        Query::Read { key } => match state.keys.get(key) {
             Some(value) => Ok(Reply::ReadOk { value: value.clone() }),
-            None => Err(no_such_key(&key)),
+            None => Err(no_such_key(key)),
         },
-        Query::WalRead { offset } => read(log, offset, end),
-        Query::WalScan { offset, max_entries } => {
-            scan(log, offset, end, max_entries.unwrap_or(PAGE_ENTRIES).min(PAGE_ENTRIES))
+        Query::WalRead { offset } => read(log, state, *offset, end),
+        Query::WalScan { offset, max_entries, .. } => {
+            scan(log, state, *offset, end, max_entries.unwrap_or(PAGE_ENTRIES).min(PAGE_ENTRIES))
         }
-        Query::Poll { offsets } => topics::poll(&state.topics, log, offsets),
+        Query::Poll { offsets, .. } => topics::poll(&state.topics, log, offsets),
         Query::ListCommittedOffsets { keys } => Ok(topics::list_committed(&state.topics, keys)),
-        Query::PartitionRead { id, offset } => topics::read(&state.topics, log, &id, offset),
-        Query::PartitionInfo { id } => Ok(topics::info(&state.topics, log, &id)),
-        Query::FetchOffset { group, id } => {
-            Ok(Reply::FetchOffsetOk { offset: state.topics.committed(&group, id).unwrap_or(0) })
-        }
+        Query::PartitionRead { id, offset } => topics::read(&state.topics, log, id, *offset),
+        Query::PartitionInfo { id } => Ok(topics::info(&state.topics, log, id)),
+        Query::FetchOffset { group, id } => Ok(Reply::FetchOffsetOk {
+            offset: state.topics.committed(group, id.clone()).unwrap_or(0),
+        }),
     }
 }
 
-fn read(log: &Log, offset: Offset, end: Offset) -> Result<Reply, Failure> {
+/// What users are shown of an entry.
+pub(crate) fn content(kind: Kind, payload: &[u8]) -> Content {
+    let (kind, payload) = unguarded(kind, payload);
+    Content::new(kind.name(), payload.to_vec())
+}
+
+fn read(log: &Log, state: &State, offset: Offset, end: Offset) -> Result<Reply, Failure> {
     if offset >= end {
         return Err(Error::NotFound { offset, next_offset: end }.into());
     }
     let content = match log.read_with_kind(offset) {
-        Ok((kind, payload)) => Some(Content::new(kind.name(), payload)),
+        Ok(_) if state.is_void(offset) => {
+            let text = format!("offset {offset} holds nothing: its write was turned down");
+            return Err(Code::NotFound.because(text));
+        }
+        Ok((kind, payload)) => Some(content(kind, &payload)),
         Err(error @ Error::Damaged(_)) => {
             tracing::error!("{error}");
             None
@@ -47,7 +57,13 @@ fn read(log: &Log, offset: Offset, end: Offset) -> Result<Reply, Failure> {
     Ok(Reply::WalReadOk { checksum_valid: content.is_some(), content })
 }
 
-fn scan(log: &Log, from: Offset, end: Offset, max_entries: u64) -> Result<Reply, Failure> {
+fn scan(
+    log: &Log,
+    state: &State,
+    from: Offset,
+    end: Offset,
+    max_entries: u64,
+) -> Result<Reply, Failure> {
     if from < end {
         // In a cluster, an entry can be committed before this node has written it.
         log.commit_to(end)?;
@@ -71,9 +87,9 @@ fn scan(log: &Log, from: Offset, end: Offset, max_entries: u64) -> Result<Reply,
             Err(error) => return Err(error.into()),
         };
         next = entry.offset + 1;
-        if entry.kind != Kind::RAFT && entry.kind != Kind::LOST {
-            size_bytes += entry.payload.len();
-            let content = Content::new(entry.kind.name(), entry.payload.to_vec());
+        if entry.kind != Kind::RAFT && entry.kind != Kind::LOST && !state.is_void(entry.offset) {
+            size_bytes += unguarded(entry.kind, entry.payload).1.len();
+            let content = content(entry.kind, entry.payload);
             entries.push(ShownEntry { offset: entry.offset.0, content });
         }
     }

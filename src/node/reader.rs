@@ -11,7 +11,9 @@ use anyhow::{Context, anyhow, bail};
 use super::config::{Clock, Config};
 use super::inbox::{Inbox, Window};
 use super::writes::{self, Prepared};
+use crate::cluster::Replicable;
 use crate::protocol::{Framer, Incoming, Request};
+use crate::state::State;
 
 const READ_BYTES: usize = 256 << 10;
 
@@ -92,7 +94,7 @@ impl Reader {
 fn fault(message: &Incoming<Prepared>, max_entry_bytes: usize) -> Option<(u64, String)> {
     match message {
         Incoming::Request { reply_to, request: Ok(Request::Write((command, _))), .. }
-            if command.payload.len() > max_entry_bytes =>
+            if State::payload_bytes(command) > max_entry_bytes =>
         {
             Some((reply_to.line_number, "the entry is larger than --max-entry-bytes".to_owned()))
         }

@@ -5,18 +5,18 @@ use std::collections::BTreeMap;
 use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::protocol::reply::{PAGE_BYTES, PAGE_ENTRIES};
-use crate::protocol::{Code, Failure, Reply};
+use crate::protocol::{Code, Failure, Hint, Reply};
 use crate::state::topics::{DEFAULT_GROUP, Partition, PartitionId, Topics};
-use crate::state::{Json, command};
+use crate::state::{Json, command, unguarded};
 
 pub(super) fn poll(
     topics: &Topics,
     log: &Log,
-    offsets: BTreeMap<String, u64>,
+    offsets: &BTreeMap<String, u64>,
 ) -> Result<Reply, Failure> {
     let first = log.first_offset();
-    let with_news = offsets.into_iter().filter_map(|(key, from)| {
-        let partition = topics.partitions.get(&PartitionId::new(&key, 0))?;
+    let with_news = offsets.iter().filter_map(|(key, &from)| {
+        let partition = topics.partitions.get(&PartitionId::new(key, 0))?;
         let kept = partition.kept(first);
         let news = from.max(kept.start)..kept.end;
         (!news.is_empty()).then_some((key, partition, news))
@@ -54,17 +54,17 @@ pub(super) fn poll(
         }
         // An empty list can crash Jepsen's checker.
         if !messages.is_empty() {
-            msgs.insert(key, messages);
+            msgs.insert(key.clone(), messages);
         }
     }
     Ok(Reply::PollOk { msgs })
 }
 
-pub(super) fn list_committed(topics: &Topics, keys: Vec<String>) -> Reply {
-    let committed = |key: String| {
-        Some((key.clone(), topics.committed(DEFAULT_GROUP, PartitionId::new(&key, 0))?))
+pub(super) fn list_committed(topics: &Topics, keys: &[String]) -> Reply {
+    let committed = |key: &String| {
+        Some((key.clone(), topics.committed(DEFAULT_GROUP, PartitionId::new(key, 0))?))
     };
-    Reply::ListCommittedOffsetsOk { offsets: keys.into_iter().filter_map(committed).collect() }
+    Reply::ListCommittedOffsetsOk { offsets: keys.iter().filter_map(committed).collect() }
 }
 
 pub(super) fn read(
@@ -85,7 +85,7 @@ pub(super) fn read(
         Err(Error::Compacted { first_offset, .. }) => {
             let start = partition.kept(first_offset).start;
             let text = format!("offset {offset} was compacted; {} starts at {start}", name());
-            Err(Failure { first_offset: Some(start), ..Code::NotFound.because(text) })
+            Err(Code::NotFound.because(text).with(Hint::FirstOffset(start)))
         }
         Err(error) => Err(error.into()),
     }
@@ -117,8 +117,8 @@ fn message(partition: &Partition, log: &Log, offset: u64) -> Result<Json> {
             first_offset,
         });
     };
-    let payload = log.read(place.entry)?;
+    let (kind, payload) = log.read_with_kind(place.entry)?;
     let stored: command::Message<'_> =
-        serde_json::from_slice(&payload).map_err(Error::state_machine)?;
+        serde_json::from_slice(unguarded(kind, &payload).1).map_err(Error::state_machine)?;
     Ok(Json::from_text(stored.message.get()))
 }

@@ -6,33 +6,35 @@ use super::config::Clock;
 use crate::log::Kind;
 use crate::log::format::names::SEGMENT;
 use crate::protocol::reply::Hex;
-use crate::protocol::request::Write;
-use crate::protocol::{Code, Failure, Reply};
+use crate::protocol::request::{Submission, Write};
+use crate::protocol::{Code, Failure, Hint, Reply};
 use crate::state::command::{self, CommittedOffset, Content};
 use crate::state::topics::DEFAULT_GROUP;
-use crate::state::{Command, Json, Outcome, Receipt};
+use crate::state::{Ack, Command, Guard, Json, Outcome, Receipt};
 use crate::units::Offset;
 
 /// A write that is ready for the log.
 pub(crate) type Prepared = (Command, Ack);
 
-/// Which request a write came from, and what its reply needs to know of it.
-pub(crate) enum Ack {
-    WalAppend { length: u64, crc: u32 },
-    Write,
-    Cas,
-    Send,
-    PartitionAppend { timestamp: u64 },
-    CommitOffsets,
-    CommitOffset,
+pub(crate) fn prepare(submission: Submission, clock: Clock) -> Prepared {
+    let Submission { write, number } = submission;
+    let expected_offset = match write {
+        Write::PartitionAppend { expected_offset, .. } => expected_offset,
+        _ => None,
+    };
+    let (command, ack) = prepare_unguarded(write, clock);
+    if number.is_none() && expected_offset.is_none() {
+        return (command, ack);
+    }
+    (Guard::new(ack, number, expected_offset).wrap(&command), ack)
 }
 
-pub(crate) fn prepare(write: Write, clock: Clock) -> Prepared {
+fn prepare_unguarded(write: Write, clock: Clock) -> Prepared {
     match write {
         Write::WalAppend { payload } => {
-            let payload = payload.into_bytes();
-            let ack =
-                Ack::WalAppend { length: payload.len() as u64, crc: crc32fast::hash(&payload) };
+            // The log refuses a payload long before its length overflows.
+            let length = u32::try_from(payload.len()).unwrap_or(u32::MAX);
+            let ack = Ack::WalAppend { length, crc: crc32fast::hash(&payload) };
             (Command { kind: Kind::PLAIN, payload }, ack)
         }
         Write::Set { key, value } => (command::Write { key, value }.command(), Ack::Write),
@@ -40,7 +42,7 @@ pub(crate) fn prepare(write: Write, clock: Clock) -> Prepared {
             (command::Cas { key, from, to, create_if_not_exists }.command(), Ack::Cas)
         }
         Write::Send { key, msg } => (publish(&key, 0, &msg, clock()), Ack::Send),
-        Write::PartitionAppend { id, message } => {
+        Write::PartitionAppend { id, message, .. } => {
             let timestamp = clock();
             let command = publish(&id.topic, id.partition, &message, timestamp);
             (command, Ack::PartitionAppend { timestamp })
@@ -74,9 +76,20 @@ pub(super) fn acknowledge(ack: Ack, receipt: Receipt) -> Result<Reply, Failure> 
                 Code::PreconditionFailed.because(format!("`from` differs from the value, {value}"))
             );
         }
+        Outcome::Misplaced(end) => {
+            let text = format!("`expected_offset` differs from the partition's end, {end}");
+            return Err(Code::PreconditionFailed.because(text).with(Hint::EndOffset(end)));
+        }
+        Outcome::Gap(next) => return Err(out_of_turn("`sequence` leaves a gap", next)),
+        Outcome::TooOld(next) => {
+            let why = "this `sequence` was taken before, too long ago for its reply to be kept";
+            return Err(out_of_turn(why, next));
+        }
     };
-    Ok(match ack {
-        Ack::WalAppend { length, crc } => Reply::WalAppendOk { offset, length, checksum: Hex(crc) },
+    Ok(match receipt.first.unwrap_or(ack) {
+        Ack::WalAppend { length, crc } => {
+            Reply::WalAppendOk { offset, length: length.into(), checksum: Hex(crc) }
+        }
         Ack::Write => Reply::WriteOk,
         Ack::Cas => Reply::CasOk,
         Ack::Send => Reply::SendOk { offset },
@@ -88,6 +101,11 @@ pub(super) fn acknowledge(ack: Ack, receipt: Receipt) -> Result<Reply, Failure> 
         Ack::CommitOffsets => Reply::CommitOffsetsOk,
         Ack::CommitOffset => Reply::CommitOffsetOk,
     })
+}
+
+fn out_of_turn(why: &str, next: u64) -> Failure {
+    let text = format!("{why}; the producer's next is {next}");
+    Code::PreconditionFailed.because(text).with(Hint::NextSequence(next))
 }
 
 pub(super) fn no_such_key(key: &impl std::fmt::Display) -> Failure {

@@ -22,16 +22,33 @@ pub(crate) enum Code {
 pub(crate) struct Failure {
     pub code: Code,
     pub text: String,
-    /// Where the log or partition starts, if the request was for something below that.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub first_offset: Option<u64>,
+    #[serde(flatten)]
+    pub hint: Option<Hint>,
     #[serde(skip)]
     pub is_damage: bool,
 }
 
+/// A field that tells a program how to go on after an error.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Hint {
+    /// Where the log or partition starts, if the request was for something below that.
+    FirstOffset(u64),
+    /// What a producer must send next, if its write was out of turn.
+    NextSequence(u64),
+    /// The offset that a message would have got, if it expected another.
+    EndOffset(u64),
+}
+
 impl Code {
     pub fn because(self, text: impl Into<String>) -> Failure {
-        Failure { code: self, text: text.into(), first_offset: None, is_damage: false }
+        Failure { code: self, text: text.into(), hint: None, is_damage: false }
+    }
+}
+
+impl Failure {
+    pub fn with(self, hint: Hint) -> Self {
+        Self { hint: Some(hint), ..self }
     }
 }
 

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::cell::Cell;
 use std::fmt;
 
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
@@ -37,12 +38,23 @@ impl<'a> Envelope<'a> {
     pub fn optional<T: Field<'a>>(&self, wanted: &Optional) -> Result<Option<T>, Failure> {
         let value = self.request().optional(wanted.name)?;
         if value.is_none() {
-            self.request().refuse_lookalike(wanted, "")?;
-            if self.body.is_some() {
-                self.top.refuse_lookalike(wanted, " outside `body`")?;
-            }
+            self.refuse_lookalike(wanted)?;
         }
         Ok(value)
+    }
+
+    /// Fails if a field that nobody has asked for was meant to be `wanted`.
+    pub fn refuse_lookalike(&self, wanted: &Optional) -> Result<(), Failure> {
+        self.request().refuse_lookalike(wanted, "")?;
+        if self.body.is_some() {
+            self.top.refuse_lookalike(wanted, " outside `body`")?;
+        }
+        Ok(())
+    }
+
+    /// Whether each field has been asked for, so that none can be a misspelling or be still to read.
+    pub fn is_exhausted(&self) -> bool {
+        self.top.unknown().chain(self.body.iter().flat_map(Fields::unknown)).next().is_none()
     }
 }
 
@@ -159,6 +171,21 @@ impl Field<'_> for String {
 
     fn decode(value: &RawValue) -> Option<Self> {
         <Cow<'_, str>>::decode(value).map(Cow::into_owned)
+    }
+}
+
+/// Bytes that are given as base64.
+pub(super) struct Base64(pub Vec<u8>);
+
+impl Field<'_> for Base64 {
+    const EXPECTED: &'static str = "a string in standard base64";
+
+    fn decode(value: &RawValue) -> Option<Self> {
+        let mut text = String::decode(value)?.into_bytes();
+        // The `base64` command breaks its output into lines, and some encoders do not pad theirs.
+        text.retain(|byte| !byte.is_ascii_whitespace());
+        let engine = if text.ends_with(b"=") { BASE64_STANDARD } else { BASE64_STANDARD_NO_PAD };
+        engine.decode(text).ok().map(Self)
     }
 }
 

@@ -8,14 +8,14 @@ use serde_json::value::RawValue;
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Fields};
 use super::nesting::{MAX_NESTING, is_too_deep};
-use super::request::{Request, Write};
+use super::request::{Request, Submission};
 use super::{spelling, syntax};
 
 /// The `type` of every message between the members of a cluster.
 pub(super) const PEER_TYPE: &str = "raft";
 
 /// `W` is as in [`Request`].
-pub(crate) enum Incoming<W = Write> {
+pub(crate) enum Incoming<W = Submission> {
     Request {
         reply_to: ReplyTo,
         request: Result<Request<W>, Failure>,
@@ -90,6 +90,7 @@ pub(super) struct Parser {
 
 impl Parser {
     /// `Ok(None)` for a reply, which is never answered. `Err` if `bytes` are not one JSON object.
+    #[expect(clippy::result_large_err, reason = "the other variant is just as large")]
     pub fn parse(&mut self, bytes: &[u8], line_number: u64) -> Result<Option<Incoming>, Incoming> {
         let unanswerable = |problem| Incoming::Unanswerable { line_number, problem };
         // The lossy text serves only to find whom to tell.
@@ -143,8 +144,13 @@ impl Parser {
             let rpc = body.get::<&RawValue>("rpc")?.to_owned();
             return Ok(Some(Incoming::Peer(PeerMessage { from: from.clone(), rpc, line_number })));
         }
+        // Read first, so that the request does not try it as a misspelling of its own fields.
+        let mut msg_id = body.optional(spelling::MSG_ID.name);
         let request = flawed.and(kind).and_then(|kind| Request::parse(&kind, envelope));
-        let (msg_id, request) = match envelope.optional(&spelling::MSG_ID) {
+        if let Ok(None) = msg_id {
+            msg_id = envelope.refuse_lookalike(&spelling::MSG_ID).map(|()| None);
+        }
+        let (msg_id, request) = match msg_id {
             Ok(msg_id) => (msg_id, request),
             Err(failure) => (None, Err(failure)),
         };

@@ -16,7 +16,7 @@ pub(crate) mod request;
 mod spelling;
 mod syntax;
 
-pub(crate) use failure::{Code, Failure};
+pub(crate) use failure::{Code, Failure, Hint};
 pub(crate) use framer::Framer;
 pub(crate) use message::{Incoming, ReplyTo};
 pub(crate) use output::Output;

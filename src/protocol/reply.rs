@@ -111,6 +111,17 @@ pub(crate) enum Reply {
     },
 }
 
+impl Reply {
+    /// Whether this is a page with nothing on it, which a read with `wait_ms` holds back.
+    pub fn is_empty_page(&self) -> bool {
+        match self {
+            Self::WalScanOk { entries, .. } => entries.is_empty(),
+            Self::PollOk { msgs } => msgs.is_empty(),
+            _ => false,
+        }
+    }
+}
+
 /// A CRC as 8 hex digits.
 #[derive(Debug)]
 pub(crate) struct Hex(pub u32);

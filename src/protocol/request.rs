@@ -2,17 +2,24 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::failure::{Code, Failure};
-use super::fields::{Envelope, Fields};
-use super::spelling::{self, CREATE_IF_NOT_EXISTS, MAX_ENTRIES, SNAPSHOT_AT_OFFSET, WAL_ENTRIES};
-use crate::state::Json;
+use super::fields::{Base64, Envelope, Fields};
+use super::spelling::{
+    self, CREATE_IF_NOT_EXISTS, EXPECTED_OFFSET, MAX_ENTRIES, PAYLOAD_BASE64, PRODUCER, SEQUENCE,
+    SNAPSHOT_AT_OFFSET, WAIT_MS, WAL_ENTRIES,
+};
 use crate::state::topics::PartitionId;
+use crate::state::{Json, Number, ProducerId};
 use crate::units::Offset;
 
 const MAX_BENCHMARK_ENTRIES: u64 = 100_000;
 const MAX_MEMBERS: usize = 255;
 const MAX_NODE_ID_BYTES: usize = 255;
+
+/// A longer `wait_ms` is cut to this, so that no sum of times overflows.
+const MAX_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// All that [`Request::parse`] takes, for whoever gives another.
 const TYPES: &str = "init, echo, wal_append, wal_read, wal_scan, wal_info, wal_snapshot, wal_compact, \
@@ -49,7 +56,7 @@ pub(crate) enum Syncing {
 
 /// `W` is the form of a write: as it was asked for, until the node has made an entry of it.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Request<W = Write> {
+pub(crate) enum Request<W = Submission> {
     /// Needs nothing of the log.
     Session(Session),
     /// Adds an entry to the log.
@@ -73,12 +80,19 @@ pub(crate) enum Session {
 }
 
 #[derive(Debug, PartialEq)]
+pub(crate) struct Submission {
+    pub write: Write,
+    /// From `producer` and `sequence`.
+    pub number: Option<Number>,
+}
+
+#[derive(Debug, PartialEq)]
 pub(crate) enum Write {
-    WalAppend { payload: String },
+    WalAppend { payload: Vec<u8> },
     Set { key: Json, value: Json },
     Cas { key: Json, from: Json, to: Json, create_if_not_exists: bool },
     Send { key: String, msg: Json },
-    PartitionAppend { id: PartitionId, message: Json },
+    PartitionAppend { id: PartitionId, message: Json, expected_offset: Option<u64> },
     CommitOffsets { offsets: BTreeMap<String, u64> },
     CommitOffset { group: String, id: PartitionId, offset: u64 },
 }
@@ -87,8 +101,8 @@ pub(crate) enum Write {
 pub(crate) enum Query {
     Read { key: Json },
     WalRead { offset: Offset },
-    WalScan { offset: Offset, max_entries: Option<u64> },
-    Poll { offsets: BTreeMap<String, u64> },
+    WalScan { offset: Offset, max_entries: Option<u64>, wait: Duration },
+    Poll { offsets: BTreeMap<String, u64>, wait: Duration },
     ListCommittedOffsets { keys: Vec<String> },
     PartitionRead { id: PartitionId, offset: u64 },
     PartitionInfo { id: PartitionId },
@@ -119,37 +133,20 @@ type Parsed<T> = Result<T, Failure>;
 
 impl Request {
     pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Parsed<Self> {
+        if let Some(write) = Write::parse(kind, envelope)? {
+            return Ok(Self::Write(Submission { write, number: number(envelope)? }));
+        }
         let body = envelope.request();
         Ok(match kind {
-            "wal_append" => Self::Write(Write::WalAppend { payload: body.get("payload")? }),
-            "write" => Self::Write(Write::Set { key: body.get("key")?, value: body.get("value")? }),
-            "cas" => Self::Write(Write::Cas {
-                key: body.get("key")?,
-                from: body.get("from")?,
-                to: body.get("to")?,
-                create_if_not_exists: envelope.optional(&CREATE_IF_NOT_EXISTS)?.unwrap_or(false),
-            }),
-            "send" => Self::Write(Write::Send { key: body.get("key")?, msg: body.get("msg")? }),
-            "partition_append" => Self::Write(Write::PartitionAppend {
-                id: partition(body)?,
-                message: body.get("message")?,
-            }),
-            "commit_offsets" => Self::Write(Write::CommitOffsets { offsets: offsets(body)? }),
-            "commit_offset" => Self::Write(Write::CommitOffset {
-                group: body.get("group")?,
-                id: partition(body)?,
-                offset: body.get("offset")?,
-            }),
-
             "read" => Self::Query(Query::Read { key: body.get("key")? }),
             "wal_read" => Self::Query(Query::WalRead { offset: Offset(body.get("offset")?) }),
             "wal_scan" => {
                 let offset = Offset(body.get("offset")?);
                 let max_entries = envelope.optional(&MAX_ENTRIES)?;
                 max_entries.map(|count| positive("max_entries", count)).transpose()?;
-                Self::Query(Query::WalScan { offset, max_entries })
+                Self::Query(Query::WalScan { offset, max_entries, wait: wait(envelope)? })
             }
-            "poll" => Self::Query(Query::Poll { offsets: offsets(body)? }),
+            "poll" => Self::Query(Query::Poll { offsets: offsets(body)?, wait: wait(envelope)? }),
             "list_committed_offsets" => {
                 Self::Query(Query::ListCommittedOffsets { keys: body.get("keys")? })
             }
@@ -183,6 +180,81 @@ impl Request {
             _ => return Err(unknown_type(kind)),
         })
     }
+}
+
+impl Write {
+    /// `None` if `kind` is not a write.
+    fn parse(kind: &str, envelope: &Envelope<'_>) -> Parsed<Option<Self>> {
+        let body = envelope.request();
+        Ok(Some(match kind {
+            "wal_append" => Self::WalAppend { payload: payload(envelope)? },
+            "write" => Self::Set { key: body.get("key")?, value: body.get("value")? },
+            "cas" => Self::Cas {
+                key: body.get("key")?,
+                from: body.get("from")?,
+                to: body.get("to")?,
+                create_if_not_exists: envelope.optional(&CREATE_IF_NOT_EXISTS)?.unwrap_or(false),
+            },
+            "send" => Self::Send { key: body.get("key")?, msg: body.get("msg")? },
+            "partition_append" => Self::PartitionAppend {
+                id: partition(body)?,
+                message: body.get("message")?,
+                expected_offset: envelope.optional(&EXPECTED_OFFSET)?,
+            },
+            "commit_offsets" => Self::CommitOffsets { offsets: offsets(body)? },
+            "commit_offset" => Self::CommitOffset {
+                group: body.get("group")?,
+                id: partition(body)?,
+                offset: body.get("offset")?,
+            },
+            _ => return Ok(None),
+        }))
+    }
+}
+
+impl Query {
+    /// How long it may wait for something to return.
+    pub fn wait(&self) -> Duration {
+        match self {
+            Self::WalScan { wait, .. } | Self::Poll { wait, .. } => *wait,
+            _ => Duration::ZERO,
+        }
+    }
+}
+
+fn payload(envelope: &Envelope<'_>) -> Parsed<Vec<u8>> {
+    let body = envelope.request();
+    if let Some(text) = body.optional::<String>("payload")? {
+        if body.optional::<Base64>(PAYLOAD_BASE64.name)?.is_some() {
+            return malformed("give `payload` or `payload_base64`, not both".to_owned());
+        }
+        return Ok(text.into_bytes());
+    }
+    match envelope.optional(&PAYLOAD_BASE64)? {
+        Some(Base64(bytes)) => Ok(bytes),
+        None => body.get("payload").map(String::into_bytes),
+    }
+}
+
+fn number(envelope: &Envelope<'_>) -> Parsed<Option<Number>> {
+    if envelope.is_exhausted() {
+        return Ok(None);
+    }
+    let producer: Option<Cow<'_, str>> = envelope.optional(&PRODUCER)?;
+    match (producer.as_deref(), envelope.optional(&SEQUENCE)?) {
+        (None, None) => Ok(None),
+        (Some(""), _) => malformed("`producer` must not be empty".to_owned()),
+        (Some(name), Some(sequence)) => {
+            Ok(Some(Number { producer: ProducerId::of(name), sequence }))
+        }
+        (Some(_), None) => malformed("`producer` needs `sequence`, a count from 0".to_owned()),
+        (None, Some(_)) => malformed("`sequence` needs `producer`, a string".to_owned()),
+    }
+}
+
+fn wait(envelope: &Envelope<'_>) -> Parsed<Duration> {
+    let wait_ms = envelope.optional(&WAIT_MS)?.unwrap_or(0);
+    Ok(Duration::from_millis(wait_ms).min(MAX_WAIT))
 }
 
 fn unknown_type(kind: &str) -> Failure {

@@ -48,6 +48,47 @@ pub(super) const MAX_ENTRIES: Optional = Optional {
     fits: may_be_number,
 };
 
+pub(super) const WAIT_MS: Optional = Optional {
+    name: "wait_ms",
+    is_sought_in_objects: true,
+    synonyms: &["wait", "waitmillis", "waittime", "waittimems", "maxwait", "maxwaitms", "blockms"],
+    stems: &[],
+    fits: may_be_number,
+};
+
+/// Clients label their writes in many ways of their own, so this and the next have few other names.
+pub(super) const PRODUCER: Optional = Optional {
+    name: "producer",
+    is_sought_in_objects: false,
+    synonyms: &["producerid", "producername"],
+    stems: &[],
+    fits: |value| !value.starts_with(['[', '{']) && value != "null",
+};
+
+pub(super) const SEQUENCE: Optional = Optional {
+    name: "sequence",
+    is_sought_in_objects: false,
+    synonyms: &["sequencenumber", "sequenceno"],
+    stems: &[],
+    fits: may_be_number,
+};
+
+pub(super) const EXPECTED_OFFSET: Optional = Optional {
+    name: "expected_offset",
+    is_sought_in_objects: true,
+    synonyms: &["ifoffset", "atoffset"],
+    stems: &["expect"],
+    fits: may_be_number,
+};
+
+pub(super) const PAYLOAD_BASE64: Optional = Optional {
+    name: "payload_base64",
+    is_sought_in_objects: true,
+    synonyms: &[],
+    stems: &["base64", "b64"],
+    fits: |value| value.starts_with('"'),
+};
+
 pub(super) const WAL_ENTRIES: Optional = Optional {
     name: "wal_entries",
     is_sought_in_objects: true,
@@ -117,18 +158,19 @@ pub(super) fn nearest(given: &str, known: &[&'static str]) -> Option<&'static st
 
 /// How many edits turn `given` into `known`, if they are few for a name of that length.
 fn slips(given: &str, known: &str) -> Option<usize> {
-    let (given, known) = (letters(given), letters(known));
-    let allowed = match known.len() {
+    let known_letters = known.bytes().filter(u8::is_ascii_alphanumeric).count();
+    let allowed = match known_letters {
         0..=4 => 0,
         5..=8 => 1,
         9..=13 => 2,
         _ => 3,
     };
     // The lengths rule out most names, and bound the work on a huge one.
-    if given.len().abs_diff(known.len()) > allowed {
+    let given_letters = given.chars().filter(|character| character.is_alphanumeric()).count();
+    if given_letters.abs_diff(known_letters) > allowed {
         return None;
     }
-    Some(strsim::osa_distance(&given, &known)).filter(|&edits| edits <= allowed)
+    Some(strsim::osa_distance(&letters(given), &letters(known))).filter(|&edits| edits <= allowed)
 }
 
 /// `maxEntries`, `MAX-ENTRIES` and `max entries` all give `maxentries`.

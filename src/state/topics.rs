@@ -8,7 +8,7 @@ use crate::units::Offset;
 /// The group of Maelstrom's `commit_offsets` and `list_committed_offsets`.
 pub(crate) const DEFAULT_GROUP: &str = "default";
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct PartitionId {
     pub topic: Arc<str>,
     pub partition: u32,
@@ -53,6 +53,11 @@ impl Topics {
         partition.bytes_sent += size_bytes;
         partition.end += 1;
         partition.end - 1
+    }
+
+    /// The offset that the partition's next message gets.
+    pub fn end(&self, id: &PartitionId) -> u64 {
+        self.partitions.get(id).map_or(0, |partition| partition.end)
     }
 
     pub fn commit(&mut self, group: &str, id: PartitionId, offset: u64, rewind: bool) {

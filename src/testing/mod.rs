@@ -11,4 +11,6 @@ pub(crate) mod proof;
 #[cfg(all(test, feature = "node"))]
 mod repair;
 #[cfg(all(test, feature = "node"))]
+mod retries;
+#[cfg(all(test, feature = "node"))]
 mod simulation;

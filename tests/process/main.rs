@@ -19,6 +19,8 @@ mod memory;
 mod moved_directories;
 mod other_states;
 mod released_formats;
+mod retries;
 mod room;
 mod syscalls;
+mod waits;
 mod witnesses;

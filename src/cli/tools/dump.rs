@@ -9,11 +9,13 @@ use serde::Serialize;
 use tracing::subscriber::{NoSubscriber, with_default};
 
 use super::output::{self, command};
+use super::void_entries::VoidEntries;
 use crate::audit::{intact_entries, recheck};
 use crate::disk::Dir;
 use crate::error::Result;
 use crate::log::open::survey::Survey;
 use crate::log::{Entry, ReadOnlyLog};
+use crate::node::content;
 use crate::protocol::output::write_escaped;
 use crate::protocol::reply::Content;
 use crate::state::{Json, State};
@@ -34,7 +36,7 @@ impl EntryLine {
         Self {
             offset: entry.offset.0,
             term: shows_term.then_some(entry.term.0),
-            content: Content::new(entry.kind.name(), entry.payload.to_vec()),
+            content: content(entry.kind, entry.payload),
         }
     }
 }
@@ -54,8 +56,11 @@ pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> an
     let bar = if goes_to_a_file { output::bar("dumping") } else { ProgressBar::hidden() };
     let end = to.map_or(Offset(u64::MAX), |to| Offset(to.0.saturating_add(1)));
     let mut lines = Lines::default();
+    let mut void_entries = VoidEntries::new(dir);
     let dumped = intact_entries::read(dir, from, end, &output::progress(&bar), |entry, owner| {
-        lines.push(&EntryLine::new(entry, owner.is_replicated()));
+        if !void_entries.is_next(entry) {
+            lines.push(&EntryLine::new(entry, owner.is_replicated()));
+        }
         if lines.has_failed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
     drop(bar);
@@ -73,7 +78,8 @@ pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> an
 
 /// Prints the committed entries from `from` to `to`, inclusive, waiting for those that are yet to come.
 pub(super) fn follow(dir: Dir, from: Option<Offset>, to: Option<Offset>) -> anyhow::Result<bool> {
-    let log = ReadOnlyLog::open_in(dir)?;
+    let mut void_entries = VoidEntries::new(&dir);
+    let log = ReadOnlyLog::open_in(dir.clone())?;
     let mut follower = log.follow(from.map_or_else(|| log.first_offset(), Ok)?);
     let (mut lines, mut timeout) = (Lines::default(), Duration::ZERO);
     let followed = loop {
@@ -91,7 +97,7 @@ pub(super) fn follow(dir: Dir, from: Option<Offset>, to: Option<Offset>) -> anyh
             Err(error) => break Err(error),
         };
         timeout = Duration::ZERO;
-        if to.is_none_or(|to| entry.offset <= to) {
+        if to.is_none_or(|to| entry.offset <= to) && !void_entries.is_next(entry) {
             lines.push(&EntryLine::new(entry, false));
         }
         if lines.has_failed() || to.is_some_and(|to| entry.offset >= to) {

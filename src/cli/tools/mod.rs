@@ -9,6 +9,7 @@ mod output;
 mod repair;
 pub(crate) mod summary;
 mod verify;
+mod void_entries;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::forward::{Forwards, Sighting};
+use super::gate::Gate;
 use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::log_store::LogStore;
-use crate::cluster::machine::{Command, Replicable};
+use crate::cluster::machine::{Command, Replicable, Screened};
 use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
 use crate::cluster::types::{Proposal, offset_after};
@@ -23,17 +24,23 @@ const MAX_UNAPPLIED_ENTRIES: u64 = 1 << 16;
 
 pub(super) const OVERLOADED: &str = "the leader is overloaded";
 
-pub(super) struct Leader<S> {
+pub(super) struct Leader<S: Replicable> {
     log: LogStore<S>,
     applier: Applier<S>,
     settings: Settings,
     forwards: Mutex<Forwards>,
+    gate: Gate<S>,
 }
 
 impl<S: Replicable> Leader<S> {
-    pub fn new(log: &LogStore<S>, applier: &Applier<S>, settings: Settings) -> Arc<Self> {
+    pub fn new(
+        log: &LogStore<S>,
+        applier: &Applier<S>,
+        gate: Gate<S>,
+        settings: Settings,
+    ) -> Arc<Self> {
         let forwards = Mutex::new(Forwards::after(Term(0)));
-        Arc::new(Self { log: log.clone(), applier: applier.clone(), settings, forwards })
+        Arc::new(Self { log: log.clone(), applier: applier.clone(), settings, forwards, gate })
     }
 
     /// Call it before Raft starts in `term`, which an earlier process may have led.
@@ -51,7 +58,7 @@ impl<S: Replicable> Leader<S> {
         &self,
         raft: &Raft<S>,
         term: Term,
-        command: Arc<Command>,
+        mut command: Arc<Command>,
     ) -> Option<Answer<S::Receipt>> {
         if timeout(self.settings.leader_wait(), self.log.identity().bound()).await.is_err() {
             return Some(Answer::Refused("the cluster is still being founded".to_owned()));
@@ -63,20 +70,39 @@ impl<S: Replicable> Leader<S> {
         if self.log.is_stuck() {
             return Some(Answer::Refused("the leader cannot write to its disk".to_owned()));
         }
+        let turn = match self.gate.screen(raft, term, &mut command).await {
+            Ok((Screened::Append, turn)) => turn,
+            Ok((Screened::Repeat(repeat), turn)) => {
+                drop(turn);
+                return self.gate.answer(term, &repeat).await;
+            }
+            Ok((Screened::Unmet(unmet), turn)) => {
+                drop(turn);
+                return match self.read_index(raft).await {
+                    Answer::ReadIndex(_) => self.gate.answer(term, &unmet).await,
+                    refusal => Some(refusal),
+                };
+            }
+            Err(why) => return Some(Answer::Refused(why.to_owned())),
+        };
         let (responder, outcome) = ProgressResponder::complete_only();
         let write = raft.write(Proposal(command)).with_leader(term.0).responder(responder);
         if let Err(fatal) = write.await {
             return Some(Answer::Uncertain(fatal.to_string()));
         }
+        drop(turn);
         Some(match timeout(self.settings.outcome_wait(), outcome).await.ok()? {
             Ok(Ok(response)) => {
                 let receipt = response.data.and_then(|receipt| receipt.downcast().ok());
                 Answer::Applied(*receipt.expect("the applier gives each command its receipt"))
             }
             // openraft gives this error only before it appends.
-            Ok(Err(ClientWriteError::ForwardToLeader(_))) => Answer::Refused(
-                "the leader has lost its place, or cannot reach a majority".to_owned(),
-            ),
+            Ok(Err(ClientWriteError::ForwardToLeader(_))) => {
+                self.gate.retract();
+                Answer::Refused(
+                    "the leader has lost its place, or cannot reach a majority".to_owned(),
+                )
+            }
             Ok(Err(_)) => {
                 Answer::Uncertain("the leader changed before the write was committed".to_owned())
             }

@@ -5,6 +5,7 @@
 //! - [`allegiance`] takes the cluster's identity from a leader, and binds it.
 //! - [`requests`] takes this member's clients to the leader, wherever that is.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
+//! - [`gate`] keeps out of the log the writes that the state machine can answer without an entry.
 //! - [`compactor`] takes snapshots and deletes old entries.
 
 mod allegiance;
@@ -12,6 +13,7 @@ mod budget;
 mod compactor;
 mod follower;
 mod forward;
+mod gate;
 mod leader;
 mod lifecycle;
 mod peers;
@@ -28,6 +30,7 @@ use budget::Budget;
 pub(crate) use budget::Permit;
 use compactor::Compactor;
 use follower::Follower;
+use gate::Gate;
 use leader::Leader;
 use lifecycle::Lifecycle;
 use peers::Peers;
@@ -83,7 +86,8 @@ impl<S: Replicable> Member<S> {
         let clients = Budget::new();
         let lifecycle = Lifecycle::new(&storage, host.seed);
         let rejoin = Rejoin::new(&link, &storage, &log, settings);
-        let leader = Leader::new(&log, &applier, settings);
+        let gate = Gate::new(&storage, &log, &applier, settings);
+        let leader = Leader::new(&log, &applier, gate, settings);
         let follower = Follower::new(&link, &log, &applier, &rejoin, &receiver, settings);
         let requests =
             Requests::new(&link, &log, &applier, &lifecycle, &leader, &follower, settings);
@@ -142,6 +146,12 @@ impl<S: Replicable> Member<S> {
     /// Returns once the state holds every write that any member acknowledged before this call.
     pub async fn order_read(&self) -> Result<(), ClusterError> {
         self.requests.order_read().await
+    }
+
+    /// Returns once the entry at `offset` is applied here.
+    pub async fn applied_past(&self, offset: Offset) {
+        let mut progress = self.applier.watch_progress();
+        let _ = progress.wait_for(|progress| progress.applied.offset > offset).await;
     }
 
     /// Compacts this member's log at `offset`, clamped to what is applied. Returns the old start

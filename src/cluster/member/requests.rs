@@ -17,6 +17,7 @@ use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Answer, Blob, Call, Counter};
 use crate::error::within;
+use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::units::{Offset, Term};
 
 const UNKNOWN: &str = "the write may or may not take effect";
@@ -67,7 +68,12 @@ impl<S: Replicable> Requests<S> {
 
     /// A write is sent again only when a leader has said that it did not take it.
     pub async fn write(&self, command: Command) -> Result<S::Receipt, ClusterError> {
-        within("a payload", command.payload.len() as u64, self.settings.max_entry_bytes as u64)?;
+        within(
+            "a payload",
+            S::payload_bytes(&command) as u64,
+            self.settings.max_entry_bytes as u64,
+        )?;
+        within("an entry", command.payload.len() as u64, MAX_ENTRY_BYTES as u64)?;
         let command = Arc::new(command);
         let deadline = Instant::now() + self.settings.leader_wait();
         loop {

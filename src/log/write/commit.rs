@@ -151,6 +151,10 @@ impl Committer {
         self.state.lock().queue.set_max_segment_bytes(limit_bytes);
     }
 
+    pub fn segment_for_next(&self, payload_bytes: usize) -> Offset {
+        self.state.lock().queue.segment_for_next(record_bytes(payload_bytes))
+    }
+
     pub fn set_allowance(&self, allowance_bytes: u64) {
         self.state.lock().allowance_bytes = allowance_bytes;
     }

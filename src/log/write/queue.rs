@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use crate::log::format::batch::{BATCH_HEADER_BYTES, Batch};
 use crate::log::format::record::Record;
 use crate::log::format::segment::{FIRST_BATCH, MAX_SEGMENT_BYTES, MAX_SEGMENT_ENTRIES, Segment};
-use crate::units::{Boundary, Term};
+use crate::units::{Boundary, Offset, Term};
 
 /// Written batches give their buffers back for reuse, up to this much in all.
 const MAX_POOLED_BYTES: usize = 4 << 20;
@@ -81,16 +81,10 @@ impl Queue {
         count: u64,
         record_bytes: u64,
     ) {
-        let header_bytes = |queue: &Self| match queue.steps.back() {
-            Some(Step::Write(batch)) if batch.takes(term, record_bytes) => 0,
-            _ => BATCH_HEADER_BYTES as u64,
-        };
-        if self.segment_bytes + header_bytes(self) + record_bytes > self.segment_limit_bytes()
-            || self.segment_entries + count > MAX_SEGMENT_ENTRIES
-        {
+        if !self.fits_segment(term, count, record_bytes) {
             self.roll();
         }
-        if header_bytes(self) > 0 {
+        if !self.fits_batch(term, record_bytes) {
             self.segment_bytes += BATCH_HEADER_BYTES as u64;
             let buffer = self.pool.pop().unwrap_or_default();
             self.steps.push_back(Step::Write(Batch::new(self.end, term, buffer)));
@@ -104,6 +98,12 @@ impl Queue {
         self.segment_entries += count;
     }
 
+    /// The first offset of the segment that a record of `record_bytes` would go into next.
+    pub fn segment_for_next(&self, record_bytes: u64) -> Offset {
+        let fits = self.fits_segment(self.end.term, 1, record_bytes);
+        Offset(self.end.offset.0 - if fits { self.segment_entries } else { 0 })
+    }
+
     /// Sends later entries to a new segment, unless the newest is still empty.
     pub fn roll(&mut self) {
         if self.segment_entries > 0 {
@@ -115,6 +115,16 @@ impl Queue {
 
     pub fn segment_limit_bytes(&self) -> u64 {
         self.max_segment_bytes.min(MAX_SEGMENT_BYTES)
+    }
+
+    fn fits_batch(&self, term: Term, record_bytes: u64) -> bool {
+        matches!(self.steps.back(), Some(Step::Write(batch)) if batch.takes(term, record_bytes))
+    }
+
+    fn fits_segment(&self, term: Term, count: u64, record_bytes: u64) -> bool {
+        let header_bytes = if self.fits_batch(term, record_bytes) { 0 } else { BATCH_HEADER_BYTES };
+        self.segment_bytes + header_bytes as u64 + record_bytes <= self.segment_limit_bytes()
+            && self.segment_entries + count <= MAX_SEGMENT_ENTRIES
     }
 
     fn recycle(&mut self, batch: Batch) {

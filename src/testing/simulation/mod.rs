@@ -14,4 +14,6 @@ mod network;
 mod other_machine;
 mod random;
 mod replication;
+mod retries;
 mod transfers;
+mod waits;

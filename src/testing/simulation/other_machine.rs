@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 use super::clock::{SimWorkers, simulate, sleep_ms};
 use crate::cluster::{
-    Command, Host, MEMBERSHIP_TAG, Member, Outgoing, Replicable, Settings, Transport,
+    Command, Host, MEMBERSHIP_TAG, Member, Outgoing, Replicable, Screen, Screened, Settings,
+    Transport,
 };
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
@@ -48,6 +49,7 @@ impl StateMachine for Payloads {
 
 impl Replicable for Payloads {
     type Receipt = usize;
+    type Screen = NoScreen;
 
     fn accepts(kind: Kind) -> bool {
         kind == Kind::PLAIN
@@ -55,6 +57,25 @@ impl Replicable for Payloads {
 
     fn receipt(count: usize, _: Offset, _: &Log) -> usize {
         count
+    }
+}
+
+#[derive(Default)]
+struct NoScreen;
+
+impl Screen<Payloads> for NoScreen {
+    type Withheld = ();
+
+    fn is_needed_by(_: &Command) -> bool {
+        false
+    }
+
+    fn screen(&mut self, _: &Payloads, _: &Log, _: &mut Command) -> Screened<()> {
+        Screened::Append
+    }
+
+    fn receipt((): &(), _: &Payloads) -> Option<usize> {
+        None
     }
 }
 

@@ -108,7 +108,7 @@ impl Workload {
 }
 
 impl Cluster {
-    async fn random_fault(&mut self) -> Verdict {
+    pub async fn random_fault(&mut self) -> Verdict {
         let (size, member) = (self.disks.len(), self.rng.usize(self.members()));
         match self.rng.u32(..14) {
             0 | 1 => {

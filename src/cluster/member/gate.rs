@@ -1,0 +1,117 @@
+//! Takes a leader's writes through the state machine's [`Screen`], one at a time and in their order.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::cluster::applier::{Applier, Raft};
+use crate::cluster::log_store::LogStore;
+use crate::cluster::machine::{Command, Replicable, Screen, Screened};
+use crate::cluster::settings::Settings;
+use crate::cluster::storage::Storage;
+use crate::cluster::types::offset_after;
+use crate::cluster::wire::Answer;
+use crate::units::Term;
+
+const DEPOSED: &str = "the leader has lost its place";
+const BEHIND: &str = "the leader has yet to commit the entries before this write";
+
+type Withheld<S> = <<S as Replicable>::Screen as Screen<S>>::Withheld;
+
+/// The screen, if a write has needed one, and the term whose writes it has seen.
+type Kept<S> = Option<(Term, <S as Replicable>::Screen)>;
+
+pub(super) struct Gate<S: Replicable> {
+    storage: Storage<S>,
+    log: LogStore<S>,
+    applier: Applier<S>,
+    settings: Settings,
+    kept: Mutex<Kept<S>>,
+    /// The screen has passed a write that Raft then refused.
+    is_mistaken: AtomicBool,
+}
+
+/// Holds back later writes until it is dropped, so that Raft gets them in the order of screening.
+pub(super) struct Turn<'a, S: Replicable> {
+    _kept: MutexGuard<'a, Kept<S>>,
+}
+
+impl<S: Replicable> Gate<S> {
+    pub fn new(
+        storage: &Storage<S>,
+        log: &LogStore<S>,
+        applier: &Applier<S>,
+        settings: Settings,
+    ) -> Self {
+        Self {
+            storage: storage.clone(),
+            log: log.clone(),
+            applier: applier.clone(),
+            settings,
+            kept: Mutex::new(None),
+            is_mistaken: AtomicBool::new(false),
+        }
+    }
+
+    /// Judges a write for the leader of `term`. The error says why it is refused for the moment.
+    pub async fn screen(
+        &self,
+        raft: &Raft<S>,
+        term: Term,
+        command: &mut Arc<Command>,
+    ) -> Result<(Screened<Withheld<S>>, Turn<'_, S>), &'static str> {
+        let deadline = Instant::now() + self.settings.election_timeout;
+        let mut kept = self.kept.lock().await;
+        let is_mistaken = self.is_mistaken.swap(false, Ordering::Relaxed);
+        kept.take_if(|(screened_term, _)| is_mistaken || *screened_term != term);
+        if kept.is_none() && S::Screen::is_needed_by(command) {
+            timeout_at(deadline, self.apply_whole_log(raft)).await.ok().flatten().ok_or(BEHIND)?;
+            *kept = Some((term, S::Screen::default()));
+        }
+        let screened = match &mut *kept {
+            Some((_, screen)) => self.with_state(term, |state| {
+                screen.screen(state, self.storage.log(), Arc::make_mut(command))
+            })?,
+            None => Screened::Append,
+        };
+        Ok((screened, Turn { _kept: kept }))
+    }
+
+    /// Says that a write which passed has not entered the log.
+    pub fn retract(&self) {
+        self.is_mistaken.store(true, Ordering::Relaxed);
+    }
+
+    /// The answer to a write that was withheld. `None` if those before it are not applied in time.
+    pub async fn answer(&self, term: Term, withheld: &Withheld<S>) -> Option<Answer<S::Receipt>> {
+        let mut progress = self.applier.watch_progress();
+        let answered = async {
+            loop {
+                match self.with_state(term, |state| S::Screen::receipt(withheld, state)) {
+                    Ok(Some(receipt)) => return Some(Answer::Applied(receipt)),
+                    Ok(None) => progress.changed().await.ok()?,
+                    Err(why) => return Some(Answer::Refused(why.to_owned())),
+                }
+            }
+        };
+        timeout(self.settings.outcome_wait(), answered).await.ok()?
+    }
+
+    /// Waits until the state holds all that Raft was given, in this term or before. `None` if Raft stops.
+    async fn apply_whole_log(&self, raft: &Raft<S>) -> Option<()> {
+        // Raft is asked, and not our log, since it answers only after the writes on their way to it.
+        let end = raft.with_raft_state(|state| offset_after(state.log_ids.last())).await.ok()?;
+        let mut progress = self.applier.watch_progress();
+        progress.wait_for(|progress| progress.applied.offset >= end).await.ok().map(drop)
+    }
+
+    /// An install needs a later term than a leader's own, so this never waits for one.
+    fn with_state<T>(&self, term: Term, look: impl FnOnce(&S) -> T) -> Result<T, &'static str> {
+        if self.log.standing().term != term {
+            return Err(DEPOSED);
+        }
+        Ok(self.storage.with_state(look))
+    }
+}

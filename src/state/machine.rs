@@ -1,0 +1,136 @@
+//! The state, and what each kind of entry does to it.
+
+use super::command;
+use super::guard::Guard;
+use super::items;
+use super::json::Json;
+use super::producers::Producers;
+use super::receipt::{Outcome, Receipt};
+use super::topics::{PartitionId, Topics};
+use crate::error::Result;
+use crate::log::format::record::record_bytes;
+use crate::log::{Entry, Kind};
+use crate::snapshot::{SnapshotReader, SnapshotWriter};
+use crate::store::StateMachine;
+use crate::units::Offset;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct State {
+    pub keys: imbl::HashMap<Json, Json>,
+    pub topics: Topics,
+    producers: Producers,
+    /// The entries still in the log whose guard failed. They stored nothing, so no reader is shown them.
+    void: imbl::OrdSet<Offset>,
+}
+
+impl StateMachine for State {
+    type Output = Receipt;
+
+    fn apply(&mut self, entry: Entry<'_>) -> Receipt {
+        if let Some((guard, payload)) = Guard::split(entry.kind, entry.payload) {
+            return self.apply_guarded(guard, Entry { kind: guard.ack.kind(), payload, ..entry });
+        }
+        let outcome = self.change(entry, None).unwrap_or(Outcome::Done);
+        Receipt { offset: entry.offset.0, outcome, segment: 0, first: None }
+    }
+
+    fn snapshot(&self, writer: &mut SnapshotWriter) -> Result<()> {
+        items::write(&self.keys, &self.topics, writer)?;
+        items::write_producers(&self.producers, &self.void, writer)
+    }
+
+    fn restore(reader: &mut SnapshotReader) -> Result<Self> {
+        let items::Parts { keys, topics, producers, void } = items::read(reader)?;
+        Ok(Self { keys, topics, producers, void })
+    }
+
+    fn compacted(&mut self, first_offset: Offset) {
+        self.topics.expire(first_offset);
+        while self.void.get_min().is_some_and(|&offset| offset < first_offset) {
+            self.void.remove_min();
+        }
+    }
+}
+
+impl State {
+    /// Whether the applied entry at `offset` is a write that was turned down after it entered the log.
+    pub fn is_void(&self, offset: Offset) -> bool {
+        self.void.contains(&offset)
+    }
+
+    pub(super) fn producers(&self) -> &Producers {
+        &self.producers
+    }
+
+    /// `entry` is what `guard` stood before.
+    fn apply_guarded(&mut self, guard: Guard, entry: Entry<'_>) -> Receipt {
+        if let Some(number) = guard.number
+            && !guard.is_vetted
+            && let Some(receipt) = self.producers.answer_out_of_turn(number)
+        {
+            self.void.insert(entry.offset);
+            return receipt;
+        }
+        let expected_offset = guard.expected_offset.filter(|_| !guard.is_vetted);
+        let outcome = self.change(entry, expected_offset).unwrap_or(Outcome::Done);
+        if let Outcome::Misplaced(_) = outcome {
+            self.void.insert(entry.offset);
+        }
+        let segment = if let Outcome::Sent(_) = outcome { guard.segment } else { 0 };
+        let first = guard.number.map(|_| guard.ack);
+        let receipt = Receipt { offset: entry.offset.0, outcome, segment, first };
+        if let Some(number) = guard.number {
+            self.producers.record(number, receipt.clone());
+        }
+        receipt
+    }
+
+    /// `None` for an entry that leaves the state alone.
+    fn change(&mut self, entry: Entry<'_>, expected_offset: Option<u64>) -> Option<Outcome> {
+        let text = std::str::from_utf8(entry.payload).ok()?;
+        match entry.kind {
+            Kind::PLAIN => match text.split_at_checked(4)? {
+                ("set ", assignment) => {
+                    let (key, value) = assignment.split_once('=')?;
+                    self.keys.insert(Json::string(key), Json::string(value));
+                }
+                ("del ", key) => _ = self.keys.remove(&Json::string(key)),
+                _ => return None,
+            },
+            Kind::WRITE => {
+                let command::Write { key, value } = serde_json::from_str(text).ok()?;
+                self.keys.insert(key, value);
+            }
+            Kind::CAS => {
+                let cas: command::Cas = serde_json::from_str(text).ok()?;
+                match self.keys.get(&cas.key) {
+                    None if !cas.create_if_not_exists => {
+                        return Some(Outcome::Absent(cas.key.to_string().into()));
+                    }
+                    Some(value) if *value != cas.from => {
+                        return Some(Outcome::Mismatch(value.to_string().into()));
+                    }
+                    _ => _ = self.keys.insert(cas.key, cas.to),
+                }
+            }
+            Kind::MESSAGE => {
+                let message: command::Message<'_> = serde_json::from_str(text).ok()?;
+                let id = PartitionId::new(&message.topic, message.partition);
+                if expected_offset.is_some_and(|expected| expected != self.topics.end(&id)) {
+                    return Some(Outcome::Misplaced(self.topics.end(&id)));
+                }
+                let offset = self.topics.send(id, entry.offset, record_bytes(text.len()));
+                return Some(Outcome::Sent(offset));
+            }
+            Kind::COMMIT => {
+                let commit: command::Commit = serde_json::from_str(text).ok()?;
+                for each in commit.offsets {
+                    let id = PartitionId::new(&each.topic, each.partition);
+                    self.topics.commit(&commit.group, id, each.offset, commit.rewind);
+                }
+            }
+            _ => return None,
+        }
+        Some(Outcome::Done)
+    }
+}

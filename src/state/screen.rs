@@ -1,0 +1,168 @@
+//! Decides what will come of a guarded write before it enters the log, so that a repeat, or a write
+//! whose condition fails, takes no entry.
+//!
+//! That depends on the writes that have entered the log but not yet the state, which [`Pending`]
+//! counts. A write that is withheld gets its answer only once the state has caught up with what was
+//! counted, so no answer rests on an entry that might never be committed.
+
+use std::collections::HashMap;
+
+use super::command::Message;
+use super::guard::{Guard, unguarded};
+use super::machine::State;
+use super::producers::Number;
+use super::receipt::{Outcome, Receipt};
+use super::sequences::ProducerId;
+use super::topics::PartitionId;
+use crate::cluster::{Command, Screen, Screened};
+use crate::log::{Kind, Log};
+
+/// What the state has caught up with is first swept out at this many items.
+const FIRST_SWEEP_ITEMS: usize = 1024;
+
+/// Where producers and partitions will stand once the writes under way are applied.
+#[derive(Default)]
+pub(crate) struct Pending {
+    next_sequences: HashMap<ProducerId, u64>,
+    ends: HashMap<PartitionId, u64>,
+    items_after_sweep: usize,
+}
+
+pub(crate) enum Verdict {
+    Append(Effect),
+    Withhold(Withheld),
+}
+
+/// What a write will change, of all that later guards depend on.
+pub(crate) struct Effect {
+    guard: Option<Guard>,
+    /// A message's partition, and its end afterwards.
+    end: Option<(PartitionId, u64)>,
+    /// The entry will only record, for its repeats, that a numbered message was turned down.
+    is_void: bool,
+}
+
+/// Why a write takes no entry.
+pub(crate) enum Withheld {
+    Repeat(Number),
+    Gap { producer: ProducerId, next: u64 },
+    Misplaced { id: PartitionId, end: u64 },
+}
+
+impl Pending {
+    /// What to do with `command`, if it comes next after all that was [counted](Self::count).
+    pub fn judge(&self, state: &State, command: &Command) -> Verdict {
+        let guard = Guard::split(command.kind, &command.payload).map(|(guard, _)| guard);
+        let number = guard.and_then(|guard| guard.number);
+        if let Some(number @ Number { producer, sequence }) = number {
+            let counted = self.next_sequences.get(&producer).copied().unwrap_or(0);
+            let next = counted.max(state.producers().next_sequence(producer));
+            if sequence < next {
+                return Verdict::Withhold(Withheld::Repeat(number));
+            }
+            if sequence > next {
+                return Verdict::Withhold(Withheld::Gap { producer, next });
+            }
+        }
+        let Some(id) = partition_of(command) else {
+            return Verdict::Append(Effect { guard, end: None, is_void: false });
+        };
+        let end = self.ends.get(&id).copied().unwrap_or(0).max(state.topics.end(&id));
+        let expected = guard.and_then(|guard| guard.expected_offset).unwrap_or(end);
+        if expected == end {
+            Verdict::Append(Effect { guard, end: Some((id, end + 1)), is_void: false })
+        } else if number.is_some() {
+            Verdict::Append(Effect { guard, end: None, is_void: true })
+        } else {
+            Verdict::Withhold(Withheld::Misplaced { id, end })
+        }
+    }
+
+    /// Notes that a write has entered the log.
+    pub fn count(&mut self, effect: Effect) {
+        if let Some(number) = effect.guard.and_then(|guard| guard.number) {
+            self.next_sequences.insert(number.producer, number.sequence.saturating_add(1));
+        }
+        self.ends.extend(effect.end);
+    }
+
+    /// Keeps the memory in proportion to the writes under way.
+    fn sweep(&mut self, state: &State) {
+        let items = self.next_sequences.len() + self.ends.len();
+        if items >= FIRST_SWEEP_ITEMS.max(2 * self.items_after_sweep) {
+            self.next_sequences.retain(|&id, next| *next > state.producers().next_sequence(id));
+            self.ends.retain(|id, end| *end > state.topics.end(id));
+            self.items_after_sweep = self.next_sequences.len() + self.ends.len();
+        }
+    }
+}
+
+impl Effect {
+    /// Completes the guard of `command` for a lone node, where nothing can belie the verdict.
+    pub fn vet(&self, command: &mut Command, log: &Log) {
+        self.complete_guard(command, log, !self.is_void);
+    }
+
+    fn complete_guard(&self, command: &mut Command, log: &Log, is_vetted: bool) {
+        let Some(mut guard) = self.guard else { return };
+        guard.is_vetted = is_vetted;
+        if guard.names_segment() {
+            guard.segment = log.segment_for_next(command.payload.len()).0;
+        }
+        guard.rewrite(command);
+    }
+}
+
+impl Withheld {
+    /// The answer, once `state` holds the writes that it follows from.
+    pub fn receipt(&self, state: &State) -> Option<Receipt> {
+        let producers = state.producers();
+        match *self {
+            Self::Repeat(number) if producers.next_sequence(number.producer) > number.sequence => {
+                producers.answer_out_of_turn(number)
+            }
+            Self::Gap { producer, next } if producers.next_sequence(producer) >= next => {
+                Some(Receipt::refusal(Outcome::Gap(next)))
+            }
+            Self::Misplaced { ref id, end } if state.topics.end(id) >= end => {
+                Some(Receipt::refusal(Outcome::Misplaced(end)))
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Screen<State> for Pending {
+    type Withheld = Withheld;
+
+    fn is_needed_by(command: &Command) -> bool {
+        command.kind == Kind::GUARDED
+    }
+
+    fn screen(&mut self, state: &State, log: &Log, command: &mut Command) -> Screened<Withheld> {
+        match self.judge(state, command) {
+            Verdict::Append(effect) => {
+                // Raft may yet refuse a write that was counted, so each member tests the guard again.
+                effect.complete_guard(command, log, false);
+                self.count(effect);
+                self.sweep(state);
+                Screened::Append
+            }
+            Verdict::Withhold(repeat @ Withheld::Repeat(_)) => Screened::Repeat(repeat),
+            Verdict::Withhold(unmet) => Screened::Unmet(unmet),
+        }
+    }
+
+    fn receipt(withheld: &Withheld, state: &State) -> Option<Receipt> {
+        withheld.receipt(state)
+    }
+}
+
+fn partition_of(command: &Command) -> Option<PartitionId> {
+    let (kind, payload) = unguarded(command.kind, &command.payload);
+    if kind != Kind::MESSAGE {
+        return None;
+    }
+    let message: Message<'_> = serde_json::from_slice(payload).ok()?;
+    Some(PartitionId::new(&message.topic, message.partition))
+}

@@ -1,0 +1,77 @@
+//! Reads that wait on a member.
+
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::clock::{simulate, sleep_ms};
+use super::cluster::Cluster;
+
+const WAIT_MS: u64 = 20_000;
+
+fn scan() -> Value {
+    json!({"type": "wal_scan", "offset": 0, "wait_ms": WAIT_MS})
+}
+
+fn poll(topic: &str) -> Value {
+    json!({"type": "poll", "offsets": {topic: 0}, "wait_ms": WAIT_MS})
+}
+
+#[test]
+fn a_wait_outlasts_an_election_and_other_topics_and_ends_with_what_it_is_for() {
+    simulate(0, async {
+        let mut cluster = Cluster::new(3, 0).without_retention().started();
+        let [leader, second, third] = cluster.by_role().await;
+        let started = Instant::now();
+        let [scanned, polled, idle] =
+            [scan(), poll("wanted"), poll("idle")].map(|request| cluster.ask(second, request));
+        sleep_ms(100).await;
+        cluster.kill(leader);
+        let leader = cluster.leader_among(&[second, third]).await;
+        for topic in ["other", "wanted"] {
+            sleep_ms(100).await;
+            cluster.ask(leader, json!({"type": "send", "key": topic, "msg": 7})).await;
+        }
+
+        assert_eq!(scanned.await["entries"].as_array().unwrap().len(), 1);
+        assert_eq!(polled.await["msgs"], json!({"wanted": [[0, 7]]}));
+        assert!(started.elapsed().as_millis() < WAIT_MS.into());
+        assert_eq!(idle.await["msgs"], json!({}));
+        assert!(started.elapsed().as_millis() >= WAIT_MS.into());
+    });
+}
+
+#[test]
+fn waits_beyond_their_budget_are_refused_and_the_rest_hold_up_no_other_request() {
+    simulate(0, async {
+        let cluster = Cluster::new(3, 0).without_retention().started();
+        let [leader, ..] = cluster.by_role().await;
+        let mut large = poll(&"k".repeat(1 << 20));
+        large["offsets"]["t"] = 0.into();
+        let waiting: Vec<_> = (0..40).map(|_| cluster.ask(leader, large.clone())).collect();
+        sleep_ms(100).await;
+
+        let started = Instant::now();
+        assert_eq!(cluster.ask(leader, json!({"type": "read", "key": "x"})).await["code"], 20);
+        cluster.ask(leader, json!({"type": "send", "key": "t", "msg": 7})).await;
+        let replies = join_all(waiting).await;
+        assert!(started.elapsed().as_millis() < 1000);
+        let served = replies.iter().filter(|reply| reply["msgs"]["t"] == json!([[0, 7]])).count();
+        let refused = replies.iter().filter(|reply| reply["code"] == 11).count();
+        assert_eq!((served, refused), (31, 9));
+    });
+}
+
+#[test]
+fn the_end_of_input_ends_every_wait_with_an_answer() {
+    simulate(0, async {
+        let cluster = Cluster::new(3, 0).without_retention().started();
+        let [leader, ..] = cluster.by_role().await;
+        let started = Instant::now();
+        let waiting = cluster.ask(leader, scan());
+        sleep_ms(100).await;
+        cluster.network.0.lock().inboxes[&leader].stop();
+        assert_eq!(waiting.await["entries"], json!([]));
+        assert!(started.elapsed().as_millis() < WAIT_MS.into());
+    });
+}
