@@ -59,6 +59,9 @@ pub(crate) struct NeededSegment {
     pub end: Option<Offset>,
     /// Where its batches end, if a sound header says so.
     pub size: Option<Position>,
+    /// The next segment's header names it, or the metadata does. If not, `end` is a guess, and it may
+    /// hold entries that were truncated.
+    pub is_linked: bool,
 }
 
 impl NeededSegment {
@@ -213,11 +216,11 @@ impl Inventory {
             Ok(_) => Condition::Present,
             Err(cause) => Condition::Broken(cause),
         };
-        NeededSegment { header, condition, end: None, size: None }
+        NeededSegment { header, condition, end: None, size: None, is_linked: true }
     }
 
     fn segment_before(
-        &self,
+        &mut self,
         dir: &Dir,
         next: &NeededSegment,
         headers: &Headers<SegmentHeader>,
@@ -234,7 +237,12 @@ impl Inventory {
             (None, _) => nearest.unwrap_or(start),
             (Some(link), _) if headers.contains_key(&link.first) => link.first,
             // The file is missing, but another holds some of its offsets.
-            (Some(link), Some(nearest)) if nearest > link.first => nearest,
+            (Some(link), Some(nearest)) if nearest > link.first => {
+                // Recovery follows the link, however sound the rest of the chain may look.
+                let name = SEGMENT.name(link.first);
+                self.damage.push(DamagedPlace::new(&name, Position(0), Break::Missing.to_string()));
+                nearest
+            }
             // If a compaction had renamed the missing file, its index still tells the name.
             (Some(link), _) => chain::link_before(&next.header, start, &INDEX.among(&self.names))
                 .map_or(link.first, |by_index| by_index.first),
@@ -247,9 +255,10 @@ impl Inventory {
                 (guessed, Condition::Broken(cause))
             }
         };
-        let linked_size = link.filter(|link| link.first == first).and_then(|link| link.size);
+        let link = link.filter(|link| link.first == first);
         let own_size = Some(header.rewritten_size).filter(|&size| size > FIRST_BATCH);
-        Ok(NeededSegment { header, condition, end: Some(end), size: linked_size.or(own_size) })
+        let size = link.and_then(|link| link.size).or(own_size);
+        Ok(NeededSegment { header, condition, end: Some(end), size, is_linked: link.is_some() })
     }
 
     fn accept(

@@ -5,16 +5,21 @@
 //! 1. The [`inventory`] works out which files make up the log, from their [`headers`]. What is lost
 //!    of those, [`reconstruct`] guesses.
 //! 2. The [`checker`] reads each of those files, a segment through the [`segment_reader`].
-//! 3. The result is a [`checked_log`], which lists all [`damage`]. A repair is planned from that.
+//! 3. The result is a [`checked_log`], which lists all [`damage`]. A [`repair`] is planned from
+//!    that, and so is the way to [`heal`] a member from its peers.
 //!
-//! Only a repair writes, or needs the lock. All else is safe beside a writer, thanks to [`recheck`].
+//! Only those two write, or need the lock. All else is safe beside a writer, thanks to [`recheck`].
 
 pub(crate) mod checked_log;
 pub(crate) mod checker;
 pub(crate) mod damage;
 #[cfg(feature = "node")]
+pub(crate) mod findings;
+#[cfg(feature = "node")]
 pub(crate) mod forecast;
 mod headers;
+#[cfg(feature = "node")]
+pub(crate) mod heal;
 #[cfg(feature = "node")]
 pub(crate) mod intact_entries;
 pub(crate) mod inventory;

@@ -35,6 +35,10 @@ pub(super) struct Flags {
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size::<1, { MAX_ENTRY_BYTES as u64 }>, help_heading = "Log")]
     max_entry_bytes: u64,
 
+    /// Check the files for damage in the background, reading this much a second; 0 for never
+    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = size::<0, { u64::MAX }>, help_heading = "Log")]
+    scrub_rate: u64,
+
     /// Take a snapshot after this much log, or as much as the last snapshot took if that is more; 0 for never
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size::<0, { u64::MAX }>, help_heading = "Snapshots")]
     snapshot_every_bytes: u64,
@@ -105,7 +109,14 @@ impl From<Flags> for Config {
             max_entry_bytes: store.log.max_entry_bytes,
         };
         let clock = || SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
-        Self { data_dir: flags.data_dir, is_strict: flags.strict, clock, store, cluster }
+        Self {
+            data_dir: flags.data_dir,
+            is_strict: flags.strict,
+            scrub_rate: Some(flags.scrub_rate).filter(|&rate| rate > 0),
+            clock,
+            store,
+            cluster,
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use tokio::sync::oneshot;
 
 use super::wire::Outgoing;
 
@@ -12,6 +13,17 @@ pub(crate) struct Host<R> {
     pub disk_workers: Arc<dyn DiskWorkers>,
     /// All of the member's randomness follows from it. It must differ from one start to the next.
     pub seed: u64,
+}
+
+impl<R> Host<R> {
+    /// A host for one more start within this process, with a seed that no other start has.
+    pub fn for_next_start(&mut self) -> Self {
+        // An odd step, so that seeds never repeat, and a large one, so that all their bits differ.
+        const STEP: u64 = 0x9E37_79B9_7F4A_7C15;
+        let seed = self.seed;
+        self.seed = seed.wrapping_add(STEP);
+        Self { transport: self.transport.clone(), disk_workers: self.disk_workers.clone(), seed }
+    }
 }
 
 /// Carries messages to other members, in any format that serde has. On arrival they are handed to
@@ -25,6 +37,16 @@ pub(crate) trait Transport<R>: Send + Sync {
 pub(crate) trait DiskWorkers: Send + Sync {
     /// The future ends once `job` has run.
     fn run(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()>;
+}
+
+/// Runs `job` on `workers`, and returns its result.
+pub(super) async fn run_on<T: Send + 'static>(
+    workers: &dyn DiskWorkers,
+    job: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    let (sender, result) = oneshot::channel();
+    workers.run(Box::new(move || _ = sender.send(job()))).await;
+    result.await.expect("the job has run")
 }
 
 /// The threads that tokio keeps for blocking work.

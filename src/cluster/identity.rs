@@ -56,6 +56,11 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
+    pub fn stored_in(seat: Option<Seat>) -> Self {
+        let seat = seat.unwrap_or_default();
+        Self { id: ClusterId(seat.cluster), is_bound: seat.is_bound }
+    }
+
     pub fn store_in(self, seat: &mut Option<Seat>) {
         if let Some(seat) = seat {
             (seat.cluster, seat.is_bound) = (self.id.0, self.is_bound);
@@ -72,8 +77,7 @@ pub(crate) struct Identity {
 
 impl Identity {
     pub fn new(seat: Option<Seat>, seed: u64) -> Self {
-        let seat = seat.unwrap_or_default();
-        let claim = Claim { id: ClusterId(seat.cluster), is_bound: seat.is_bound };
+        let claim = Claim::stored_in(seat);
         let half = |which: u8| {
             let mut hasher = DefaultHasher::new();
             (seed, which).hash(&mut hasher);

@@ -213,7 +213,8 @@ impl<S: Replicable> LogStore<S> {
             recent.first()
         };
         let range = range.start..range.end.min(cached_from);
-        self.0.storage.with_log(move |log| read_page(log, range)).await
+        let page = self.0.storage.with_log(move |log| read_page(log, range)).await;
+        self.0.storage.note_damage(page)
     }
 
     fn pages(&self, range: Range<Offset>) -> impl Stream<Item = io::Result<RaftEntry>> + use<S> {

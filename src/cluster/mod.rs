@@ -7,6 +7,7 @@
 //! - [`wire`] says what members send each other, [`link`] pairs calls with their answers, and
 //!   [`transfer`] streams a snapshot.
 //! - [`identity`] tells one cluster from another, and the [`gate`] keeps them apart.
+//! - [`healing`] mends a damaged member from its peers, while no [`Member`] runs on its files.
 //! - [`storage`] is the one way to the store, and keeps waits for the disk off the async thread.
 //!
 //! All of it runs on one async thread. openraft's types stay inside this layer, and reach neither
@@ -15,6 +16,7 @@
 pub(crate) mod applier;
 mod error;
 mod gate;
+mod healing;
 mod host;
 pub(crate) mod identity;
 mod link;
@@ -31,6 +33,7 @@ pub(crate) mod types;
 mod wire;
 
 pub(crate) use error::ClusterError;
+pub(crate) use healing::{Healer, Home};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
 pub(crate) use machine::{Command, Replicable, Replicated, Screen, Screened};
 pub(crate) use member::{Member, Permit, Role, Status};

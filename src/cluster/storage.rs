@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::sync::oneshot;
+use tokio::sync::watch;
 
-use super::host::DiskWorkers;
+use super::host::{DiskWorkers, run_on};
 use super::machine::{Replicable, Replicated};
 use super::membership::Membership;
 use crate::error::{Error, Result};
@@ -29,6 +29,7 @@ pub(crate) struct Storage<S> {
     engine: Arc<MemberEngine<S>>,
     workers: Arc<dyn DiskWorkers>,
     giving_up: Arc<AtomicBool>,
+    has_met_damage: watch::Sender<bool>,
 }
 
 /// How far the state is.
@@ -40,7 +41,12 @@ pub(super) struct Progress {
 
 impl<S: Replicable> Storage<S> {
     pub fn new(engine: Arc<MemberEngine<S>>, workers: Arc<dyn DiskWorkers>) -> Self {
-        Self { engine, workers, giving_up: Arc::default() }
+        Self {
+            engine,
+            workers,
+            giving_up: Arc::default(),
+            has_met_damage: watch::Sender::default(),
+        }
     }
 
     /// For calls that do not wait for the disk.
@@ -53,9 +59,7 @@ impl<S: Replicable> Storage<S> {
         job: impl FnOnce(&MemberEngine<S>) -> T + Send + 'static,
     ) -> T {
         let engine = self.engine.clone();
-        let (sender, result) = oneshot::channel();
-        self.workers.run(Box::new(move || _ = sender.send(job(&engine)))).await;
-        result.await.expect("the job has run")
+        run_on(&*self.workers, move || job(&engine)).await
     }
 
     pub async fn with_log<T: Send + 'static>(
@@ -71,6 +75,28 @@ impl<S: Replicable> Storage<S> {
         change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
     ) -> io::Result<()> {
         self.run_patiently(move |engine| change(engine.log())).await
+    }
+
+    /// Has the member healed.
+    pub fn report_damage(&self) {
+        self.has_met_damage.send_replace(true);
+    }
+
+    /// Passes `result` on, and reports it if it is damage.
+    pub fn note_damage<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(Error::Damaged(_)) = result {
+            self.report_damage();
+        }
+        result
+    }
+
+    /// Returns once damage has been reported.
+    pub async fn met_damage(&self) {
+        let _ = self.has_met_damage.subscribe().wait_for(|&has_met| has_met).await;
+    }
+
+    pub fn workers(&self) -> &dyn DiskWorkers {
+        &*self.workers
     }
 
     /// Ends all waiting for room, so that Raft can stop.
@@ -113,11 +139,11 @@ impl<S: Replicable> Storage<S> {
 
     /// Reads and checks all of the snapshot at `offset`, if there still is one.
     pub async fn check_snapshot(&self, offset: Offset) -> Result<()> {
-        self.run(move |engine| match engine.find_snapshot(offset) {
+        let checked = self.run(move |engine| match engine.find_snapshot(offset) {
             Some(_) => engine.check_snapshot(offset),
             None => Ok(()),
-        })
-        .await
+        });
+        self.note_damage(checked.await)
     }
 
     /// Where retention would compact the log, if anywhere.

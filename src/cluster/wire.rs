@@ -84,6 +84,7 @@ pub(crate) enum Call {
     ReadIndex,
     /// Asks for the callee's term and last entry.
     Canvass,
+    Plea(Plea),
     Offer {
         vote: WireVote,
         snapshot: SnapshotId,
@@ -132,6 +133,30 @@ pub(crate) enum Answer<R> {
     Corrupt,
     /// The callee's state includes the snapshot, durably.
     Installed(WireVote),
+    Aid(Aid),
+}
+
+/// What a damaged member asks of another.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Plea {
+    /// What does the callee hold?
+    Holdings,
+    /// The first of these entries, as records.
+    Entries { term: Counter, from: Counter, end: Counter },
+    /// The next bytes of the snapshot at `offset`.
+    Snapshot { offset: Counter, position: Counter },
+    /// The snapshot at this offset came damaged, so the callee should check it.
+    Recheck { snapshot: Counter },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Aid {
+    /// `leads` is the term that the callee leads, if it does.
+    Holdings { holdings: Blob, leads: Option<Counter>, cluster: Claim },
+    /// Empty if the callee has no more.
+    Bytes(Blob),
 }
 
 impl Call {
@@ -159,7 +184,7 @@ impl Call {
                 let fits = accepts(Kind(*kind)) && payload.0.len() <= MAX_ENTRY_BYTES;
                 return fits.then_some(()).ok_or("no client could make that entry");
             }
-            Self::ReadIndex | Self::Canvass | Self::Chunk { .. } => return Ok(()),
+            Self::ReadIndex | Self::Canvass | Self::Plea(_) | Self::Chunk { .. } => return Ok(()),
         };
         vote_is_sound.then_some(()).ok_or("its sender could not hold that vote")
     }

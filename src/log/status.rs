@@ -53,6 +53,11 @@ impl Log {
         &self.view
     }
 
+    #[cfg(feature = "node")]
+    pub(crate) fn is_replicated(&self) -> bool {
+        self.committer.options().owner.is_replicated()
+    }
+
     pub(crate) fn dir(&self) -> &Dir {
         &self.view.dir
     }

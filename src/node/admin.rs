@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::benchmark;
+use crate::audit::findings::Findings;
 use crate::error::Result;
 use crate::log::format::segment::Segment;
 use crate::log::{Entry, Kind, Log};
@@ -25,6 +26,7 @@ pub(crate) static DIAGNOSTICS_DROPPED: AtomicU64 = AtomicU64::new(0);
 pub(super) fn answer(
     admin: Admin,
     engine: &Engine<impl StateMachine + Borrow<State>>,
+    findings: &Findings,
     cluster: Option<ClusterStats>,
 ) -> Result<Reply, Failure> {
     let log = engine.log();
@@ -42,7 +44,7 @@ pub(super) fn answer(
                 snapshot_offset: engine.newest_snapshot().unwrap_or_default().at.offset.0,
             }
         }
-        Admin::Stats => Reply::WalStatsOk(Box::new(stats(engine, cluster)?)),
+        Admin::Stats => Reply::WalStatsOk(Box::new(stats(engine, findings, cluster)?)),
         Admin::Snapshot => {
             let snapshot = engine.snapshot()?;
             Reply::WalSnapshotOk {
@@ -131,7 +133,22 @@ fn segment_info(log: &Log) -> Reply {
     Reply::WalSegmentInfoOk { segments: segments.iter().map(describe).collect(), active_segment }
 }
 
-fn stats(engine: &Engine<impl StateMachine>, cluster: Option<ClusterStats>) -> Result<Stats> {
+/// The figures that need no open store. The others are 0.
+pub(super) fn stats_of_process(findings: &Findings, cluster: Option<ClusterStats>) -> Stats {
+    Stats {
+        diagnostics_dropped: DIAGNOSTICS_DROPPED.load(Ordering::Relaxed),
+        damage_found: findings.found(),
+        damage_healed: findings.healed(),
+        cluster,
+        ..Stats::default()
+    }
+}
+
+fn stats(
+    engine: &Engine<impl StateMachine>,
+    findings: &Findings,
+    cluster: Option<ClusterStats>,
+) -> Result<Stats> {
     let stats = engine.stats()?;
     let microseconds = |time: Duration| time.as_micros() as u64;
     Ok(Stats {
@@ -145,7 +162,6 @@ fn stats(engine: &Engine<impl StateMachine>, cluster: Option<ClusterStats>) -> R
         snapshots: stats.snapshots,
         snapshots_taken: stats.snapshots_taken,
         recovery_us: microseconds(stats.recovery_time),
-        diagnostics_dropped: DIAGNOSTICS_DROPPED.load(Ordering::Relaxed),
-        cluster,
+        ..stats_of_process(findings, cluster)
     })
 }

@@ -12,6 +12,7 @@ use super::inbox::{Inbox, Window, is_request, report};
 use super::outbox::Outbox;
 use super::writes::Prepared;
 use super::{admin, queries, session};
+use crate::audit::findings::Findings;
 use crate::disk::Dir;
 use crate::error::Error;
 use crate::log::Reclaim;
@@ -24,6 +25,7 @@ use crate::store::{Store, StoreOptions};
 pub(crate) struct Alone {
     store: Store<State>,
     max_entry_bytes: usize,
+    findings: Arc<Findings>,
     outbox: Arc<Outbox>,
 }
 
@@ -37,11 +39,12 @@ pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Store<State>, 
 pub(super) fn run(
     store: Store<State>,
     max_entry_bytes: usize,
+    findings: Arc<Findings>,
     mut window: Window,
     inbox: &Inbox,
     outbox: Arc<Outbox>,
 ) -> Result<(), Error> {
-    let node = Arc::new(Alone::new(store, max_entry_bytes, outbox));
+    let node = Arc::new(Alone { findings, ..Alone::new(store, max_entry_bytes, outbox) });
     let shared = Arc::downgrade(&node);
     inbox.set_shortcut(Box::new(move |window| {
         shared.upgrade().is_some_and(|node| node.answer_window(window, None))
@@ -62,7 +65,7 @@ fn stands_alone(incoming: &Incoming<Prepared>) -> bool {
 
 impl Alone {
     pub fn new(store: Store<State>, max_entry_bytes: usize, outbox: Arc<Outbox>) -> Self {
-        Self { store, max_entry_bytes, outbox }
+        Self { store, max_entry_bytes, findings: Arc::default(), outbox }
     }
 
     /// Answers and removes all of `window`. A read at its end may wait, until `inbox` has the next
@@ -124,7 +127,7 @@ impl Alone {
             Request::Session(request) => session::answer(request, engine.owner()),
             Request::Write(write) => group.answer(write),
             Request::Query(query) => self.read(&query, inbox),
-            Request::Admin(request) => admin::answer(request, engine, None),
+            Request::Admin(request) => admin::answer(request, engine, &self.findings, None),
             Request::Compact(offset) => {
                 let (old, end) = (engine.log().start_boundary(), engine.applied());
                 let new = engine.compact(offset.unwrap_or(end.offset), Reclaim::Everything)?;

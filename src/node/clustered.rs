@@ -15,13 +15,13 @@ use super::inbox::{Inbox, Window, report};
 use super::outbox::Outbox;
 use super::waits::{Finished, Waits};
 use super::writes::{self, Prepared};
-use super::{admin, queries, session};
+use super::{admin, healing, queries, session};
 use crate::cluster::{
-    BlockingPool, DiskWorkers, Heading, Host, Member, Permit, Replicated, Role, Settings, Status,
+    BlockingPool, DiskWorkers, Heading, Home, Host, Member, Permit, Replicated, Role, Settings,
+    Status,
 };
 use crate::disk::Dir;
 use crate::error::Result;
-use crate::log::format::metadata::Owner;
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::protocol::reply::{ClusterStats, FollowerStats};
 use crate::protocol::request::Query;
@@ -43,7 +43,7 @@ pub(crate) type MemberStore = Engine<Replicated<State>>;
 #[derive(Clone)]
 struct Clustered {
     member: Arc<Member<State>>,
-    owner: Arc<Owner>,
+    home: Arc<Home<State>>,
     outbox: Arc<Outbox>,
     /// Reads and admin requests each have their own turns, as the second can take minutes.
     reading: Arc<Semaphore>,
@@ -57,15 +57,15 @@ struct Owed {
     _permit: Permit,
 }
 
-pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<MemberStore>> {
+pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Home<State>>> {
     // The limit is for clients. What a leader has taken, its followers must take too.
     options.log.max_entry_bytes = MAX_ENTRY_BYTES;
-    Engine::open(dir, options).map(Arc::new)
+    Home::open(dir, options)
 }
 
 /// Answers `window`, and then all further input, on this thread.
 pub(super) fn run(
-    engine: Arc<MemberStore>,
+    home: &Arc<Home<State>>,
     settings: Settings,
     window: Window,
     inbox: &Inbox,
@@ -75,18 +75,18 @@ pub(super) fn run(
     let runtime = builder.enable_time().max_blocking_threads(DISK_THREADS).build()?;
     let seed = RandomState::new().hash_one(0);
     let workers = Arc::new(BlockingPool);
-    let serving = serve(engine.clone(), settings, seed, workers, window, inbox, outbox.clone());
+    let serving = serve(home, settings, seed, workers, window, inbox, outbox.clone());
     let served = runtime.block_on(serving);
     // This waits for the disk, and drops every task.
     drop(runtime);
     outbox.flush();
     served?;
-    Ok(engine.log().shut_down()?)
+    Ok(home.shut_down()?)
 }
 
 /// The async part of [`run`]. `seed` must differ from one start to the next.
 pub(crate) async fn serve(
-    engine: Arc<MemberStore>,
+    home: &Arc<Home<State>>,
     settings: Settings,
     seed: u64,
     disk_workers: Arc<dyn DiskWorkers>,
@@ -94,36 +94,79 @@ pub(crate) async fn serve(
     inbox: &Inbox,
     outbox: Arc<Outbox>,
 ) -> Result<()> {
-    let owner = Arc::new(engine.owner().clone());
-    let host = Host { transport: outbox.clone(), disk_workers, seed };
-    let member = Member::start(engine, settings, host)?;
+    let mut host = Host { transport: outbox.clone(), disk_workers, seed };
+    loop {
+        let goes_on = if let Some(store) = home.store() {
+            let member = Member::start(store, settings, host.for_next_start())?;
+            let needs_healing = take_part(member, home, &mut window, inbox, outbox.clone()).await;
+            if needs_healing {
+                home.close_store(&*host.disk_workers).await;
+            }
+            needs_healing
+        } else {
+            healing::serve(home, settings, host.for_next_start(), &mut window, inbox, &outbox).await
+        };
+        if !goes_on {
+            return Ok(());
+        }
+    }
+}
+
+/// Answers `window` and further input, and then stops `member`. True if that is for healing, and
+/// false if the input has ended.
+async fn take_part(
+    member: Arc<Member<State>>,
+    home: &Arc<Home<State>>,
+    window: &mut Window,
+    inbox: &Inbox,
+    outbox: Arc<Outbox>,
+) -> bool {
     let turns = || Arc::new(Semaphore::new(CLIENT_DISK_JOBS));
     let waits = Arc::new(Waits::new());
-    let node = Clustered { member, owner, outbox, reading: turns(), administering: turns(), waits };
+    let node = Clustered {
+        member,
+        home: home.clone(),
+        outbox,
+        reading: turns(),
+        administering: turns(),
+        waits,
+    };
     node.member.spawn(node.clone().answer_waiting_reads());
     let answer_all = async {
         loop {
-            node.take_window(&mut window);
+            node.take_window(window);
             // Under a flood the inbox is never empty, and Raft must get its turn all the same.
             tokio::task::yield_now().await;
-            if !poll_fn(|context| inbox.poll_take(context, &mut window)).await {
-                node.waits.end();
-                node.member.drained().await;
-                return node.waits.drained().await;
+            if !poll_fn(|context| inbox.poll_take(context, window)).await {
+                return node.drain().await;
             }
         }
     };
-    tokio::select! {
+    let leave_for_healing = async {
+        node.member.needs_healing(home).await;
+        node.drain().await;
+        // Input has gone on meanwhile, as the answers of other members come with it.
+        node.member.drained().await;
+    };
+    let needs_healing = tokio::select! {
         biased;
-        () = answer_all => {}
-        () = node.outbox.keep_flushing() => {}
-    }
+        () = answer_all => false,
+        () = node.outbox.keep_flushing() => false,
+        () = leave_for_healing => true,
+    };
     node.member.stop().await;
     node.outbox.flush();
-    Ok(())
+    needs_healing
 }
 
 impl Clustered {
+    /// Cuts all waits short, and returns once every request so far has been answered.
+    async fn drain(&self) {
+        self.waits.end();
+        self.member.drained().await;
+        self.waits.drained().await;
+    }
+
     fn take_window(&self, window: &mut Window) {
         let mut reads = Vec::new();
         for incoming in window.drain(..) {
@@ -169,10 +212,11 @@ impl Clustered {
 
     fn start(&self, request: Request<Prepared>, owed: Owed, reads: &mut Vec<(Query, Owed)>) {
         let (member, administering) = (self.member.clone(), self.administering.clone());
+        let home = self.home.clone();
         match request {
-            Request::Session(request) => {
-                self.outbox.reply(&owed.reply_to, &session::answer(request, &self.owner))
-            }
+            Request::Session(request) => self
+                .outbox
+                .reply(&owed.reply_to, &session::answer(request, &self.home.options().log.owner)),
             Request::Query(query) => reads.push((query, owed)),
             Request::Write((command, ack)) => {
                 self.answer_later(owed, async move {
@@ -182,7 +226,11 @@ impl Clustered {
             Request::Admin(request) => self.answer_later(owed, async move {
                 let _turn = administering.acquire().await;
                 let stats = cluster_stats(member.status());
-                member.with_store(move |engine| admin::answer(request, engine, Some(stats))).await
+                member
+                    .with_store(move |engine| {
+                        admin::answer(request, engine, home.findings(), Some(stats))
+                    })
+                    .await
             }),
             Request::Compact(offset) => self.answer_later(owed, async move {
                 let (old, new) = member.compact(offset.unwrap_or(PRESENT)).await?;
@@ -204,9 +252,9 @@ impl Clustered {
             let answered = self.member.with_store(|store| answer_each(some, store)).await;
             for (answer, query, owed) in answered {
                 if query.wait().is_zero() || !answer.as_ref().is_ok_and(Reply::is_empty_page) {
-                    self.settle(owed, answer).await;
+                    self.settle(owed, answer);
                 } else if let Err(failure) = self.waits.park(query, &owed.reply_to, arrival) {
-                    self.settle(owed, Err(failure)).await;
+                    self.settle(owed, Err(failure));
                 }
             }
         }
@@ -215,21 +263,23 @@ impl Clustered {
     async fn answer_waiting_reads(self) {
         loop {
             for Finished { answer, reply_to, permit } in self.waits.finished(&self.member).await {
-                self.settle(Owed { reply_to, _permit: permit }, answer).await;
+                self.settle(Owed { reply_to, _permit: permit }, answer);
             }
         }
     }
 
-    /// Replies, and takes the member out of the cluster if the request met damage.
-    async fn settle(&self, owed: Owed, answer: Result<Reply, Failure>) {
-        self.outbox.reply(&owed.reply_to, &answer);
-        match answer {
-            Ok(Reply::WalReadOk { checksum_valid: false, .. }) => {
-                self.member.withdraw("its log is damaged; stop it and run `walnode verify`").await;
+    /// Replies, and has the member healed if the request met damage.
+    fn settle(&self, owed: Owed, mut answer: Result<Reply, Failure>) {
+        match &mut answer {
+            Ok(Reply::WalReadOk { checksum_valid: false, .. }) => self.member.report_damage(),
+            Err(Failure { is_damage: true, text, .. }) => {
+                // The store's own advice is a repair, which would give up what healing saves.
+                *text = "this member met damage in its files, and heals it; try again".to_owned();
+                self.member.report_damage();
             }
-            Err(Failure { is_damage: true, text, .. }) => self.member.withdraw(&text).await,
             _ => {}
         }
+        self.outbox.reply(&owed.reply_to, &answer);
     }
 
     fn answer_later(
@@ -238,7 +288,7 @@ impl Clustered {
         answer: impl Future<Output = Result<Reply, Failure>> + Send + 'static,
     ) {
         let this = self.clone();
-        self.member.spawn(async move { this.settle(owed, answer.await).await });
+        self.member.spawn(async move { this.settle(owed, answer.await) });
     }
 }
 
@@ -270,5 +320,6 @@ fn cluster_stats(status: Status) -> ClusterStats {
         term: status.term.0,
         snapshots_installed: status.snapshots_installed,
         followers: followers.collect(),
+        missing: Vec::new(),
     }
 }

@@ -16,6 +16,8 @@ pub(crate) struct Config {
     /// Whether the first bad message ends the input.
     pub is_strict: bool,
     pub clock: Clock,
+    /// In bytes a second. `None` for no scrub.
+    pub scrub_rate: Option<u64>,
     pub store: StoreOptions,
     pub cluster: Settings,
 }

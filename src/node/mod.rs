@@ -5,6 +5,7 @@
 //!
 //! Each request is answered in one place: [`session`], [`writes`], [`queries`], [`topics`] or [`admin`].
 //! The loops [`alone`] and [`clustered`] differ only in how a write is committed and a read is ordered.
+//! A damaged member is in [`healing`] instead, and the [`scrub`] looks for damage beside all three.
 
 mod admin;
 pub(crate) mod alone;
@@ -13,11 +14,13 @@ pub(crate) mod clustered;
 mod config;
 mod failures;
 mod group;
+mod healing;
 mod inbox;
 mod outbox;
 mod queries;
 mod reader;
 mod scratch;
+mod scrub;
 mod session;
 mod start;
 mod topics;
@@ -34,6 +37,7 @@ pub(crate) use inbox::Inbox;
 pub(crate) use outbox::Outbox;
 pub(crate) use queries::content;
 use reader::Reader;
+use scrub::Scrub;
 use start::Start;
 
 use crate::cluster::PEER_MESSAGE_BYTES;
@@ -60,11 +64,15 @@ pub(crate) fn run(
     if let Some((mut start, window)) = Start::wait(config, inbox, &outbox) {
         if start.is_replicated() {
             limit_bytes.fetch_max(PEER_MESSAGE_BYTES, Ordering::Relaxed);
-            let engine = start.open(clustered::open, config, &outbox)?;
-            clustered::run(engine, config.cluster, window, inbox, &outbox)?;
+            let home = start.open(clustered::open, config, &outbox)?;
+            let _scrub = Scrub::of_member(&home, config.scrub_rate);
+            clustered::run(&home, config.cluster, window, inbox, &outbox)?;
         } else {
             let store = start.open(alone::open, config, &outbox)?;
-            alone::run(store, config.store.log.max_entry_bytes, window, inbox, outbox.clone())?;
+            let (dir, findings) = (store.engine().log().dir(), Arc::default());
+            let _scrub = Scrub::of_lone_node(dir, config.scrub_rate, &findings);
+            let max_entry_bytes = config.store.log.max_entry_bytes;
+            alone::run(store, max_entry_bytes, findings, window, inbox, outbox.clone())?;
         }
     }
     inbox.finish()?;

@@ -42,6 +42,8 @@ pub(super) fn poll(
                     page_bytes += message.text().len();
                     messages.push((offset, message));
                 }
+                // A member heals damage as soon as it is told of it.
+                Err(error @ Error::Damaged(_)) if log.is_replicated() => return Err(error.into()),
                 // What is returned must be contiguous. The next poll starts at the trouble.
                 Err(Error::Compacted { .. } | Error::Lost { .. } | Error::Damaged(_))
                     if !messages.is_empty() =>

@@ -186,7 +186,7 @@ pub(crate) struct BenchmarkResult {
     pub data_loss_window: &'static str,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub(crate) struct Stats {
     pub appends: u64,
     pub syncs: u64,
@@ -199,11 +199,13 @@ pub(crate) struct Stats {
     pub snapshots_taken: u64,
     pub recovery_us: u64,
     pub diagnostics_dropped: u64,
+    pub damage_found: u64,
+    pub damage_healed: u64,
     #[serde(flatten)]
     pub cluster: Option<ClusterStats>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub(crate) struct ClusterStats {
     pub cluster_id: Option<String>,
     pub role: &'static str,
@@ -212,6 +214,16 @@ pub(crate) struct ClusterStats {
     pub snapshots_installed: u64,
     /// On the leader: the offset up to which each follower's log is known to match.
     pub followers: BTreeMap<String, FollowerStats>,
+    /// While it heals: the entries of which it has found no intact copy.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub missing: Vec<OffsetSpan>,
+}
+
+/// Both ends count.
+#[derive(Debug, Serialize)]
+pub(crate) struct OffsetSpan {
+    pub first: u64,
+    pub last: u64,
 }
 
 #[derive(Debug, Serialize)]

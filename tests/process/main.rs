@@ -11,6 +11,7 @@ mod exits;
 mod followers;
 mod foreign_files;
 mod full_disk;
+mod healing;
 mod host;
 mod idle;
 mod isolation;

@@ -97,11 +97,24 @@ pub(crate) fn finish(dir: &Dir) -> Result<()> {
     dir.sync()
 }
 
+/// Whether any of `names` is a staged file.
+pub(crate) fn is_begun(names: &[String]) -> bool {
+    names.iter().any(|file| Tagged::parse(file, STAGED).is_some())
+}
+
 /// Removes the files of a swap that was never committed.
 pub(crate) fn discard(dir: &Dir) -> Result<()> {
     let names = dir.list()?;
     let mut staged = names.iter().filter_map(|file| Tagged::parse(file, STAGED));
     staged.try_for_each(|staged| dir.remove(staged.file))
+}
+
+/// Removes the files that the finished swap `number` set aside. No sync: they do no harm.
+pub(crate) fn remove_originals(dir: &Dir, number: u64) -> Result<()> {
+    let names = dir.list()?;
+    let originals = names.iter().filter_map(|file| Tagged::parse(file, ASIDE));
+    originals.filter(|it| it.number == number).for_each(|it| dir.remove_or_warn(it.file));
+    Ok(())
 }
 
 /// A number that no earlier repair has left its mark with.

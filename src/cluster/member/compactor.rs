@@ -86,9 +86,7 @@ impl<S: Replicable> Compactor<S> {
             deleted_below = log.first_offset();
             match snapshot.map_err(ClusterError::from).and(retention) {
                 Ok(()) => {}
-                Err(ClusterError::Store(damage @ Error::Damaged(_))) => {
-                    return self.lifecycle.withdraw(&damage.to_string()).await;
-                }
+                Err(ClusterError::Store(Error::Damaged(_))) => return self.storage.report_damage(),
                 Err(error) => {
                     tracing::warn!("{FAILED}: {error}");
                     sleep(LONGEST_PAUSE).await;

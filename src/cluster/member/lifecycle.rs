@@ -82,11 +82,16 @@ impl<S: Replicable> Lifecycle<S> {
     pub async fn withdraw(&self, cause: &str) {
         if matches!(*self.phase.borrow(), Phase::Joining | Phase::Running(_)) {
             let why = format!(
-                "this member no longer takes part in the cluster, until it is restarted: {cause}"
+                "this member takes no part in the cluster until it is healed or restarted: {cause}"
             );
             tracing::error!("{why}");
             self.leave(Phase::Withdrawn(why)).await;
         }
+    }
+
+    /// Returns once the member has withdrawn.
+    pub async fn withdrawn(&self) {
+        let _ = self.phase.subscribe().wait_for(|phase| matches!(phase, Phase::Withdrawn(_))).await;
     }
 
     pub async fn stop(&self) {

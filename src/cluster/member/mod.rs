@@ -6,6 +6,7 @@
 //! - [`requests`] takes this member's clients to the leader, wherever that is.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
 //! - [`gate`] keeps out of the log the writes that the state machine can answer without an entry.
+//! - [`giving`] helps another member to heal.
 //! - [`compactor`] takes snapshots and deletes old entries.
 
 mod allegiance;
@@ -14,6 +15,7 @@ mod compactor;
 mod follower;
 mod forward;
 mod gate;
+mod giving;
 mod leader;
 mod lifecycle;
 mod peers;
@@ -31,6 +33,7 @@ pub(crate) use budget::Permit;
 use compactor::Compactor;
 use follower::Follower;
 use gate::Gate;
+use giving::Giving;
 use leader::Leader;
 use lifecycle::Lifecycle;
 use peers::Peers;
@@ -40,6 +43,7 @@ pub(crate) use status::{Role, Status};
 
 use super::applier::{Applier, Raft};
 use super::error::ClusterError;
+use super::healing::Home;
 use super::host::Host;
 use super::link::Link;
 use super::log_store::LogStore;
@@ -99,6 +103,7 @@ impl<S: Replicable> Member<S> {
             &allegiance,
             &leader,
             &follower,
+            Giving::new(&storage, &log, &lifecycle, settings),
             &clients,
             settings,
         );
@@ -123,7 +128,7 @@ impl<S: Replicable> Member<S> {
         let this = member.clone();
         member.spawn(async move {
             let Err(cause) = this.run_raft(network, settings, metadata.rejoining).await;
-            this.withdraw(&cause.to_string()).await;
+            this.lifecycle.withdraw(&cause.to_string()).await;
         });
         Ok(member)
     }
@@ -206,9 +211,26 @@ impl<S: Replicable> Member<S> {
         self.lifecycle.spawn(task);
     }
 
-    /// Stops voting and leading for good, because the storage cannot be trusted.
-    pub async fn withdraw(&self, cause: &str) {
-        self.lifecycle.withdraw(cause).await;
+    /// For damage that a job met in the store.
+    pub fn report_damage(&self) {
+        self.storage.report_damage();
+    }
+
+    /// Returns once `home`, whose store this member runs on, needs healing. The member has then withdrawn.
+    pub async fn needs_healing(&self, home: &Home<S>) {
+        // Whatever else makes a member withdraw may come from damage too, such as a deleted file.
+        let suspect_on_withdrawal = async {
+            self.lifecycle.withdrawn().await;
+            home.suspect();
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            () = self.storage.met_damage() => {}
+            () = home.confirmed_damage(self.storage.workers()) => {}
+            () = suspect_on_withdrawal => {}
+        }
+        self.lifecycle.withdraw("its files are damaged").await;
     }
 
     pub async fn stop(&self) {

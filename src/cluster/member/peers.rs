@@ -10,6 +10,7 @@ use super::allegiance::{Allegiance, Heed};
 use super::budget::Budget;
 use super::follower::Follower;
 use super::forward::Sighting;
+use super::giving::Giving;
 use super::leader::{Leader, OVERLOADED};
 use super::lifecycle::Lifecycle;
 use crate::cluster::identity::Claim;
@@ -29,6 +30,7 @@ pub(super) struct Peers<S: Replicable> {
     allegiance: Arc<Allegiance<S>>,
     leader: Arc<Leader<S>>,
     follower: Arc<Follower<S>>,
+    giving: Giving<S>,
     settings: Settings,
     /// Other members' clients share this with our own.
     clients: Budget,
@@ -45,6 +47,7 @@ impl<S: Replicable> Peers<S> {
         allegiance: &Arc<Allegiance<S>>,
         leader: &Arc<Leader<S>>,
         follower: &Arc<Follower<S>>,
+        giving: Giving<S>,
         clients: &Budget,
         settings: Settings,
     ) -> Arc<Self> {
@@ -55,6 +58,7 @@ impl<S: Replicable> Peers<S> {
             allegiance: allegiance.clone(),
             leader: leader.clone(),
             follower: follower.clone(),
+            giving,
             settings,
             clients: clients.clone(),
             calls: Budget::new(),
@@ -114,6 +118,10 @@ impl<S: Replicable> Peers<S> {
         call: Call,
         is_admitted: bool,
     ) -> Option<Answer<S::Receipt>> {
+        // A member that has withdrawn may still hold the only intact copy.
+        if let Call::Plea(plea) = call {
+            return self.giving.answer(plea).await.map(Answer::Aid);
+        }
         // Members that are joining ask this of each other, so it cannot wait for Raft.
         if let Call::Canvass = call {
             let standing = self.log.standing();
@@ -127,7 +135,7 @@ impl<S: Replicable> Peers<S> {
             Heed::Answer(answer) => return Some(answer),
         }
         match call {
-            Call::Canvass => None,
+            Call::Canvass | Call::Plea(_) => None,
             Call::Append(append) => self.follower.append(&raft, from, append).await,
             Call::PreVote(candidacy) => self.follower.pre_vote(&raft, candidacy).await,
             Call::Vote(candidacy) => self.follower.vote(&raft, candidacy).await,

@@ -55,28 +55,19 @@ pub(crate) struct Seat {
     pub cluster: u128,
     /// The cluster's identity is known to be committed, and so never changes again.
     pub is_bound: bool,
-    /// This member may have acknowledged, and then trimmed, entries of up to this term from this
-    /// offset on.
-    pub trimmed: Option<(Term, Offset)>,
 }
 
 impl Seat {
     fn parse(fields: &mut Fields<'_>) -> Option<Self> {
         let member = fields.u64()?;
         let cluster = u128::from_le_bytes(*fields.take(16)?.first_chunk()?);
-        let (is_bound, has_trimmed) = (fields.flag()?, fields.flag()?);
-        let trimmed = (Term(fields.counter()?), fields.offset()?);
-        Some(Self { member, cluster, is_bound, trimmed: has_trimmed.then_some(trimmed) })
+        Some(Self { member, cluster, is_bound: fields.flag()? })
     }
 
     fn put(&self, body: &mut Vec<u8>) {
         body.put_u64(self.member);
         body.put(&self.cluster.to_le_bytes());
         body.put_flag(self.is_bound);
-        body.put_flag(self.trimmed.is_some());
-        let (term, offset) = self.trimmed.unwrap_or_default();
-        body.put_u64(term.0);
-        body.put_u64(offset.0);
     }
 }
 

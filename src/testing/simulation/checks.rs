@@ -12,8 +12,8 @@ use crate::units::Offset;
 impl Cluster {
     /// No two members, and no member at two times, may apply different entries at one offset.
     pub fn compare_logs(&mut self) -> Verdict {
-        for (index, engine) in self.engines.iter().enumerate() {
-            let Some(engine) = engine else { continue };
+        for index in self.members() {
+            let Some(engine) = self.open_engine(index) else { continue };
             let end = engine.applied().offset.min(engine.log().committed());
             let mut entries = engine.log().entries_in(engine.log().first_offset()..end);
             // A disk may be failing just now. `settle` reads every log to its end.
@@ -26,13 +26,15 @@ impl Cluster {
         Ok(())
     }
 
-    /// Mends everything, and checks that all members come to hold the same, and all that was acknowledged.
+    /// Mends everything, and checks that all members come to hold the same, and all that was
+    /// acknowledged, in directories that verify.
     pub async fn settle(&mut self) -> Verdict {
         self.network.heal();
         self.network.set_weather(CALM);
         self.start_all();
         let mut settled = false;
         for _ in 0..120 {
+            self.scrub();
             sleep_ms(500).await;
             settled = self.is_settled().await;
             if settled {
@@ -60,7 +62,8 @@ impl Cluster {
             ensure(comparable(index) == comparable(0), || {
                 format!("n{index} has another state than n0")
             })?;
-            let log = self.engine(index).log();
+            let engine = self.engine(index);
+            let log = engine.log();
             log.entries(log.first_offset())
                 .try_for_each(|entry| entry.map(drop))
                 .map_err(|error| error.to_string())?;
@@ -75,6 +78,9 @@ impl Cluster {
             if !can_read || self.stat(index, "role").await == "joining" {
                 return false;
             }
+        }
+        if !self.members().all(|index| self.open_engine(index).is_some() && self.verifies(index)) {
+            return false;
         }
         let end = self.engine(0).log().next_offset();
         let is_done = |index| {

@@ -9,12 +9,13 @@ use serde_json::{Value, json};
 use super::clock::{SimWorkers, sleep_ms};
 use super::ledger::Ledger;
 use super::network::Network;
-use crate::cluster::Settings;
+use crate::cluster::{Home, Settings};
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
 use crate::node::Outbox;
 use crate::node::clustered::{self, MemberStore};
 use crate::snapshot::CountPolicy;
+use crate::state::State;
 use crate::store::StoreOptions;
 use crate::testing::disk::SimDisk;
 
@@ -22,7 +23,7 @@ pub(super) struct Cluster {
     pub network: Network,
     pub disks: Vec<SimDisk>,
     /// Of the members that are running.
-    pub engines: Vec<Option<Arc<MemberStore>>>,
+    pub homes: Vec<Option<Arc<Home<State>>>>,
     pub options: StoreOptions,
     pub settings: Settings,
     pub ledger: Ledger,
@@ -44,7 +45,7 @@ impl Cluster {
         };
         let (network, ledger) = (Network::new(rng.u64(..)), Ledger::default());
         let disks = (0..size).map(|_| SimDisk::new(rng.u64(..))).collect();
-        Self { network, disks, engines: vec![None; size], options, settings, ledger, rng }
+        Self { network, disks, homes: vec![None; size], options, settings, ledger, rng }
     }
 
     /// Deletes no entry unless it is asked to.
@@ -65,7 +66,7 @@ impl Cluster {
 
     pub fn start_all(&mut self) {
         for index in self.members() {
-            if self.engines[index].is_none() {
+            if self.homes[index].is_none() {
                 self.start(index).unwrap();
             }
         }
@@ -80,8 +81,8 @@ impl Cluster {
         let mut options = self.options.clone();
         let members = (0..size).map(|member| format!("n{member}")).collect();
         options.log.owner = Owner { node: format!("n{index}"), members };
-        let engine = clustered::open(self.disks[index].dir(), options)?;
-        self.engines[index] = Some(engine.clone());
+        let home = clustered::open(self.disks[index].dir(), options)?;
+        self.homes[index] = Some(home.clone());
         let (inbox, port) = self.network.plug_in(index);
         let outbox = Arc::new(Outbox::new(port));
         outbox.identify(&format!("n{index}"));
@@ -89,7 +90,7 @@ impl Cluster {
         // It fails only if the process is killed before its first step.
         tokio::spawn(async move {
             let workers = Arc::new(SimWorkers);
-            clustered::serve(engine, settings, seed, workers, Vec::new(), &inbox, outbox).await
+            clustered::serve(&home, settings, seed, workers, Vec::new(), &inbox, outbox).await
         });
         Ok(())
     }
@@ -98,7 +99,7 @@ impl Cluster {
     pub fn kill(&mut self, index: usize) {
         self.disks[index].call_off();
         self.disks[index].kill();
-        self.engines[index] = None;
+        self.homes[index] = None;
         let mut wires = self.network.0.lock();
         wires.waiting.retain(|_, (asked, _)| *asked != index);
         if let Some(inbox) = wires.inboxes.remove(&index) {
@@ -125,8 +126,13 @@ impl Cluster {
         self.network.0.lock().cut.extend(links);
     }
 
-    pub fn engine(&self, index: usize) -> &MemberStore {
-        self.engines[index].as_ref().expect("the member is running")
+    /// `None` while the member is down or healing. It cannot begin to heal while this is held.
+    pub fn open_engine(&self, index: usize) -> Option<Arc<MemberStore>> {
+        self.homes[index].as_ref()?.store()
+    }
+
+    pub fn engine(&self, index: usize) -> Arc<MemberStore> {
+        self.open_engine(index).expect("the member is running")
     }
 
     pub fn ask(&self, index: usize, body: Value) -> impl Future<Output = Value> + use<> {
@@ -140,7 +146,7 @@ impl Cluster {
     /// Waits for one of `candidates` to lead, and to be able to answer a read.
     pub async fn leader_among(&self, candidates: &[usize]) -> usize {
         for _ in 0..300 {
-            for &index in candidates.iter().filter(|&&index| self.engines[index].is_some()) {
+            for &index in candidates.iter().filter(|&&index| self.homes[index].is_some()) {
                 if self.stat(index, "role").await == "leader"
                     && self.ask(index, json!({"type": "read", "key": "unset"})).await["code"] == 20
                 {
@@ -168,6 +174,10 @@ impl Cluster {
             remaining -= usize::from(reply["type"] == "wal_append_ok");
             if remaining == 0 {
                 return;
+            }
+            // A member that is healing refuses at once, and needs time to pass.
+            if reply["code"] == 11 {
+                sleep_ms(100).await;
             }
         }
         panic!("n{index} acknowledges no writes");

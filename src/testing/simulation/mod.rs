@@ -6,6 +6,8 @@
 mod checks;
 mod clock;
 mod cluster;
+mod damage;
+mod healing;
 mod history;
 mod identities;
 mod journal;

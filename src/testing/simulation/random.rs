@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::history::{History, Operation};
+use super::journal;
 use super::ledger::Verdict;
 use super::ledger::is_uncertain;
 use super::network::{CALM, Network, STORMY};
@@ -34,6 +35,7 @@ struct Tally {
     operations: usize,
     acknowledged_appends: usize,
     installs: u64,
+    healings: usize,
 }
 
 async fn client(network: Network, size: usize, mut rng: Rng, workload: Arc<Mutex<Workload>>) {
@@ -139,12 +141,7 @@ impl Cluster {
             }
             10 => {
                 // Raft survives the loss of one disk at a time.
-                let is_member = |index: usize| {
-                    self.engines[index]
-                        .as_ref()
-                        .is_some_and(|it| it.log().metadata().is_ok_and(|it| !it.rejoining))
-                };
-                if self.members().all(is_member) {
+                if self.is_whole() {
                     self.wipe(member);
                 }
             }
@@ -155,7 +152,7 @@ impl Cluster {
         }
         sleep_ms(self.rng.u64(..2000)).await;
         for member in self.members() {
-            if self.engines[member].is_none() && self.rng.u32(..4) > 0 {
+            if self.homes[member].is_none() && self.rng.u32(..4) > 0 {
                 self.start(member).map_err(|error| format!("n{member} does not start: {error}"))?;
             }
         }
@@ -175,6 +172,9 @@ impl Cluster {
         let clients: Vec<_> = (0..CLIENTS).map(start).collect();
         sleep_ms(500).await;
         for _ in 0..FAULTS {
+            if self.rng.u32(..3) == 0 {
+                self.random_damage();
+            }
             self.random_fault().await?;
         }
         workload.lock().is_over = true;
@@ -190,7 +190,12 @@ impl Cluster {
         for member in self.members() {
             installs += self.stat(member, "snapshots_installed").await.as_u64().unwrap();
         }
-        Ok(Tally { operations, acknowledged_appends, installs })
+        Ok(Tally {
+            operations,
+            acknowledged_appends,
+            installs,
+            healings: journal::count("healed the damage"),
+        })
     }
 }
 
@@ -214,10 +219,11 @@ fn run_many(first_seed: u64) {
         let tally = run(seed).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
         total.operations += tally.operations;
         total.acknowledged_appends += tally.acknowledged_appends;
+        total.healings += tally.healings;
         total.installs += tally.installs;
     }
     println!("{count} simulated clusters: {total:?}");
-    assert!(total.acknowledged_appends > 0 && total.installs > 0);
+    assert!(total.acknowledged_appends > 0 && total.installs > 0 && total.healings > 0);
 }
 
 #[test]

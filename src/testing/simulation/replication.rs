@@ -9,7 +9,6 @@ use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::ledger::is_uncertain;
 use super::network::{CALM, STORMY, Weather};
-use crate::error::Error;
 use crate::snapshot::AnyPolicy;
 use crate::units::Offset;
 
@@ -209,30 +208,24 @@ fn an_isolated_leader_that_is_flooded_holds_a_bounded_amount() {
 }
 
 #[test]
-fn a_damaged_member_and_a_lagging_one_never_elect_a_leader_without_the_entry() {
+fn a_wiped_member_and_a_lagging_one_never_elect_a_leader_without_the_entry() {
     simulate(11, async {
         let mut cluster = Cluster::new(3, 11).without_retention().started();
-        let [leader, damaged, lagging] = cluster.by_role().await;
+        let [leader, wiped, lagging] = cluster.by_role().await;
         cluster.settle().await.unwrap();
         cluster.partition(&[lagging]);
         cluster.set_keys(leader, 3).await;
         cluster.crash(leader);
-        cluster.crash(damaged);
-        let mut segment = cluster.disks[damaged].files()["00000000.log"].clone();
-        let position = memchr::memmem::find(&segment, b"key1").unwrap();
-        segment[position] ^= 1;
-        cluster.disks[damaged].put("00000000.log", &segment);
-        assert!(matches!(cluster.start(damaged), Err(Error::Damaged(_))));
 
         let assert_leaderless = async |cluster: &Cluster| {
             sleep_ms(20_000).await;
-            assert_eq!(cluster.stat(damaged, "role").await, "joining");
+            assert_eq!(cluster.stat(wiped, "role").await, "joining");
             assert_ne!(cluster.stat(lagging, "role").await, "leader");
         };
         // Wiped, it cannot join without hearing from the member that has the entry.
-        cluster.wipe(damaged);
+        cluster.wipe(wiped);
         cluster.network.heal();
-        cluster.start(damaged).unwrap();
+        cluster.start(wiped).unwrap();
         assert_leaderless(&cluster).await;
         // Having heard, and nothing more, it refuses the lagging member its vote.
         cluster.network.tap(move |from, _, line| from != leader || line.contains("standing"));
@@ -262,27 +255,6 @@ fn a_wiped_member_catches_up_and_then_counts_again() {
 }
 
 #[test]
-fn a_member_that_finds_damage_while_running_withdraws() {
-    simulate(14, async {
-        let mut cluster = Cluster::new(3, 14).without_retention().started();
-        let [leader, follower, _] = cluster.by_role().await;
-        cluster.set_keys(leader, 3).await;
-        cluster.disks[leader].put("00000000.log", &[0; 1024]);
-        assert_eq!(
-            cluster.ask(leader, json!({"type": "wal_read", "offset": 2})).await["checksum_valid"],
-            false
-        );
-        cluster.set_keys(follower, 3).await;
-        assert_eq!(cluster.stat(leader, "role").await, "withdrawn");
-        let refusal = cluster.ask(leader, json!({"type": "write", "key": 1, "value": 1})).await;
-        assert!(
-            refusal["code"] == 11 && refusal["text"].as_str().unwrap().contains("walnode verify"),
-            "{refusal}"
-        );
-    });
-}
-
-#[test]
 fn a_full_disk_stalls_one_member_and_no_more() {
     simulate(15, async {
         let mut cluster = Cluster::new(3, 15).without_retention().started();
@@ -307,7 +279,7 @@ fn a_member_that_is_stalled_on_a_full_disk_still_ends_with_its_input() {
         let [leader, follower, _] = cluster.by_role().await;
         cluster.disks[follower].fill(0);
         cluster.set_keys(leader, 40).await;
-        let engine = Arc::downgrade(&cluster.engines[follower].take().unwrap());
+        let engine = Arc::downgrade(&cluster.homes[follower].take().unwrap().store().unwrap());
         assert!(engine.upgrade().unwrap().log().is_stalled());
         cluster.network.0.lock().inboxes[&follower].stop();
         sleep_ms(10_000).await;

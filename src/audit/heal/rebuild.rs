@@ -1,0 +1,168 @@
+//! Carries out a plan: writes the new files beside the old ones, and swaps them all at once.
+//!
+//! Until the swap's commit point the damaged files are untouched. So the damage itself is the only
+//! record that healing needs, and after a crash it starts over.
+
+use std::collections::HashSet;
+use std::ops::{ControlFlow, Range};
+
+use super::plan::{Plan, Source};
+use super::remains::Remains;
+use super::spool::Spool;
+use crate::audit::inventory::{Condition, MetadataSource, NeededSegment};
+use crate::audit::repair::new_chain::NewChain;
+use crate::audit::repair::swap::{self, Swap};
+use crate::audit::segment_reader::SegmentContents;
+use crate::error::Result;
+use crate::log::Options;
+use crate::log::format::metadata::{METADATA_NAMES, Metadata, Seat, Vote};
+use crate::log::format::names::{INDEX, SEGMENT, SNAPSHOT};
+use crate::snapshot::format::SnapshotHeader;
+use crate::units::Offset;
+
+/// Whether an ordinary recovery leaves the log that `plan` asks for. It trims a torn write and
+/// restores one copy of the metadata, and needs no room on the disk for that.
+pub(crate) fn is_left_to_recovery(remains: &Remains, plan: &Plan) -> bool {
+    let log = remains.log();
+    log.inventory.source == MetadataSource::Read
+        && log.damage().iter().all(|place| METADATA_NAMES.contains(&place.file.as_str()))
+        && plan.offsets() == log.offsets()
+        && plan.keeps(log.offsets())
+}
+
+/// `spool` holds all that `plan` takes from others, and `seat` is the member's. The caller holds the lock.
+pub(crate) fn rebuild(
+    remains: &Remains,
+    plan: &Plan,
+    spool: &Spool,
+    options: &Options,
+    seat: Option<Seat>,
+) -> Result<()> {
+    let dir = remains.dir();
+    let number = swap::next_number(&remains.log().inventory.names);
+    let swap = Swap::begin(dir, number)?;
+    let rebuild = Rebuild { remains, plan, spool, swap: &swap, options, seat };
+    if let Err(error) = rebuild.stage() {
+        // Abandoned files must not keep a full disk full.
+        let _ = swap::discard(dir);
+        return Err(error);
+    }
+    swap.commit()?;
+    swap::finish(dir)?;
+    // The originals hold nothing that the log still needs, and no operator may ever come by.
+    swap::remove_originals(dir, number)
+}
+
+struct Rebuild<'a> {
+    remains: &'a Remains,
+    plan: &'a Plan,
+    spool: &'a Spool,
+    swap: &'a Swap<'a>,
+    options: &'a Options,
+    seat: Option<Seat>,
+}
+
+impl Rebuild<'_> {
+    fn stage(&self) -> Result<()> {
+        let inventory = &self.remains.log().inventory;
+        let kept = self.kept_segments();
+        // First, since a new file may take the name of an old one.
+        self.stage_removals(&kept)?;
+        if self.plan.base_source != Source::Own {
+            let header = SnapshotHeader { log_id: inventory.log_id(), at: self.plan.base };
+            let name = self.swap.staged_name(&SNAPSHOT.name(self.plan.base.offset));
+            self.spool.adopt_base(header, &name)?;
+        }
+
+        let mut metadata = self.metadata();
+        let mut chain = NewChain::new(self.remains.dir(), self.swap, inventory, &metadata);
+        chain.limit_segments(self.options.max_segment_bytes);
+        let mut previous_kept: Option<Offset> = None;
+        for (needed, contents) in kept {
+            let first = needed.header.first();
+            if chain.end() < first {
+                self.write(&mut chain, first)?;
+                previous_kept = None;
+            }
+            // Recovery finds a segment by the next one's header, or as the one that holds the start.
+            let start = self.plan.base.offset;
+            let finds_previous = first <= start
+                || previous_kept.is_some_and(|it| it == needed.header.previous_first);
+            let header = if finds_previous { needed.header } else { chain.relink(needed)? };
+            chain.keep(header, contents);
+            previous_kept = Some(first);
+        }
+        self.write(&mut chain, self.plan.tip().end)?;
+        chain.finish(&mut metadata)
+    }
+
+    /// The sound segments whose entries all stay. The newest never does, as it may not be durable.
+    fn kept_segments(&self) -> Vec<(&NeededSegment, &SegmentContents)> {
+        let log = self.remains.log();
+        let contents = log.segments.iter().map(|checked| &checked.contents);
+        let stays = |&(needed, contents): &(&NeededSegment, &SegmentContents)| {
+            let offsets = needed.header.first().max(self.plan.base.offset)..contents.end.offset;
+            needed.end.is_some()
+                && needed.condition == Condition::Present
+                && contents.damage.is_empty()
+                && !offsets.is_empty()
+                && self.plan.keeps(offsets)
+        };
+        log.inventory.segments.iter().zip(contents).filter(stays).collect()
+    }
+
+    fn stage_removals(&self, kept: &[(&NeededSegment, &SegmentContents)]) -> Result<()> {
+        let mut staying = HashSet::new();
+        for (needed, _) in kept {
+            staying.extend([needed.name(), INDEX.name(needed.header.first())]);
+        }
+        let Range { start, end } = self.plan.offsets();
+        for at in &self.remains.holdings().snapshots {
+            if (start..=end).contains(&at.offset) {
+                staying.insert(SNAPSHOT.name(at.offset));
+            }
+        }
+        for family in [SEGMENT, INDEX, SNAPSHOT] {
+            for offset in family.among(&self.remains.log().inventory.names) {
+                if !staying.contains(&family.name(offset)) {
+                    self.swap.remove(&family.name(offset))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the plan's entries from the end of `chain` up to `end` as new segments: at least one.
+    fn write(&self, chain: &mut NewChain<'_>, end: Offset) -> Result<()> {
+        chain.open_draft()?;
+        for (source, run) in self.plan.pieces_in(chain.end()..end) {
+            if source == Source::Own {
+                self.remains.read(&run, |entry| chain.push(entry).map(ControlFlow::Continue))?;
+            } else {
+                self.spool.read(&run, |entry| chain.push(entry))?;
+            }
+        }
+        assert_eq!(chain.end(), end, "all that a plan names is fetched before it is carried out");
+        chain.close_draft()
+    }
+
+    /// All of the new metadata but what only writing the segments tells.
+    fn metadata(&self) -> Metadata {
+        let mut metadata = self.remains.log().inventory.metadata.clone();
+        metadata.start = self.plan.base;
+        metadata.has_base = self.plan.base.offset > Offset(0);
+        metadata.confirmed = self.plan.tip().end;
+        metadata.rejoining = self.remains.holdings().is_rejoining;
+        // With both copies lost, these are nowhere in the directory.
+        metadata.owner = self.options.owner.clone();
+        metadata.seat = self.seat;
+
+        // No log may be of a later term than its vote. A vote for itself promises nobody anything.
+        let term = self.plan.tip().term;
+        if term > metadata.vote.map(|vote| vote.term).unwrap_or_default() {
+            metadata.vote =
+                metadata.seat.map(|seat| Vote { term, member: seat.member, won: false });
+        }
+        metadata
+    }
+}

@@ -1,0 +1,249 @@
+//! What is left of a member's log: every entry that is intact, also past damage and in a torn write.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use super::holdings::{Holdings, Lineage, Run, Tip};
+use super::tail;
+use crate::audit::checked_log::CheckedLog;
+use crate::audit::inventory::{Condition, MetadataSource, NeededSegment};
+use crate::codec::MAX_COUNTER;
+use crate::disk::{Access, Dir, File};
+use crate::error::{Error, Result};
+use crate::log::Entry;
+use crate::log::format::batch::BatchHeader;
+use crate::log::format::record::records;
+use crate::log::format::segment::FIRST_BATCH;
+use crate::log::open::chain::Break;
+use crate::log::read::scanner::Scanner;
+use crate::units::{Offset, Position, Term};
+
+/// A read starts at most about this far before the entry that it wants.
+const BYTES_PER_SIGNPOST: u64 = 256 << 10;
+
+pub(crate) struct Remains {
+    dir: Dir,
+    log: CheckedLog,
+    holdings: Holdings,
+    /// Some batches by their first offsets: the segment's index in the inventory, and the position.
+    signposts: BTreeMap<Offset, (usize, Position)>,
+}
+
+impl Remains {
+    /// `log` is a check of every byte of `dir`, which nobody changes meanwhile.
+    pub fn gather(dir: &Dir, log: CheckedLog) -> Result<Self> {
+        let inventory = &log.inventory;
+        let holdings = Holdings {
+            start: inventory.start(),
+            snapshots: log.snapshots.iter().filter_map(|it| it.verdict.clone().ok()).collect(),
+            is_rejoining: inventory.metadata.rejoining
+                || inventory.source != MetadataSource::Read
+                || inventory.has_unexpected_segments(),
+            ..Holdings::default()
+        };
+        let segments = inventory.segments.clone();
+        let mut remains = Self { dir: dir.clone(), log, holdings, signposts: BTreeMap::new() };
+
+        let mut lineage = Lineage::default();
+        let mut last_batch = None;
+        for (index, needed) in segments.iter().enumerate() {
+            lineage.note(needed.header.start.into());
+            last_batch = remains.take_segment(index, needed, &mut lineage)?;
+            if !needed.is_linked {
+                remains.holdings.lineages.push(std::mem::take(&mut lineage));
+            }
+        }
+        lineage.note(remains.log.inventory.metadata.start.into());
+        remains.holdings.snapshots.iter().for_each(|&at| lineage.note(at.into()));
+        let known = lineage.tip();
+        remains.holdings.lineages.push(lineage);
+        remains.measure(known, last_batch)?;
+        Ok(remains)
+    }
+
+    pub fn dir(&self) -> &Dir {
+        &self.dir
+    }
+
+    pub fn log(&self) -> &CheckedLog {
+        &self.log
+    }
+
+    pub fn holdings(&self) -> &Holdings {
+        &self.holdings
+    }
+
+    /// No entry that this member ever held has a higher term.
+    pub fn term(&self) -> Term {
+        let voted = self.log.inventory.metadata.vote.map(|vote| vote.term);
+        let seen = self.holdings.lineages.iter().map(|lineage| lineage.tip().term);
+        seen.chain(voted).max().unwrap_or_default()
+    }
+
+    /// Hands the entries of `run` to `visit` until that breaks. It is damage if one is not there.
+    pub fn read(
+        &self,
+        run: &Run,
+        mut visit: impl FnMut(Entry<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let mut next = run.offsets.start;
+        while next < run.offsets.end {
+            let started_at = next;
+            let Some((_, &(index, position))) = self.signposts.range(..=next).next_back() else {
+                return Err(self.changed(next));
+            };
+            let needed = &self.log.inventory.segments[index];
+            let mut batches = Batches::new(self.open(needed)?, needed, position)?;
+            while let Some((position, batch)) = batches.next()?
+                && batch.first <= next
+            {
+                for entry in batches.intact_entries(position, &batch)? {
+                    if entry.offset == next && entry.term == run.term && self.has(needed, next) {
+                        next += 1;
+                        if visit(entry)?.is_break() || next == run.offsets.end {
+                            return Ok(());
+                        }
+                    }
+                }
+            }
+            if next == started_at {
+                return Err(self.changed(next));
+            }
+        }
+        Ok(())
+    }
+
+    fn changed(&self, offset: Offset) -> Error {
+        let segments = &self.log.inventory.segments;
+        let holder = segments.iter().rfind(|needed| needed.header.first() <= offset);
+        let name = holder.map(NeededSegment::name).unwrap_or_default();
+        self.dir.damaged(&name, Position(0), Some(offset), "the entry was intact a moment ago")
+    }
+
+    fn open(&self, needed: &NeededSegment) -> Result<Arc<File>> {
+        self.dir.open(&needed.name(), Access::Read).map(Arc::new)
+    }
+
+    /// Whether `offset` of this segment belongs to the log, and is neither compacted nor truncated.
+    fn has(&self, needed: &NeededSegment, offset: Offset) -> bool {
+        self.holdings.start <= offset && needed.end.is_none_or(|end| offset < end)
+    }
+
+    /// Adds a segment's entries to the holdings, and returns its last sound batch header.
+    fn take_segment(
+        &mut self,
+        index: usize,
+        needed: &NeededSegment,
+        lineage: &mut Lineage,
+    ) -> Result<Option<(Position, BatchHeader)>> {
+        if matches!(needed.condition, Condition::Promised | Condition::Broken(Break::Missing)) {
+            return Ok(None);
+        }
+        let mut batches = Batches::new(self.open(needed)?, needed, FIRST_BATCH)?;
+        let mut last = None;
+        let mut next_signpost = FIRST_BATCH;
+        while let Some((position, batch)) = batches.next()? {
+            last = Some((position, batch));
+            if batch.count == 0 {
+                continue;
+            }
+            if position >= next_signpost {
+                self.signposts.insert(batch.first, (index, position));
+                next_signpost = position + BYTES_PER_SIGNPOST;
+            }
+            let end = batch.end().offset;
+            lineage.note(Tip { term: batch.term, end: end.min(needed.end.unwrap_or(end)) });
+            for entry in batches.intact_entries(position, &batch)? {
+                if self.has(needed, entry.offset) {
+                    self.add_to_runs(entry);
+                }
+            }
+        }
+        Ok(last)
+    }
+
+    fn add_to_runs(&mut self, Entry { offset, term, .. }: Entry<'_>) {
+        match self.holdings.runs.last_mut() {
+            Some(run) if run.tip() == Tip { term, end: offset } => run.offsets.end += 1,
+            _ => self.holdings.runs.push(Run { term, offsets: offset..offset + 1 }),
+        }
+    }
+
+    /// Works out how far the log went, at least and at most. `known` is the last entry whose term is known.
+    fn measure(&mut self, known: Tip, last_batch: Option<(Position, BatchHeader)>) -> Result<()> {
+        let newest = self.log.inventory.segments.last().expect("a log has a segment");
+        let first = newest.header.first();
+        let farthest_end = match newest.condition {
+            Condition::Promised => Some(first),
+            Condition::Present | Condition::Broken(Break::BadHeader(_)) => {
+                tail::farthest_end(&*self.open(newest)?, first, last_batch)?
+            }
+            Condition::Broken(_) => None,
+        };
+        let proven_end = self.log.offsets().end;
+        // Where the log is known to have gone past its last trace, it may have gone anywhere.
+        self.holdings.reach = match farthest_end.filter(|&end| end >= proven_end) {
+            Some(end) if end == known.end => known,
+            end => Tip { term: self.term(), end: end.unwrap_or(Offset(MAX_COUNTER)) },
+        };
+        // A later term, if the log's torn write has one, says nothing of what was durable.
+        let lineage = self.holdings.lineages.last().expect("the log's own lineage is there");
+        let durable_runs = self.holdings.runs.iter().filter(|run| run.offsets.start < proven_end);
+        let terms = durable_runs.map(|run| run.term).filter(|&it| lineage.end_of(it) > Offset(0));
+        let term = terms.fold(newest.header.start.term, Term::max);
+        let term = if known.end <= proven_end { known.term } else { term };
+        self.holdings.proven = Tip { term, end: proven_end };
+        Ok(())
+    }
+}
+
+/// The batches of one segment that have a sound header, in order, whatever lies between them.
+struct Batches {
+    scanner: Scanner,
+    position: Position,
+    next: Offset,
+    sealed_at: Option<Offset>,
+}
+
+impl Batches {
+    fn new(file: Arc<File>, needed: &NeededSegment, position: Position) -> Result<Self> {
+        let file_end = file.end()?;
+        let scanner = Scanner::new(file, needed.header.seed(), file_end);
+        Ok(Self { scanner, position, next: needed.header.first(), sealed_at: needed.end })
+    }
+
+    fn next(&mut self) -> Result<Option<(Position, BatchHeader)>> {
+        while let Some((position, batch)) = self.scanner.find_header(self.position)? {
+            // What is out of order is left over from a write that failed, and was made again.
+            if batch.first < self.next {
+                self.position = position + 1;
+                continue;
+            }
+            (self.position, self.next) = (position + batch.size_bytes(), batch.end().offset);
+            let is_in_segment = self.sealed_at.is_none_or(|end| batch.first < end);
+            return Ok(is_in_segment.then_some((position, batch)));
+        }
+        Ok(None)
+    }
+
+    /// None, if the batch's frame is broken.
+    fn intact_entries(
+        &mut self,
+        position: Position,
+        batch: &BatchHeader,
+    ) -> Result<impl Iterator<Item = Entry<'_>> + use<'_>> {
+        let bytes = match self.scanner.batch(position, batch.first)? {
+            Ok(batch) => self.scanner.record_bytes(position, &batch),
+            Err(_) => &[],
+        };
+        let term = batch.term;
+        let intact = records(bytes).zip(batch.first.0..).filter(|(record, _)| record.is_intact());
+        Ok(intact.map(move |(record, offset)| Entry {
+            offset: Offset(offset),
+            term,
+            kind: record.tag.kind(),
+            payload: record.payload,
+        }))
+    }
+}

@@ -1,0 +1,70 @@
+//! How far a log may have gone, to judge by the last bytes of its newest segment.
+//!
+//! A torn write looks just like a last batch that was synced, acknowledged and then damaged. So
+//! whatever left a trace there counts as acknowledged, and where the traces give no bound, there is none.
+
+use crate::codec::Fields;
+use crate::disk::File;
+use crate::error::Result;
+use crate::log::format::batch::{BATCH_HEADER_BYTES, BATCH_MAGIC, BatchHeader, MAX_BATCH_BYTES};
+use crate::log::format::record::{RECORD_HEADER_BYTES, records};
+use crate::log::format::segment::FIRST_BATCH;
+use crate::log::open::tail::end_of_nonzero_bytes;
+use crate::units::{Offset, Position};
+
+/// More bytes than this without a batch header are not worth counting.
+const MAX_COUNTED_BYTES: u64 = 64 << 20;
+
+/// An offset that no entry of the segment in `file` had, nor any higher one. `last` is the last sound
+/// batch header in it, and `first` its first offset. `None` if there is no telling.
+pub(super) fn farthest_end(
+    file: &File,
+    first: Offset,
+    last: Option<(Position, BatchHeader)>,
+) -> Result<Option<Offset>> {
+    let (explained_end, next) = match last {
+        Some((position, batch)) => (position + batch.size_bytes(), batch.end().offset),
+        None => (FIRST_BATCH, first),
+    };
+    let file_end = file.end()?;
+    if file_end < explained_end {
+        return Ok(None);
+    }
+    let written_end = end_of_nonzero_bytes(file, explained_end, file_end)?;
+    if written_end == explained_end {
+        return Ok(Some(next));
+    }
+    // A file that stops inside a batch may have been cut, and any number of batches with it.
+    let may_be_cut = file_end - written_end < (BATCH_HEADER_BYTES + RECORD_HEADER_BYTES) as u64;
+    if may_be_cut || written_end - explained_end > MAX_COUNTED_BYTES {
+        return Ok(None);
+    }
+    let bytes = file.read_vec((written_end - explained_end) as usize, explained_end)?;
+    // A batch overwrites the marker before it, so what follows a marker is records.
+    let follows_marker = last.is_some_and(|(_, batch)| batch.count == 0);
+    Ok(Some(next + if follows_marker { most_records_in(&bytes) } else { most_entries_in(&bytes) }))
+}
+
+/// `bytes` start with a damaged batch header.
+fn most_entries_in(bytes: &[u8]) -> u64 {
+    // Empty entries at the end are all zeros, so only the header's count can show them.
+    let counted = bytes.get(BATCH_HEADER_BYTES..).map_or(0, most_records_in);
+    counted.max(stated_count(bytes).unwrap_or(0))
+}
+
+/// The count in a damaged header, unless its size belies it.
+fn stated_count(header: &[u8]) -> Option<u64> {
+    let mut fields = Fields(header.get(BATCH_MAGIC.len()..)?);
+    let (count, record_bytes) = (u64::from(fields.u32()?), u64::from(fields.u32()?));
+    (count * RECORD_HEADER_BYTES as u64..=MAX_BATCH_BYTES).contains(&record_bytes).then_some(count)
+}
+
+/// Exact for as long as the records are intact. After that, each might have been empty.
+fn most_records_in(bytes: &[u8]) -> u64 {
+    let (mut count, mut rest_bytes) = (0, bytes.len() as u64);
+    for record in records(bytes).take_while(|record| record.is_intact()) {
+        count += 1;
+        rest_bytes -= record.size_bytes();
+    }
+    count + rest_bytes.div_ceil(RECORD_HEADER_BYTES as u64)
+}

@@ -1,0 +1,137 @@
+//! A healer's calls to other members: what they hold, and then the entries and the snapshot.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
+use crate::audit::heal::holdings::{Holdings, Run};
+use crate::audit::heal::plan::{Plan, Report, Source};
+use crate::audit::heal::spool::Spool;
+use crate::cluster::host::{DiskWorkers, run_on};
+use crate::cluster::identity::{Claim, ClusterId};
+use crate::cluster::link::Link;
+use crate::cluster::membership::MemberId;
+use crate::cluster::settings::{STALL_TIMEOUT, Settings};
+use crate::cluster::wire::{Aid, Answer, Call, Counter, Plea};
+use crate::disk::Dir;
+use crate::error::Result;
+use crate::units::{Boundary, Position, Term};
+
+pub(super) struct Fetcher<R> {
+    link: Arc<Link<R>>,
+    workers: Arc<dyn DiskWorkers>,
+    settings: Settings,
+}
+
+/// The answers to one round of asking every other member.
+#[derive(Default)]
+pub(super) struct Round {
+    pub reports: Vec<Report>,
+    /// The names of those that did not answer.
+    pub silent: Vec<String>,
+    /// The cluster's identity, if a member that answered is bound to it.
+    pub bound: Option<Claim>,
+}
+
+impl<R> Fetcher<R> {
+    pub fn new(link: &Arc<Link<R>>, workers: &Arc<dyn DiskWorkers>, settings: Settings) -> Self {
+        Self { link: link.clone(), workers: workers.clone(), settings }
+    }
+
+    /// Waits up to `patience` for each member. `ours` is the identity that this one has stored.
+    pub async fn ask_everyone(&self, ours: ClusterId, patience: Duration) -> Round {
+        let ask = async |member| (member, self.plead(member, Plea::Holdings, patience).await);
+        let mut round = Round::default();
+        for (member, aid) in join_all(self.link.peers().map(ask)).await {
+            let Some(Aid::Holdings { holdings, leads, cluster }) = aid else {
+                round.silent.push(self.link.name(member).to_owned());
+                continue;
+            };
+            let mut holdings = Holdings::decode(&holdings.0);
+            let mut leads = leads.map(|term| Term(term.0));
+            // A term and an offset name an entry only within one history.
+            if ours != cluster.id && ![ours, cluster.id].contains(&ClusterId::default()) {
+                (holdings, leads) = (None, None);
+            }
+            let of_no_use = Holdings { is_rejoining: true, ..Holdings::default() };
+            round.reports.push(Report { member, holdings: holdings.unwrap_or(of_no_use), leads });
+            round.bound = round.bound.or(Some(cluster).filter(|claim| claim.is_bound));
+        }
+        round
+    }
+
+    /// Fetches all that `plan` takes from others. `None` if one of them did not deliver.
+    pub async fn fetch(&self, plan: &Plan, dir: &Dir) -> Result<Option<Arc<Spool>>> {
+        let dir = dir.clone();
+        let spool = Arc::new(run_on(&*self.workers, move || Spool::create(&dir)).await?);
+        if let Source::Peer(member) = plan.base_source
+            && !self.fetch_base(member, plan.base, &spool).await?
+        {
+            return Ok(None);
+        }
+        for (source, run) in &plan.pieces {
+            if let Source::Peer(member) = *source
+                && !self.fetch_run(member, run.clone(), &spool).await?
+            {
+                return Ok(None);
+            }
+        }
+        Ok(Some(spool))
+    }
+
+    async fn fetch_run(&self, from: MemberId, mut run: Run, spool: &Arc<Spool>) -> Result<bool> {
+        while !run.offsets.is_empty() {
+            let plea = Plea::Entries {
+                term: Counter(run.term.0),
+                from: Counter(run.offsets.start.0),
+                end: Counter(run.offsets.end.0),
+            };
+            let Some(page) = self.bytes(from, plea).await else { return Ok(false) };
+            let (spool, wanted) = (spool.clone(), run.clone());
+            match run_on(&*self.workers, move || spool.add_page(&wanted, &page)).await? {
+                0 => return Ok(false),
+                count => run.offsets.start += count,
+            }
+        }
+        Ok(true)
+    }
+
+    async fn fetch_base(&self, from: MemberId, at: Boundary, spool: &Arc<Spool>) -> Result<bool> {
+        let offset = Counter(at.offset.0);
+        let mut position = Position(0);
+        loop {
+            let plea = Plea::Snapshot { offset, position: Counter(position.0) };
+            let Some(page) = self.bytes(from, plea).await else { return Ok(false) };
+            if page.is_empty() {
+                break;
+            }
+            let (spool, size_bytes) = (spool.clone(), page.len() as u64);
+            run_on(&*self.workers, move || spool.add_to_base(&page, position)).await?;
+            position += size_bytes;
+        }
+        let spool = spool.clone();
+        let is_sound = run_on(&*self.workers, move || spool.has_base(at)).await?;
+        if !is_sound {
+            // Its owner would go on offering it, until a scrub came by.
+            self.bytes(from, Plea::Recheck { snapshot: offset }).await;
+        }
+        Ok(is_sound)
+    }
+
+    async fn bytes(&self, from: MemberId, plea: Plea) -> Option<Vec<u8>> {
+        match self.plead(from, plea, STALL_TIMEOUT.max(self.settings.outcome_wait())).await? {
+            Aid::Bytes(bytes) => Some(bytes.0),
+            Aid::Holdings { .. } => None,
+        }
+    }
+
+    async fn plead(&self, to: MemberId, plea: Plea, patience: Duration) -> Option<Aid> {
+        let (call, longest_pause) = (Call::Plea(plea), self.settings.election_timeout / 4);
+        match timeout(patience, self.link.insist(to, &call, longest_pause)).await {
+            Ok(Answer::Aid(aid)) => Some(aid),
+            _ => None,
+        }
+    }
+}

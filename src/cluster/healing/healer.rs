@@ -1,0 +1,295 @@
+//! A member whose store is closed: it gets its directory mended, and helps others to the same.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+
+use super::donor::{self, DONATIONS_AT_ONCE};
+use super::fetch::{Fetcher, Round};
+use super::home::Home;
+use crate::audit::damage::Span;
+use crate::audit::heal::holdings::Run;
+use crate::audit::heal::plan::{self, Evidence, Lack, Plan, Source};
+use crate::audit::heal::rebuild::{is_left_to_recovery, rebuild};
+use crate::audit::heal::remains::Remains;
+use crate::audit::heal::spool::snapshot_page;
+use crate::audit::inventory::MetadataSource;
+use crate::cluster::host::{DiskWorkers, Host, run_on};
+use crate::cluster::identity::{Claim, Identity};
+use crate::cluster::link::Link;
+use crate::cluster::machine::Replicable;
+use crate::cluster::settings::Settings;
+use crate::cluster::wire::{Aid, Answer, Blob, Body, Call, Message, Plea};
+use crate::error::Result;
+use crate::units::{Offset, Position, Term};
+
+/// Waits grow from one election timeout to this many.
+const LONGEST_WAIT: u32 = 8;
+
+pub(crate) struct Healer<S: Replicable> {
+    home: Arc<Home<S>>,
+    workers: Arc<dyn DiskWorkers>,
+    settings: Settings,
+    identity: Arc<Identity>,
+    link: Arc<Link<S::Receipt>>,
+    /// What others are served from. `None` while the files are being examined or replaced.
+    remains: Mutex<Option<Arc<Remains>>>,
+    /// The files turned out to have more damage than `remains` knows of.
+    is_outdated: AtomicBool,
+    status: Mutex<HealingStatus>,
+    turns: Arc<Semaphore>,
+}
+
+/// What a healer tells its operator and its clients.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct HealingStatus {
+    pub term: Term,
+    /// What it is doing or waiting for, in words.
+    pub text: String,
+    /// The entries of which no member that answers has a copy.
+    pub missing: Vec<Span>,
+}
+
+impl<S: Replicable> Healer<S> {
+    /// The store of `home` must be closed.
+    pub fn new(home: &Arc<Home<S>>, settings: Settings, host: Host<S::Receipt>) -> Arc<Self> {
+        let owner = &home.options().log.owner;
+        // It is read with the rest of the files, before any call is made or answered.
+        let identity = Arc::new(Identity::new(None, host.seed));
+        let text = "this member is checking its files, to heal them".to_owned();
+        Arc::new(Self {
+            home: home.clone(),
+            workers: host.disk_workers,
+            settings,
+            link: Link::new(owner, &identity, host.seed, host.transport),
+            identity,
+            remains: Mutex::default(),
+            is_outdated: AtomicBool::new(false),
+            status: Mutex::new(HealingStatus { text, ..HealingStatus::default() }),
+            turns: Arc::new(Semaphore::new(DONATIONS_AT_ONCE)),
+        })
+    }
+
+    pub fn status(&self) -> HealingStatus {
+        self.status.lock().clone()
+    }
+
+    /// Returns once the store is open again, however long that takes.
+    pub async fn heal(&self) {
+        let mut wait = 1;
+        loop {
+            match self.try_to_heal().await {
+                Ok(true) => break,
+                Ok(false) => {}
+                Err(error) => {
+                    self.explain(
+                        format!("this member cannot heal itself yet: {error}"),
+                        Vec::new(),
+                    );
+                    sleep(self.settings.election_timeout * wait).await;
+                    wait = LONGEST_WAIT.min(wait * 2);
+                }
+            }
+        }
+        match self.home.findings().note_healed() {
+            0 => {}
+            1 => tracing::info!("healed the damage in 1 place"),
+            count => tracing::info!("healed the damage in {count} places"),
+        }
+    }
+
+    /// Takes a message from the node called `sender`. The error says what is wrong with it.
+    pub fn receive(
+        self: &Arc<Self>,
+        sender: &str,
+        message: Message<S::Receipt>,
+    ) -> Result<(), &'static str> {
+        if !self.link.admits(sender, &message.sender) {
+            return Ok(());
+        }
+        let from = self.link.peers().find(|&peer| self.link.name(peer) == sender);
+        let from = from.ok_or("it is not another member of this cluster")?;
+        match message.body {
+            Body::Answer { id, answer } => self.link.deliver(from, id, answer),
+            Body::Call { id, call: Call::Plea(plea) } => {
+                let Ok(turn) = self.turns.clone().try_acquire_owned() else { return Ok(()) };
+                let this = self.clone();
+                tokio::spawn(async move {
+                    if let Some(aid) = this.give(plea).await {
+                        this.link.answer(from, id, Answer::Aid(aid));
+                    }
+                    drop(turn);
+                });
+            }
+            // To Raft, this member is down.
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// False if the files must be examined again.
+    async fn try_to_heal(&self) -> Result<bool> {
+        *self.remains.lock() = None;
+        self.is_outdated.store(false, Ordering::Relaxed);
+        let home = self.home.clone();
+        if let Some(remains) = run_on(&*self.workers, move || home.examine()).await? {
+            let remains = Arc::new(remains);
+            self.identity.publish(Claim::stored_in(remains.log().inventory.metadata.seat));
+            self.status.lock().term = remains.term();
+            *self.remains.lock() = Some(remains.clone());
+            if !self.mend(&remains).await? {
+                return Ok(false);
+            }
+        }
+        *self.remains.lock() = None;
+        let home = self.home.clone();
+        run_on(&*self.workers, move || home.open_store()).await.map(|()| true)
+    }
+
+    /// Asks the others until there is a plan, and carries it out. False if `remains` is outdated.
+    async fn mend(&self, remains: &Arc<Remains>) -> Result<bool> {
+        let fetcher = Fetcher::new(&self.link, &self.workers, self.settings);
+        // With its metadata lost, a member must learn from the others which cluster it is of.
+        let needs_everyone = remains.log().inventory.source == MetadataSource::Inferred;
+        // The first plan is made with no answers, as some damage needs none.
+        let mut round = Round::default();
+        let (mut rounds, mut full_rounds) = (0, 0);
+        while !self.is_outdated.load(Ordering::Relaxed) {
+            let is_from_everyone = full_rounds >= 2;
+            let (own, term, reports) = (remains.holdings(), remains.term(), &round.reports);
+            match plan::decide(&Evidence { own, term, reports, is_from_everyone }) {
+                Ok(plan) if is_from_everyone || !needs_everyone => {
+                    let is_mended = self.carry_out(plan, remains, &round, &fetcher).await?;
+                    if is_mended {
+                        return Ok(true);
+                    }
+                }
+                decision if is_from_everyone || !round.silent.is_empty() => {
+                    self.explain_wait(decision.err().unwrap_or_default(), remains, &round.silent);
+                }
+                _ => {}
+            }
+            if rounds >= 2 {
+                sleep(self.settings.election_timeout / 4).await;
+            }
+            // Every few rounds give a slow member more time than a dead one deserves.
+            rounds += 1;
+            let wait = if rounds % 8 == 0 { LONGEST_WAIT } else { 1 };
+            let patience = self.settings.election_timeout * wait;
+            round = fetcher.ask_everyone(self.identity.claim().id, patience).await;
+            full_rounds = if round.silent.is_empty() { full_rounds + 1 } else { 0 };
+        }
+        Ok(false)
+    }
+
+    /// False if a member did not deliver what it had offered.
+    async fn carry_out(
+        &self,
+        plan: Plan,
+        remains: &Arc<Remains>,
+        round: &Round,
+        fetcher: &Fetcher<S::Receipt>,
+    ) -> Result<bool> {
+        if is_left_to_recovery(remains, &plan) {
+            return Ok(true);
+        }
+        let Some(spool) = fetcher.fetch(&plan, remains.dir()).await? else { return Ok(false) };
+        let stored = remains.log().inventory.metadata.seat;
+        let mut seat = stored.or(self.home.options().log.owner.founding_seat());
+        if let Some(claim) = round.bound.filter(|_| seat.is_some_and(|seat| seat.cluster == 0)) {
+            claim.store_in(&mut seat);
+        }
+        let account = self.account_of(&plan, remains);
+        *self.remains.lock() = None;
+        let (remains, home) = (remains.clone(), self.home.clone());
+        let swap = move || rebuild(&remains, &plan, &spool, &home.options().log, seat);
+        run_on(&*self.workers, swap).await?;
+        account.iter().for_each(|line| tracing::info!("healing {line}"));
+        Ok(true)
+    }
+
+    /// What `plan` does, for the operator.
+    fn account_of(&self, plan: &Plan, remains: &Remains) -> Vec<String> {
+        let mut lines = Vec::new();
+        let (before, after) = (remains.log().offsets(), plan.offsets());
+        if let Source::Peer(member) = plan.base_source {
+            let name = self.link.name(member);
+            lines.push(format!("took the snapshot at offset {} from {name}", after.start));
+        }
+        for (source, run) in &plan.pieces {
+            if let (Source::Peer(member), Some(span)) = (source, Span::of(&run.offsets)) {
+                lines.push(format!("took {span} from {}", self.link.name(*member)));
+            }
+        }
+        if let Some(span) = Span::of(&(before.start..after.start)) {
+            lines.push(format!("compacted {span}, whose effect a snapshot holds"));
+        }
+        if let Some(span) = Span::of(&(after.end..before.end)) {
+            lines.push(format!("dropped {span}, which the cluster never committed"));
+        }
+        lines
+    }
+
+    fn explain_wait(&self, lack: Lack, remains: &Remains, silent: &[String]) {
+        let own = remains.holdings();
+        let mut lacking: Vec<_> = lack.gaps.iter().map(Span::to_string).collect();
+        if lack.has_no_base {
+            lacking.insert(0, format!("the snapshot at offset {}", own.start));
+        }
+        let need = if !lacking.is_empty() {
+            format!("has found no intact copy of {}", lacking.join(", "))
+        } else if own.is_rejoining {
+            "has lost track of what it acknowledged".to_owned()
+        } else {
+            format!(
+                "may have acknowledged entries from offset {} on, and lost them",
+                own.proven.end
+            )
+        };
+        let outlook = match silent {
+            [] => "no member has what it needs, so it waits for an operator".to_owned(),
+            names => format!("it waits to hear from {names:?}"),
+        };
+        self.explain(format!("this member {need}; {outlook}"), lack.gaps);
+    }
+
+    /// Logs `text`, unless it was the last thing said.
+    fn explain(&self, text: String, missing: Vec<Span>) {
+        let mut status = self.status.lock();
+        if status.text != text {
+            tracing::error!("{text}");
+        }
+        (status.text, status.missing) = (text, missing);
+    }
+
+    async fn give(&self, plea: Plea) -> Option<Aid> {
+        let remains = self.remains.lock().clone()?;
+        let bytes = match plea {
+            Plea::Holdings => {
+                let holdings = Blob(remains.holdings().encode());
+                return Some(Aid::Holdings {
+                    holdings,
+                    leads: None,
+                    cluster: self.identity.claim(),
+                });
+            }
+            Plea::Entries { term, from, end } => {
+                let wanted = Run { term: Term(term.0), offsets: Offset(from.0)..Offset(end.0) };
+                run_on(&*self.workers, move || donor::page_of_remains(&remains, wanted)).await
+            }
+            Plea::Snapshot { offset, position } => {
+                let (offset, position) = (Offset(offset.0), Position(position.0));
+                run_on(&*self.workers, move || snapshot_page(remains.dir(), offset, position)).await
+            }
+            Plea::Recheck { .. } => {
+                self.is_outdated.store(true, Ordering::Relaxed);
+                Ok(Vec::new())
+            }
+        };
+        self.is_outdated.fetch_or(bytes.is_err(), Ordering::Relaxed);
+        Some(Aid::Bytes(Blob(bytes.unwrap_or_default())))
+    }
+}

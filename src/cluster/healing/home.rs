@@ -1,0 +1,173 @@
+//! A member's directory, and its store for as long as that is open.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::audit::checker::{Checker, Depth};
+use crate::audit::findings::Findings;
+use crate::audit::heal::remains::Remains;
+use crate::audit::heal::spool;
+use crate::audit::inventory::MetadataSource;
+use crate::audit::repair::swap;
+use crate::cluster::host::{DiskWorkers, run_on};
+use crate::cluster::machine::Replicable;
+use crate::cluster::storage::MemberEngine;
+use crate::disk::{Dir, Lock};
+use crate::error::{Error, Result};
+use crate::log::format::metadata::Metadata;
+use crate::log::format::names::REPAIRING;
+use crate::log::open::recovery;
+use crate::log::open::survey::Survey;
+use crate::store::StoreOptions;
+use crate::store::engine::Engine;
+use crate::units::Position;
+
+/// How often a store that is to be closed is asked whether it is still in use.
+const RELEASE_POLL: Duration = Duration::from_millis(5);
+
+pub(crate) struct Home<S> {
+    dir: Dir,
+    options: StoreOptions,
+    store: Mutex<Option<Arc<MemberEngine<S>>>>,
+    /// Keeps other processes out while the store is closed.
+    lock: Mutex<Option<Lock>>,
+    findings: Findings,
+    suspicion: Notify,
+}
+
+impl<S: Replicable> Home<S> {
+    /// Opens the store, unless it is this member's and needs healing first.
+    pub fn open(dir: Dir, options: StoreOptions) -> Result<Arc<Self>> {
+        let (store, lock, findings, suspicion) = Default::default();
+        let home = Self { dir, options, store, lock, findings, suspicion };
+        home.take_over()?;
+        // Recovery would trim a torn write, which may be entries that this member acknowledged.
+        let is_torn = match Survey::take(&home.dir) {
+            Ok(survey) => survey.is_some_and(|survey| survey.torn.is_some()),
+            Err(Error::Damaged(_)) => false,
+            Err(error) => return Err(error),
+        };
+        if !(is_torn && home.is_ours()?) {
+            match home.open_store() {
+                Err(Error::Damaged(_)) if home.is_ours()? => home.take_over()?,
+                opened => opened?,
+            }
+        }
+        Ok(Arc::new(home))
+    }
+
+    pub fn dir(&self) -> &Dir {
+        &self.dir
+    }
+
+    pub fn options(&self) -> &StoreOptions {
+        &self.options
+    }
+
+    /// `None` while the member needs healing.
+    pub fn store(&self) -> Option<Arc<MemberEngine<S>>> {
+        self.store.lock().clone()
+    }
+
+    pub fn findings(&self) -> &Findings {
+        &self.findings
+    }
+
+    /// Has the files checked, because someone has seen damage in them.
+    pub fn suspect(&self) {
+        self.suspicion.notify_one();
+    }
+
+    /// Returns once a check finds damage, after a call of [`Self::suspect`].
+    pub(in crate::cluster) async fn confirmed_damage(&self, workers: &dyn DiskWorkers) {
+        loop {
+            self.suspicion.notified().await;
+            let dir = self.dir.clone();
+            let check =
+                move || Checker::new(&dir, Depth::EveryByte, &|_, _| {}).check_until_stable();
+            match run_on(workers, check).await {
+                Ok(log) if log.damage().is_empty() => {}
+                Ok(_) => return,
+                Err(error) => tracing::warn!("cannot check the files for damage: {error}"),
+            }
+        }
+    }
+
+    /// Closes the store for healing, once the stopped member that ran on it has let go.
+    pub async fn close_store(&self, workers: &dyn DiskWorkers) {
+        let Some(mut store) = self.store.lock().take() else { return };
+        // A job that is still at work, such as a snapshot, would change the files under the healer.
+        let store = loop {
+            match Arc::try_unwrap(store) {
+                Ok(store) => break store,
+                Err(shared) => store = shared,
+            }
+            tokio::time::sleep(RELEASE_POLL).await;
+        };
+        run_on(workers, move || drop(store)).await;
+    }
+
+    /// Closes the store, if it is open, at the end of the process.
+    pub fn shut_down(&self) -> Result<()> {
+        self.store().map_or(Ok(()), |store| store.log().shut_down())
+    }
+
+    /// Checks every byte, and logs the damage. `None` if there is nothing to heal.
+    pub(super) fn examine(&self) -> Result<Option<Remains>> {
+        self.take_over()?;
+        let log = Checker::new(&self.dir, Depth::EveryByte, &|_, _| {}).check()?;
+        let damage = log.damage();
+        for place in damage.iter().filter(|place| self.findings.note(place)) {
+            tracing::error!("found damage in {place}");
+        }
+        if log.inventory.source == MetadataSource::Unrecognised {
+            let problem = "no file has a sound header, so start this member on an empty directory";
+            return Err(self.dir.damaged("metadata1", Position(0), None, problem));
+        }
+        let is_torn = log.segments.last().is_some_and(|newest| newest.contents.torn.is_some());
+        if damage.is_empty() && !is_torn {
+            return Ok(None);
+        }
+        Remains::gather(&self.dir, log).map(Some)
+    }
+
+    /// This trims a torn write, so a healer must have found that to be safe.
+    pub(super) fn open_store(&self) -> Result<()> {
+        *self.lock.lock() = None;
+        let store = Engine::open(self.dir.clone(), self.options.clone())?;
+        *self.store.lock() = Some(Arc::new(store));
+        Ok(())
+    }
+
+    /// Takes the lock, and finishes or clears away a healing that was interrupted.
+    fn take_over(&self) -> Result<()> {
+        let mut lock = self.lock.lock();
+        if lock.is_none() {
+            *lock = Some(recovery::lock(&self.dir)?);
+        }
+        let names = self.dir.list()?;
+        if names.iter().any(|name| name == REPAIRING) {
+            swap::finish(&self.dir)?;
+        } else if swap::is_begun(&names) {
+            // The marker of a swap that is finished must not come back, and commit half of this one.
+            self.dir.sync()?;
+            swap::discard(&self.dir)?;
+        }
+        spool::clean_up_among(&self.dir, &names)
+    }
+
+    /// Another node's directory is never healed into this member's.
+    fn is_ours(&self) -> Result<bool> {
+        match Metadata::read_newer(&self.dir) {
+            Ok((metadata, _)) => Ok(metadata.owner == self.options.log.owner),
+            Err(Error::Damaged(_)) => {
+                let log = Checker::new(&self.dir, Depth::Glance, &|_, _| {}).check()?;
+                Ok(log.inventory.source == MetadataSource::Inferred && log.is_member())
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
