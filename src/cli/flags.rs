@@ -67,7 +67,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Retention")]
     retain_age: Option<Duration>,
 
-    /// How long a follower hears nothing from its leader before it stands for election. Round trips must take under 30% of this
+    /// How long a follower hears nothing from its leader before it stands for election. A slow network or disk lengthens it
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = election_timeout, help_heading = "Cluster")]
     election_timeout: Duration,
 

@@ -25,7 +25,7 @@ pub(super) fn handle(inbox: Arc<Inbox>) -> anyhow::Result<()> {
             std::process::exit(1);
         }
         asked_before = true;
-        inbox.stop();
+        inbox.ask_to_stop();
     };
     ctrlc::set_handler(stop).map_err(|error| match error {
         ctrlc::Error::System(cause) => {

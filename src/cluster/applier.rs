@@ -70,10 +70,26 @@ impl<S: Replicable> Applier<S> {
         }
     }
 
-    fn base_snapshot(&self) -> Snapshot {
+    async fn base_snapshot(&self) -> io::Result<Snapshot> {
         let at = self.base();
-        let meta = SnapshotMeta { last_log_id: id_below(at), last_membership: self.membership() };
-        Snapshot { meta, snapshot: SnapshotFile { dir: self.0.storage.log().dir().clone(), at } }
+        let present = self.0.progress.borrow().membership.clone();
+        let own = match present {
+            Some(present) if present.offset < at.offset => Some(present),
+            Some(_) if at.offset > Offset(0) => {
+                // The members have changed since the base, which alone knows its own.
+                self.0
+                    .storage
+                    .membership_at(at.offset)
+                    .await
+                    .map_err(io::Error::other)?
+                    .map(Arc::new)
+            }
+            _ => None,
+        };
+        let last_membership = own.as_deref().map(stored_membership).unwrap_or_default();
+        let meta = SnapshotMeta { last_log_id: id_below(at), last_membership };
+        let dir = self.0.storage.log().dir().clone();
+        Ok(Snapshot { meta, snapshot: SnapshotFile { dir, at } })
     }
 
     fn membership(&self) -> StoredMembership {
@@ -133,7 +149,7 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
-        Ok(Some(self.base_snapshot()).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+        Ok(Some(self.base_snapshot().await?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }
 
@@ -150,6 +166,6 @@ impl<S: Replicable> RaftSnapshotBuilder<Types> for Builder<S> {
             let taken = self.applier.0.storage.take_snapshot().await;
             self.applier.announce(taken.map_err(io::Error::other)?);
         }
-        Ok(self.applier.base_snapshot())
+        self.applier.base_snapshot().await
     }
 }

@@ -6,7 +6,7 @@ use std::iter;
 use std::ops::{Bound, Range, RangeBounds};
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
@@ -14,6 +14,7 @@ use openraft::{OptionalSend, RaftLogReader};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use super::disk_watch::DiskWatch;
 use super::identity::{Claim, Identity};
 use super::machine::Replicable;
 use super::membership::MemberId;
@@ -28,6 +29,9 @@ use crate::error::{Error, Result};
 use crate::log::format::metadata::Metadata;
 use crate::log::{Kind, Log};
 use crate::units::{Offset, Term};
+
+/// Keeps a follower's replication from spinning while openraft learns that its entries are gone.
+const OVERTAKEN_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub(crate) struct LogStore<S>(Arc<Inner<S>>);
@@ -46,7 +50,9 @@ struct Inner<S> {
     /// Keeps the callbacks of one flush ahead of whatever openraft is told next.
     flushing: tokio::sync::Mutex<()>,
     end: watch::Sender<Offset>,
-    wants_room: AtomicBool,
+    disk_watch: DiskWatch,
+    /// Signalled when entries that were to be sent to a follower are gone.
+    overtaken: watch::Sender<()>,
 }
 
 /// A member's term and last entry, or the highest of each among several members.
@@ -77,7 +83,8 @@ impl<S: Replicable> LogStore<S> {
             appended: Notify::new(),
             flushing: tokio::sync::Mutex::default(),
             end: watch::Sender::new(end),
-            wants_room: AtomicBool::new(false),
+            disk_watch: DiskWatch::default(),
+            overtaken: watch::Sender::default(),
         }))
     }
 
@@ -105,7 +112,7 @@ impl<S: Replicable> LogStore<S> {
             return Ok(false);
         }
         let save = move |log: &Log| log.update_metadata(|it| claim.store_in(&mut it.seat));
-        self.0.storage.change_log(save).await?;
+        self.write(save).await?;
         self.0.identity.publish(claim);
         Ok(true)
     }
@@ -130,9 +137,20 @@ impl<S: Replicable> LogStore<S> {
         Standing { term, last: self.last_id() }
     }
 
-    /// Whether Raft is held up by a full disk, so that whatever it is given would only pile up.
-    pub fn is_stuck(&self) -> bool {
-        self.0.wants_room.load(Ordering::Relaxed) && self.log().is_stalled()
+    pub(super) fn disk_watch(&self) -> &DiskWatch {
+        &self.0.disk_watch
+    }
+
+    /// Whether a write has failed, most likely on a full disk, and has not yet gone through.
+    pub fn is_stalled(&self) -> bool {
+        self.log().is_stalled()
+    }
+
+    /// Returns once a read for a follower has found its entries gone. That read never returns, so
+    /// whoever waits for it must drop it.
+    pub(super) fn overtaken(&self) -> impl Future<Output = ()> + use<S> {
+        let mut overtaken = self.0.overtaken.subscribe();
+        async move { _ = overtaken.changed().await }
     }
 
     /// Returns once the log reaches `end`.
@@ -147,7 +165,7 @@ impl<S: Replicable> LogStore<S> {
         let end = self.log().next_offset();
         let mut synced = Ok(());
         if self.log().durable() < end {
-            synced = self.0.storage.change_log(move |log| log.sync_to(end)).await;
+            synced = self.write(move |log| log.sync_to(end)).await;
         }
         // An `io::Error` cannot be cloned, so each callback gets its own.
         let outcome =
@@ -167,16 +185,15 @@ impl<S: Replicable> LogStore<S> {
         change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
     ) -> io::Result<()> {
         self.flush().await?;
-        self.0.storage.change_log(change).await
+        self.write(change).await
     }
 
-    /// Writes the queue off the async thread. A leader that waits here for a full disk sends no
-    /// heartbeat, and so makes way for one with room.
-    async fn make_room(&self) -> io::Result<()> {
-        self.0.wants_room.store(true, Ordering::Relaxed);
-        let written = self.0.storage.change_log(Log::write_queue).await;
-        self.0.wants_room.store(false, Ordering::Relaxed);
-        written
+    async fn write(
+        &self,
+        change: impl Fn(&Log) -> Result<()> + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        let _timing = self.0.disk_watch.begin_write();
+        self.0.storage.change_log(change).await
     }
 
     /// For after the end of the log has moved other than by an append.
@@ -284,12 +301,15 @@ impl<S: Replicable> RaftLogReader<Types> for LogStore<S> {
         end: u64,
     ) -> io::Result<Vec<RaftEntry>> {
         match self.page(Offset(start)..self.clamp(start..end).end).await {
-            // A compaction overtook the replication task, which is about to send a snapshot instead.
-            // Or a truncation did, and it is about to end. openraft's contract has no room for
-            // either, but the pinned version takes an empty page as a heartbeat, and pauses.
-            Err(Error::Compacted { .. } | Error::NotFound { .. }) => Ok(Vec::new()),
-            result => result.map_err(io::Error::other),
+            Ok(page) if !page.is_empty() || start >= end => return Ok(page),
+            Ok(_) | Err(Error::Compacted { .. } | Error::NotFound { .. }) => {}
+            Err(error) => return Err(io::Error::other(error)),
         }
+        // A compaction or a truncation came first. openraft forbids an empty page, and an error
+        // would stop it. So the call that wanted the entries fails instead, and it plans anew.
+        tokio::time::sleep(OVERTAKEN_PAUSE).await;
+        self.0.overtaken.send_replace(());
+        std::future::pending().await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
@@ -341,7 +361,8 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
             );
             let (term, command) = (term_of(&entry.log_id), command_of(&entry));
             if !self.log().has_room() {
-                self.make_room().await?;
+                // A leader that waits here sends no heartbeat, and so makes way for another.
+                self.write(Log::write_queue).await?;
             }
             let queued = self.log().enqueue(term, iter::once((command.kind, &command.payload[..])));
             queued.map_err(io::Error::other)?;

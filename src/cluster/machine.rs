@@ -47,7 +47,7 @@ pub(crate) enum Screened<W> {
 /// A state machine that a cluster can replicate.
 pub(crate) trait Replicable: StateMachine {
     /// What a writer is told of its entry. The leader sends it to the member that was asked.
-    type Receipt: Send + Sync + 'static;
+    type Receipt: Clone + Send + Sync + 'static;
 
     /// Keeps out of the log the writes that would change nothing.
     type Screen: Screen<Self>;

@@ -14,6 +14,7 @@
 //! the files nor the wire.
 
 pub(crate) mod applier;
+mod disk_watch;
 mod error;
 mod gate;
 mod healing;

@@ -2,24 +2,23 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use futures_util::future::{self, BoxFuture};
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError};
 use openraft::impls::EmptyNode;
 use openraft::network::RPCOption;
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult, VoteRequest,
-    VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{OptionalSend, RaftNetworkFactory, RaftNetworkV2};
 
 use super::link::Link;
+use super::log_store::LogStore;
 use super::machine::Replicable;
 use super::membership::MemberId;
-use super::settings::Settings;
 use super::transfer::Sender;
 use super::types::{Snapshot, SnapshotFile, Types, Vote, unreachable};
 use super::wire::{Answer, Append, Blob, Call, Candidacy};
@@ -27,13 +26,12 @@ use super::wire::{Answer, Append, Blob, Call, Candidacy};
 /// Appends that may await their answers at once, for each follower.
 const PIPELINE_DEPTH: usize = 4;
 
-/// A large append is given time to be sent and synced at this rate.
-const SLOWEST_BYTES_PER_SECOND: f64 = 4e6;
+type Called<T> = Result<T, RPCError<Types>>;
 
 pub(super) struct Network<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
+    log: LogStore<S>,
     snapshots: Arc<Sender<S>>,
-    settings: Settings,
 }
 
 pub(super) struct Connection<S: Replicable> {
@@ -42,8 +40,8 @@ pub(super) struct Connection<S: Replicable> {
 }
 
 impl<S: Replicable> Network<S> {
-    pub fn new(link: &Arc<Link<S::Receipt>>, sender: &Arc<Sender<S>>, settings: Settings) -> Self {
-        Self { link: link.clone(), snapshots: sender.clone(), settings }
+    pub fn new(link: &Arc<Link<S::Receipt>>, log: &LogStore<S>, sender: &Arc<Sender<S>>) -> Self {
+        Self { link: link.clone(), log: log.clone(), snapshots: sender.clone() }
     }
 }
 
@@ -51,54 +49,26 @@ impl<S: Replicable> RaftNetworkFactory<Types> for Network<S> {
     type Network = Connection<S>;
 
     async fn new_client(&mut self, to: MemberId, _: &EmptyNode) -> Connection<S> {
-        Connection { network: Self::new(&self.link, &self.snapshots, self.settings), to }
+        Connection { network: Self::new(&self.link, &self.log, &self.snapshots), to }
     }
 }
 
 impl<S: Replicable> Connection<S> {
-    /// Sends at once, and so in the order of the calls, whenever the result is awaited.
-    fn append(
+    async fn append(
         &self,
-        request: &AppendEntriesRequest<Types>,
+        request: AppendEntriesRequest<Types>,
         pipelined: bool,
-    ) -> impl Future<Output = Result<AppendEntriesResponse<Types>, RPCError<Types>>> + use<S> {
-        let entries = Blob::of_entries(&request.entries);
-        let sending_time = Duration::from_secs_f64(
-            (PIPELINE_DEPTH * entries.0.len()) as f64 / SLOWEST_BYTES_PER_SECOND,
-        );
-        // A pipelined append may first wait a round trip for the one before it.
-        let round_trips = if pipelined { 2 } else { 1 };
-        let patience = self.network.settings.round_trip() * round_trips + sending_time;
+    ) -> Called<AppendEntriesResponse<Types>> {
         let previous = request.prev_log_id.map(Into::into);
         let committed = request.leader_commit.map(Into::into);
+        let entries = Blob::of_entries(&request.entries);
+        drop(request.entries);
         let append = Append { vote: request.vote.into(), previous, committed, pipelined, entries };
-        let mut sent = self.network.link.send(self.to, &Call::Append(append));
-        async move {
-            match sent.answer_within(patience).await {
-                Some(Answer::Accepted) => Ok(AppendEntriesResponse::Success),
-                Some(Answer::Conflict) if previous.is_some() => Ok(AppendEntriesResponse::Conflict),
-                Some(Answer::HigherVote(vote)) => {
-                    Ok(AppendEntriesResponse::HigherVote(vote.into()))
-                }
-                _ => Err(unreachable("an append was not answered").into()),
-            }
-        }
-    }
-
-    async fn ask_for_vote(
-        &self,
-        call: fn(Candidacy) -> Call,
-        request: VoteRequest<Types>,
-        option: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let candidacy =
-            Candidacy { vote: request.vote.into(), last: request.last_log_id.map(Into::into) };
-        let mut sent = self.network.link.send(self.to, &call(candidacy));
-        match sent.answer_within(option.hard_ttl()).await {
-            Some(Answer::Voted { vote, granted, last }) => {
-                Ok(VoteResponse::new(Vote::from(vote), last.map(Into::into), granted))
-            }
-            _ => Err(unreachable("a request for a vote was not answered").into()),
+        match self.network.link.call(self.to, Call::Append(append)).await {
+            Some(Answer::Accepted) => Ok(AppendEntriesResponse::Success),
+            Some(Answer::Conflict) if previous.is_some() => Ok(AppendEntriesResponse::Conflict),
+            Some(Answer::HigherVote(vote)) => Ok(AppendEntriesResponse::HigherVote(vote.into())),
+            _ => Err(unreachable("an append was not taken").into()),
         }
     }
 }
@@ -110,8 +80,8 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
         &mut self,
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        self.append(&request, false).await
+    ) -> Called<AppendEntriesResponse<Types>> {
+        self.append(request, false).await
     }
 
     /// While the pipeline is full openraft reads no further, so what comes meanwhile is one batch.
@@ -119,43 +89,68 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
         &'s mut self,
         requests: R,
         _: RPCOption,
-    ) -> BoxFuture<
-        's,
-        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
-    >
+    ) -> BoxFuture<'s, Called<BoxStream<'s, Called<StreamAppendResult<Types>>>>>
     where
         R: Stream<Item = AppendEntriesRequest<Types>> + OptionalSend + Unpin + 'static,
     {
+        let this = &*self;
         let unanswered = Arc::new(AtomicUsize::new(0));
         let send = move |request: AppendEntriesRequest<Types>| {
             let unanswered = unanswered.clone();
             let pipelined = unanswered.fetch_add(1, Ordering::Relaxed) > 0;
-            let answered = self.append(&request, pipelined);
             let previous = request.prev_log_id;
             let last = request.entries.last().map(|entry| entry.log_id).or(previous);
             async move {
-                let response = answered.await?;
+                let response = this.append(request, pipelined).await?;
                 unanswered.fetch_sub(1, Ordering::Relaxed);
                 Ok(response.into_stream_result(previous, last))
             }
         };
-        Box::pin(future::ok(requests.map(send).buffered(PIPELINE_DEPTH).boxed()))
+        let results = requests.map(send).buffered(PIPELINE_DEPTH).boxed();
+        let overtaken = Box::pin(this.network.log.overtaken());
+        // After the error there is no next result, and so nothing to carry on with.
+        let until_overtaken = stream::unfold(Some((results, overtaken)), |going| async {
+            let (mut results, mut overtaken) = going?;
+            tokio::select! {
+                biased;
+                result = results.next() => Some((result?, Some((results, overtaken)))),
+                () = &mut overtaken => Some((Err(unreachable("the entries are gone").into()), None)),
+            }
+        });
+        Box::pin(future::ok(until_overtaken.boxed()))
     }
 
     async fn vote(
         &mut self,
         request: VoteRequest<Types>,
-        option: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(Call::Vote, request, option).await
+        _: RPCOption,
+    ) -> Called<VoteResponse<Types>> {
+        let candidacy = Candidacy {
+            is_invited: request.leadership_transfer,
+            vote: request.vote.into(),
+            last: request.last_log_id.map(Into::into),
+        };
+        match self.network.link.call(self.to, Call::Vote(candidacy)).await {
+            Some(Answer::Voted { vote, granted, last }) => {
+                Ok(VoteResponse::new(Vote::from(vote), last.map(Into::into), granted))
+            }
+            _ => Err(unreachable("a request for a vote was not answered").into()),
+        }
     }
 
-    async fn pre_vote(
+    /// openraft would tell every member, but only the heir needs to know.
+    async fn transfer_leader(
         &mut self,
-        request: VoteRequest<Types>,
-        option: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(Call::PreVote, request, option).await
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Called<TransferLeaderResponse<Types>> {
+        if *request.to_node_id() == self.to {
+            let vote = (*request.from_leader()).into();
+            let last = request.last_log_id().copied().map(Into::into);
+            let answer = self.network.link.call(self.to, Call::TakeOver { vote, last }).await;
+            answer.ok_or_else(|| unreachable("the heir did not answer"))?;
+        }
+        Ok(Ok(()))
     }
 
     async fn full_snapshot(

@@ -9,7 +9,7 @@ pub(crate) const MAX_CHUNK_BYTES: u64 = 4 << 20;
 /// Chunks of a snapshot that may await their answers at once.
 pub(super) const WINDOW_CHUNKS: usize = 16;
 
-/// A snapshot's transfer that makes no progress for this long is given up.
+/// Retention waits no longer than this for a snapshot's transfer that makes no progress.
 pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// One append to a follower holds at most this much, unless a single entry is larger.
@@ -42,32 +42,65 @@ impl Settings {
         self.election_timeout * 4
     }
 
-    /// How long a call goes unanswered before it, or its answer, is taken for lost.
-    pub(super) fn round_trip(&self) -> Duration {
-        self.election_timeout / 2
+    /// The same, for as long as large entries are seen to be on their way.
+    pub(super) fn longest_outcome_wait(&self) -> Duration {
+        self.election_timeout * 24
     }
 
-    pub(super) fn openraft(&self, may_stand: bool) -> openraft::Config {
+    pub(super) fn heartbeat_interval(&self) -> Duration {
+        self.election_timeout / 5
+    }
+
+    /// How long a leader and its majority may hear nothing of each other, and still count on it.
+    pub(super) fn lease(&self) -> Duration {
+        self.election_timeout * 3 / 5
+    }
+
+    /// How long an election is given to bring a leader, at least.
+    pub(super) fn election_pause(&self) -> Duration {
+        self.election_timeout * 3 / 10
+    }
+
+    /// The most that a slow network and a slow disk add to a timeout.
+    pub(super) fn longest_stretch(&self) -> Duration {
+        self.election_timeout * 8
+    }
+
+    /// The longest that a small call waits for its answer before it is sent again.
+    pub(super) fn longest_resend_pause(&self) -> Duration {
+        self.election_timeout / 8
+    }
+
+    /// How long bulk may make other messages wait.
+    pub(super) fn tolerated_queueing(&self) -> Duration {
+        self.election_timeout / 10
+    }
+
+    /// A disk on which a synced write takes this long is worth a warning.
+    pub(super) fn slow_write(&self) -> Duration {
+        (self.election_timeout * 3 / 20).max(Duration::from_millis(100))
+    }
+
+    /// How long a write to a quick disk may take before the member stands aside.
+    pub(super) fn disk_patience(&self) -> Duration {
+        (self.election_timeout * 2).max(Duration::from_secs(1))
+    }
+
+    pub(super) fn openraft(&self) -> openraft::Config {
         let percent = |percent: u64| self.election_timeout.as_millis() as u64 * percent / 100;
         openraft::Config {
-            // A follower waits out the leader's lease, which is the maximum, and then a random time
-            // between the two: from 100% to 124% in all.
-            election_timeout_min: percent(38),
-            election_timeout_max: percent(62),
-            // A heartbeat that takes longer than the interval does not count, so this is also the
-            // longest round trip that a cluster can live with.
-            heartbeat_interval: percent(30),
-            backoff: format!("{}ms", percent(10)),
-            enable_elect: may_stand,
-            enable_pre_vote: Some(true),
+            // `member::elections` keeps time instead. These three are left to bound a heartbeat, a
+            // request for a vote and the lease, and lie far beyond the bounds that are set there.
+            enable_tick: false,
+            heartbeat_interval: percent(2000),
+            election_timeout_min: percent(2500),
+            election_timeout_max: percent(3000),
+            backoff: format!("{}ms ...{}ms", percent(10), percent(30)),
             // A restarted leader has forgotten which forwarded writes it took, and perhaps entries
             // that it sent before it synced them. It must not resume its term.
             enable_leader_restore: Some(false),
             // A repaired or wiped member comes back with less. `rejoin` makes that safe.
             allow_log_reversion: Some(true),
-            // Lets a leader that has lost its majority fall silent, so that followers who still hear
-            // it can help elect another.
-            quorum_loss_probe_interval: Some(percent(62) * 2),
             max_payload_entries: APPEND_ENTRIES,
             // The store decides when to take snapshots, and only the user when to delete.
             snapshot_policy: openraft::SnapshotPolicy::Never,

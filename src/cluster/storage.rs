@@ -12,9 +12,12 @@ use tokio::sync::watch;
 use super::host::{DiskWorkers, run_on};
 use super::machine::{Replicable, Replicated};
 use super::membership::Membership;
+use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::log::Reclaim;
 use crate::log::{Entry, Log};
+use crate::snapshot::SnapshotReader;
+use crate::snapshot::format::SNAPSHOT;
 use crate::store::engine::{Engine, PRESENT};
 use crate::units::{Boundary, Offset, Term};
 
@@ -144,6 +147,15 @@ impl<S: Replicable> Storage<S> {
             None => Ok(()),
         });
         self.note_damage(checked.await)
+    }
+
+    /// The membership that the snapshot at `offset` starts with.
+    pub(super) async fn membership_at(&self, offset: Offset) -> Result<Option<Membership>> {
+        self.with_log(move |log| {
+            let file = log.dir().open(&SNAPSHOT.name(offset), Access::Read)?;
+            Ok(SnapshotReader::new(file)?.next_item()?.and_then(Membership::from_item))
+        })
+        .await
     }
 
     /// Where retention would compact the log, if anywhere.

@@ -52,18 +52,26 @@ pub(crate) struct Credentials {
     pub cluster: Claim,
 }
 
-/// An answer has the `id` of its call.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Body<R, C = Call> {
     Call {
+        /// The same in each copy.
         id: u64,
+        /// When this copy was sent, by the caller's clock.
+        sent_us: u64,
+        /// From a leader: for how long no majority has responded to it.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        unheard_ms: Option<u64>,
+        /// The size of the call's bulk, if that has gone ahead in parts.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        parcel_bytes: Option<u64>,
         call: C,
     },
-    Answer {
-        id: u64,
-        answer: Answer<R>,
-    },
+    /// It repeats the `id` and the `sent_us` of the copy that was served.
+    Answer { id: u64, sent_us: u64, answer: Answer<R> },
+    /// A copy has come of a call that is still being served.
+    Working,
     /// The sender refuses the receiver's messages. Its credentials show why.
     Refusal,
 }
@@ -72,11 +80,34 @@ pub(crate) enum Body<R, C = Call> {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Call {
     Append(Append),
-    PreVote(Candidacy),
+    /// Asks whether the callee would vote for a log that ends with `last`. It binds nobody.
+    PreVote {
+        last: Option<WireId>,
+    },
     Vote(Candidacy),
+    /// Asks whether the callee could take over, with room for a write of this size.
+    CanLead {
+        room_bytes: Counter,
+    },
+    /// The leader, whose log ends with `last`, asks the callee to stand at once.
+    TakeOver {
+        vote: WireVote,
+        last: Option<WireId>,
+    },
+    /// Some of the bulk of the call with the id `of`.
+    Part {
+        of: u64,
+        position: Counter,
+        data: Blob,
+    },
     /// A client's write, for the leader of `term`. `boot` tells the caller's process from earlier ones.
     Forward {
         boot: u64,
+        /// It counts the caller's forwards.
+        number: u64,
+        /// The number of an earlier one that this should not overtake.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        after: Option<u64>,
         term: Counter,
         kind: u8,
         payload: Blob,
@@ -114,6 +145,9 @@ pub(crate) enum Answer<R> {
         granted: bool,
         last: Option<WireId>,
     },
+    Willing(bool),
+    /// Not all of the call's parts are here.
+    Missing,
     Applied(R),
     /// The call had no effect, and no copy of it ever will.
     Refused(String),
@@ -127,7 +161,7 @@ pub(crate) enum Answer<R> {
     },
     /// The callee has the snapshot's bytes below this position.
     Resume(Counter),
-    /// The callee is checking or installing a snapshot. Ask again.
+    /// The callee is checking or installing a snapshot, or a write's outcome is still to come.
     Busy,
     /// The whole snapshot arrived, and failed its checks.
     Corrupt,
@@ -159,7 +193,54 @@ pub(crate) enum Aid {
     Bytes(Blob),
 }
 
+/// What an answer waits for. Round trips are measured apart for each.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Pace {
+    /// The network alone, as a rule.
+    Prompt,
+    /// The callee's disk.
+    Synced,
+    /// A majority.
+    Agreed,
+    /// The way's bandwidth.
+    Bulk,
+}
+
+impl Pace {
+    pub const COUNT: usize = Self::Bulk as usize + 1;
+}
+
 impl Call {
+    pub fn pace(&self) -> Pace {
+        match self {
+            Self::Append(append) if append.entries.0.is_empty() => Pace::Prompt,
+            Self::PreVote { .. } | Self::Canvass => Pace::Prompt,
+            Self::Forward { .. } | Self::ReadIndex => Pace::Agreed,
+            Self::Part { .. } | Self::Chunk { .. } => Pace::Bulk,
+            Self::Plea(Plea::Entries { .. } | Plea::Snapshot { .. }) => Pace::Bulk,
+            _ => Pace::Synced,
+        }
+    }
+
+    /// The bytes that may make a call large.
+    pub fn bulk_mut(&mut self) -> Option<&mut Vec<u8>> {
+        match self {
+            Self::Append(Append { entries: bulk, .. })
+            | Self::Forward { payload: bulk, .. }
+            | Self::Chunk { data: bulk, .. } => Some(&mut bulk.0),
+            _ => None,
+        }
+    }
+
+    pub fn bulk_bytes(&self) -> usize {
+        match self {
+            Self::Append(Append { entries: bulk, .. })
+            | Self::Forward { payload: bulk, .. }
+            | Self::Chunk { data: bulk, .. } => bulk.0.len(),
+            _ => 0,
+        }
+    }
+
     /// The vote by which the caller leads, for the calls that only a leader makes.
     pub fn leaders_vote(&self) -> Option<WireVote> {
         match self {
@@ -177,9 +258,9 @@ impl Call {
             Self::Offer { vote, snapshot } | Self::Install { vote, snapshot } => {
                 vote.is_own(from) && vote.won && vote.term.0 >= snapshot.term.0
             }
-            Self::PreVote(candidacy) | Self::Vote(candidacy) => {
-                candidacy.vote.is_own(from) && !candidacy.vote.won
-            }
+            Self::TakeOver { vote, .. } => vote.is_own(from) && vote.won,
+            Self::Vote(candidacy) => candidacy.vote.is_own(from) && !candidacy.vote.won,
+            Self::PreVote { .. } | Self::CanLead { .. } | Self::Part { .. } => return Ok(()),
             Self::Forward { kind, payload, .. } => {
                 let fits = accepts(Kind(*kind)) && payload.0.len() <= MAX_ENTRY_BYTES;
                 return fits.then_some(()).ok_or("no client could make that entry");
@@ -215,6 +296,8 @@ pub(crate) struct Append {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Candidacy {
+    /// The leader asked the candidate to take over.
+    pub is_invited: bool,
     pub vote: WireVote,
     pub last: Option<WireId>,
 }

@@ -6,6 +6,7 @@
 use std::future::poll_fn;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
@@ -49,6 +50,7 @@ struct Clustered {
     reading: Arc<Semaphore>,
     administering: Arc<Semaphore>,
     waits: Arc<Waits>,
+    is_stopping: Arc<AtomicBool>,
 }
 
 /// A request that has been admitted, and is owed an answer.
@@ -130,6 +132,7 @@ async fn take_part(
         reading: turns(),
         administering: turns(),
         waits,
+        is_stopping: Arc::default(),
     };
     node.member.spawn(node.clone().answer_waiting_reads());
     let answer_all = async {
@@ -150,6 +153,7 @@ async fn take_part(
     };
     let needs_healing = tokio::select! {
         biased;
+        () = node.stop_when_asked(inbox) => false,
         () = answer_all => false,
         () = node.outbox.keep_flushing() => false,
         () = leave_for_healing => true,
@@ -167,10 +171,25 @@ impl Clustered {
         self.waits.drained().await;
     }
 
+    /// Never returns. The input is read until all is finished, since the peers speak on it too.
+    async fn stop_when_asked(&self, inbox: &Inbox) {
+        let lingering = inbox.linger();
+        lingering.asked().await;
+        self.member.retire().await;
+        self.is_stopping.store(true, Ordering::Relaxed);
+        self.drain().await;
+        drop(lingering);
+        std::future::pending().await
+    }
+
     fn take_window(&self, window: &mut Window) {
         let mut reads = Vec::new();
         for incoming in window.drain(..) {
             match incoming {
+                Incoming::Request { reply_to, .. } if self.is_stopping.load(Ordering::Relaxed) => {
+                    let why = "this member is stopping; ask another";
+                    self.outbox.reply(&reply_to, &Err(Code::Unavailable.because(why)));
+                }
                 Incoming::Request { reply_to, request: Ok(request), size_bytes } => {
                     if let Some(_permit) = self.member.admit(size_bytes) {
                         self.start(request, Owed { reply_to, _permit }, &mut reads);
@@ -224,16 +243,15 @@ impl Clustered {
                 });
             }
             Request::Admin(request) => self.answer_later(owed, async move {
-                let _turn = administering.acquire().await;
                 let stats = cluster_stats(member.status());
-                member
-                    .with_store(move |engine| {
-                        admin::answer(request, engine, home.findings(), Some(stats))
-                    })
-                    .await
+                let job = move |store: &MemberStore| {
+                    admin::answer(request, store, home.findings(), Some(stats))
+                };
+                in_turn(&member, &administering, job).await?
             }),
             Request::Compact(offset) => self.answer_later(owed, async move {
-                let (old, new) = member.compact(offset.unwrap_or(PRESENT)).await?;
+                let (old, new) =
+                    member.unless_disk_hangs(member.compact(offset.unwrap_or(PRESENT))).await??;
                 Ok(admin::compacted(old, new, member.with_store(Engine::applied).await))
             }),
         }
@@ -247,10 +265,18 @@ impl Clustered {
             return reads.iter().for_each(|(_, owed)| self.outbox.reply(&owed.reply_to, &failed));
         }
         while !reads.is_empty() {
-            let _turn = self.reading.acquire().await;
-            let some: Vec<_> = reads.drain(..reads.len().min(READS_AT_ONCE)).collect();
-            let answered = self.member.with_store(|store| answer_each(some, store)).await;
-            for (answer, query, owed) in answered {
+            let some = reads.drain(..reads.len().min(READS_AT_ONCE));
+            let (queries, owed): (Vec<_>, Vec<_>) = some.unzip();
+            let job = |store: &MemberStore| answer_each(queries, store);
+            let answered = match in_turn(&self.member, &self.reading, job).await {
+                Ok(answered) => answered,
+                Err(failure) => {
+                    let failed = Err(failure);
+                    owed.iter().for_each(|owed| self.outbox.reply(&owed.reply_to, &failed));
+                    continue;
+                }
+            };
+            for ((answer, query), owed) in answered.into_iter().zip(owed) {
                 if query.wait().is_zero() || !answer.as_ref().is_ok_and(Reply::is_empty_page) {
                     self.settle(owed, answer);
                 } else if let Err(failure) = self.waits.park(query, &owed.reply_to, arrival) {
@@ -292,14 +318,28 @@ impl Clustered {
     }
 }
 
-fn answer_each(
-    reads: Vec<(Query, Owed)>,
-    store: &MemberStore,
-) -> Vec<(Result<Reply, Failure>, Query, Owed)> {
+/// Runs `job` once it has one of the `turns`, which it keeps even if the disk hangs.
+async fn in_turn<T: Send + 'static>(
+    member: &Member<State>,
+    turns: &Arc<Semaphore>,
+    job: impl FnOnce(&MemberStore) -> T + Send + 'static,
+) -> Result<T, Failure> {
+    let work = async {
+        let turn = turns.clone().acquire_owned().await;
+        let run = move |store: &MemberStore| {
+            let _turn = turn;
+            job(store)
+        };
+        member.with_store(run).await
+    };
+    Ok(member.unless_disk_hangs(work).await?)
+}
+
+fn answer_each(reads: Vec<Query>, store: &MemberStore) -> Vec<(Result<Reply, Failure>, Query)> {
     // A clone, so that applying does not wait while these read the disk.
     let frozen = store.frozen();
     let machine = Machine { state: frozen.state.into_inner(), applied: frozen.applied };
-    let answer = |(query, owed)| (queries::answer(&query, store.log(), &machine), query, owed);
+    let answer = |query| (queries::answer(&query, store.log(), &machine), query);
     reads.into_iter().map(answer).collect()
 }
 
@@ -309,6 +349,7 @@ fn cluster_stats(status: Status) -> ClusterStats {
         Role::Follower => "follower",
         Role::Candidate => "candidate",
         Role::Joining => "joining",
+        Role::Stalled => "stalled",
         Role::Withdrawn => "withdrawn",
     };
     let followers = status.followers.into_iter();

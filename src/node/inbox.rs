@@ -5,6 +5,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use tokio::sync::Notify;
 
 use super::writes::Prepared;
 use crate::protocol::{Incoming, Request};
@@ -23,6 +24,7 @@ pub(crate) struct Inbox {
     state: Mutex<Waiting>,
     changed: Condvar,
     shortcut: OnceLock<Shortcut>,
+    asked_to_stop: Notify,
 }
 
 #[derive(Default)]
@@ -32,6 +34,8 @@ struct Waiting {
     /// Bytes have been read, and their messages are not here yet.
     parsing: bool,
     stopping: bool,
+    is_asked_to_stop: bool,
+    lingers: bool,
     /// The node has answered all that it took, and waits for more.
     idle: bool,
     /// How much of the input was no message.
@@ -112,6 +116,21 @@ impl Inbox {
         self.wake(state);
     }
 
+    /// Ends the input, at once unless the node [lingers](Self::linger).
+    pub fn ask_to_stop(&self) {
+        let mut state = self.state.lock();
+        state.is_asked_to_stop = true;
+        state.stopping |= !state.lingers;
+        self.wake(state);
+        self.asked_to_stop.notify_one();
+    }
+
+    /// Keeps the input going after the node is asked to stop, until the result is dropped.
+    pub fn linger(&self) -> Lingering<'_> {
+        self.state.lock().lingers = true;
+        Lingering(self)
+    }
+
     /// Waits for messages, and swaps all of them into the empty `window`. False at the end of input.
     pub fn take(&self, window: &mut Window) -> bool {
         let mut state = self.state.lock();
@@ -166,6 +185,24 @@ impl Inbox {
         if let Some(waker) = waker {
             waker.wake();
         }
+    }
+}
+
+pub(crate) struct Lingering<'a>(&'a Inbox);
+
+impl Lingering<'_> {
+    /// Returns once the node is asked to stop.
+    pub async fn asked(&self) {
+        self.0.asked_to_stop.notified().await;
+    }
+}
+
+impl Drop for Lingering<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.lingers = false;
+        state.stopping |= state.is_asked_to_stop;
+        self.0.wake(state);
     }
 }
 

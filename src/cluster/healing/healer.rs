@@ -22,7 +22,7 @@ use crate::cluster::identity::{Claim, Identity};
 use crate::cluster::link::Link;
 use crate::cluster::machine::Replicable;
 use crate::cluster::settings::Settings;
-use crate::cluster::wire::{Aid, Answer, Blob, Body, Call, Message, Plea};
+use crate::cluster::wire::{Aid, Answer, Blob, Call, Message, Plea};
 use crate::error::Result;
 use crate::units::{Offset, Position, Term};
 
@@ -64,7 +64,7 @@ impl<S: Replicable> Healer<S> {
             home: home.clone(),
             workers: host.disk_workers,
             settings,
-            link: Link::new(owner, &identity, host.seed, host.transport),
+            link: Link::new(owner, &identity, settings, host.seed, host.transport),
             identity,
             remains: Mutex::default(),
             is_outdated: AtomicBool::new(false),
@@ -112,20 +112,17 @@ impl<S: Replicable> Healer<S> {
         }
         let from = self.link.peers().find(|&peer| self.link.name(peer) == sender);
         let from = from.ok_or("it is not another member of this cluster")?;
-        match message.body {
-            Body::Answer { id, answer } => self.link.deliver(from, id, answer),
-            Body::Call { id, call: Call::Plea(plea) } => {
-                let Ok(turn) = self.turns.clone().try_acquire_owned() else { return Ok(()) };
-                let this = self.clone();
-                tokio::spawn(async move {
-                    if let Some(aid) = this.give(plea).await {
-                        this.link.answer(from, id, Answer::Aid(aid));
-                    }
-                    drop(turn);
-                });
-            }
-            // To Raft, this member is down.
-            _ => {}
+        // To Raft, this member is down.
+        if let Some((Call::Plea(plea), ticket)) = self.link.receive(from, message.body)
+            && let Ok(turn) = self.turns.clone().try_acquire_owned()
+        {
+            let this = self.clone();
+            tokio::spawn(async move {
+                if let Some(aid) = this.give(plea).await {
+                    ticket.answer(Answer::Aid(aid));
+                }
+                drop(turn);
+            });
         }
         Ok(())
     }

@@ -57,6 +57,11 @@ impl<S: Replicable> Allegiance<S> {
         }
     }
 
+    /// Whether a leader that claims `theirs` is, or could become, this member's.
+    pub fn could_follow(&self, theirs: Claim) -> bool {
+        !matches!(self.settled_verdict(theirs), Some(Heed::Ignore))
+    }
+
     /// Decides on a `call` from a member that claims `theirs`, and takes a leader's identity.
     pub async fn heed(&self, raft: &Raft<S>, call: &Call, theirs: Claim) -> Heed<S::Receipt> {
         if let Some(settled) = self.settled_verdict(theirs) {

@@ -1,33 +1,31 @@
-//! What a member does for a leader or a candidate: it takes entries and snapshots, and votes.
+//! What a member does for a leader: it takes entries and snapshots.
 
 use std::sync::Arc;
 
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest, VoteResponse};
-use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use openraft::EntryPayload;
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
+use tokio::time::timeout;
 
-use super::rejoin::Rejoin;
+use super::room::Room;
 use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::link::Link;
 use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
-use crate::cluster::membership::{MemberId, Membership};
+use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
 use crate::cluster::transfer::Receiver;
-use crate::cluster::types::{LogId, Types, Vote, offset_after};
-use crate::cluster::wire::{Answer, Append, Candidacy, SnapshotId, WireVote};
+use crate::cluster::types::{LogId, RaftEntry, Vote, offset_after};
+use crate::cluster::wire::{Answer, Append, SnapshotId, WireVote};
 use crate::error::Result;
-use crate::units::Position;
+use crate::units::{Position, Term};
 
 pub(super) struct Follower<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
     log: LogStore<S>,
     applier: Applier<S>,
-    rejoin: Arc<Rejoin<S>>,
+    room: Arc<Room<S>>,
     receiver: Arc<Receiver<S>>,
     settings: Settings,
-    /// When an append last came from a leader.
-    heard: Mutex<Option<Instant>>,
 }
 
 impl<S: Replicable> Follower<S> {
@@ -35,7 +33,7 @@ impl<S: Replicable> Follower<S> {
         link: &Arc<Link<S::Receipt>>,
         log: &LogStore<S>,
         applier: &Applier<S>,
-        rejoin: &Arc<Rejoin<S>>,
+        room: &Arc<Room<S>>,
         receiver: &Arc<Receiver<S>>,
         settings: Settings,
     ) -> Arc<Self> {
@@ -43,15 +41,10 @@ impl<S: Replicable> Follower<S> {
             link: link.clone(),
             log: log.clone(),
             applier: applier.clone(),
-            rejoin: rejoin.clone(),
+            room: room.clone(),
             receiver: receiver.clone(),
             settings,
-            heard: Mutex::default(),
         })
-    }
-
-    pub fn hears_a_leader(&self) -> bool {
-        self.heard.lock().is_some_and(|heard| heard.elapsed() < self.settings.round_trip())
     }
 
     pub async fn append(
@@ -65,6 +58,7 @@ impl<S: Replicable> Follower<S> {
             tracing::warn!("dropped an append from {name}: its entries make no sense");
             return None;
         };
+        let size_bytes = append.entries.0.len() as u64;
         drop(append.entries);
         let request = AppendEntriesRequest {
             vote: append.vote.into(),
@@ -72,13 +66,15 @@ impl<S: Replicable> Follower<S> {
             entries,
             leader_commit: append.committed.map(LogId::from),
         };
-        if self.vote_above(request.vote).is_none() {
-            *self.heard.lock() = Some(Instant::now());
-        }
         if append.pipelined {
             // If it has overtaken the append before it, a conflict would send the leader searching.
             let start = offset_after(request.prev_log_id.as_ref());
-            timeout(self.settings.round_trip(), self.log.reached(start)).await.ok()?;
+            timeout(self.settings.outcome_wait(), self.log.reached(start)).await.ok()?;
+        }
+        if self.may_refuse(&request.entries, Term(append.vote.term.0))
+            && let Err(no_room) = self.room.take(request.entries.len() as u64, size_bytes).await
+        {
+            return Some(Answer::Refused(no_room.to_string()));
         }
         match raft.append_entries(request).await.ok()? {
             AppendEntriesResponse::Success => Some(Answer::Accepted),
@@ -88,12 +84,14 @@ impl<S: Replicable> Follower<S> {
         }
     }
 
-    pub async fn pre_vote(&self, raft: &Raft<S>, asked: Candidacy) -> Option<Answer<S::Receipt>> {
-        raft.pre_vote(self.vote_request(asked)?).await.ok().map(voted)
-    }
-
-    pub async fn vote(&self, raft: &Raft<S>, asked: Candidacy) -> Option<Answer<S::Receipt>> {
-        raft.vote(self.vote_request(asked)?).await.ok().map(voted)
+    /// Whether `entries`, from the leader of `term`, may be refused for lack of room.
+    ///
+    /// A member can compact only what it has applied. Until a new leader has committed an entry that
+    /// may be next to nothing, and that leader may need this member in order to commit one.
+    fn may_refuse(&self, entries: &[RaftEntry], term: Term) -> bool {
+        let is_a_write = |entry: &RaftEntry| matches!(entry.payload, EntryPayload::Normal(_));
+        let leader_has_committed = self.applier.applied().term == term;
+        leader_has_committed && entries.iter().any(is_a_write)
     }
 
     pub async fn offer(&self, vote: WireVote, snapshot: SnapshotId) -> Answer<S::Receipt> {
@@ -116,18 +114,7 @@ impl<S: Replicable> Follower<S> {
         if let Some(answer) = self.needs_no_snapshot(vote, snapshot).await {
             return answer;
         }
-        let membership = Membership::founding(self.link.cluster_size());
-        or_refusal(self.receiver.install(raft, vote.into(), snapshot, &membership).await)
-    }
-
-    /// `None` for a candidate that Raft must not hear of.
-    fn vote_request(&self, candidacy: Candidacy) -> Option<VoteRequest<Types>> {
-        let last = candidacy.last.map(LogId::from);
-        let would_found = last.is_none_or(|last| last.index == 0);
-        if would_found && self.link.gate().knows_of_a_cluster() {
-            return None;
-        }
-        self.rejoin.may_vote_for(last).then(|| VoteRequest::new(candidacy.vote.into(), last))
+        or_refusal(self.receiver.install(raft, vote.into(), snapshot).await)
     }
 
     /// This member's vote, if it outranks `theirs`.
@@ -148,11 +135,6 @@ impl<S: Replicable> Follower<S> {
         // What is applied is committed, but this member's own copy may not be synced yet.
         (is_passed && self.log.flush().await.is_ok()).then_some(Answer::Installed(vote))
     }
-}
-
-fn voted<R>(response: VoteResponse<Types>) -> Answer<R> {
-    let last = response.last_log_id.map(Into::into);
-    Answer::Voted { vote: response.vote.into(), granted: response.vote_granted, last }
 }
 
 fn or_refusal<R>(result: Result<Answer<R>>) -> Answer<R> {

@@ -3,6 +3,8 @@
 //! - [`lifecycle`] knows whether Raft is running, and ends every task when the member stops.
 //! - [`rejoin`] lets a member that may have forgotten something take its place without harm.
 //! - [`allegiance`] takes the cluster's identity from a leader, and binds it.
+//! - [`conditions`] judges the network and the disk, and [`room`] the space on it.
+//! - [`elections`] keeps Raft's time, and [`succession`] hands the leadership over.
 //! - [`requests`] takes this member's clients to the leader, wherever that is.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
 //! - [`gate`] keeps out of the log the writes that the state machine can answer without an entry.
@@ -12,6 +14,8 @@
 mod allegiance;
 mod budget;
 mod compactor;
+mod conditions;
+mod elections;
 mod follower;
 mod forward;
 mod gate;
@@ -21,7 +25,9 @@ mod lifecycle;
 mod peers;
 mod rejoin;
 mod requests;
+mod room;
 mod status;
+mod succession;
 
 use std::convert::Infallible;
 use std::io;
@@ -31,15 +37,19 @@ use allegiance::Allegiance;
 use budget::Budget;
 pub(crate) use budget::Permit;
 use compactor::Compactor;
+use conditions::Conditions;
+use elections::Elections;
 use follower::Follower;
 use gate::Gate;
 use giving::Giving;
 use leader::Leader;
 use lifecycle::Lifecycle;
-use peers::Peers;
+use peers::{Parts, Peers};
 use rejoin::Rejoin;
 use requests::Requests;
+use room::Room;
 pub(crate) use status::{Role, Status};
+use succession::Succession;
 
 use super::applier::{Applier, Raft};
 use super::error::ClusterError;
@@ -66,6 +76,9 @@ pub(crate) struct Member<S: Replicable> {
     lifecycle: Arc<Lifecycle<S>>,
     rejoin: Arc<Rejoin<S>>,
     leader: Arc<Leader<S>>,
+    conditions: Arc<Conditions<S>>,
+    elections: Arc<Elections<S>>,
+    succession: Succession<S>,
     requests: Requests<S>,
     peers: Arc<Peers<S>>,
     compactor: Arc<Compactor<S>>,
@@ -82,31 +95,36 @@ impl<S: Replicable> Member<S> {
         let metadata = storage.log().metadata()?;
         let log = LogStore::new(storage.clone(), &metadata, host.seed);
         let applier = Applier::new(storage.clone());
-        let link = Link::new(&metadata.owner, log.identity(), host.seed, host.transport);
+        let link = Link::new(&metadata.owner, log.identity(), settings, host.seed, host.transport);
         let sender = Sender::new(&link, &storage, settings);
         let receiver = Receiver::new(&storage);
-        let network = Network::new(&link, &sender, settings);
+        let network = Network::new(&link, &log, &sender);
 
         let clients = Budget::new();
         let lifecycle = Lifecycle::new(&storage, host.seed);
         let rejoin = Rejoin::new(&link, &storage, &log, settings);
+        let conditions = Conditions::new(&link, &log, settings);
+        let elections = Elections::new(&link, &log, &rejoin, &conditions, settings, host.seed);
+        let room = Room::new(&storage, &log);
         let gate = Gate::new(&storage, &log, &applier, settings);
-        let leader = Leader::new(&log, &applier, gate, settings);
-        let follower = Follower::new(&link, &log, &applier, &rejoin, &receiver, settings);
-        let requests =
-            Requests::new(&link, &log, &applier, &lifecycle, &leader, &follower, settings);
+        let leader = Leader::new(&log, &applier, gate, &conditions, &room, settings);
+        let follower = Follower::new(&link, &log, &applier, &room, &receiver, settings);
+        let requests = Requests::new(&link, &applier, &lifecycle, &leader, &conditions, settings);
+        let succession = Succession::new(&link, &leader, &conditions, settings);
         let allegiance = Allegiance::new(link.me(), &log, &applier);
-        let peers = Peers::new(
-            &link,
-            &log,
-            &lifecycle,
-            &allegiance,
-            &leader,
-            &follower,
-            Giving::new(&storage, &log, &lifecycle, settings),
-            &clients,
-            settings,
-        );
+        let parts = Parts {
+            link: link.clone(),
+            log: log.clone(),
+            lifecycle: lifecycle.clone(),
+            conditions: conditions.clone(),
+            allegiance: allegiance.clone(),
+            elections: elections.clone(),
+            room,
+            leader: leader.clone(),
+            follower,
+            giving: Giving::new(&storage, &log, &lifecycle, settings),
+        };
+        let peers = Peers::new(parts, &clients, settings);
         let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
         let member = Arc::new(Self {
             storage,
@@ -117,12 +135,16 @@ impl<S: Replicable> Member<S> {
             lifecycle,
             rejoin,
             leader,
+            conditions,
+            elections,
+            succession,
             requests,
             peers,
             compactor,
         });
 
         member.spawn(member.log.clone().sync_appends());
+        member.spawn(member.conditions.clone().report_disk());
         member.spawn(allegiance.bind_once_committed());
         member.spawn(member.compactor.clone().snapshot_and_retain());
         let this = member.clone();
@@ -174,6 +196,20 @@ impl<S: Replicable> Member<S> {
         self.storage.run(job).await
     }
 
+    /// Gives up on `work` if the disk hangs, so that whoever waits for it gets an answer.
+    pub async fn unless_disk_hangs<T>(
+        &self,
+        work: impl Future<Output = T>,
+    ) -> Result<T, ClusterError> {
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            () = self.conditions.disk_hangs() => {
+                Err(ClusterError::TimedOut("this member's disk does not respond".to_owned()))
+            }
+        }
+    }
+
     /// Takes a message from the node called `sender`, which was `size_bytes` long on the way. The
     /// error says what is wrong with it. Refusing another cluster's is no error, and is logged here.
     pub fn receive(
@@ -200,6 +236,12 @@ impl<S: Replicable> Member<S> {
         status.cluster = Some(self.log.identity().claim()).filter(|it| it.is_bound).map(|it| it.id);
         if let Some(raft) = self.lifecycle.running() {
             status.fill_in(&raft, &self.link, self.rejoin.is_catching_up());
+            if self.conditions.disk_is_stuck() {
+                // Raft is held up, and what it last reported may be long past.
+                (status.role, status.followers) = (Role::Stalled, Default::default());
+                let leading = self.conditions.live_leader(&raft);
+                status.leader = leading.map(|it| self.link.name(it.member).to_owned());
+            }
         } else if self.lifecycle.is_joining() {
             status.role = Role::Joining;
         }
@@ -233,6 +275,14 @@ impl<S: Replicable> Member<S> {
         self.lifecycle.withdraw("its files are damaged").await;
     }
 
+    /// Prepares to stop: this member stands no more, and if it leads, has another take over.
+    pub async fn retire(&self) {
+        self.elections.retire();
+        if let Some(raft) = self.lifecycle.running() {
+            self.succession.hand_over(&raft, 0).await;
+        }
+    }
+
     pub async fn stop(&self) {
         self.lifecycle.stop().await;
     }
@@ -246,20 +296,25 @@ impl<S: Replicable> Member<S> {
     ) -> io::Result<Infallible> {
         let cluster = if is_rejoining { Some(self.rejoin.prepare().await?) } else { None };
         self.leader.take_forwards_after(self.log.standing().term);
-        let config = settings.openraft(!is_rejoining).validate().map_err(io::Error::other)?;
+        let config = settings.openraft().validate().map_err(io::Error::other)?;
         let (log, applier) = (self.log.clone(), self.applier.clone());
         let raft = Raft::new(self.link.me(), Arc::new(config), network, log, applier).await;
         let raft = raft.map_err(io::Error::other)?;
         self.lifecycle.begin_running(&raft);
 
-        let rejoined = async {
-            match cluster {
-                Some(cluster) => self.rejoin.finish(&raft, cluster).await,
-                None => Ok(()),
+        let taking_part = async {
+            if let Some(cluster) = cluster {
+                self.rejoin.finish(&raft, cluster).await?;
+            }
+            tokio::select! {
+                biased;
+                // Raft has stopped then, and the report of its leaders says why.
+                _ = self.elections.keep_time(&raft) => Ok(()),
+                () = self.succession.give_way_when_full(&raft) => Ok(()),
             }
         };
         let reporting = status::report_leaders(&raft, &self.link);
-        let ((), never) = tokio::try_join!(biased; rejoined, reporting)?;
+        let ((), never) = tokio::try_join!(biased; taking_part, reporting)?;
         Ok(never)
     }
 }

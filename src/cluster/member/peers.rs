@@ -3,18 +3,22 @@
 //! A call that cannot be served just now is dropped, as the network might have done.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::timeout;
 
 use super::allegiance::{Allegiance, Heed};
 use super::budget::Budget;
+use super::conditions::Conditions;
+use super::elections::Elections;
 use super::follower::Follower;
-use super::forward::Sighting;
+use super::forward::ForwardId;
 use super::giving::Giving;
 use super::leader::{Leader, OVERLOADED};
 use super::lifecycle::Lifecycle;
+use super::room::Room;
 use crate::cluster::identity::Claim;
-use crate::cluster::link::Link;
+use crate::cluster::link::{Link, Ticket};
 use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::{Command, Replicable};
 use crate::cluster::membership::MemberId;
@@ -24,13 +28,7 @@ use crate::log::Kind;
 use crate::units::{Position, Term};
 
 pub(super) struct Peers<S: Replicable> {
-    link: Arc<Link<S::Receipt>>,
-    log: LogStore<S>,
-    lifecycle: Arc<Lifecycle<S>>,
-    allegiance: Arc<Allegiance<S>>,
-    leader: Arc<Leader<S>>,
-    follower: Arc<Follower<S>>,
-    giving: Giving<S>,
+    parts: Parts<S>,
     settings: Settings,
     /// Other members' clients share this with our own.
     clients: Budget,
@@ -38,31 +36,30 @@ pub(super) struct Peers<S: Replicable> {
     calls: Budget,
 }
 
+/// The parts of a member that a message may be for.
+pub(super) struct Parts<S: Replicable> {
+    pub link: Arc<Link<S::Receipt>>,
+    pub log: LogStore<S>,
+    pub lifecycle: Arc<Lifecycle<S>>,
+    pub conditions: Arc<Conditions<S>>,
+    pub allegiance: Arc<Allegiance<S>>,
+    pub elections: Arc<Elections<S>>,
+    pub room: Arc<Room<S>>,
+    pub leader: Arc<Leader<S>>,
+    pub follower: Arc<Follower<S>>,
+    pub giving: Giving<S>,
+}
+
+/// Who made a call.
+#[derive(Clone, Copy)]
+struct Caller {
+    member: MemberId,
+    claim: Claim,
+}
+
 impl<S: Replicable> Peers<S> {
-    #[expect(clippy::too_many_arguments, reason = "it joins the other parts together")]
-    pub fn new(
-        link: &Arc<Link<S::Receipt>>,
-        log: &LogStore<S>,
-        lifecycle: &Arc<Lifecycle<S>>,
-        allegiance: &Arc<Allegiance<S>>,
-        leader: &Arc<Leader<S>>,
-        follower: &Arc<Follower<S>>,
-        giving: Giving<S>,
-        clients: &Budget,
-        settings: Settings,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            link: link.clone(),
-            log: log.clone(),
-            lifecycle: lifecycle.clone(),
-            allegiance: allegiance.clone(),
-            leader: leader.clone(),
-            follower: follower.clone(),
-            giving,
-            settings,
-            clients: clients.clone(),
-            calls: Budget::new(),
-        })
+    pub fn new(parts: Parts<S>, clients: &Budget, settings: Settings) -> Arc<Self> {
+        Arc::new(Self { parts, settings, clients: clients.clone(), calls: Budget::new() })
     }
 
     pub fn receive(
@@ -71,40 +68,48 @@ impl<S: Replicable> Peers<S> {
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
-        match message.body {
-            Body::Answer { id, answer } => {
-                answer.check(self.link.cluster_size())?;
-                self.link.deliver(from, id, answer);
-            }
-            Body::Call { id, call } => {
+        let Parts { link, allegiance, conditions, .. } = &self.parts;
+        let caller = Caller { member: from, claim: message.sender.cluster };
+        match &message.body {
+            Body::Answer { answer, .. } => answer.check(link.cluster_size())?,
+            Body::Call { call, unheard_ms, .. } => {
                 call.check(from, S::accepts)?;
-                self.start_serving(from, message.sender.cluster, id, call, size_bytes);
+                // Each copy counts, and also one that a stuck disk keeps this member from serving.
+                if let Some(vote) = call.leaders_vote()
+                    && allegiance.could_follow(caller.claim)
+                {
+                    let unheard = Duration::from_millis(unheard_ms.unwrap_or(0));
+                    conditions.hear_leader(vote.into(), unheard);
+                }
             }
-            // Its reason has passed, or the gate would have stopped it.
-            Body::Refusal => {}
+            Body::Working | Body::Refusal => {}
+        }
+        if let Some((call, ticket)) = link.receive(from, message.body) {
+            let size_bytes = size_bytes.max(call.bulk_bytes());
+            self.start_serving(caller, call, ticket, size_bytes);
         }
         Ok(())
     }
 
     fn start_serving(
         self: &Arc<Self>,
-        from: MemberId,
-        claim: Claim,
-        id: u64,
+        caller: Caller,
         call: Call,
+        ticket: Ticket<S::Receipt>,
         size_bytes: usize,
     ) {
         let is_for_a_client = matches!(call, Call::Forward { .. } | Call::ReadIndex);
         let budget = if is_for_a_client { &self.clients } else { &self.calls };
         let permit = budget.admit(size_bytes);
+        let would_pile_up = call.leaders_vote().is_some() && self.parts.conditions.disk_is_stuck();
         // Raft sends again what it needs, but a client is better told that there is no room.
-        if permit.is_none() && !is_for_a_client {
+        if would_pile_up || (permit.is_none() && !is_for_a_client) {
             return;
         }
         let this = self.clone();
-        self.lifecycle.spawn(async move {
-            if let Some(answer) = this.serve(from, claim, id, call, permit.is_some()).await {
-                this.link.answer(from, id, answer);
+        self.parts.lifecycle.spawn(async move {
+            if let Some(answer) = this.serve(caller, call, permit.is_some()).await {
+                ticket.answer(answer);
             }
             drop(permit);
         });
@@ -112,56 +117,50 @@ impl<S: Replicable> Peers<S> {
 
     async fn serve(
         &self,
-        from: MemberId,
-        claim: Claim,
-        id: u64,
+        caller: Caller,
         call: Call,
         is_admitted: bool,
     ) -> Option<Answer<S::Receipt>> {
+        let Parts { log, lifecycle, allegiance, elections, room, leader, follower, .. } =
+            &self.parts;
         // A member that has withdrawn may still hold the only intact copy.
         if let Call::Plea(plea) = call {
-            return self.giving.answer(plea).await.map(Answer::Aid);
+            return self.parts.giving.answer(plea).await.map(Answer::Aid);
         }
         // Members that are joining ask this of each other, so it cannot wait for Raft.
         if let Call::Canvass = call {
-            let standing = self.log.standing();
+            let standing = log.standing();
             let last = standing.last.map(Into::into);
             return Some(Answer::Standing { term: Counter(standing.term.0), last });
         }
-        let raft = timeout(self.settings.round_trip(), self.lifecycle.raft()).await.ok()?.ok()?;
-        match self.allegiance.heed(&raft, &call, claim).await {
+        let raft = timeout(self.settings.lease(), lifecycle.raft()).await.ok()?.ok()?;
+        match allegiance.heed(&raft, &call, caller.claim).await {
             Heed::Serve => {}
             Heed::Ignore => return None,
             Heed::Answer(answer) => return Some(answer),
         }
         match call {
-            Call::Canvass | Call::Plea(_) => None,
-            Call::Append(append) => self.follower.append(&raft, from, append).await,
-            Call::PreVote(candidacy) => self.follower.pre_vote(&raft, candidacy).await,
-            Call::Vote(candidacy) => self.follower.vote(&raft, candidacy).await,
-            Call::Offer { vote, snapshot } => Some(self.follower.offer(vote, snapshot).await),
+            // These have been answered, here or in the link.
+            Call::Canvass | Call::Plea(_) | Call::Part { .. } => None,
+            Call::Append(append) => follower.append(&raft, caller.member, append).await,
+            Call::PreVote { last } => Some(elections.pre_vote(&raft, last)),
+            Call::Vote(candidacy) => elections.vote(&raft, candidacy).await,
+            Call::CanLead { room_bytes } => {
+                let can_lead = elections.may_stand() && room.take(1, room_bytes.0).await.is_ok();
+                Some(Answer::Willing(can_lead))
+            }
+            Call::TakeOver { vote, last } => elections.take_over(&raft, vote, last).await,
+            Call::Offer { vote, snapshot } => Some(follower.offer(vote, snapshot).await),
             Call::Chunk { snapshot, position, data } => {
-                Some(self.follower.chunk(snapshot, Position(position.0), data.0).await)
+                Some(follower.chunk(snapshot, Position(position.0), data.0).await)
             }
-            Call::Install { vote, snapshot } => {
-                Some(self.follower.install(&raft, vote, snapshot).await)
-            }
-            Call::ReadIndex if is_admitted => Some(self.leader.read_index(&raft).await),
+            Call::Install { vote, snapshot } => Some(follower.install(&raft, vote, snapshot).await),
+            Call::ReadIndex if is_admitted => Some(leader.read_index(&raft).await),
             Call::ReadIndex => Some(Answer::Refused(OVERLOADED.to_owned())),
-            Call::Forward { boot, term, kind, payload } => {
-                let term = Term(term.0);
-                let command = Arc::new(Command { kind: Kind(kind), payload: payload.0 });
-                // Even a refusal is remembered, so that no later copy can belie it.
-                match self.leader.sight_forward(term, from, boot, id) {
-                    Sighting::First if is_admitted => {
-                        self.leader.propose(&raft, term, command).await
-                    }
-                    Sighting::First => Some(Answer::Refused(OVERLOADED.to_owned())),
-                    Sighting::Repeat => None,
-                    Sighting::Forgotten => {
-                        Some(Answer::Uncertain("the leader has changed".to_owned()))
-                    }
-                }
+            Call::Forward { boot, number, after, term, kind, payload } => {
+                let id = ForwardId { term: Term(term.0), member: caller.member, boot, number };
+                let command = Command { kind: Kind(kind), payload: payload.0 };
+                Some(leader.take_forward(&raft, id, after, is_admitted.then_some(command)).await)
             }
         }
     }

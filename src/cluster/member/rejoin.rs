@@ -64,7 +64,13 @@ impl<S: Replicable> Rejoin<S> {
     /// The steps before Raft starts. Returns where the cluster stands.
     pub async fn prepare(&self) -> io::Result<Standing> {
         let own = self.log.standing();
-        let cluster = self.canvass(own).await;
+        let mut cluster = self.canvass(own).await;
+        if cluster.has_history() {
+            // Between two answers, a leader may have committed an entry on this member's earlier
+            // word, and then lost its own copy, which it had not synced. One who answered before
+            // that has the entry by now.
+            cluster = self.canvass(cluster).await;
+        }
         let mut log = self.log.clone();
         if cluster.term > own.term {
             // A vote for itself in that term, which it will never stand in, rules out any other.
@@ -84,7 +90,7 @@ impl<S: Replicable> Rejoin<S> {
         Ok(cluster)
     }
 
-    /// Waits until the log is as new as the `cluster`'s was, and then lets Raft stand for election.
+    /// Waits until the log is as new as the `cluster`'s was. The member then counts in full.
     pub async fn finish(&self, raft: &Raft<S>, cluster: Standing) -> io::Result<()> {
         let mut metrics = raft.metrics();
         while self.log.last_id() < cluster.last {
@@ -95,12 +101,8 @@ impl<S: Replicable> Rejoin<S> {
             self.storage.with_log(|log| log.update_metadata(|metadata| metadata.rejoining = false));
         recorded.await.map_err(io::Error::other)?;
         *self.floor.lock() = None;
-        raft.runtime_config().elect(true);
         if cluster.has_history() {
             tracing::info!("this member has caught up, and votes again");
-        } else if self.link.me() == 0 {
-            // A new cluster need not wait for a timeout.
-            raft.trigger().elect(true).await.map_err(io::Error::other)?;
         }
         Ok(())
     }

@@ -3,17 +3,16 @@
 use std::sync::Arc;
 
 use openraft::async_runtime::WatchReceiver;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::follower::Follower;
+use super::conditions::{Conditions, Leadership};
 use super::leader::Leader;
 use super::lifecycle::Lifecycle;
 use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::error::ClusterError;
 use crate::cluster::link::Link;
-use crate::cluster::log_store::LogStore;
-use crate::cluster::machine::{Command, Replicable};
-use crate::cluster::membership::MemberId;
+use crate::cluster::machine::{Command, Replicable, Screen};
 use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Answer, Blob, Call, Counter};
 use crate::error::within;
@@ -27,46 +26,58 @@ const CATCHING_UP: &str = "this member is still catching up; try again, or ask a
 
 pub(super) struct Requests<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
-    log: LogStore<S>,
     applier: Applier<S>,
     lifecycle: Arc<Lifecycle<S>>,
     leader: Arc<Leader<S>>,
-    follower: Arc<Follower<S>>,
+    conditions: Arc<Conditions<S>>,
     settings: Settings,
     /// Keeps writes that wait for a leader in the order in which they came.
     turnstile: tokio::sync::Mutex<()>,
+    numbering: Mutex<Numbering>,
 }
 
-/// Who leads which term, as far as this member knows.
-#[derive(Clone, Copy)]
-struct Leadership {
-    member: MemberId,
-    term: Term,
+#[derive(Default)]
+struct Numbering {
+    next: u64,
+    /// The last forward that must keep its place, while it is unanswered.
+    last_ordered: Option<(Term, u64)>,
+}
+
+impl Numbering {
+    /// The number of a forward to the leader of `term`, and that of the one it should not overtake.
+    fn assign(&mut self, term: Term, keeps_its_place: bool) -> (u64, Option<u64>) {
+        let number = self.next;
+        self.next += 1;
+        if !keeps_its_place {
+            return (number, None);
+        }
+        let last = self.last_ordered.replace((term, number));
+        (number, last.filter(|&(its_term, _)| its_term == term).map(|(_, last)| last))
+    }
 }
 
 impl<S: Replicable> Requests<S> {
     pub fn new(
         link: &Arc<Link<S::Receipt>>,
-        log: &LogStore<S>,
         applier: &Applier<S>,
         lifecycle: &Arc<Lifecycle<S>>,
         leader: &Arc<Leader<S>>,
-        follower: &Arc<Follower<S>>,
+        conditions: &Arc<Conditions<S>>,
         settings: Settings,
     ) -> Self {
         Self {
             link: link.clone(),
-            log: log.clone(),
             applier: applier.clone(),
             lifecycle: lifecycle.clone(),
             leader: leader.clone(),
-            follower: follower.clone(),
+            conditions: conditions.clone(),
             settings,
             turnstile: tokio::sync::Mutex::default(),
+            numbering: Mutex::default(),
         }
     }
 
-    /// A write is sent again only when a leader has said that it did not take it.
+    /// A write is proposed anew only when a leader has said that it did not take it.
     pub async fn write(&self, command: Command) -> Result<S::Receipt, ClusterError> {
         within(
             "a payload",
@@ -89,6 +100,7 @@ impl<S: Replicable> Requests<S> {
                 Some(Answer::Applied(receipt)) => return Ok(receipt),
                 Some(Answer::Refused(why)) => self.pause_before_retry(deadline, &why).await?,
                 Some(Answer::Uncertain(why)) => {
+                    self.conditions.doubt_leader();
                     return Err(ClusterError::Uncertain(format!("{why}; {UNKNOWN}")));
                 }
                 _ => {
@@ -117,8 +129,7 @@ impl<S: Replicable> Requests<S> {
             let answer = if leading.member == self.link.me() {
                 Some(self.leader.read_index(&raft).await)
             } else {
-                let mut sent = self.link.send(leading.member, &Call::ReadIndex);
-                sent.answer_within(self.settings.election_timeout).await
+                self.link.call(leading.member, Call::ReadIndex).await
             };
             if let Some(Answer::ReadIndex(needed)) = answer {
                 return Ok(Offset(needed.0));
@@ -128,23 +139,19 @@ impl<S: Replicable> Requests<S> {
     }
 
     async fn forward(&self, to: Leadership, command: &Command) -> Option<Answer<S::Receipt>> {
+        let (number, after) =
+            self.numbering.lock().assign(to.term, S::Screen::is_needed_by(command));
         let call = Call::Forward {
             boot: self.link.boot(),
+            number,
+            after,
             term: Counter(to.term.0),
             kind: command.kind.0,
             payload: Blob(command.payload.clone()),
         };
-        let mut sent = self.link.send(to.member, &call);
-        drop(call);
-        let deadline = Instant::now() + self.settings.outcome_wait();
-        loop {
-            let answer = sent.answer_within(self.settings.round_trip()).await;
-            // A leader that was deposed is unlikely to answer.
-            let is_deposed = self.log.standing().term > to.term;
-            if answer.is_some() || is_deposed || Instant::now() >= deadline {
-                return answer;
-            }
-        }
+        let answer = self.link.call(to.member, call).await;
+        self.numbering.lock().last_ordered.take_if(|&mut (_, last)| last == number);
+        answer
     }
 
     async fn find_leader(&self, deadline: Instant) -> Result<(Raft<S>, Leadership), ClusterError> {
@@ -166,15 +173,11 @@ impl<S: Replicable> Requests<S> {
 
     /// A write that is sent to a dead leader has an unknown outcome. One that is held back has not.
     fn live_leader(&self, raft: &Raft<S>) -> Option<Leadership> {
-        let metrics = raft.metrics();
-        let metrics = metrics.borrow_watched();
-        let member = metrics.current_leader?;
-        let is_live = if member == self.link.me() {
-            metrics.last_quorum_acked.is_some()
-        } else {
-            self.follower.hears_a_leader()
-        };
-        is_live.then_some(Leadership { member, term: Term(metrics.current_term) })
+        let leading = self.conditions.live_leader(raft)?;
+        // openraft refuses writes until a majority has answered its new leader.
+        let is_starting = leading.member == self.link.me()
+            && raft.metrics().borrow_watched().last_quorum_acked.is_none();
+        (!is_starting).then_some(leading)
     }
 
     async fn pause_before_retry(&self, deadline: Instant, why: &str) -> Result<(), ClusterError> {

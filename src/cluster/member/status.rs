@@ -30,6 +30,8 @@ pub(crate) enum Role {
     Follower,
     Candidate,
     Joining,
+    /// Its disk hangs, or is full.
+    Stalled,
     Withdrawn,
 }
 

@@ -7,7 +7,7 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use crate::cluster::applier::Raft;
-use crate::cluster::machine::Replicable;
+use crate::cluster::machine::{Replicable, Replicated};
 use crate::cluster::membership::Membership;
 use crate::cluster::settings::{STALL_TIMEOUT, WINDOW_CHUNKS};
 use crate::cluster::storage::Storage;
@@ -19,6 +19,7 @@ use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::{SNAPSHOT_INCOMING, stated_checksum};
+use crate::store::machine::Machine;
 use crate::units::{Boundary, Offset, Position};
 
 pub(in crate::cluster) struct Receiver<S> {
@@ -49,14 +50,15 @@ impl<S: Replicable> Receiver<S> {
         let mut current = self.transfer.lock().await;
         if let Some(transfer) = current.as_mut().filter(|transfer| transfer.snapshot == snapshot) {
             transfer.heard = Instant::now();
-            transfer.ahead.clear();
+            // This may be a late copy of an offer whose chunks have been acknowledged since. So only
+            // what several attempts have left behind is forgotten.
+            if transfer.ahead.len() > 2 * WINDOW_CHUNKS {
+                transfer.ahead.clear();
+            }
             return Ok(Answer::Resume(Counter(transfer.received.0)));
         }
         self.discard(current.take()).await;
-        let file = self
-            .storage
-            .with_log(move |log| log.dir().open(&name(snapshot), Access::Create))
-            .await?;
+        let file = self.storage.with_log(move |log| create(log.dir(), snapshot)).await?;
         let (file, received, heard) = (Arc::new(file), Position(0), Instant::now());
         *current = Some(Transfer { snapshot, file, received, ahead: BTreeMap::new(), heard });
         Ok(Answer::Resume(Counter(0)))
@@ -79,7 +81,11 @@ impl<S: Replicable> Receiver<S> {
         transfer.heard = Instant::now();
         if end > transfer.received {
             let file = transfer.file.clone();
-            self.storage.run(move |_| file.write(&data, start)).await?;
+            if let Err(error) = self.storage.run(move |_| file.write(&data, start)).await {
+                // Most likely the file has filled the disk, and the log needs the room more.
+                self.discard(current.take()).await;
+                return Err(error);
+            }
             transfer.ahead.insert(start, end);
             while let Some(next) =
                 transfer.ahead.first_entry().filter(|next| *next.key() <= transfer.received)
@@ -96,7 +102,6 @@ impl<S: Replicable> Receiver<S> {
         raft: &Raft<S>,
         vote: Vote,
         snapshot: SnapshotId,
-        membership: &Membership,
     ) -> Result<Answer<S::Receipt>> {
         let Ok(_installing) = self.installing.try_lock() else { return Ok(Answer::Busy) };
         let is_whole = |transfer: &mut Transfer| {
@@ -105,9 +110,9 @@ impl<S: Replicable> Receiver<S> {
         let Some(transfer) = self.transfer.lock().await.take_if(is_whole) else {
             return Ok(no_such_transfer());
         };
-        let answer = match self.storage.with_log(move |log| check(log.dir(), snapshot)).await {
-            Ok(Some(at)) => {
-                let last_membership = stored_membership(membership);
+        let answer = match self.storage.with_log(move |log| check::<S>(log.dir(), snapshot)).await {
+            Ok(Some((at, membership))) => {
+                let last_membership = stored_membership(&membership);
                 let meta = SnapshotMeta { last_log_id: id_below(at), last_membership };
                 let file = SnapshotFile { dir: self.storage.log().dir().clone(), at };
                 match raft.install_full_snapshot(vote, Snapshot { meta, snapshot: file }).await {
@@ -153,11 +158,25 @@ fn no_such_transfer<R>() -> Answer<R> {
     Answer::Refused("no such transfer is under way".to_owned())
 }
 
-/// Reads the whole file. `None` if it is a sound snapshot, but not the one that was offered.
-fn check(dir: &Dir, snapshot: SnapshotId) -> Result<Option<Boundary>> {
+fn create(dir: &Dir, snapshot: SnapshotId) -> Result<File> {
+    let (size_bytes, free_bytes) = (snapshot.size_bytes.0, dir.free_bytes());
+    if size_bytes > free_bytes {
+        let cause = format!("it takes {size_bytes} bytes, and the disk has {free_bytes} free");
+        return Err(Error::Refused { cause });
+    }
+    dir.open(&name(snapshot), Access::Create)
+}
+
+/// Restores a state from the file, since past its commit point an install has no way back from one
+/// that cannot be. `None` if it is a sound snapshot, but not the one that was offered.
+fn check<S: Replicable>(
+    dir: &Dir,
+    snapshot: SnapshotId,
+) -> Result<Option<(Boundary, Arc<Membership>)>> {
     let file = dir.open(&name(snapshot), Access::Read)?;
     let checksum = stated_checksum(&file)?;
-    let mut reader = SnapshotReader::new(file)?;
-    reader.check_to_end()?;
-    Ok(Some(reader.header().at).filter(|&at| snapshot.is_at(at) && checksum == snapshot.checksum))
+    let machine = Machine::<Replicated<S>>::restore(SnapshotReader::new(file)?)?;
+    let is_the_one = snapshot.is_at(machine.applied) && checksum == snapshot.checksum;
+    let membership = machine.state.membership().filter(|_| is_the_one);
+    Ok(membership.map(|membership| (machine.applied, membership)))
 }

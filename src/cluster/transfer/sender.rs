@@ -9,7 +9,7 @@ use openraft::StorageError;
 use openraft::errors::StreamingError;
 use openraft::type_config::TypeConfigExt;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::cluster::link::Link;
 use crate::cluster::machine::Replicable;
@@ -23,6 +23,9 @@ use crate::error::{Error, Result};
 use crate::snapshot::format::{SNAPSHOT, stated_checksum};
 use crate::units::{Offset, Position};
 
+/// A follower is given time to check and install a snapshot at this rate.
+const SLOWEST_INSTALL_BYTES_PER_SECOND: u64 = 4 << 20;
+
 type Sent<T> = Result<T, StreamingError<Types>>;
 
 pub(in crate::cluster) struct Sender<S: Replicable> {
@@ -31,12 +34,21 @@ pub(in crate::cluster) struct Sender<S: Replicable> {
     settings: Settings,
     /// The followers that a transfer is bringing back.
     catching_up: Mutex<BTreeMap<MemberId, CatchUp>>,
+    /// The furthest that any transfer to each follower has come since its last install.
+    furthest: Mutex<BTreeMap<MemberId, Stage>>,
 }
 
 struct CatchUp {
-    /// When the follower last made progress.
-    moved: Instant,
+    /// When retention stops waiting, unless the follower makes progress.
+    deadline: Instant,
     log_end: Offset,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Stage {
+    /// The follower has the bytes below this position.
+    Receiving(u64),
+    Installing,
 }
 
 impl<S: Replicable> Sender<S> {
@@ -46,7 +58,13 @@ impl<S: Replicable> Sender<S> {
         settings: Settings,
     ) -> Arc<Self> {
         let (link, storage) = (link.clone(), storage.clone());
-        Arc::new(Self { link, storage, settings, catching_up: Mutex::default() })
+        Arc::new(Self {
+            link,
+            storage,
+            settings,
+            catching_up: Mutex::default(),
+            furthest: Mutex::default(),
+        })
     }
 
     /// Whether retention must not cut at `cut` yet. If it did so during each transfer, a follower
@@ -56,9 +74,9 @@ impl<S: Replicable> Sender<S> {
         catching_up.retain(|&follower, known| {
             let log_end = log_end(follower);
             if log_end > known.log_end {
-                *known = CatchUp { moved: Instant::now(), log_end };
+                *known = CatchUp { deadline: Instant::now() + STALL_TIMEOUT, log_end };
             }
-            known.log_end < cut && known.moved.elapsed() < STALL_TIMEOUT
+            known.log_end < cut && Instant::now() < known.deadline
         });
         !catching_up.is_empty()
     }
@@ -73,12 +91,14 @@ impl<S: Replicable> Sender<S> {
             opened => opened.map_err(storage_failed)?,
         };
 
-        // The offer is not repeated: when a follower is back after a time, there may be a newer base.
         let offer = Call::Offer { vote: vote.into(), snapshot };
-        let answer = self.link.send(to, &offer).answer_within(self.settings.round_trip()).await;
-        let from = match answer {
+        let from = match self.link.call(to, offer).await {
             Some(Answer::Resume(position)) => position.0,
-            Some(Answer::Installed(vote) | Answer::HigherVote(vote)) => return Ok(vote.into()),
+            Some(Answer::Installed(vote)) => {
+                self.furthest.lock().remove(&to);
+                return Ok(vote.into());
+            }
+            Some(Answer::HigherVote(vote)) => return Ok(vote.into()),
             _ => return give_up("the offer of a snapshot was not taken"),
         };
         let (name, size_bytes) = (self.link.name(to), snapshot.size_bytes.0);
@@ -86,18 +106,25 @@ impl<S: Replicable> Sender<S> {
             "sending {name} the snapshot at offset {}: bytes {from} to {size_bytes}",
             at.offset
         );
-        self.moved(to);
+        self.note_progress(to, Stage::Receiving(from), Duration::ZERO);
         self.send_chunks(to, &file, snapshot, from).await?;
 
+        let install_time = Duration::from_secs(size_bytes / SLOWEST_INSTALL_BYTES_PER_SECOND);
+        self.note_progress(to, Stage::Installing, install_time);
         let mut pause = Duration::from_millis(5);
         loop {
-            match self.insist(to, &Call::Install { vote: vote.into(), snapshot }).await? {
-                Answer::Installed(vote) | Answer::HigherVote(vote) => return Ok(vote.into()),
+            match self.ask(to, Call::Install { vote: vote.into(), snapshot }).await? {
+                Answer::Installed(vote) => {
+                    self.furthest.lock().remove(&to);
+                    self.hold_retention(to, Duration::ZERO);
+                    return Ok(vote.into());
+                }
+                Answer::HigherVote(vote) => return Ok(vote.into()),
                 Answer::Busy => sleep(pause).await,
                 Answer::Corrupt => break,
                 _ => return give_up("the follower lost the transfer"),
             }
-            pause = self.settings.round_trip().min(pause * 2);
+            pause = self.settings.heartbeat_interval().min(pause * 2);
         }
         // If the fault is in our own file, sending it again would never help.
         self.storage.check_snapshot(at.offset).await.map_err(storage_failed)?;
@@ -124,13 +151,13 @@ impl<S: Replicable> Sender<S> {
             let file = file.clone();
             let data =
                 self.storage.run(move |_| file.read_vec(chunk_bytes, Position(position))).await;
-            let chunk = Call::Chunk {
-                snapshot,
-                position: Counter(position),
-                data: Blob(data.map_err(storage_failed)?),
-            };
-            match self.insist(to, &chunk).await? {
-                Answer::Accepted => Ok(()),
+            let data = Blob(data.map_err(storage_failed)?);
+            let end = position + data.0.len() as u64;
+            match self.ask(to, Call::Chunk { snapshot, position: Counter(position), data }).await? {
+                Answer::Accepted => {
+                    self.note_progress(to, Stage::Receiving(end), Duration::ZERO);
+                    Ok(())
+                }
                 _ => give_up("the follower lost the transfer"),
             }
         };
@@ -138,23 +165,26 @@ impl<S: Replicable> Sender<S> {
         stream::iter(positions).map(send_chunk).buffered(window).try_collect().await
     }
 
-    async fn insist(&self, to: MemberId, call: &Call) -> Sent<Answer<S::Receipt>> {
-        let Ok(answer) =
-            timeout(STALL_TIMEOUT, self.link.insist(to, call, self.settings.round_trip())).await
-        else {
-            tracing::warn!(
-                "the snapshot for {} stalled; it resumes when that member answers",
-                self.link.name(to)
-            );
-            return give_up("the transfer stalled");
-        };
-        self.moved(to);
-        Ok(answer)
+    async fn ask(&self, to: MemberId, call: Call) -> Sent<Answer<S::Receipt>> {
+        match self.link.call(to, call).await {
+            Some(answer) => Ok(answer),
+            None => give_up("the transfer stalled, and resumes when the follower answers"),
+        }
     }
 
-    fn moved(&self, follower: MemberId) {
-        let catch_up = CatchUp { moved: Instant::now(), log_end: Offset(0) };
-        self.catching_up.lock().insert(follower, catch_up);
+    /// Only what is new counts. A follower that fails at the same place again and again, as on a
+    /// disk that is too small, must not keep the leader's from being emptied.
+    fn note_progress(&self, follower: MemberId, stage: Stage, extra_time: Duration) {
+        let mut furthest = self.furthest.lock();
+        if furthest.get(&follower).is_none_or(|&furthest| furthest < stage) {
+            furthest.insert(follower, stage);
+            self.hold_retention(follower, extra_time);
+        }
+    }
+
+    fn hold_retention(&self, follower: MemberId, extra_time: Duration) {
+        let deadline = Instant::now() + STALL_TIMEOUT + extra_time;
+        self.catching_up.lock().insert(follower, CatchUp { deadline, log_end: Offset(0) });
     }
 }
 

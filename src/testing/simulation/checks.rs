@@ -31,6 +31,10 @@ impl Cluster {
     pub async fn settle(&mut self) -> Verdict {
         self.network.heal();
         self.network.set_weather(CALM);
+        for workers in &self.workers {
+            workers.set_sync_ms(0);
+            workers.set_hanging(false);
+        }
         self.start_all();
         let mut settled = false;
         for _ in 0..120 {

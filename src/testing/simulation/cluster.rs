@@ -22,6 +22,8 @@ use crate::testing::disk::SimDisk;
 pub(super) struct Cluster {
     pub network: Network,
     pub disks: Vec<SimDisk>,
+    /// They say how fast each disk is.
+    pub workers: Vec<Arc<SimWorkers>>,
     /// Of the members that are running.
     pub homes: Vec<Option<Arc<Home<State>>>>,
     pub options: StoreOptions,
@@ -45,7 +47,8 @@ impl Cluster {
         };
         let (network, ledger) = (Network::new(rng.u64(..)), Ledger::default());
         let disks = (0..size).map(|_| SimDisk::new(rng.u64(..))).collect();
-        Self { network, disks, homes: vec![None; size], options, settings, ledger, rng }
+        let workers = (0..size).map(|_| Arc::default()).collect();
+        Self { network, disks, workers, homes: vec![None; size], options, settings, ledger, rng }
     }
 
     /// Deletes no entry unless it is asked to.
@@ -87,9 +90,10 @@ impl Cluster {
         let outbox = Arc::new(Outbox::new(port));
         outbox.identify(&format!("n{index}"));
         let (settings, seed) = (self.settings, self.rng.u64(..));
+        let workers = self.workers[index].clone();
+        workers.time(&self.disks[index]);
         // It fails only if the process is killed before its first step.
         tokio::spawn(async move {
-            let workers = Arc::new(SimWorkers);
             clustered::serve(&home, settings, seed, workers, Vec::new(), &inbox, outbox).await
         });
         Ok(())

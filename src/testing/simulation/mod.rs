@@ -3,6 +3,8 @@
 //! The members run the real code from the bytes of their input to the bytes of their output. A seed
 //! decides everything, so a failure can be run again.
 
+mod bad_disks;
+mod bad_networks;
 mod checks;
 mod clock;
 mod cluster;
@@ -12,6 +14,7 @@ mod history;
 mod identities;
 mod journal;
 mod ledger;
+mod load;
 mod network;
 mod other_machine;
 mod random;

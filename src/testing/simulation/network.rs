@@ -10,6 +10,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::clock::sleep_ms;
 use crate::node::{Inbox, writes};
@@ -30,6 +31,8 @@ pub(super) struct Wires {
     /// Clients that wait for a reply, by `msg_id`, with the member that they asked.
     pub waiting: BTreeMap<u64, (usize, oneshot::Sender<Value>)>,
     pub next_msg_id: u64,
+    /// When each member's way out is free again.
+    busy_until: BTreeMap<usize, Instant>,
     rng: Rng,
 }
 
@@ -37,14 +40,24 @@ pub(super) struct Wires {
 pub(super) struct Weather {
     /// Each message draws its own, so they overtake each other.
     pub delay_ms: RangeInclusive<u64>,
+    /// The mean of a further delay, which is distributed exponentially.
+    pub jitter_ms: u64,
+    /// Of each member's way out, where its messages queue up.
+    pub bytes_per_second: Option<u64>,
     pub lost_percent: u32,
     /// The copy may come seconds later.
     pub repeated_percent: u32,
 }
 
-pub(super) const CALM: Weather = Weather { delay_ms: 1..=2, lost_percent: 0, repeated_percent: 0 };
+pub(super) const CALM: Weather = Weather {
+    delay_ms: 1..=2,
+    jitter_ms: 0,
+    bytes_per_second: None,
+    lost_percent: 0,
+    repeated_percent: 0,
+};
 pub(super) const STORMY: Weather =
-    Weather { delay_ms: 1..=60, lost_percent: 10, repeated_percent: 10 };
+    Weather { delay_ms: 1..=60, lost_percent: 10, repeated_percent: 10, ..CALM };
 
 impl Network {
     pub fn new(seed: u64) -> Self {
@@ -55,6 +68,7 @@ impl Network {
             inboxes: BTreeMap::new(),
             waiting: BTreeMap::new(),
             next_msg_id: 0,
+            busy_until: BTreeMap::new(),
             rng: Rng::with_seed(seed),
         })))
     }
@@ -129,13 +143,21 @@ impl Network {
             return;
         }
         let (weather, rng) = (&wires.weather, &mut wires.rng);
-        let first =
-            (rng.u32(..100) >= weather.lost_percent).then(|| rng.u64(weather.delay_ms.clone()));
+        let mut departure = Instant::now();
+        if let Some(rate) = weather.bytes_per_second {
+            let busy_until = wires.busy_until.entry(from).or_insert(departure);
+            departure = departure.max(*busy_until)
+                + Duration::from_secs_f64(line.len() as f64 / rate as f64);
+            *busy_until = departure;
+        }
+        let jitter_ms = (weather.jitter_ms as f64 * -(1.0 - rng.f64()).ln()) as u64;
+        let delay_ms = rng.u64(weather.delay_ms.clone()) + jitter_ms;
+        let first = (rng.u32(..100) >= weather.lost_percent).then_some(delay_ms);
         let copy = (rng.u32(..100) < weather.repeated_percent).then(|| 1 << rng.u32(..13));
         for delay_ms in [first, copy].into_iter().flatten() {
             let (network, line) = (self.clone(), line.clone());
             tokio::spawn(async move {
-                sleep_ms(delay_ms).await;
+                tokio::time::sleep_until(departure + Duration::from_millis(delay_ms)).await;
                 network.deliver(to, &line);
             });
         }

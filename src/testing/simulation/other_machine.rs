@@ -108,7 +108,7 @@ fn start(name: &'static str, members: &Members, seed: u64) -> Arc<Member<Payload
         max_entry_bytes: 100,
     };
     let transport = Arc::new(Direct { from: name, members: members.clone() });
-    let host = Host { transport, disk_workers: Arc::new(SimWorkers), seed: seed << 32 };
+    let host = Host { transport, disk_workers: Arc::new(SimWorkers::default()), seed: seed << 32 };
     let member = Member::start(Arc::new(engine), settings, host).unwrap();
     members.lock().insert(name, member.clone());
     member

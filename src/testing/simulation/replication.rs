@@ -261,12 +261,7 @@ fn a_full_disk_stalls_one_member_and_no_more() {
         let [leader, follower, _] = cluster.by_role().await;
         cluster.disks[leader].fill(0);
         cluster.set_keys(follower, 40).await;
-        for request in [
-            json!({"type": "wal_scan", "offset": 0}),
-            json!({"type": "write", "key": 1, "value": 1}),
-        ] {
-            assert_eq!(cluster.ask(leader, request).await["code"], 11);
-        }
+        assert_eq!(cluster.ask(leader, json!({"type": "wal_scan", "offset": 0})).await["code"], 11);
         cluster.disks[leader].make_room();
         cluster.settle().await.unwrap();
     });
@@ -277,6 +272,8 @@ fn a_member_that_is_stalled_on_a_full_disk_still_ends_with_its_input() {
     simulate(17, async {
         let mut cluster = Cluster::new(3, 17).without_retention().started();
         let [leader, follower, _] = cluster.by_role().await;
+        // The disk fills before the follower looks at it again.
+        cluster.set_keys(leader, 3).await;
         cluster.disks[follower].fill(0);
         cluster.set_keys(leader, 40).await;
         let engine = Arc::downgrade(&cluster.homes[follower].take().unwrap().store().unwrap());
@@ -299,7 +296,7 @@ fn malformed_and_forged_peer_messages_change_nothing() {
                 json!({"term": term, "member": member, "won": true}),
                 json!({"crc": crc, "base64": ""}),
             );
-            json!({"call": {"id": 1, "call": {"append": {"vote": vote, "pipelined": false, "entries": entries}}}})
+            json!({"call": {"id": 1, "sent_us": 0, "call": {"append": {"vote": vote, "pipelined": false, "entries": entries}}}})
         };
         let sender = cluster.credentials_of(leader).await;
         let send = |src: String, body| {

@@ -14,12 +14,12 @@ use crate::testing::disk::Fault;
 use crate::units::Offset;
 
 impl Cluster {
-    async fn installs(&self, member: usize) -> u64 {
+    pub async fn installs(&self, member: usize) -> u64 {
         self.stat(member, "snapshots_installed").await.as_u64().unwrap()
     }
 
     /// Cuts a follower off while the others write and compact. Returns the leader, it, and the third.
-    async fn leave_one_behind(&mut self, keys: usize) -> [usize; 3] {
+    pub async fn leave_one_behind(&mut self, keys: usize) -> [usize; 3] {
         self.settle().await.unwrap();
         let roles @ [leader, behind, _] = self.by_role().await;
         self.partition(&[behind]);
@@ -39,7 +39,7 @@ impl Cluster {
         move || count.load(Ordering::Relaxed)
     }
 
-    async fn wait_for_install(&self, member: usize) {
+    pub async fn wait_for_install(&self, member: usize) {
         for _ in 0..600 {
             if self.installs(member).await > 0 {
                 return;
@@ -272,11 +272,7 @@ fn only_the_chunks_that_were_lost_or_damaged_are_sent_again() {
         let sent = Arc::new(AtomicUsize::new(0));
         let counted = sent.clone();
         cluster.network.heal();
-        cluster.network.set_weather(Weather {
-            delay_ms: 1..=50,
-            lost_percent: 0,
-            repeated_percent: 20,
-        });
+        cluster.network.set_weather(Weather { delay_ms: 1..=50, repeated_percent: 20, ..CALM });
         cluster.network.tap(move |_, _, line| {
             match line.contains(CHUNK).then(|| counted.fetch_add(1, Ordering::Relaxed)) {
                 Some(2 | 9) => return false,

@@ -1,0 +1,232 @@
+//! When a member sends heartbeats, stands for election, and gives its vote.
+//!
+//! openraft counts the votes. Its timers are off, since they are fixed when it starts, and these
+//! [stretch](Conditions::stretch) with the network and the disk. Before it stands, a member asks
+//! whether it would win, so that one that was merely cut off deposes nobody.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use openraft::raft::{TransferLeaderRequest, VoteRequest};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::conditions::Conditions;
+use super::rejoin::Rejoin;
+use crate::cluster::applier::Raft;
+use crate::cluster::link::Link;
+use crate::cluster::log_store::LogStore;
+use crate::cluster::machine::Replicable;
+use crate::cluster::membership::MemberId;
+use crate::cluster::settings::Settings;
+use crate::cluster::types::LogId;
+use crate::cluster::wire::{Answer, Call, Candidacy, WireId, WireVote};
+
+/// The pause after an election doubles with each that failed in a row, up to this many times.
+const MOST_DOUBLINGS: u32 = 3;
+
+pub(super) struct Elections<S: Replicable> {
+    link: Arc<Link<S::Receipt>>,
+    log: LogStore<S>,
+    rejoin: Arc<Rejoin<S>>,
+    conditions: Arc<Conditions<S>>,
+    settings: Settings,
+    ballots: Mutex<Ballots>,
+    is_retired: AtomicBool,
+    rng: Mutex<Rng>,
+}
+
+/// The votes that this member has cast, for itself or another, since it last knew of a leader.
+#[derive(Default)]
+struct Ballots {
+    count: u32,
+    /// Of the last.
+    cast: Option<Instant>,
+}
+
+impl<S: Replicable> Elections<S> {
+    pub fn new(
+        link: &Arc<Link<S::Receipt>>,
+        log: &LogStore<S>,
+        rejoin: &Arc<Rejoin<S>>,
+        conditions: &Arc<Conditions<S>>,
+        settings: Settings,
+        seed: u64,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            link: link.clone(),
+            log: log.clone(),
+            rejoin: rejoin.clone(),
+            conditions: conditions.clone(),
+            settings,
+            ballots: Mutex::default(),
+            is_retired: AtomicBool::new(false),
+            rng: Mutex::new(Rng::with_seed(seed)),
+        })
+    }
+
+    /// Keeps this member from standing again.
+    pub fn retire(&self) {
+        self.is_retired.store(true, Ordering::Relaxed);
+    }
+
+    pub fn may_stand(&self) -> bool {
+        !self.is_retired.load(Ordering::Relaxed)
+            && !self.rejoin.is_catching_up()
+            && self.may_vote_for(self.log.last_id())
+    }
+
+    /// Keeps time until Raft stops.
+    pub async fn keep_time(&self, raft: &Raft<S>) -> io::Result<Infallible> {
+        let tick = self.settings.heartbeat_interval();
+        // A new cluster need not wait for a timeout.
+        let founds = self.link.me() == 0 && !self.log.standing().has_history();
+        let mut not_before = Instant::now();
+        if !founds {
+            not_before += self.settings.election_pause().mul_f64(1.0 + self.luck());
+        }
+        let mut luck = self.luck();
+        loop {
+            if self.conditions.term_led(raft).is_some() {
+                *self.ballots.lock() = Ballots::default();
+                not_before = Instant::now() + self.leader_timeout(luck);
+                // Silence makes way for a leader that can write.
+                if !self.conditions.disk_is_stuck() {
+                    raft.trigger().heartbeat().await.map_err(io::Error::other)?;
+                }
+                sleep(tick).await;
+                continue;
+            }
+            let due = self.due(luck).map_or(not_before, |due| due.max(not_before));
+            if Instant::now() < due {
+                sleep_until(due.min(Instant::now() + tick)).await;
+            } else if !self.may_stand() {
+                sleep(tick).await;
+            } else if self.would_win(raft, luck).await {
+                self.note_ballot();
+                luck = self.luck();
+                raft.trigger().elect(false).await.map_err(io::Error::other)?;
+            }
+        }
+    }
+
+    /// Whether this member would vote for a candidate whose log ends with `last`.
+    pub fn pre_vote(&self, raft: &Raft<S>, last: Option<WireId>) -> Answer<S::Receipt> {
+        let last = last.map(LogId::from);
+        let awaits_a_winner = Some(Instant::now()) < self.ballot_settled(0.0);
+        let is_willing = !awaits_a_winner
+            && self.conditions.live_leader(raft).is_none()
+            && last >= self.log.last_id()
+            && self.may_vote_for(last);
+        Answer::Willing(is_willing)
+    }
+
+    pub async fn vote(&self, raft: &Raft<S>, asked: Candidacy) -> Option<Answer<S::Receipt>> {
+        let last = asked.last.map(LogId::from);
+        let has_a_leader = !asked.is_invited && self.conditions.live_leader(raft).is_some();
+        if has_a_leader || !self.may_vote_for(last) {
+            return None;
+        }
+        // The flag only has openraft ignore its own lease, for which the check above stands in.
+        let request =
+            VoteRequest { vote: asked.vote.into(), last_log_id: last, leadership_transfer: true };
+        let voted_before = self.log.vote();
+        let response = raft.vote(request).await.ok()?;
+        if response.vote_granted && voted_before != Some(response.vote) {
+            self.note_ballot();
+        }
+        let last = response.last_log_id.map(Into::into);
+        Some(Answer::Voted { vote: response.vote.into(), granted: response.vote_granted, last })
+    }
+
+    /// Stands at once, at the wish of the leader with `vote`, whose log ends with `last`.
+    pub async fn take_over(
+        &self,
+        raft: &Raft<S>,
+        vote: WireVote,
+        last: Option<WireId>,
+    ) -> Option<Answer<S::Receipt>> {
+        if !self.may_stand() {
+            return None;
+        }
+        let request = TransferLeaderRequest::new(vote.into(), self.link.me(), last.map(Into::into));
+        raft.handle_transfer_leader(request).await.ok()?.ok()?;
+        self.note_ballot();
+        Some(Answer::Accepted)
+    }
+
+    fn may_vote_for(&self, last: Option<LogId>) -> bool {
+        let would_found = last.is_none_or(|last| last.index == 0);
+        let would_found_a_second = would_found && self.link.gate().knows_of_a_cluster();
+        !would_found_a_second && !self.conditions.disk_is_stuck() && self.rejoin.may_vote_for(last)
+    }
+
+    /// Asks the others until a majority is willing. False once there is no longer reason to stand.
+    async fn would_win(&self, raft: &Raft<S>, luck: f64) -> bool {
+        let is_due = || {
+            Some(Instant::now()) >= self.due(luck)
+                && self.conditions.term_led(raft).is_none()
+                && self.may_stand()
+        };
+        let asking: FuturesUnordered<_> = self.link.peers().map(|it| self.win_over(it)).collect();
+        let majority = asking.take(self.link.cluster_size() / 2).count();
+        let called_off = async {
+            while is_due() {
+                sleep(self.settings.heartbeat_interval()).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = majority => is_due(),
+            () = called_off => false,
+        }
+    }
+
+    async fn win_over(&self, voter: MemberId) {
+        let pause = self.settings.heartbeat_interval();
+        loop {
+            let call = Call::PreVote { last: self.log.last_id().map(Into::into) };
+            if let Answer::Willing(true) = self.link.insist(voter, &call, pause).await {
+                return;
+            }
+            sleep(pause.mul_f64(self.luck())).await;
+        }
+    }
+
+    /// When this member should stand. `None` if nothing holds it back.
+    fn due(&self, luck: f64) -> Option<Instant> {
+        let timed_out = self.conditions.leader_heard().map(|it| it + self.leader_timeout(luck));
+        timed_out.max(self.ballot_settled(luck))
+    }
+
+    fn leader_timeout(&self, luck: f64) -> Duration {
+        (self.settings.election_timeout + self.conditions.stretch()).mul_f64(1.0 + luck / 4.0)
+    }
+
+    /// When the last election in which this member voted has had its time to bring a leader.
+    fn ballot_settled(&self, luck: f64) -> Option<Instant> {
+        let mut ballots = self.ballots.lock();
+        if self.conditions.leader_heard() > ballots.cast {
+            *ballots = Ballots::default();
+        }
+        let pause = self.settings.election_pause() + self.conditions.stretch();
+        let doublings = MOST_DOUBLINGS.min(ballots.count.saturating_sub(2));
+        Some(ballots.cast? + (pause * (1 << doublings)).mul_f64(1.0 + luck))
+    }
+
+    /// From 0 to 1. It lengthens a wait, so that two members seldom stand together.
+    fn luck(&self) -> f64 {
+        self.rng.lock().f64()
+    }
+
+    fn note_ballot(&self) {
+        let mut ballots = self.ballots.lock();
+        *ballots = Ballots { count: ballots.count + 1, cast: Some(Instant::now()) };
+    }
+}

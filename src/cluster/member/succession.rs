@@ -1,0 +1,109 @@
+//! How a leader that is leaving, or has no room, gives its place to a member that can fill it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use openraft::async_runtime::WatchReceiver;
+use tokio::time::{sleep, timeout};
+
+use super::conditions::Conditions;
+use super::leader::Leader;
+use crate::cluster::applier::Raft;
+use crate::cluster::link::Link;
+use crate::cluster::machine::Replicable;
+use crate::cluster::membership::MemberId;
+use crate::cluster::settings::Settings;
+use crate::cluster::wire::{Answer, Call, Counter};
+
+const POLL: Duration = Duration::from_millis(2);
+
+pub(super) struct Succession<S: Replicable> {
+    link: Arc<Link<S::Receipt>>,
+    leader: Arc<Leader<S>>,
+    conditions: Arc<Conditions<S>>,
+    settings: Settings,
+}
+
+impl<S: Replicable> Succession<S> {
+    pub fn new(
+        link: &Arc<Link<S::Receipt>>,
+        leader: &Arc<Leader<S>>,
+        conditions: &Arc<Conditions<S>>,
+        settings: Settings,
+    ) -> Self {
+        let (link, leader, conditions) = (link.clone(), leader.clone(), conditions.clone());
+        Self { link, leader, conditions, settings }
+    }
+
+    /// Hands over whenever a write is refused for lack of room, and another member has it.
+    pub async fn give_way_when_full(&self, raft: &Raft<S>) {
+        loop {
+            let refused_bytes = self.leader.ran_out_of_room().await;
+            self.hand_over(raft, refused_bytes).await;
+            sleep(self.settings.election_timeout).await;
+        }
+    }
+
+    /// If this member leads, finishes its writes and has one with `room_bytes` free take over.
+    /// Returns once that one leads, or it is clear that none will soon.
+    pub async fn hand_over(&self, raft: &Raft<S>, room_bytes: u64) {
+        let patience = self.settings.election_timeout + self.conditions.stretch();
+        let can_lead = self.conditions.leaders_trouble().is_none();
+        if self.conditions.term_led(raft).is_none() || !can_lead {
+            return;
+        }
+        let Ok(Some(heir)) = timeout(patience, self.find_heir(raft, room_bytes)).await else {
+            return;
+        };
+        let _paused = self.leader.pause_writes();
+        let handed_over = async {
+            while !is_ready_for(raft, heir) {
+                sleep(POLL).await;
+            }
+            tracing::info!("handing the leadership over to {}", self.link.name(heir));
+            let _ = raft.trigger().transfer_leader(heir).await;
+            while self.conditions.live_leader(raft).is_none_or(|it| it.member == self.link.me()) {
+                sleep(POLL).await;
+            }
+        };
+        let _ = timeout(patience, handed_over).await;
+    }
+
+    /// The first member that is able to lead, and holds all that this one held when it asked.
+    async fn find_heir(&self, raft: &Raft<S>, room_bytes: u64) -> Option<MemberId> {
+        let last_index = raft.metrics().borrow_watched().last_log_index;
+        let ask = |peer| async move {
+            let answer = self.link.call(peer, Call::CanLead { room_bytes: Counter(room_bytes) });
+            let is_willing = matches!(answer.await, Some(Answer::Willing(true)));
+            while is_willing && last_matched(raft, peer) < last_index {
+                sleep(POLL).await;
+            }
+            is_willing.then_some(peer)
+        };
+        let mut answers: FuturesUnordered<_> = self.link.peers().map(ask).collect();
+        while let Some(answer) = answers.next().await {
+            if answer.is_some() {
+                return answer;
+            }
+        }
+        None
+    }
+}
+
+/// Whether every write has been answered, and `heir` has them all.
+fn is_ready_for<S: Replicable>(raft: &Raft<S>, heir: MemberId) -> bool {
+    let matched = last_matched(raft, heir);
+    let metrics = raft.metrics();
+    let metrics = metrics.borrow_watched();
+    let applied = metrics.last_applied.map(|id| id.index);
+    applied == metrics.last_log_index && matched == metrics.last_log_index
+}
+
+/// The index of the last entry that `follower` is known to share with this leader.
+fn last_matched<S: Replicable>(raft: &Raft<S>, follower: MemberId) -> Option<u64> {
+    let metrics = raft.metrics();
+    let metrics = metrics.borrow_watched();
+    Some(metrics.replication.as_ref()?.get(&follower)?.as_ref()?.index)
+}
