@@ -199,3 +199,25 @@ fn a_member_without_its_base_or_its_metadata_starts_empty() {
         assert_eq!(examine(&disk).offsets(), Offset(0)..Offset(0));
     }
 }
+
+#[test]
+fn a_missing_segment_is_damage_even_if_a_sound_one_from_an_earlier_time_holds_its_offsets() {
+    let disk = SimDisk::new(0);
+    let log = bare_log(&disk);
+    let fill_segment = |count: usize| {
+        log.append_batch(&vec!["entry"; count]).unwrap();
+        log.roll().unwrap();
+    };
+    fill_segment(7);
+    fill_segment(3);
+    let truncated = disk.files().remove("00000007.log").unwrap();
+    log.truncate_from(Offset(5)).unwrap();
+    fill_segment(5);
+    log.close().unwrap();
+    disk.delete("00000005.log");
+    disk.put("00000007.log", &truncated);
+
+    assert!(Recovery::begin(disk.dir(), Options::default()).is_err());
+    let damage = examine(&disk).damage();
+    assert_eq!(Vec::from_iter(damage.iter().map(|place| &place.file[..])), ["00000005.log"]);
+}

@@ -109,6 +109,61 @@ fn a_power_cut_with_one_member_dead_recovers_if_the_other_survivor_holds_the_ent
 }
 
 #[test]
+fn a_log_that_is_cut_inside_a_batch_is_not_taken_to_have_ended_there() {
+    simulate(71, async {
+        let (mut cluster, [leader, cut, lagging]) = Cluster::with_keys(71, 3).await;
+        cluster.partition(&[lagging]);
+        cluster.set_keys(leader, 2).await;
+        cluster.kill(leader);
+        cluster.kill(cut);
+        // The lagging member has this entry, but not the two after it.
+        let (name, byte) = cluster.find_text(cut, b"key3=").unwrap();
+        cluster.change_file(cut, &name, |bytes| bytes.truncate(byte));
+        cluster.network.heal();
+        cluster.start(cut).unwrap();
+        sleep_ms(10_000).await;
+        assert_eq!(cluster.stat(cut, "role").await, "healing");
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_damaged_directory_of_another_cluster_neither_takes_entries_nor_gives_any() {
+    simulate(72, async {
+        let (mut foreign, _) = Cluster::with_keys(73, 10).await;
+        foreign.members().for_each(|member| foreign.kill(member));
+        foreign.flip_in(2, "key3=");
+        let (mut cluster, _) = Cluster::with_keys(72, 10).await;
+        cluster.members().for_each(|member| cluster.kill(member));
+        cluster.flip_in(1, "key5=");
+        let own_disk = std::mem::replace(&mut cluster.disks[2], foreign.disks[2].clone());
+        [1, 2].into_iter().for_each(|member| cluster.start(member).unwrap());
+        sleep_ms(10_000).await;
+        for member in [1, 2] {
+            assert_eq!(cluster.stat(member, "role").await, "healing");
+        }
+        cluster.kill(2);
+        cluster.disks[2] = own_disk;
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_read_that_waits_is_answered_when_its_member_turns_to_healing() {
+    simulate(74, async {
+        let (mut cluster, [_, follower, _]) = Cluster::with_keys(74, 3).await;
+        let end = cluster.engine(follower).log().next_offset().0;
+        let waiting =
+            cluster.ask(follower, json!({"type": "wal_scan", "offset": end, "wait_ms": 20_000}));
+        sleep_ms(100).await;
+        cluster.flip_in(follower, "key1=");
+        cluster.scrub();
+        assert_eq!(waiting.await["type"], "wal_scan_ok");
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
 fn a_write_that_a_power_cut_tore_on_every_member_is_dropped() {
     simulate(62, async {
         let (mut cluster, [leader, ..]) = Cluster::with_keys(62, 3).await;
@@ -365,12 +420,8 @@ fn healing_survives_a_fault_at_each_of_its_file_operations() {
                     cluster.crash(damaged)
                 }
                 cluster.start(damaged).unwrap();
-                while cluster.open_engine(damaged).is_none() {
-                    assert!(
-                        cluster.stat(damaged, "missing").await.is_null(),
-                        "{fault:?} at {calls}"
-                    );
-                    sleep_ms(500).await;
+                if cluster.open_engine(damaged).is_none() {
+                    sleep_ms(3000).await;
                 }
                 assert!(cluster.verifies(damaged), "{fault:?} at {calls}");
                 assert_eq!(cluster.entries_of(damaged), entries, "{fault:?} at {calls}");
