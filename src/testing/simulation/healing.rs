@@ -10,6 +10,7 @@ use crate::log::format::metadata::METADATA_NAMES;
 use crate::log::format::record::RECORD_HEADER_BYTES;
 use crate::log::open::survey::Survey;
 use crate::testing::disk::Fault;
+use crate::testing::proof::effort;
 use crate::units::{Offset, Term};
 
 type Harm = fn(&Cluster, usize);
@@ -387,7 +388,7 @@ fn entries_that_were_truncated_do_not_come_back_when_the_segments_after_them_are
 }
 
 #[test]
-fn healing_survives_a_fault_at_each_of_its_file_operations() {
+fn soak_healing_survives_a_fault_at_each_of_its_file_operations() {
     simulate(70, async {
         let (mut cluster, [leader, damaged, other]) = Cluster::with_keys(70, 45).await;
         for member in cluster.members() {
@@ -405,7 +406,8 @@ fn healing_survives_a_fault_at_each_of_its_file_operations() {
 
         let mut cases = 0;
         for fault in [Fault::PowerLoss, Fault::Kill, Fault::Io, Fault::Halfway, Fault::Full] {
-            for calls in 0.. {
+            let stride = if fault == Fault::PowerLoss { 1 } else { effort(7, 1) };
+            for calls in (0..).step_by(stride as usize) {
                 cluster.disks[damaged] = original.fork(calls);
                 cluster.disks[damaged].plan(fault, calls);
                 if cluster.start(damaged).is_ok() {
@@ -413,7 +415,7 @@ fn healing_survives_a_fault_at_each_of_its_file_operations() {
                 }
                 let is_past_the_end = cluster.disks[damaged].call_off();
                 cluster.disks[damaged].make_room();
-                // Every other time, the power fails before it can try again.
+                // Every other time, the power fails as well.
                 if calls % 2 == 0 {
                     cluster.kill(damaged)
                 } else {
@@ -434,7 +436,7 @@ fn healing_survives_a_fault_at_each_of_its_file_operations() {
             }
         }
         println!("{cases} interrupted healings");
-        assert!(cases > 200 && cluster.homes[leader].is_some());
+        assert!(cases > 100 && cluster.homes[leader].is_some());
         cluster.settle().await.unwrap();
     });
 }
