@@ -70,3 +70,14 @@ fn an_array_on_one_line_is_streamed() {
     let exit = capped(&Sandbox::new(), 100, flags, &feed).finish();
     assert_eq!((exit.code, exit.stdout.len(), &*exit.stderr), (Some(0), 15_001, ""));
 }
+
+#[test]
+fn a_million_producers_fit_in_a_fixed_amount_of_memory_and_the_first_is_still_known() {
+    let write = r#"{"type":"wal_append","payload":"","producer":"producer-%.0f","sequence":0}"#;
+    let feed = format!("seq -f '{write}' 1000000; seq -f '{write}' 1");
+    let flags = "--sync none --max-segment-bytes 4MiB";
+    let exit = capped(&Sandbox::new(), 200, flags, &feed).finish();
+    assert_eq!((exit.code, exit.stdout.len(), &*exit.stderr), (Some(0), 1_000_001, ""));
+    assert!(exit.stdout[999_999].contains(r#""offset":999999,"#));
+    assert!(exit.stdout[1_000_000].contains(r#""next_sequence":1,"#));
+}
