@@ -143,7 +143,7 @@ fn leaving_out_any_sync_of_a_repair_is_caught() {
         sites.extend(disk.take_sync_sites());
     }
     sites.retain(|site| site.file().starts_with("src/audit/"));
-    for file in ["stage.rs", "swap.rs"] {
+    for file in ["new_chain.rs", "swap.rs"] {
         assert!(sites.iter().any(|site| site.file().ends_with(file)), "no sync seen in {file}");
     }
     for site in sites {
