@@ -19,7 +19,7 @@ use super::types::{
     AnyReceipt, LogId, Snapshot, SnapshotFile, SnapshotMeta, StoredMembership, Types, command_of,
     id_below, stored_membership, term_of,
 };
-use crate::log::Entry;
+use crate::log::{Entry, Kind};
 use crate::units::{Boundary, Offset};
 
 pub(super) type Raft<S> = openraft::Raft<Types, Applier<S>>;
@@ -115,6 +115,13 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
     {
         while let Some((entry, responder)) = entries.try_next().await? {
             let command = command_of(&entry);
+            if command.kind != Kind::RAFT && !S::understands(command.kind, &command.payload) {
+                self.publish_progress();
+                return Err(io::Error::other(format!(
+                    "this release cannot apply the entry at offset {}; run the one that wrote it",
+                    entry.log_id.index
+                )));
+            }
             let receipt = self.0.storage.apply(Entry {
                 offset: Offset(entry.log_id.index),
                 term: term_of(&entry.log_id),

@@ -55,6 +55,10 @@ pub(crate) trait Replicable: StateMachine {
     /// Whether a writer can make entries of this kind. A member takes no others from its peers.
     fn accepts(kind: Kind) -> bool;
 
+    /// Whether applying this entry would do what its writer meant. A member stops before one for
+    /// which it would not, rather than come to another state than the members that understand it.
+    fn understands(kind: Kind, payload: &[u8]) -> bool;
+
     /// How much of `command` counts against the limit on a payload.
     fn payload_bytes(command: &Command) -> usize {
         command.payload.len()

@@ -58,6 +58,23 @@ impl State {
         self.void.contains(&offset)
     }
 
+    /// Whether an entry is what its kind says. A plain one may hold any bytes.
+    pub(super) fn can_parse(kind: Kind, payload: &[u8]) -> bool {
+        let (kind, payload) = match Guard::split(kind, payload) {
+            Some((guard, payload)) => (guard.ack.kind(), payload),
+            None => (kind, payload),
+        };
+        let text = || std::str::from_utf8(payload).unwrap_or_default();
+        match kind {
+            Kind::PLAIN | Kind::LOST => true,
+            Kind::WRITE => serde_json::from_str::<command::Write>(text()).is_ok(),
+            Kind::CAS => serde_json::from_str::<command::Cas>(text()).is_ok(),
+            Kind::MESSAGE => serde_json::from_str::<command::Message<'_>>(text()).is_ok(),
+            Kind::COMMIT => serde_json::from_str::<command::Commit>(text()).is_ok(),
+            _ => false,
+        }
+    }
+
     pub(super) fn producers(&self) -> &Producers {
         &self.producers
     }

@@ -35,6 +35,10 @@ impl Replicable for State {
     type Receipt = Receipt;
     type Screen = Pending;
 
+    fn understands(kind: Kind, payload: &[u8]) -> bool {
+        State::can_parse(kind, payload)
+    }
+
     fn accepts(kind: Kind) -> bool {
         [Kind::PLAIN, Kind::WRITE, Kind::CAS, Kind::MESSAGE, Kind::COMMIT, Kind::GUARDED]
             .contains(&kind)

@@ -5,21 +5,25 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::Stream;
-use openraft::StorageError;
+use futures_util::{Stream, stream};
 use openraft::storage::{EntryResponder, IOFlushed, LogState, RaftLogStorage, RaftStateMachine};
 use openraft::testing::log::{StoreBuilder, Suite};
+use openraft::vote::leader_id_std::CommittedLeaderId;
+use openraft::{EntryPayload, Membership, RaftLogReader, RaftSnapshotBuilder, StorageError};
 use tempfile::TempDir;
+use tokio::time::timeout;
 
-use crate::cluster::BlockingPool;
 use crate::cluster::applier::{Applier, Builder};
 use crate::cluster::log_store::LogStore;
 use crate::cluster::storage::Storage;
 use crate::cluster::types::{
     LogId, RaftEntry, Runtime, Snapshot, SnapshotFile, SnapshotMeta, StoredMembership, Types, Vote,
 };
+use crate::cluster::{BlockingPool, Replicable};
 use crate::disk::Dir;
+use crate::log::Kind;
 use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_INCOMING};
 use crate::state::State;
 use crate::store::StoreOptions;
@@ -29,6 +33,37 @@ use crate::units::{Boundary, Offset};
 #[tokio::test(start_paused = true)]
 async fn openrafts_storage_suite_passes() {
     Runtime::scope(0, Suite::test_all(Fresh)).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn entries_that_are_gone_never_come_as_an_empty_page() {
+    let (_directory, mut log, _) = Fresh.build().await.unwrap();
+    let page = timeout(Duration::from_secs(60), log.0.limited_get_log_entries(5, 9)).await;
+    assert!(page.is_err(), "the read is left for its caller to drop");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_base_is_labelled_with_its_own_membership() {
+    let (_directory, _, mut machine) = Fresh.build().await.unwrap();
+    let naming = |index: u64| {
+        let voters = Membership::new_with_defaults(vec![(0..=index).collect()], []);
+        let log_id = LogId::new(CommittedLeaderId::new(1), index);
+        stream::iter([Ok((RaftEntry { log_id, payload: EntryPayload::Membership(voters) }, None))])
+    };
+    machine.apply(naming(0)).await.unwrap();
+    machine.get_snapshot_builder().await.build_snapshot().await.unwrap();
+    machine.apply(naming(1)).await.unwrap();
+    let base = machine.get_current_snapshot().await.unwrap().unwrap();
+    assert_eq!(base.meta.last_membership.voter_ids().collect::<Vec<_>>(), [0]);
+}
+
+#[test]
+fn the_node_understands_any_plain_entry_and_only_well_formed_others() {
+    assert!(State::understands(Kind::PLAIN, b"\xff"));
+    assert!(State::understands(Kind::WRITE, br#"{"key":1,"value":2}"#));
+    for kind in (2..=u8::MAX).map(Kind).filter(|&kind| kind != Kind::LOST) {
+        assert!(!State::understands(kind, br#"{"key":1}"#));
+    }
 }
 
 struct Fresh;

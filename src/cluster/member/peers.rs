@@ -158,6 +158,9 @@ impl<S: Replicable> Peers<S> {
             Call::ReadIndex if is_admitted => Some(leader.read_index(&raft).await),
             Call::ReadIndex => Some(Answer::Refused(OVERLOADED.to_owned())),
             Call::Forward { boot, number, after, term, kind, payload } => {
+                if !S::understands(Kind(kind), &payload.0) {
+                    return Some(Answer::Refused("the leader cannot read the write".to_owned()));
+                }
                 let id = ForwardId { term: Term(term.0), member: caller.member, boot, number };
                 let command = Command { kind: Kind(kind), payload: payload.0 };
                 Some(leader.take_forward(&raft, id, after, is_admitted.then_some(command)).await)

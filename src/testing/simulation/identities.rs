@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::journal;
+use super::ledger::{Verdict, ensure};
 use crate::testing::disk::SimDisk;
 
 impl Cluster {
@@ -35,6 +36,30 @@ impl Cluster {
         foreign.settle().await.unwrap();
         foreign.members().for_each(|member| foreign.kill(member));
         foreign.disks
+    }
+
+    /// Runs `member` on another cluster's directory for a while, during which it must serve nothing
+    /// and take nothing. Then leaves it down, with its own.
+    pub async fn run_on_a_foreign_directory(&mut self, member: usize) -> Verdict {
+        // A member without a history could take the stranger's for its own.
+        let is_bound = |index| {
+            let seat = self.engine(index).log().metadata().ok().and_then(|it| it.seat);
+            seat.is_some_and(|seat| seat.is_bound)
+        };
+        if !self.is_whole() || !self.members().all(is_bound) {
+            return Ok(());
+        }
+        let foreign = Self::foreign_disks(self.disks.len(), self.rng.u64(..)).await.remove(member);
+        self.kill(member);
+        let own = std::mem::replace(&mut self.disks[member], foreign);
+        self.start(member).map_err(|error| error.to_string())?;
+        let end = |cluster: &Self| cluster.open_engine(member).map(|engine| engine.log().end());
+        let before = end(self);
+        sleep_ms(2000).await;
+        let is_apart = self.owner(member).await["code"] == 11 && end(self) == before;
+        self.kill(member);
+        self.disks[member] = own;
+        ensure(is_apart, || format!("n{member} worked with a cluster that is not its directory's"))
     }
 
     async fn set_owner(&self, member: usize, value: &str) -> Value {
@@ -201,5 +226,26 @@ fn a_member_of_another_release_is_refused_and_told_so() {
         sleep_ms(100).await;
         let logged = |version| journal::count(&format!("it speaks version {version} of"));
         assert_eq!((logged(3), logged(1), told()), (1, 1, 1));
+    });
+}
+
+#[test]
+fn the_checks_catch_members_that_do_not_compare_identities() {
+    simulate(47, async {
+        let mut cluster = Cluster::new(3, 47).without_retention().started();
+        cluster.set_keys(0, 5).await;
+        cluster.settle().await.unwrap();
+        // Each message is made to carry the identity that its receiver last claimed.
+        let mut claimed = [const { String::new() }; 3];
+        cluster.network.tap(move |from, to, line| {
+            let start = line.find(r#""cluster":{"id":""#).unwrap() + r#""cluster":{"id":""#.len();
+            claimed[from] = line[start..start + 32].to_owned();
+            if !claimed[to].is_empty() {
+                line.replace_range(start..start + 32, &claimed[to]);
+            }
+            true
+        });
+        let violation = cluster.run_on_a_foreign_directory(2).await.unwrap_err();
+        assert!(violation.contains("a cluster that is not its directory's"), "{violation}");
     });
 }

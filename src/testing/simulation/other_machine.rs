@@ -7,11 +7,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::clock::{SimWorkers, simulate, sleep_ms};
+use super::journal;
 use crate::cluster::{
-    Command, Host, MEMBERSHIP_TAG, Member, Outgoing, Replicable, Screen, Screened, Settings,
+    Command, Host, MEMBERSHIP_TAG, Member, Outgoing, Replicable, Role, Screen, Screened, Settings,
     Transport,
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::log::format::metadata::Owner;
 use crate::log::{Entry, Kind, Log};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
@@ -21,6 +22,9 @@ use crate::testing::disk::SimDisk;
 use crate::units::Offset;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
+
+const OF_A_LATER_RELEASE: &[u8] = b"later";
+const UNRESTORABLE: &[u8] = b"unrestorable";
 
 /// Every payload that it was given, whatever its kind.
 #[derive(Clone, Default)]
@@ -41,6 +45,9 @@ impl StateMachine for Payloads {
     fn restore(reader: &mut SnapshotReader) -> Result<Self> {
         let mut payloads = Vec::new();
         while let Some(item) = reader.next_item()? {
+            if item == UNRESTORABLE {
+                return Err(Error::state_machine("an unknown item"));
+            }
             payloads.push(item.to_vec());
         }
         Ok(Self(payloads))
@@ -50,6 +57,10 @@ impl StateMachine for Payloads {
 impl Replicable for Payloads {
     type Receipt = usize;
     type Screen = NoScreen;
+
+    fn understands(_: Kind, payload: &[u8]) -> bool {
+        payload != OF_A_LATER_RELEASE
+    }
 
     fn accepts(kind: Kind) -> bool {
         kind == Kind::PLAIN
@@ -139,5 +150,46 @@ fn any_state_machine_is_replicated_and_sees_only_its_own_entries_and_items() {
         assert_eq!(wiped.status().snapshots_installed, 1);
         let state = wiped.with_store(|store| store.frozen().state.into_inner()).await;
         assert_eq!(state.0, payloads);
+    });
+}
+
+#[test]
+fn a_member_withdraws_before_an_entry_that_it_does_not_understand() {
+    simulate(2, async {
+        let members = Members::default();
+        let started = [start("a", &members, 1), start("b", &members, 2), start("c", &members, 3)];
+        sleep_ms(3000).await;
+        let command = Command { kind: Kind::PLAIN, payload: OF_A_LATER_RELEASE.to_vec() };
+        let forwarded = started[1].write(command.clone()).await.unwrap_err();
+        assert!(forwarded.to_string().contains("cannot read the write"), "{forwarded}");
+
+        started[0].write(command).await.unwrap_err();
+        sleep_ms(5000).await;
+        assert!(matches!(started[0].status().role, Role::Withdrawn));
+        assert!(journal::count("cannot apply the entry at offset 2") > 0);
+        for member in &started {
+            assert!(
+                member.with_store(|store| store.frozen().state.into_inner()).await.0.is_empty()
+            );
+        }
+    });
+}
+
+#[test]
+fn a_snapshot_that_cannot_be_restored_is_refused_before_its_commit_point() {
+    simulate(3, async {
+        let members = Members::default();
+        let started = [start("a", &members, 1), start("b", &members, 2), start("c", &members, 3)];
+        sleep_ms(3000).await;
+        let command = Command { kind: Kind::PLAIN, payload: UNRESTORABLE.to_vec() };
+        started[0].write(command).await.unwrap();
+        started[0].compact(PRESENT).await.unwrap();
+
+        started[2].stop().await;
+        let wiped = start("c", &members, 4);
+        sleep_ms(3000).await;
+        assert!(journal::count("cannot take the leader's snapshot") > 0);
+        assert!(matches!(wiped.status().role, Role::Joining));
+        assert_eq!(wiped.with_store(|store| store.log().first_offset()).await, Offset(0));
     });
 }

@@ -1,23 +1,27 @@
 //! Random clients against random faults.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::history::{History, Operation};
 use super::journal;
-use super::ledger::Verdict;
-use super::ledger::is_uncertain;
-use super::network::{CALM, Network, STORMY};
+use super::ledger::{Verdict, ensure, is_uncertain};
+use super::network::{CALM, Network, STORMY, Weather};
 use crate::testing::disk::Fault;
 use crate::testing::proof::effort;
 
 const CLIENTS: u64 = 5;
 const FAULTS: usize = 12;
+
+/// Within this long after the faults end, every member must serve and every directory verify.
+const LONGEST_RECOVERY: Duration = Duration::from_secs(30);
 
 /// Clients move to new keys and topics after this many requests, which keeps the search small.
 const REQUESTS_PER_EPOCH: u64 = 30;
@@ -35,6 +39,8 @@ struct Tally {
     operations: usize,
     acknowledged_appends: usize,
     installs: u64,
+    /// From the end of the faults until every member served. Of several runs, the longest.
+    recovery: Duration,
     healings: usize,
 }
 
@@ -112,7 +118,7 @@ impl Workload {
 impl Cluster {
     pub async fn random_fault(&mut self) -> Verdict {
         let (size, member) = (self.disks.len(), self.rng.usize(self.members()));
-        match self.rng.u32(..14) {
+        match self.rng.u32(..21) {
             0 | 1 => {
                 let side: Vec<_> =
                     (0..self.rng.usize(1..=size / 2)).map(|step| (member + step) % size).collect();
@@ -145,7 +151,25 @@ impl Cluster {
                     self.wipe(member);
                 }
             }
+            11 => {
+                let is_deaf = self.rng.bool();
+                let one_way = |other| if is_deaf { (other, member) } else { (member, other) };
+                self.network.0.lock().cut.extend(self.members().map(one_way));
+            }
+            12 => {
+                let bytes_per_second = Some(self.rng.u64(10_000..200_000));
+                self.network.set_weather(Weather { bytes_per_second, ..CALM });
+            }
+            13 => self.network.set_weather(Weather { jitter_ms: self.rng.u64(20..250), ..CALM }),
+            14 => self.workers[member].set_sync_ms(self.rng.u64(20..300)),
+            15 => {
+                self.workers[member].set_hanging(true);
+                sleep_ms(self.rng.u64(..5000)).await;
+                self.workers[member].set_hanging(false);
+            }
+            16 => self.run_on_a_foreign_directory(member).await?,
             _ => {
+                self.workers.iter().for_each(|workers| workers.set_sync_ms(0));
                 self.network.heal();
                 self.network.set_weather(CALM);
             }
@@ -185,15 +209,21 @@ impl Cluster {
             appends.iter().filter(|(_, reply)| reply["offset"].is_u64()).count();
         appends.into_iter().for_each(|(payload, reply)| self.ledger.note_append(payload, &reply));
         let operations = history.check()?;
+        let faults_ended = Instant::now();
         self.settle().await?;
+        let recovery = faults_ended.elapsed();
+        ensure(recovery <= LONGEST_RECOVERY, || format!("the recovery took {recovery:?}"))?;
         let mut installs = 0;
         for member in self.members() {
+            let reply = self.ask(member, json!({"type": "write", "key": "last", "value": 1})).await;
+            ensure(reply["type"] == "write_ok", || format!("n{member} takes no write: {reply}"))?;
             installs += self.stat(member, "snapshots_installed").await.as_u64().unwrap();
         }
         Ok(Tally {
             operations,
             acknowledged_appends,
             installs,
+            recovery,
             healings: journal::count("healed the damage"),
         })
     }
@@ -209,18 +239,21 @@ fn run(seed: u64) -> Result<Tally, String> {
     simulate(seed, async { cluster_for(seed).run_random().await })
 }
 
-/// `WALNODE_SOAK` runs thousands of seeds, and `WALNODE_SEED` just the one that it names.
+/// `WALNODE_SOAK` runs thousands of seeds, `WALNODE_SEEDS` as many as it says, and `WALNODE_SEED`
+/// just the one that it names.
 fn run_many(first_seed: u64) {
     if let Ok(seed) = std::env::var("WALNODE_SEED") {
         return println!("{:?}", run(seed.parse().unwrap()).unwrap());
     }
-    let (count, mut total) = (effort(12, 1500), Tally::default());
+    let seeds = std::env::var("WALNODE_SEEDS").map(|count| count.parse().unwrap());
+    let (count, mut total) = (seeds.unwrap_or(effort(12, 1500)), Tally::default());
     for seed in (first_seed..).step_by(2).take(count as usize) {
         let tally = run(seed).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
         total.operations += tally.operations;
         total.acknowledged_appends += tally.acknowledged_appends;
         total.healings += tally.healings;
         total.installs += tally.installs;
+        total.recovery = total.recovery.max(tally.recovery);
     }
     println!("{count} simulated clusters: {total:?}");
     assert!(total.acknowledged_appends > 0 && total.installs > 0 && total.healings > 0);
