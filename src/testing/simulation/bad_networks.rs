@@ -61,6 +61,7 @@ fn with_one_member_down_a_lost_heartbeat_brings_no_election() {
         let term = cluster.stat(leader, "term").await;
         cluster.kill(down);
         cluster.partition(&[down]);
+        cluster.network.set_weather(Weather { delay_ms: 10..=20, ..CALM });
         for loser in [leader, follower].repeat(4) {
             cluster.lose_one(loser, |_| true);
             sleep_ms(3070).await;
@@ -117,7 +118,7 @@ fn with_exponential_latency_of_200_ms_nearly_all_requests_are_served() {
         let in_time = fared.served.iter().filter(|took| took.as_millis() < 2000).count();
         let asked = fared.served.len() + fared.refused + fared.uncertain;
         println!("{in_time} of {asked}");
-        assert!(in_time * 100 > asked * 90, "{in_time} of {asked}");
+        assert!(in_time * 100 > asked * 99, "{in_time} of {asked}");
     });
 }
 
