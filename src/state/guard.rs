@@ -14,6 +14,7 @@ use crate::log::Kind;
 const NUMBERED: u8 = 1;
 const CONDITIONAL: u8 = 2;
 const VETTED: u8 = 4;
+const REFUSED: u8 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Guard {
@@ -27,11 +28,14 @@ pub(crate) struct Guard {
     /// A lone node knew that the conditions hold. They are not tested again, and so the write keeps
     /// its effect even if a repair gives up an entry before it.
     pub(super) is_vetted: bool,
+    /// It knew instead that the message is out of place, which then stays so after a repair.
+    /// `expected_offset` is the end that it found, which the reply names.
+    pub(super) is_refused: bool,
 }
 
 impl Guard {
     pub fn new(ack: Ack, number: Option<Number>, expected_offset: Option<u64>) -> Self {
-        Self { ack, number, expected_offset, segment: 0, is_vetted: false }
+        Self { ack, number, expected_offset, segment: 0, is_vetted: false, is_refused: false }
     }
 
     /// The entry that has the effect of `command` if the conditions hold.
@@ -47,9 +51,10 @@ impl Guard {
             return None;
         }
         let mut fields = Fields(payload);
-        let flags = fields.u8().filter(|flags| flags & !(NUMBERED | CONDITIONAL | VETTED) == 0)?;
+        let known = NUMBERED | CONDITIONAL | VETTED | REFUSED;
+        let flags = fields.u8().filter(|flags| flags & !known == 0)?;
         let mut guard = Self::new(Ack::decode(&mut fields)?, None, None);
-        guard.is_vetted = flags & VETTED != 0;
+        (guard.is_vetted, guard.is_refused) = (flags & VETTED != 0, flags & REFUSED != 0);
         if flags & NUMBERED != 0 {
             let producer = ProducerId(fields.u64()?);
             guard.number = Some(Number { producer, sequence: fields.u64()? });
@@ -63,7 +68,7 @@ impl Guard {
         Some((guard, fields.0))
     }
 
-    /// Replaces the guard of `command`, from which this differs in `segment` and `is_vetted` at most.
+    /// Replaces the guard of `command`, which has the same fields as this.
     pub(super) fn rewrite(&self, command: &mut Command) {
         let encoded = self.encode();
         command.payload[..encoded.len()].copy_from_slice(&encoded);
@@ -79,7 +84,8 @@ impl Guard {
         bytes.push(
             flag(NUMBERED, self.number.is_some())
                 | flag(CONDITIONAL, self.expected_offset.is_some())
-                | flag(VETTED, self.is_vetted),
+                | flag(VETTED, self.is_vetted)
+                | flag(REFUSED, self.is_refused),
         );
         self.ack.encode(&mut bytes);
         if let Some(number) = self.number {
@@ -106,5 +112,5 @@ pub(crate) fn unguarded(kind: Kind, payload: &[u8]) -> (Kind, &[u8]) {
 
 /// Whether only the state can tell if an entry took effect, or is void.
 pub(crate) fn may_be_void(kind: Kind, payload: &[u8]) -> bool {
-    Guard::split(kind, payload).is_some_and(|(guard, _)| !guard.is_vetted)
+    Guard::split(kind, payload).is_some_and(|(guard, _)| !guard.is_vetted || guard.is_refused)
 }

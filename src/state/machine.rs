@@ -88,8 +88,13 @@ impl State {
             self.void.insert(entry.offset);
             return receipt;
         }
-        let expected_offset = guard.expected_offset.filter(|_| !guard.is_vetted);
-        let outcome = self.change(entry, expected_offset).unwrap_or(Outcome::Done);
+        let outcome = match guard.expected_offset {
+            Some(end) if guard.is_refused => Outcome::Misplaced(end),
+            expected_offset => {
+                let to_test = expected_offset.filter(|_| !guard.is_vetted);
+                self.change(entry, to_test).unwrap_or(Outcome::Done)
+            }
+        };
         if let Outcome::Misplaced(_) = outcome {
             self.void.insert(entry.offset);
         }

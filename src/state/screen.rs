@@ -38,8 +38,9 @@ pub(crate) struct Effect {
     guard: Option<Guard>,
     /// A message's partition, and its end afterwards.
     end: Option<(PartitionId, u64)>,
-    /// The entry will only record, for its repeats, that a numbered message was turned down.
-    is_void: bool,
+    /// The entry will only record, for its repeats, that a numbered message was turned down because
+    /// its partition ended here.
+    refused_at: Option<u64>,
 }
 
 /// Why a write takes no entry.
@@ -65,14 +66,14 @@ impl Pending {
             }
         }
         let Some(id) = partition_of(command) else {
-            return Verdict::Append(Effect { guard, end: None, is_void: false });
+            return Verdict::Append(Effect { guard, end: None, refused_at: None });
         };
         let end = self.ends.get(&id).copied().unwrap_or(0).max(state.topics.end(&id));
         let expected = guard.and_then(|guard| guard.expected_offset).unwrap_or(end);
         if expected == end {
-            Verdict::Append(Effect { guard, end: Some((id, end + 1)), is_void: false })
+            Verdict::Append(Effect { guard, end: Some((id, end + 1)), refused_at: None })
         } else if number.is_some() {
-            Verdict::Append(Effect { guard, end: None, is_void: true })
+            Verdict::Append(Effect { guard, end: None, refused_at: Some(end) })
         } else {
             Verdict::Withhold(Withheld::Misplaced { id, end })
         }
@@ -100,12 +101,15 @@ impl Pending {
 impl Effect {
     /// Completes the guard of `command` for a lone node, where nothing can belie the verdict.
     pub fn vet(&self, command: &mut Command, log: &Log) {
-        self.complete_guard(command, log, !self.is_void);
+        self.complete_guard(command, log, true);
     }
 
     fn complete_guard(&self, command: &mut Command, log: &Log, is_vetted: bool) {
         let Some(mut guard) = self.guard else { return };
         guard.is_vetted = is_vetted;
+        if is_vetted && self.refused_at.is_some() {
+            (guard.is_refused, guard.expected_offset) = (true, self.refused_at);
+        }
         if guard.names_segment() {
             guard.segment = log.segment_for_next(command.payload.len()).0;
         }

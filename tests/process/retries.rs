@@ -64,6 +64,24 @@ fn a_repair_that_gives_up_one_numbered_write_leaves_the_later_ones_their_effect(
 }
 
 #[test]
+fn a_repair_that_shifts_a_partition_does_not_store_a_message_that_was_refused() {
+    let sandbox = Sandbox::new();
+    let (mut lost, mut refused) = (message(0), message(2));
+    (lost["message"], refused["expected_offset"]) = (json!("to be lost"), json!(1));
+    let mut node = sandbox.node("");
+    node.all_ok([lost, message(1)]);
+    let refusal = without_ids(node.ask(refused.clone()));
+    assert_eq!(refusal["end_offset"], 2);
+    node.close();
+    sandbox.damage("data/n1/00000000.log", "to be lost");
+    assert_eq!(sandbox.walnode("repair data --apply").finish().code, Some(0));
+
+    let mut node = sandbox.node("");
+    assert_eq!(without_ids(node.ask(refused)), refusal);
+    assert_eq!(node.scan(0).len(), 1);
+}
+
+#[test]
 fn every_member_gives_the_first_reply_whichever_was_killed() {
     let sandbox = Sandbox::new();
     let mut nodes = nodes_in(&sandbox, "");
