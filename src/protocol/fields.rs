@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 
 use super::failure::{Code, Failure};
 use super::nesting::is_too_deep;
-use super::spelling::{Optional, resembles};
+use super::spelling::{Optional, asks_for_restraint, resembles};
 use crate::state::Json;
 
 pub(super) struct Envelope<'a> {
@@ -50,6 +50,19 @@ impl<'a> Envelope<'a> {
             self.top.refuse_lookalike(wanted, " outside `body`")?;
         }
         Ok(())
+    }
+
+    /// Fails if an unknown field of a `wal_compact` asks it to delete less than it would.
+    pub fn refuse_restraint(&self) -> Result<(), Failure> {
+        let mut unknown = self.top.unknown().chain(self.body.iter().flat_map(Fields::unknown));
+        match unknown.find(|field| asks_for_restraint(&field.name, field.value.get())) {
+            None => Ok(()),
+            Some(field) => Err(Code::Malformed.because(format!(
+                "{} is not a field; `wal_compact` deletes all entries below `snapshot_at_offset`, \
+                 of every topic, and the `--retain-` flags delete by count, size or age",
+                Json::string(&field.name)
+            ))),
+        }
     }
 
     /// Whether each field has been asked for, so that none can be a misspelling or be still to read.

@@ -134,6 +134,11 @@ type Parsed<T> = Result<T, Failure>;
 impl Request {
     pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Parsed<Self> {
         if let Some(write) = Write::parse(kind, envelope)? {
+            // A condition that was passed over would look as if it had held.
+            let condition = || envelope.request().optional::<u64>(EXPECTED_OFFSET.name);
+            if kind != "partition_append" && condition()?.is_some() {
+                return malformed("only `partition_append` takes `expected_offset`".to_owned());
+            }
             return Ok(Self::Write(Submission { write, number: number(envelope)? }));
         }
         let body = envelope.request();
@@ -173,7 +178,11 @@ impl Request {
             }
             "wal_segment_info" => Self::Admin(Admin::SegmentInfo),
             "fsync_benchmark" => Self::Admin(benchmark(body)?),
-            "wal_compact" => Self::Compact(envelope.optional(&SNAPSHOT_AT_OFFSET)?.map(Offset)),
+            "wal_compact" => {
+                let offset = envelope.optional(&SNAPSHOT_AT_OFFSET)?;
+                envelope.refuse_restraint()?;
+                Self::Compact(offset.map(Offset))
+            }
 
             "init" => Self::Session(init(body.get("node_id")?, body.get("node_ids")?)?),
             "echo" => Self::Session(Session::Echo(body.get("echo")?)),

@@ -140,6 +140,28 @@ impl Optional {
     }
 }
 
+/// Whether a field called `name`, with `value` as its JSON text, reads as a limit on what is deleted.
+pub(super) fn asks_for_restraint(name: &str, value: &str) -> bool {
+    const NAMES: [&str; 7] = ["age", "maxage", "ttl", "key", "keys", "check", "noop"];
+    const STEMS: [&str; 12] = [
+        "retain",
+        "retention",
+        "keep",
+        "older",
+        "before",
+        "bytes",
+        "topic",
+        "partition",
+        "dryrun",
+        "preview",
+        "simulate",
+        "pretend",
+    ];
+    let name = letters(name);
+    !matches!(value, "null" | "false")
+        && (NAMES.contains(&&*name) || STEMS.iter().any(|stem| name.contains(stem)))
+}
+
 /// Whether JSON text is a number, also in quotes or in a list.
 fn may_be_number(value: &str) -> bool {
     value.trim_matches(['"', '[', ']', ' ']).parse::<f64>().is_ok()
