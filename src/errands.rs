@@ -1,12 +1,11 @@
 //! Blocking work that a caller hands to another thread, and whose result it awaits or waits for.
 //!
-//! This is all that the library's `async` functions need, so they run on any executor. An errand is
-//! carried out whether or not anyone still wants its result.
+//! This is all that the library's `async` functions need, so they run on any executor.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::Pin;
-use std::sync::Arc;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::Instant;
@@ -32,11 +31,59 @@ pub(crate) struct Errands {
 struct Waiting {
     errands: VecDeque<Errand>,
     size_bytes: u64,
+    /// How many errands were left when the abandoned ones were last dropped.
+    count_after_sweep: usize,
 }
 
 struct Errand {
     work: Box<dyn FnOnce() + Send>,
     size_bytes: u64,
+    /// The outcome of an errand that is worth nothing once that is dropped.
+    awaited: Option<Weak<dyn Send + Sync>>,
+}
+
+impl Errand {
+    fn new<T: Send + 'static>(
+        held_bytes: u64,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> (Self, Outcome<T>) {
+        let outcome = Outcome(Arc::new(Mutex::new(Slot { result: None, waker: None })));
+        let slot = Arc::downgrade(&outcome.0);
+        let work = Box::new(move || {
+            let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+                // Only a state machine's `apply` can panic here, by when the entry is in the log.
+                Err(Error::Uncertain { cause: Error::from_panic(panic).to_string() })
+            });
+            let waker = slot.upgrade().and_then(|slot| {
+                let mut slot = slot.lock();
+                slot.result = Some(result);
+                slot.waker.take()
+            });
+            waker.into_iter().for_each(Waker::wake);
+        });
+        (Self { work, size_bytes: OVERHEAD_BYTES + held_bytes, awaited: None }, outcome)
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.awaited.as_ref().is_some_and(|outcome| outcome.strong_count() == 0)
+    }
+}
+
+impl Waiting {
+    fn push(&mut self, errand: Errand) {
+        self.size_bytes += errand.size_bytes;
+        self.errands.push_back(errand);
+    }
+
+    /// Drops the abandoned errands whenever the queue has doubled, which costs little for each.
+    fn sweep(&mut self) {
+        self.count_after_sweep = self.count_after_sweep.min(self.errands.len());
+        if self.errands.len() > 2 * self.count_after_sweep {
+            self.errands.retain(|errand| !errand.is_abandoned());
+            self.size_bytes = self.errands.iter().map(|errand| errand.size_bytes).sum();
+            self.count_after_sweep = self.errands.len();
+        }
+    }
 }
 
 impl Errands {
@@ -57,30 +104,15 @@ impl Errands {
         self.waiting.lock().size_bytes > MAX_WAITING_BYTES
     }
 
-    /// Queues `work`, which holds `held_bytes` of memory. [`Self::start`] must follow.
+    /// Queues `work`, which holds `held_bytes` of memory, and is carried out whether or not anyone
+    /// still wants its result. [`Self::start`] must follow.
     pub fn add<T: Send + 'static>(
         &self,
         held_bytes: u64,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Outcome<T> {
-        let slot = Arc::new(Mutex::new(Slot { result: None, waker: None }));
-        let outcome = Outcome(slot.clone());
-        let work = Box::new(move || {
-            let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-                // Only a state machine's `apply` can panic here, by when the entry is in the log.
-                Err(Error::Uncertain { cause: Error::from_panic(panic).to_string() })
-            });
-            let waker = {
-                let mut slot = slot.lock();
-                slot.result = Some(result);
-                slot.waker.take()
-            };
-            waker.into_iter().for_each(Waker::wake);
-        });
-        let size_bytes = OVERHEAD_BYTES + held_bytes;
-        let mut waiting = self.waiting.lock();
-        waiting.size_bytes += size_bytes;
-        waiting.errands.push_back(Errand { work, size_bytes });
+        let (errand, outcome) = Errand::new(held_bytes, work);
+        self.waiting.lock().push(errand);
         outcome
     }
 
@@ -101,6 +133,22 @@ impl Errands {
         outcome
     }
 
+    /// As [`Self::run`], for callers who are being held back. They may give up and come again any
+    /// number of times, so their errands may go with them.
+    pub fn run_if_awaited(
+        &self,
+        work: impl FnOnce() -> Result<()> + Send + 'static,
+    ) -> Outcome<()> {
+        let (errand, outcome) = Errand::new(0, work);
+        let awaited = Arc::downgrade(&outcome.0);
+        let mut waiting = self.waiting.lock();
+        waiting.sweep();
+        waiting.push(Errand { awaited: Some(awaited), ..errand });
+        drop(waiting);
+        self.start();
+        outcome
+    }
+
     /// Returns once every errand is done, and the thread has ended.
     pub fn finish(&self) {
         self.worker.stop();
@@ -110,8 +158,10 @@ impl Errands {
 
 fn run_all(waiting: &Mutex<Waiting>) {
     loop {
-        let Some(errand) = waiting.lock().errands.pop_front() else { return };
-        waiting.lock().size_bytes -= errand.size_bytes;
+        let mut waiting = waiting.lock();
+        let Some(errand) = waiting.errands.pop_front() else { return };
+        waiting.size_bytes -= errand.size_bytes;
+        drop(waiting);
         // The caller's waker, or the drop of a result that nobody wants, must not end the thread.
         let _ = catch_unwind(AssertUnwindSafe(errand.work));
     }
@@ -125,13 +175,6 @@ struct Slot<T> {
     waker: Option<Waker>,
 }
 
-impl<T> Outcome<T> {
-    pub fn wait(mut self) -> Result<T> {
-        block_until(None, |context| Pin::new(&mut self).poll(context))
-            .expect("there is no deadline")
-    }
-}
-
 impl<T> Future for Outcome<T> {
     type Output = Result<T>;
 
@@ -142,6 +185,12 @@ impl<T> Future for Outcome<T> {
         }
         slot.result.take().map_or(Poll::Pending, Poll::Ready)
     }
+}
+
+/// Waits for `future` on this thread.
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    let mut future = pin!(future);
+    block_until(None, |context| future.as_mut().poll(context)).expect("there is no deadline")
 }
 
 /// Polls on this thread, and sleeps in between. `None` if `deadline` comes first.
@@ -168,5 +217,23 @@ struct Unparker(Thread);
 impl Wake for Unparker {
     fn wake(self: Arc<Self>) {
         self.0.unpark();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn errands_of_callers_who_gave_up_do_not_pile_up() {
+        let errands = Errands::new(true);
+        let (release, released) = std::sync::mpsc::channel::<()>();
+        drop(errands.run(move || Ok(released.recv())));
+        let kept = errands.run_if_awaited(|| Ok(()));
+        (0..10_000).for_each(|_| drop(errands.run_if_awaited(|| Ok(()))));
+        assert!(errands.waiting.lock().errands.len() < 10);
+        drop(release);
+        block_on(kept).unwrap();
+        errands.finish();
     }
 }

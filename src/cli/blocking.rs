@@ -54,6 +54,8 @@ impl<S: Stream> Blocking<S> {
 pub(super) enum Wanted {
     Input,
     Room,
+    /// That the reader at the other end has gone.
+    HangUp,
 }
 
 pub(super) trait Stream {
@@ -69,6 +71,7 @@ impl<S: std::os::fd::AsFd> Stream for S {
         let event = match wanted {
             Wanted::Input => PollFlags::POLLIN,
             Wanted::Room => PollFlags::POLLOUT,
+            Wanted::HangUp => PollFlags::empty(),
         };
         poll(&mut [PollFd::new(self.as_fd(), event)], timeout_ms).is_ok_and(|ready| ready > 0)
     }
@@ -77,7 +80,7 @@ impl<S: std::os::fd::AsFd> Stream for S {
 /// Elsewhere the standard streams always block.
 #[cfg(not(unix))]
 impl<S> Stream for S {
-    fn wait_for(&self, _: Wanted, _: Option<u16>) -> bool {
-        true
+    fn wait_for(&self, wanted: Wanted, _: Option<u16>) -> bool {
+        !matches!(wanted, Wanted::HangUp)
     }
 }

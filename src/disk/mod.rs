@@ -10,6 +10,7 @@
 
 mod dir;
 mod file;
+mod landmark;
 mod traits;
 #[cfg(unix)]
 mod unix;
@@ -18,6 +19,7 @@ mod windows;
 
 pub(crate) use dir::Dir;
 pub(crate) use file::File;
+pub(crate) use landmark::Landmark;
 pub(crate) use traits::{Access, Lock};
 #[cfg(any(test, fuzzing))]
 pub(crate) use traits::{Disk, DiskFile, Limits};

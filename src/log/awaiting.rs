@@ -36,7 +36,7 @@ impl Log {
                 break offsets;
             }
             let (room, demand) = (self.room.clone(), Demand::of(plain(payloads)));
-            self.errands.run(move || room.make_or_refuse(demand)).await?;
+            self.errands.run_if_awaited(move || room.make_or_refuse(demand)).await?;
         };
         let (committer, end) = (self.committer.clone(), offsets.end);
         self.errands.run(move || committer.wait(end, Goal::Committed)).await?;

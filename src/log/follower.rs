@@ -57,9 +57,12 @@ impl Follower {
     /// # Errors
     ///
     /// [`Error::Truncated`] if the log was cut off below the next entry, and [`Error::Compacted`] if
-    /// that entry is gone. Both are final, and say where a new follower can start. [`Error::Closed`]
-    /// after the last entry of a log that is closed or has failed. [`Error::Damaged`] or
-    /// [`Error::Io`] if the entry cannot be read, which the next call tries again.
+    /// that entry is gone. Both are final. [`Error::Closed`] after the last entry of a log that is
+    /// closed or has failed. [`Error::Damaged`] or [`Error::Io`] if the entry cannot be read, which
+    /// the next call tries again.
+    ///
+    /// Where a follower of a [`ReadOnlyLog`](crate::ReadOnlyLog) cannot tell how low the log was cut,
+    /// `Truncated` has the lowest offset that is possible. After a restore from a backup that is 0.
     pub fn next_entry(&mut self, timeout: Duration) -> Result<Option<Entry<'_>>> {
         let mut has_read = self.read_next()?;
         if !has_read && let Some(mirror) = &self.mirror {

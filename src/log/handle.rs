@@ -25,7 +25,7 @@ use crate::units::{Offset, Term};
 /// A write-ahead log in a directory.
 ///
 /// Share it between threads by reference or in an [`Arc`]: appends that overlap share one sync.
-/// An entry is *committed* once it is as safe as the [`SyncMode`] promises, which by default means
+/// An entry is *committed* once it is as safe as the [`SyncMode`](crate::SyncMode) promises, which by default means
 /// durable. Only committed entries are acknowledged or read.
 ///
 /// A log belongs to the process that opened it. A fork of that process can neither write nor close it.

@@ -27,9 +27,15 @@ impl Log {
         self.room.make(demand, reserve_bytes)
     }
 
-    /// The error for entries that no room could be made for. It is logged only if it `is_final`.
-    pub(crate) fn no_room(&self, is_final: bool) -> Error {
-        self.room.refusal(is_final)
+    /// Whether the disk can take `size_bytes`, and still let the log be cut.
+    pub(crate) fn fits(&self, size_bytes: u64) -> bool {
+        self.room.fits(size_bytes)
+    }
+
+    /// The error for entries that no room could be made for, beside a snapshot of `reserve_bytes`. It
+    /// is logged only if it `is_final`.
+    pub(crate) fn no_room(&self, is_final: bool, reserve_bytes: u64) -> Error {
+        self.room.refusal(is_final, reserve_bytes)
     }
 
     /// Gives offsets to a leader's `entries`, however little room that leaves.

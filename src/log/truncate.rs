@@ -1,6 +1,6 @@
 //! Removing entries from either end of the log. Each commit point is a change of metadata.
 
-use super::format::names::SNAPSHOT;
+use super::format::names::{INDEX, SNAPSHOT};
 use super::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use super::handle::Log;
 use super::read::cursor::Entries;
@@ -179,6 +179,27 @@ impl Log {
             }
         }
         deleted
+    }
+
+    /// About how much of the disk a cut at `offset`, above the first, would free with no copy.
+    pub(crate) fn bytes_freed_by_cut(&self, offset: Offset) -> Result<u64> {
+        let Located { segment, slot, .. } = self.view.locate(Offset(offset.0 - 1))?;
+        let kept_from = segment.header.start.bytes_before + slot.batch().0;
+        let unfreed_bytes =
+            self.start_boundary().bytes_before + 2 * self.dir().limits().block_bytes;
+        Ok(kept_from.saturating_sub(unfreed_bytes))
+    }
+
+    /// Removes the indexes of the segments that a cut at `offset` would delete. A read that still
+    /// needs one rebuilds it.
+    pub(crate) fn remove_indexes_below(&self, offset: Offset) -> Result<()> {
+        self.indexer.finish_waiting();
+        let kept = self.segment_for(offset).first();
+        self.view.handles.close(|family, first| family == INDEX && first < kept);
+        for first in INDEX.among(&self.dir().list()?).into_iter().filter(|&first| first < kept) {
+            self.dir().remove_or_warn(&INDEX.name(first));
+        }
+        Ok(())
     }
 
     /// Deletes the segments that lie wholly below the start.

@@ -10,7 +10,7 @@ use super::scratch::Scratch;
 use crate::disk::Dir;
 use crate::error::{Error, Quoted};
 use crate::log::SyncMode;
-use crate::log::format::metadata::Owner;
+use crate::log::format::metadata::{METADATA_NAMES, Owner};
 use crate::protocol::request::Session;
 use crate::protocol::{Code, Failure, Incoming, ReplyTo, Request};
 use crate::store::StoreOptions;
@@ -80,7 +80,16 @@ impl Start {
             Some(data_dir) => data_dir.clone(),
             None => self.create_scratch()?,
         };
-        let dir = Dir::create(&data_dir.join(&self.owner.node))?;
+        let path = data_dir.join(&self.owner.node);
+        if METADATA_NAMES.iter().any(|name| data_dir.join(name).exists()) {
+            tracing::warn!(
+                "{} holds a log itself, but this node keeps its own in {}; `--data-dir` names the \
+                 directory above a node's",
+                Quoted(&data_dir),
+                Quoted(&path)
+            );
+        }
+        let dir = Dir::create(&path)?;
         let mut options = config.store.clone();
         options.log.owner = self.owner.clone();
         let opened = open(dir.clone(), options)?;

@@ -43,20 +43,33 @@ impl<S: StateMachine> Engine<S> {
         }
         // A member's log is cut by Raft alone.
         if self.options().retention.is_on() && !self.owner().is_replicated() {
-            let cut = self.deepest_retention_cut();
-            if let Err(error) = cut.and_then(|cut| self.compact(cut, Reclaim::Everything)) {
-                tracing::warn!("retention cannot make room: {error}");
-            }
-            self.measure_state();
+            self.cut_as_deep_as_retention_allows();
         }
         if fits()? {
             return Ok(());
         }
         // What the entries that are not yet applied add to the state is only a guess.
-        Err(self.log().no_room(self.applied() == self.log().end()))
+        let is_final = self.applied() == self.log().end();
+        Err(self.log().no_room(is_final, self.known_state_size().size_bytes))
     }
 
-    fn snapshot_estimate_bytes(&self, demand: Demand) -> u64 {
+    /// After a failure it waits for the log or the free space to change, rather than write a snapshot
+    /// in vain for each append that is refused.
+    fn cut_as_deep_as_retention_allows(&self) {
+        let circumstances = || (self.applied().offset, self.log().dir().free_bytes());
+        let locked = self.lock_snapshots();
+        if locked.failed_to_make_room.get() == Some(circumstances()) {
+            return;
+        }
+        let cut = self.deepest_retention_cut();
+        if let Err(error) = cut.and_then(|cut| self.compact(cut, Reclaim::Everything)) {
+            tracing::warn!("retention cannot make room: {error}");
+            locked.failed_to_make_room.set(Some(circumstances()));
+        }
+        self.measure_state();
+    }
+
+    pub(super) fn snapshot_estimate_bytes(&self, demand: Demand) -> u64 {
         let known = self.known_state_size();
         let appended_bytes = self.log().end().bytes_before.saturating_sub(known.at.bytes_before);
         // An item in a snapshot may be somewhat larger than the entry that made it.
@@ -64,7 +77,7 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// Writes a snapshot to nowhere, to learn its size.
-    fn measure_state(&self) {
+    pub(super) fn measure_state(&self) {
         let known = self.known_state_size();
         if known.at == self.applied() {
             return;

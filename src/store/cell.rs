@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex};
+use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, Once};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::machine::{Machine, StateMachine};
@@ -22,6 +22,8 @@ thread_local! {
 
 pub(super) struct StateCell<S> {
     holder: RwLock<Box<dyn Holder<S>>>,
+    /// Run by the first to [share](Self::share) the state.
+    sharing: Once,
     /// A copy, for those who must not wait for the state.
     applied: Mutex<Boundary>,
     is_poisoned: AtomicBool,
@@ -60,6 +62,7 @@ impl<S: StateMachine> StateCell<S> {
         Self {
             applied: Mutex::new(machine.applied),
             holder: RwLock::new(Box::new(Mutex::new(machine))),
+            sharing: Once::new(),
             is_poisoned: AtomicBool::new(false),
         }
     }
@@ -90,22 +93,26 @@ impl<S: StateMachine> StateCell<S> {
     where
         S: Sync,
     {
-        let mut holder = if (Hold { cell: self.id(), is_shared: true }).exists() {
+        let holder = if (Hold { cell: self.id(), is_shared: true }).exists() {
             // A writer that is waiting waits for this very thread, and so cannot go first.
             self.holder.read_recursive()
         } else {
             self.id().expect_not_held()?;
+            self.sharing.call_once(|| {
+                let mut holder = self.holder.write();
+                *holder = Box::new(std::mem::take(holder.exclusive()));
+            });
             self.holder.read()
         };
-        if holder.shared().is_none() {
-            drop(holder);
-            let mut exclusive = self.holder.write();
-            *exclusive = Box::new(std::mem::take(exclusive.exclusive()));
-            holder = RwLockWriteGuard::downgrade(exclusive);
-        }
         let machine =
             RwLockReadGuard::map(holder, |it| it.shared().expect("it is shared for good"));
         self.guard(machine, true)
+    }
+
+    /// Makes this thread's calls to the store fail, while it applies entries to a second state. They
+    /// failed when the same entries were applied to this one.
+    pub fn as_if_held(&self) -> Guard<()> {
+        self.listed((), false)
     }
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Machine<S>) -> T) -> Result<T> {
@@ -119,10 +126,14 @@ impl<S: StateMachine> StateCell<S> {
 
     fn guard<G>(&self, inner: G, is_shared: bool) -> Result<Guard<G>> {
         self.expect_not_poisoned()?;
+        Ok(self.listed(inner, is_shared))
+    }
+
+    fn listed<G>(&self, inner: G, is_shared: bool) -> Guard<G> {
         let hold = Hold { cell: self.id(), is_shared };
         // The list is gone in a thread that is ending, which then goes unchecked.
         let _ = HELD.try_with(|held| held.borrow_mut().push(hold));
-        Ok(Guard { inner, hold })
+        Guard { inner, hold }
     }
 
     fn expect_not_poisoned(&self) -> Result<()> {

@@ -29,17 +29,11 @@ impl<S: StateMachine> Engine<S> {
     /// Compacts at `offset`, clamped to the applied entries, and returns the new start.
     pub fn compact(&self, offset: Offset, reclaim: Reclaim) -> Result<Boundary> {
         let _one_at_a_time = self.lock_snapshots();
-        let start = match self.prepare_base(offset) {
-            Err(error) if error.is_out_of_space() => {
-                // A cut at a snapshot that exists needs no room, and makes some.
-                let on_the_way = self.log.first_offset() + 1..offset.min(self.applied().offset);
-                let mut existing = self.snapshots().into_iter().map(|snapshot| snapshot.at.offset);
-                let nearest = existing.rfind(|it| on_the_way.contains(it)).ok_or(error)?;
-                self.compact(nearest, Reclaim::WholeSegments)?;
-                self.prepare_base(offset)?
-            }
-            result => result?,
-        };
+        let had_snapshot = self.find_snapshot(offset).is_some();
+        let start = self.prepare_base_making_room(offset)?;
+        if !had_snapshot && start.offset > self.log.first_offset() {
+            self.expect_room_after_cut(start)?;
+        }
         self.log.start_at(start, true)?;
         self.delete_compacted(reclaim)?;
         Ok(start)
@@ -83,7 +77,10 @@ impl<S: StateMachine> Engine<S> {
         self.log.sync_to(offset)?;
         let machine = match present {
             Some(machine) => machine,
-            None => history::state_at(&self.snapshots, self.log.view(), offset, &self.set_up)?.0,
+            None => {
+                let _calls_fail = self.state.as_if_held();
+                history::state_at(&self.snapshots, self.log.view(), offset, &self.set_up)?.0
+            }
         };
         let created = self.write_snapshot(&machine)?;
         self.note_snapshot(created);

@@ -37,13 +37,15 @@ pub(crate) struct Engine<S> {
     tally: Mutex<Tally>,
 }
 
-/// The snapshots that no clean-up may remove.
+/// What only the holder of the snapshot lock needs.
 #[derive(Default)]
 pub(super) struct Protected {
-    /// The one that is about to become the base.
+    /// No clean-up may remove the snapshot that is about to become the base,
     pub next_base: Cell<Offset>,
-    /// The one that was taken for entries that have expired.
+    /// nor the one that was taken for entries that have expired.
     pub expired: Cell<Offset>,
+    /// The applied offset and the free bytes at which retention last failed to make room.
+    pub failed_to_make_room: Cell<Option<(Offset, u64)>>,
 }
 
 struct Tally {
@@ -84,6 +86,7 @@ impl<S: StateMachine> Engine<S> {
         let log = recovery.finish()?;
         let snapshots = snapshots.unwrap_or_else(|| Snapshots::new(dir, log.id()));
         snapshots.tidy(log.first_offset())?;
+        options.retention.warn_of_marks_ahead(log.timeline().marks(), log.dir().now());
         let tally = Tally {
             snapshots_taken: 0,
             last_snapshot: Instant::now(),

@@ -172,7 +172,8 @@ impl<S: StateMachine> Store<S> {
     }
 
     /// Replaces the entries below `offset` with a snapshot, and frees their space. An offset outside
-    /// the log is clamped to it. Returns the new first offset, once that is durable.
+    /// the applied entries is clamped to them, so first wait for any that were
+    /// [submitted](Self::submit). Returns the new first offset, once that is durable.
     ///
     /// Below the end of the log, and with no snapshot there yet, a second copy of the state is built
     /// in memory for the purpose.
@@ -180,7 +181,8 @@ impl<S: StateMachine> Store<S> {
     /// # Errors
     ///
     /// Those of [`snapshot`](Self::snapshot) and [`Log::truncate_before`](crate::Log::truncate_before).
-    /// No error and no crash loses any state.
+    /// [`Error::Refused`](crate::Error::Refused) too if the disk is so full that this cut would leave no
+    /// room for the next. No error and no crash loses any state.
     pub fn compact(&self, offset: Offset) -> Result<Offset> {
         self.expect_usable()?;
         Ok(self.engine.compact(offset, Reclaim::Everything)?.offset)

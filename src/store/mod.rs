@@ -2,6 +2,7 @@
 //!
 //! An entry is applied only once it is committed, so the state never shows what a crash could take back.
 
+mod full_disk;
 mod handle;
 
 mod admission;

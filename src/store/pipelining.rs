@@ -7,8 +7,8 @@ use std::task::{Context, Poll};
 use super::cell::CellId;
 use super::handle::Store;
 use super::machine::StateMachine;
-use crate::errands::Outcome;
-use crate::error::Result;
+use crate::errands::{Outcome, block_on};
+use crate::error::{Error, Result};
 use crate::log::{Demand, plain};
 use crate::units::Offset;
 
@@ -25,11 +25,10 @@ impl<T> Pending<T> {
     ///
     /// # Errors
     ///
-    /// [`Error::Uncertain`](crate::Error::Uncertain) if the disk fails, or the state machine panics.
-    /// [`Error::StateMachine`](crate::Error::StateMachine) if this thread holds the state.
+    /// [`Error::Uncertain`] if the disk fails or the state machine panics, or if the entry cannot be
+    /// applied because this thread holds the state.
     pub fn wait(self) -> Result<T> {
-        self.state.expect_not_held()?;
-        self.outcome.wait()
+        block_on(self)
     }
 }
 
@@ -37,7 +36,13 @@ impl<T> Future for Pending<T> {
     type Output = Result<T>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
-        Pin::new(&mut self.outcome).poll(context)
+        let polled = Pin::new(&mut self.outcome).poll(context);
+        if polled.is_pending()
+            && let Err(error) = self.state.expect_not_held()
+        {
+            return Poll::Ready(Err(Error::Uncertain { cause: error.to_string() }));
+        }
+        polled
     }
 }
 
@@ -61,7 +66,7 @@ impl<S: StateMachine<Output: Send>> Store<S> {
             if let Some((offsets, pending)) = self.try_submit(&payloads, only_output)? {
                 return Ok((offsets.start, pending));
             }
-            self.make_room_later(&payloads).wait()?;
+            block_on(self.make_room_later(&payloads))?;
         }
     }
 
@@ -126,7 +131,7 @@ impl<S: StateMachine<Output: Send>> Store<S> {
     /// It runs after the errands that are waiting, and so also waits until they have left room.
     fn make_room_later(&self, payloads: &[impl AsRef<[u8]>]) -> Outcome<()> {
         let (engine, demand) = (self.engine.clone(), Demand::of(plain(payloads)));
-        self.engine.log.errands().run(move || engine.make_room(demand))
+        self.engine.log.errands().run_if_awaited(move || engine.make_room(demand))
     }
 }
 

@@ -38,6 +38,18 @@ impl Retention {
             && backlog.bytes >= SMALLEST_GAIN_BYTES.max(backlog.snapshot_bytes)
     }
 
+    /// Such marks are left as they are: the clock may be wrong now, and entries would then go early.
+    pub fn warn_of_marks_ahead(&self, marks: &[Mark], now: Duration) {
+        let ahead = marks.last().map_or(Duration::ZERO, |mark| mark.time.saturating_sub(now));
+        if self.age.is_some() && ahead >= Duration::from_secs(60) {
+            tracing::warn!(
+                "the log was written at a time {} s ahead of the clock, so its entries, and new \
+                 ones, will be kept up to that much longer than their limit on age",
+                ahead.as_secs()
+            );
+        }
+    }
+
     fn limits_size(&self) -> bool {
         self.entries.is_some() || self.bytes.is_some()
     }

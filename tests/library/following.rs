@@ -98,6 +98,64 @@ fn a_waiting_follower_is_woken_by_a_truncation_and_told_of_a_compaction() {
 }
 
 #[test]
+fn a_cut_at_a_follower_is_no_news_to_it_even_if_all_below_goes_too() {
+    let directory = tempdir().unwrap();
+    let log = Log::open(&directory, small_segments()).unwrap();
+    log.append_batch(&["old"; 5]).unwrap();
+    let both = followers(&log, &directory, 5);
+    log.restart_at(Offset(5)).and_then(|()| log.append("new")).unwrap();
+    for mut follower in both {
+        assert_eq!(next(&mut follower).unwrap(), (5, "new".to_owned()));
+    }
+}
+
+#[test]
+fn a_follower_never_joins_a_restored_backup_to_the_history_that_it_replaced() {
+    let write = |directory: &Path, payload, count| {
+        let log = Log::open(directory, small_segments()).unwrap();
+        (0..count).for_each(|_| _ = log.append(payload).unwrap());
+    };
+    let copy = |from: &Path, to: &Path| {
+        std::fs::create_dir_all(to).unwrap();
+        for file in from.read_dir().unwrap().map(Result::unwrap) {
+            std::fs::copy(file.path(), to.join(file.file_name())).unwrap();
+        }
+    };
+    for moves_it_away in [false, true] {
+        let root = tempdir().unwrap();
+        let [live, backup, away] = ["live", "backup", "away"].map(|name| root.path().join(name));
+        write(&live, "both", 2);
+        copy(&live, &backup);
+        write(&live, "old", 3);
+        let mut follower = ReadOnlyLog::open(&live).unwrap().follow(Offset(4));
+        assert_eq!(next(&mut follower).unwrap().1, "old");
+
+        if moves_it_away {
+            std::fs::rename(&live, away).unwrap();
+        } else {
+            live.read_dir().unwrap().try_for_each(|it| std::fs::remove_file(it?.path())).unwrap();
+        }
+        copy(&backup, &live);
+        write(&live, "new", 30);
+        match next(&mut follower).unwrap_err() {
+            Error::Truncated { offset, .. } => assert!(offset.0 <= 2 && !moves_it_away),
+            error => assert!(error.to_string().contains("taken its place") && moves_it_away),
+        }
+    }
+}
+
+#[test]
+fn a_reader_that_outlives_its_log_takes_no_later_deletion_for_damage() {
+    let directory = tempdir().unwrap();
+    let log = Log::open(&directory, small_segments()).unwrap();
+    log.append_batch(&["a"; 5]).unwrap();
+    let mut entries = log.entries(Offset(0));
+    drop(log);
+    Log::open(&directory, small_segments()).unwrap().truncate_before(Offset(5)).unwrap();
+    assert!(matches!(entries.next_entry(), Err(Error::Closed)));
+}
+
+#[test]
 fn a_read_only_log_changes_no_file_and_outlives_its_writer() {
     let directory = tempdir().unwrap();
     assert!(matches!(ReadOnlyLog::open(&directory), Err(Error::Io { .. })));

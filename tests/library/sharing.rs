@@ -24,9 +24,11 @@ fn one_thread_pipelines_a_store_and_gets_each_output() {
     let stats = store.stats().unwrap();
     assert!(stats.appends == 2001 && (1..2001).contains(&stats.syncs), "{stats:?}");
 
+    // Unless it is applied before the state is taken, waiting for it would never end.
     let (_, pending) = store.submit("b").unwrap();
     let state = store.state();
-    assert!(matches!(pending.wait(), Err(Error::StateMachine(_))));
+    let was_refused = matches!(pending.wait(), Err(Error::Uncertain { .. }));
+    assert!(was_refused || state.0.len() == 2002);
     drop(state);
     let (_, pending) = store.submit("c").unwrap();
     store.close().unwrap();
@@ -68,6 +70,22 @@ fn readers_of_a_shared_state_do_not_exclude_each_other() {
     thread::scope(|scope| (0..3).for_each(|_| _ = scope.spawn(read)));
     store.append("b").and_then(|_| store.snapshot()).unwrap();
     assert_eq!(store.state().0.len(), 2);
+}
+
+#[test]
+fn the_very_first_readers_of_a_shared_state_do_not_exclude_each_other() {
+    let directory = tempdir().unwrap();
+    for _ in 0..50 {
+        let store = Store::<History>::open(&directory, small_store()).unwrap();
+        let together = Barrier::new(2);
+        let read = || {
+            together.wait();
+            let state = store.shared_state();
+            together.wait();
+            assert!(state.0.is_empty());
+        };
+        thread::scope(|scope| (0..2).for_each(|_| _ = scope.spawn(read)));
+    }
 }
 
 /// A sum of payload sizes, each times a factor from the configuration. It is not `Sync`, and its

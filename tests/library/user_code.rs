@@ -177,7 +177,10 @@ fn a_call_from_inside_apply_is_an_error_and_no_hang() {
     let store = STORE.get_or_init(|| Store::open(&directory, small_store()).unwrap());
     store.append("outer").unwrap();
     assert_fails_with(RESULT.lock().unwrap().take().unwrap(), "inside `apply`");
-    assert_eq!(store.next_offset(), Offset(1));
+    // This replays the entry into a second state.
+    store.append("another").and_then(|_| store.compact(Offset(1))).unwrap();
+    assert_fails_with(RESULT.lock().unwrap().take().unwrap(), "inside `apply`");
+    assert_eq!(store.next_offset(), Offset(2));
 }
 
 #[test]

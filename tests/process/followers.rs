@@ -34,6 +34,17 @@ fn dump_follows_a_node_through_rolls_compactions_and_a_kill() {
 }
 
 #[test]
+fn dump_stops_following_once_nobody_reads_it() {
+    let sandbox = Sandbox::new();
+    let mut node = sandbox.node("");
+    node.ok(append("only"));
+    node.close();
+    let script = r#""$0" dump data --follow | head -1"#;
+    let exit = Node::spawn(sandbox.command("sh").args(["-c", script, WALNODE])).finish();
+    assert_eq!((exit.code, exit.stdout.len()), (Some(0), 1));
+}
+
+#[test]
 fn dump_never_skips_compacted_entries_silently_nor_follows_a_member() {
     let sandbox = Sandbox::new();
     sandbox.node("").all_ok([append("a"), request("wal_compact")]);

@@ -79,10 +79,8 @@ fn a_full_disk_loses_nothing_serves_reads_and_takes_writes_once_there_is_room() 
         client.check(&mut node);
         // The node gives back its preallocated space when it runs out.
         fill(sandbox);
-        for kind in ["wal_snapshot", "wal_compact"] {
-            let reply = node.ask(request(kind));
-            assert!(reply["text"].to_string().contains("No space left"), "{reply}");
-        }
+        let reply = node.ask(request("wal_snapshot"));
+        assert!(reply["text"].to_string().contains("No space left"), "{reply}");
         client.check(&mut node);
 
         make_room(sandbox);

@@ -65,7 +65,8 @@ fn a_lone_nodes_directories_open_whole() {
         let sandbox = verified_copy(name);
         let mut node = sandbox.node("");
         check_replies(name, |request| node.ask(request.clone()));
-        node.close();
+        let exit = node.finish();
+        assert!(exit.code == Some(0) && exit.stderr.contains("to format version 2"), "{exit:?}");
     }
 }
 

@@ -69,6 +69,43 @@ fn appends_stop_while_there_is_room_for_a_snapshot_of_a_large_state() {
     });
 }
 
+/// A state of about 1 MB, and then entries that leave it as it is.
+fn large_state_then_chatter(index: u64) -> String {
+    if index < 200 { format!("set k{index}={index:5000}") } else { format!("{index:5000}") }
+}
+
+#[test]
+fn no_cut_uses_up_the_room_for_the_next() {
+    on_small_disk("size=4m", |sandbox| {
+        for offset in [50, 150, 200, 300] {
+            let mut node = sandbox.node("");
+            fill(&mut node, large_state_then_chatter);
+            let reply = node.ask(json!({"type": "wal_compact", "snapshot_at_offset": offset}));
+            assert!(reply["code"] == 11 || reply["snapshot_offset"] == offset, "{reply}");
+            node.kill();
+            let mut node = sandbox.node("");
+            assert_eq!(node.ok(request("wal_compact"))["entries_after"], 0);
+            node.ok(json!({"type": "read", "key": "k199"}));
+            node.finish();
+            fs::remove_dir_all(sandbox.path("data/n1")).unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_snapshot_that_is_too_new_to_cut_at_gives_way_to_retention() {
+    on_small_disk("size=4m", |sandbox| {
+        let mut node = sandbox.node("");
+        node.all_ok((0..200).map(|index| append(large_state_then_chatter(index))));
+        node.ok(request("wal_compact"));
+        fill(&mut node, |index| large_state_then_chatter(200 + index));
+        node.ok(request("wal_snapshot"));
+        node.finish();
+        let mut node = sandbox.node("--retain-entries 50");
+        (200..1200).for_each(|index| _ = node.ok(append(large_state_then_chatter(index))));
+    });
+}
+
 #[test]
 fn appends_stop_while_there_are_inodes_to_compact_with() {
     on_small_disk("size=4m,nr_inodes=50", |sandbox| {

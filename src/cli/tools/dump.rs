@@ -11,6 +11,7 @@ use tracing::subscriber::{NoSubscriber, with_default};
 use super::output::{self, command};
 use super::void_entries::VoidEntries;
 use crate::audit::{intact_entries, recheck};
+use crate::cli::blocking::{Stream, Wanted};
 use crate::disk::Dir;
 use crate::error::Result;
 use crate::log::open::survey::Survey;
@@ -21,6 +22,9 @@ use crate::protocol::reply::Content;
 use crate::state::{Json, State};
 use crate::store::history;
 use crate::units::Offset;
+
+/// How often a follower with nothing to print looks whether anyone still reads it.
+const HANG_UP_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Serialize)]
 struct EntryLine {
@@ -88,10 +92,10 @@ pub(super) fn follow(dir: Dir, from: Option<Offset>, to: Option<Offset>) -> anyh
             Ok(None) => {
                 // All that there is goes out before the wait.
                 lines.flush();
-                if lines.has_failed() {
+                if lines.has_failed() || io::stdout().wait_for(Wanted::HangUp, Some(0)) {
                     break Ok(());
                 }
-                timeout = Duration::MAX;
+                timeout = HANG_UP_INTERVAL;
                 continue;
             }
             Err(error) => break Err(error),

@@ -42,6 +42,8 @@ pub(crate) struct Metadata {
     pub timeline: Timeline,
     /// For readers in other processes: how often the suffix has been truncated,
     pub truncations: u64,
+    /// where that was last done,
+    pub last_cut: Offset,
     /// and whether the writer acknowledges entries before it syncs them.
     pub syncs_late: bool,
 }
@@ -178,6 +180,7 @@ impl Metadata {
             seat: owner.founding_seat(),
             timeline: Timeline::default(),
             truncations: 0,
+            last_cut: Offset(0),
             syncs_late: false,
             owner,
         };
@@ -186,7 +189,8 @@ impl Metadata {
             let (is_seated, seat) = (fields.flag()?, Seat::parse(fields)?);
             metadata.seat = is_seated.then_some(seat);
             metadata.timeline = Timeline::parse(fields)?;
-            (metadata.truncations, metadata.syncs_late) = (fields.counter()?, fields.flag()?);
+            (metadata.truncations, metadata.last_cut) = (fields.counter()?, fields.offset()?);
+            metadata.syncs_late = fields.flag()?;
         }
         (start.offset <= confirmed).then_some(metadata)
     }
@@ -214,6 +218,7 @@ impl Metadata {
         self.seat.unwrap_or_default().put(&mut body);
         self.timeline.put(&mut body);
         body.put_u64(self.truncations);
+        body.put_u64(self.last_cut.0);
         body.put_flag(self.syncs_late);
         encode_header(FORMAT, &body)
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::survey::Survey;
-use crate::disk::{Access, Dir};
+use crate::disk::{Access, Dir, File, Landmark};
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Metadata;
 use crate::log::format::record::records;
@@ -32,12 +32,32 @@ const MAX_SURVEYS: u32 = 1000;
 
 pub(in crate::log) struct Mirror {
     dir: Dir,
+    landmark: Landmark,
     view: Arc<View>,
-    /// As the view reflects it. Held throughout a refresh.
-    metadata: Mutex<Metadata>,
+    /// Held throughout a refresh.
+    known: Mutex<Known>,
     poller: Worker,
     /// Of the poller's last refresh.
     failure: Mutex<Option<Error>>,
+}
+
+/// What the view reflects.
+struct Known {
+    metadata: Metadata,
+    /// Kept open, to tell it from a file of the same name that is put back from a backup.
+    newest_segment: Option<File>,
+}
+
+impl Known {
+    fn new(dir: &Dir, metadata: Metadata) -> Self {
+        let name = Some(metadata.newest.name()).filter(|_| !metadata.newest_pending);
+        Self { newest_segment: name.and_then(|name| dir.open(&name, Access::Read).ok()), metadata }
+    }
+
+    fn has_lost_its_segment(&self) -> bool {
+        let name = self.metadata.newest.name();
+        self.newest_segment.as_ref().is_some_and(|it| matches!(it.end_if_named(&name), Ok(None)))
+    }
 }
 
 impl Mirror {
@@ -46,8 +66,9 @@ impl Mirror {
         keep_committed(&mut catalog, &metadata, witnessed);
         let mirror = Arc::new(Self {
             view: Arc::new(View::new(dir.clone(), catalog)),
+            landmark: Landmark::at(dir.path()),
+            known: Mutex::new(Known::new(&dir, metadata)),
             dir,
-            metadata: Mutex::new(metadata),
             poller: Worker::new("walnode-follow"),
             failure: Mutex::default(),
         });
@@ -78,9 +99,14 @@ impl Mirror {
     }
 
     pub fn refresh(&self) -> Result<()> {
-        let mut known = self.metadata.lock();
+        if self.landmark.is_replaced() {
+            let cause = io::Error::other("another directory has taken its place; open it again");
+            return Err(failed(&self.dir, cause));
+        }
+        let mut known = self.known.lock();
         // Whatever goes wrong here, the survey finds the cause or gets past it.
-        if self.take_appended(&known).is_ok_and(|is_all| is_all) {
+        if !known.has_lost_its_segment() && matches!(self.take_appended(&known.metadata), Ok(true))
+        {
             return Ok(());
         }
         self.replace_view(&mut known)
@@ -88,7 +114,7 @@ impl Mirror {
 
     /// For after a read has failed, perhaps because the writer has replaced the file.
     pub fn survey_again(&self) -> Result<()> {
-        self.replace_view(&mut self.metadata.lock())
+        self.replace_view(&mut self.known.lock())
     }
 
     /// Adds the batches that have been committed to the newest segment. False if there is more news.
@@ -130,14 +156,20 @@ impl Mirror {
         Ok(true)
     }
 
-    fn replace_view(&self, known: &mut Metadata) -> Result<()> {
+    fn replace_view(&self, known: &mut Known) -> Result<()> {
+        // Asked first: a writer says in the metadata why it deletes a segment before it does so.
+        let has_lost_its_segment = known.has_lost_its_segment();
         let (found, mut catalog, witnessed) = survey(&self.dir)?;
-        let cut = lowest_cut(known, &found, &catalog);
+        let cut = if is_another_history(&known.metadata, &found, has_lost_its_segment) {
+            Some(Offset(0))
+        } else {
+            lowest_cut(&known.metadata, &found, &catalog)
+        };
         // The marker that vouched for what we have shown may be gone for a moment, under a new batch.
         let shown = self.view.committed().min(cut.unwrap_or(Offset(u64::MAX)));
         keep_committed(&mut catalog, &found, witnessed.max(shown));
         self.view.replace(catalog, cut);
-        *known = found;
+        *known = Known::new(&self.dir, found);
         Ok(())
     }
 }
@@ -191,13 +223,23 @@ fn keep_committed(catalog: &mut Catalog, metadata: &Metadata, witnessed: Offset)
     }
 }
 
+/// Whether the files have changed in a way that no writer changes them, as by a restore or a repair.
+fn is_another_history(known: &Metadata, found: &Metadata, has_lost_its_segment: bool) -> bool {
+    let segment_may_be_gone =
+        found.truncations > known.truncations || found.start.offset > known.newest.first();
+    found.newest.log_id != known.newest.log_id
+        || found.sequence < known.sequence
+        || found.truncations < known.truncations
+        || found.start.offset < known.start.offset
+        || has_lost_its_segment && !segment_may_be_gone
+}
+
 /// How low the log may have been truncated between the metadata `known` and `found`, if it was.
 fn lowest_cut(known: &Metadata, found: &Metadata, catalog: &Catalog) -> Option<Offset> {
-    if found.newest.log_id != known.newest.log_id || found.sequence < known.sequence {
-        return Some(Offset(0));
-    }
-    if found.truncations == known.truncations {
-        return None;
+    match found.truncations - known.truncations {
+        0 => return None,
+        1 => return Some(found.last_cut),
+        _ => {}
     }
     // A truncation starts a new segment at its cut. So do rolls, but only above what we had seen.
     let first_new =

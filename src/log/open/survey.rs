@@ -37,7 +37,8 @@ impl Survey {
         let found = Metadata::read_newer(dir);
         let names = dir.list()?;
         if names.iter().any(|name| name == REPAIRING) {
-            return Err(dir.damaged(REPAIRING, Position(0), None, "a repair was interrupted"));
+            let problem = "a repair is under way, or was interrupted";
+            return Err(dir.damaged(REPAIRING, Position(0), None, problem));
         }
         let (metadata, metadata_source) = match found {
             Err(Error::Damaged(_)) if is_unborn(dir, &names)? => return Ok(None),

@@ -64,6 +64,8 @@ pub(crate) struct View {
     committed: AtomicU64,
     /// Nothing more will be committed.
     is_closed: AtomicBool,
+    /// The directory may have another writer by now, of whose deletions this view hears nothing.
+    is_stale: AtomicBool,
     pub(super) watchers: Watchers,
 }
 
@@ -84,6 +86,7 @@ impl View {
             unsaved: Mutex::default(),
             may_write: false,
             is_closed: AtomicBool::new(false),
+            is_stale: AtomicBool::new(false),
             watchers: Watchers::default(),
             dir,
         }
@@ -116,6 +119,12 @@ impl View {
     pub fn close(&self) {
         self.is_closed.store(true, Ordering::Release);
         self.wake_followers();
+    }
+
+    /// As [`Self::close`], for a writer that is giving up the directory.
+    pub fn abandon(&self) {
+        self.is_stale.store(true, Ordering::Release);
+        self.close();
     }
 
     /// Takes a new `catalog` of a log that another process writes, and may have truncated at `cut`.
@@ -154,10 +163,15 @@ impl View {
         self.wake_followers();
     }
 
-    /// A compaction may punch its hole under a reader, who then finds zeros. That is no damage.
+    /// A compaction may punch its hole under a reader, who then finds zeros. That is no damage, and
+    /// neither is what a later writer does to the files of a log that was closed.
     pub fn unless_compacted(&self, offset: Offset, error: Error) -> Error {
         let first_offset = self.start().offset;
-        if offset < first_offset { Error::Compacted { offset, first_offset } } else { error }
+        match error {
+            _ if offset < first_offset => Error::Compacted { offset, first_offset },
+            Error::Damaged(_) if self.is_stale.load(Ordering::Acquire) => Error::Closed,
+            error => error,
+        }
     }
 
     pub fn start(&self) -> Boundary {

@@ -292,7 +292,7 @@ impl Committer {
         let mut state = self.state.lock();
         let closed = self.at_rest(&mut state, Writer::close);
         state.health = Health::Broken("the log is closed".to_owned());
-        self.view.close();
+        self.view.abandon();
         closed
     }
 

@@ -4,6 +4,7 @@
 //! So a crash can tear only one of them, and one copy that rots later forgets nothing.
 
 use crate::disk::{Access, Dir, File};
+
 use crate::error::{Quoted, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
 use crate::units::{Offset, Position};
@@ -41,6 +42,10 @@ impl MetadataFiles {
             // header mean nothing.
             let growth = Position(stored.len() as u64)..Position(upgraded.len() as u64);
             files.files.iter().flatten().try_for_each(|file| file.write_zeros(growth.clone()))?;
+            tracing::info!(
+                "upgrading {} to format version 2, which walnode 0.1 cannot open",
+                Quoted(dir.path())
+            );
         }
         if !stored.starts_with(&upgraded) {
             files.write_both(&upgraded)?;

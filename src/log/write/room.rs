@@ -56,7 +56,7 @@ impl Room {
 
     /// As [`Self::make`], for a log that has no snapshot to keep room for.
     pub fn make_or_refuse(&self, demand: Demand) -> Result<()> {
-        if self.make(demand, 0)? { Ok(()) } else { Err(self.refusal(true)) }
+        if self.make(demand, 0)? { Ok(()) } else { Err(self.refusal(true, 0)) }
     }
 
     /// Does the waiting that `demand` calls for, and grants an allowance that covers it. False if that
@@ -85,10 +85,17 @@ impl Room {
 
     /// The error for entries that were not granted room. The first in a row is logged, if it `is_final`
     /// and not based on a guess.
-    pub fn refusal(&self, is_final: bool) -> Error {
+    pub fn refusal(&self, is_final: bool, reserve_bytes: u64) -> Error {
+        let advice = match reserve_bytes {
+            0 => "compact it, or free other space".to_owned(),
+            _ => format!(
+                "compact it, or free other space: the disk must hold its state, of \
+                 {reserve_bytes} bytes, more than twice"
+            ),
+        };
         let cause = format!(
             "No space left on device, but for {} bytes that are kept so that {} can be compacted; \
-             compact it, or free other space",
+             {advice}",
             self.dir.free_bytes(),
             Quoted(self.dir.path()),
         );

@@ -252,6 +252,7 @@ impl Writer {
             metadata.newest = header;
             metadata.newest_pending = true;
             metadata.truncations += 1;
+            metadata.last_cut = header.first();
         });
         committed.map_err(Failure::Broken)?;
         self.view.cut(start, header);

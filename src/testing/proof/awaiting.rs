@@ -1,6 +1,6 @@
 //! Awaited appends and followers, while the disk is held back.
 
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::mpsc::{self, Sender};
 use std::task::{Context, Waker};
 use std::time::Duration;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::failures::{contents, log_of, open, open_with};
 use super::subject::Digests;
-use crate::errands::block_until;
+use crate::errands::block_on;
 use crate::log::{Options, ReadOnlyLog, SyncMode};
 use crate::store::{Store, StoreOptions};
 use crate::testing::disk::{Fault, SimDisk};
@@ -21,11 +21,6 @@ fn hold_syncs(disk: &SimDisk) -> Sender<()> {
     let released = Mutex::new(released);
     disk.before_sync(move || _ = released.lock().recv());
     release
-}
-
-fn block_on<T>(future: impl Future<Output = T>) -> T {
-    let mut future = pin!(future);
-    block_until(None, |context| future.as_mut().poll(context)).unwrap()
 }
 
 /// Polls each of `futures` a few times. If that waited for the disk, the test would hang.

@@ -1,0 +1,79 @@
+//! Compacting on a disk that is nearly full, so that the next compaction still has room too.
+
+use super::engine::Engine;
+use super::machine::StateMachine;
+use crate::error::{Error, Result};
+use crate::log::{Demand, Kind, Reclaim};
+use crate::units::{Boundary, Offset};
+
+impl<S: StateMachine> Engine<S> {
+    /// As [`Self::prepare_base`]. If there is no room for that, it first gives up what it can.
+    pub(super) fn prepare_base_making_room(&self, offset: Offset) -> Result<Boundary> {
+        match self.prepare_base(offset) {
+            Err(error) if error.is_out_of_space() => {}
+            result => return result,
+        }
+        let offset = offset.min(self.applied().offset);
+        // A cut at a snapshot that exists needs no room, and makes some.
+        let mut existing = self.snapshots().into_iter().map(|snapshot| snapshot.at.offset);
+        if let Some(nearest) = existing.rfind(|&it| self.log.first_offset() < it && it < offset) {
+            self.compact(nearest, Reclaim::WholeSegments)?;
+        }
+        self.log.remove_indexes_below(offset)?;
+        match self.prepare_base(offset) {
+            Err(error) if error.is_out_of_space() && self.remove_snapshots_above(offset) => {
+                self.prepare_base(offset)
+            }
+            result => result,
+        }
+    }
+
+    /// Refuses a cut at the snapshot just made at `start`, and removes that, if it took more room than
+    /// the cut would free, and the present state would then no longer fit on the disk.
+    pub(super) fn expect_room_after_cut(&self, start: Boundary) -> Result<()> {
+        let state_fits = |gained_bytes: u64| {
+            let size_bytes = self.snapshot_estimate_bytes(Demand::default());
+            self.log.fits(size_bytes.saturating_sub(gained_bytes))
+        };
+        if start == self.applied() || state_fits(0) {
+            return Ok(());
+        }
+        self.measure_state();
+        let (made, others): (Vec<_>, Vec<_>) =
+            self.snapshots().into_iter().partition(|snapshot| snapshot.at == start);
+        let gained_bytes = self.log.bytes_freed_by_cut(start.offset)?
+            + others.iter().map(|snapshot| snapshot.size_bytes).sum::<u64>();
+        if made.iter().all(|made| made.size_bytes <= gained_bytes) || state_fits(gained_bytes) {
+            return Ok(());
+        }
+        self.snapshots.clean(self.log.first_offset(), |offset| offset != start.offset)?;
+        let cause = format!(
+            "No space left on device: a cut at offset {} frees less than its snapshot takes, and \
+             would leave no room for the next; compact further",
+            start.offset
+        );
+        Err(Error::Refused { cause })
+    }
+
+    /// Removes them if they only save time, and returns whether any went. One that stands above a lost
+    /// or damaged entry may hold the only trace of that, and stays.
+    fn remove_snapshots_above(&self, offset: Offset) -> bool {
+        let Some(newest) = self.newest_snapshot().filter(|it| it.at.offset > offset) else {
+            return false;
+        };
+        let first = self.log.first_offset();
+        let log_is_whole = || {
+            let mut entries = self.log.entries_in(first..newest.at.offset);
+            loop {
+                match entries.next_any() {
+                    Ok(Some(entry)) if entry.kind != Kind::LOST => {}
+                    Ok(None) => return true,
+                    _ => return false,
+                }
+            }
+        };
+        (first == Offset(0) || self.check_snapshot(first).is_ok())
+            && log_is_whole()
+            && self.snapshots.clean(first, |it| it <= offset).is_ok()
+    }
+}
