@@ -7,7 +7,7 @@ use super::headers::{self, Headers};
 use super::reconstruct;
 use crate::disk::Dir;
 use crate::error::Result;
-use crate::log::format::metadata::{METADATA_NAMES, Metadata};
+use crate::log::format::metadata::Metadata;
 use crate::log::format::names::{INDEX, REPAIRING, SEGMENT};
 use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
 use crate::log::open::chain::{self, BEYOND_THE_CHAIN, Break, holds_batches};
@@ -86,8 +86,8 @@ impl Inventory {
             headers::read_all(dir, SNAPSHOT, &dir.list()?, |file, _| SnapshotHeader::read(file))?;
         let mut damage = Vec::new();
         let mut newer_copy: Option<Metadata> = None;
-        for name in METADATA_NAMES {
-            match DamagedPlace::catch(Metadata::read(dir, name))? {
+        for copy in Metadata::read_both(dir)? {
+            match DamagedPlace::catch(copy)? {
                 Ok(copy) if newer_copy.as_ref().is_some_and(|it| !copy.is_newer_than(it)) => {}
                 Ok(copy) => newer_copy = Some(copy),
                 Err(place) => damage.push(place),

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::names::SEGMENT;
 use super::segment::SegmentHeader;
 use super::timeline::Timeline;
 use crate::codec::{Fields, Format, Put, decode_header, encode_header};
@@ -125,7 +126,7 @@ impl fmt::Display for Owner {
 
 impl Metadata {
     /// Reads the copy `name`.
-    pub fn read(dir: &Dir, name: &str) -> Result<Self> {
+    fn read(dir: &Dir, name: &str) -> Result<Self> {
         decode_header(FORMAT, &Self::read_bytes(dir, name)?, &dir.path().join(name), Self::parse)
     }
 
@@ -140,9 +141,33 @@ impl Metadata {
         (self.sequence, self.confirmed) > (other.sequence, other.confirmed)
     }
 
+    /// Reads both copies. If they are of two logs, one is a stray, and that is damage: the one that
+    /// no segment belongs with, or both if the segments do not tell.
+    pub fn read_both(dir: &Dir) -> Result<[Result<Self>; 2]> {
+        let mut copies = METADATA_NAMES.map(|name| Self::read(dir, name));
+        let [Ok(first), Ok(second)] = &copies else { return Ok(copies) };
+        let log_ids = [first.newest.log_id, second.newest.log_id];
+        if log_ids[0] == log_ids[1] {
+            return Ok(copies);
+        }
+        let of_segments = log_ids_of_segments(dir)?;
+        let has_segments = log_ids.map(|log_id| of_segments.contains(&log_id));
+        for (index, name) in METADATA_NAMES.into_iter().enumerate() {
+            let problem = if has_segments[0] == has_segments[1] {
+                "the two copies are of different logs, and the segments do not show which is the stray"
+            } else if has_segments[index] {
+                continue;
+            } else {
+                "it belongs to another log"
+            };
+            copies[index] = Err(dir.damaged(name, Position(0), None, problem));
+        }
+        Ok(copies)
+    }
+
     /// The newer sound copy, and which one it is.
     pub fn read_newer(dir: &Dir) -> Result<(Self, usize)> {
-        match METADATA_NAMES.map(|name| Self::read(dir, name)) {
+        match Self::read_both(dir)? {
             [Ok(first), Ok(second)] if second.is_newer_than(&first) => Ok((second, 1)),
             [Ok(first), Ok(_) | Err(Error::Damaged(_))] => Ok((first, 0)),
             [Err(Error::Damaged(_)), Ok(second)] => Ok((second, 1)),
@@ -222,4 +247,18 @@ impl Metadata {
         body.put_flag(self.syncs_late);
         encode_header(FORMAT, &body)
     }
+}
+
+/// The logs that the sound headers of the segments in `dir` name.
+fn log_ids_of_segments(dir: &Dir) -> Result<Vec<u64>> {
+    let mut log_ids = Vec::new();
+    for first in SEGMENT.among(&dir.list()?) {
+        let Some(file) = dir.open_if_present(&SEGMENT.name(first), Access::Read)? else { continue };
+        match SegmentHeader::read(&file, first) {
+            Ok(header) => log_ids.push(header.log_id),
+            Err(Error::Damaged(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(log_ids)
 }

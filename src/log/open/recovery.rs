@@ -147,8 +147,8 @@ fn create(dir: &Dir, options: &Options) -> Result<Writer> {
 fn resume(dir: &Dir, survey: Survey, options: &Options) -> Result<Writer> {
     // The replay's files must not use up the descriptors that the steps below need.
     survey.view.handles.close_all();
-    for name in METADATA_NAMES {
-        if let Err(Error::Damaged(damage)) = Metadata::read(dir, name) {
+    for copy in Metadata::read_both(dir)? {
+        if let Err(Error::Damaged(damage)) = copy {
             tracing::warn!("{damage}; restoring it from the other copy");
         }
     }

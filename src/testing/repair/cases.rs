@@ -221,3 +221,30 @@ fn a_missing_segment_is_damage_even_if_a_sound_one_from_an_earlier_time_holds_it
     let damage = examine(&disk).damage();
     assert_eq!(Vec::from_iter(damage.iter().map(|place| &place.file[..])), ["00000005.log"]);
 }
+
+#[test]
+fn a_newer_metadata_copy_of_another_log_is_the_only_damage_and_costs_nothing() {
+    let log_of = |seed, count| {
+        let disk = SimDisk::new(seed);
+        let log = bare_log(&disk);
+        for _ in 0..count {
+            log.append("entry").unwrap();
+            log.roll().unwrap();
+        }
+        log.close().unwrap();
+        disk
+    };
+    for name in ["metadata1", "metadata2"] {
+        for is_repaired in [true, false] {
+            let disk = log_of(1, 2);
+            disk.put(name, &log_of(2, 5).files()[name]);
+            let damage = examine(&disk).damage();
+            assert_eq!(Vec::from_iter(damage.iter().map(|place| &place.file[..])), [name]);
+            if is_repaired {
+                assert_eq!(repair(&disk).unwrap().lost, Some(Vec::new()));
+            }
+            assert_eq!(bare_log(&disk).next_offset(), Offset(2));
+            assert!(examine(&disk).damage().is_empty());
+        }
+    }
+}
