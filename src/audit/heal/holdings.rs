@@ -99,9 +99,17 @@ pub(crate) struct Holdings {
     pub reach: Tip,
     /// The member may have acknowledged anything, and forgotten it.
     pub is_rejoining: bool,
+    /// The member has lost its metadata, so all this may be another cluster's.
+    pub is_unidentified: bool,
 }
 
 impl Holdings {
+    /// The same member with nothing to give. It still counts as having held what it may have held.
+    pub fn withheld(&self) -> Self {
+        let (start, snapshots, runs) = Default::default();
+        Self { start, snapshots, runs, lineages: vec![Lineage::default()], ..*self }
+    }
+
     /// The run that holds `offset`.
     pub fn run_at(&self, offset: Offset) -> Option<&Run> {
         self.runs_from(offset).first().filter(|run| run.offsets.contains(&offset))
@@ -110,6 +118,20 @@ impl Holdings {
     /// The runs that end above `offset`.
     pub fn runs_from(&self, offset: Offset) -> &[Run] {
         &self.runs[self.runs.partition_point(|run| run.offsets.end <= offset)..]
+    }
+
+    /// The entries that `other` holds too, to judge by their terms and offsets.
+    pub fn runs_shared_with(&self, other: &Self) -> Vec<Run> {
+        let mut shared = Vec::new();
+        for Run { term, offsets } in &self.runs {
+            let later = other.runs_from(offsets.start).iter();
+            let overlapping = later.take_while(|run| run.offsets.start < offsets.end);
+            for run in overlapping.filter(|run| run.term == *term) {
+                let start = run.offsets.start.max(offsets.start);
+                shared.push(Run { term: *term, offsets: start..run.offsets.end.min(offsets.end) });
+            }
+        }
+        shared
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -128,6 +150,7 @@ impl Holdings {
         put_tip(&mut bytes, self.proven);
         put_tip(&mut bytes, self.reach);
         bytes.put_flag(self.is_rejoining);
+        bytes.put_flag(self.is_unidentified);
         bytes
     }
 
@@ -148,6 +171,7 @@ impl Holdings {
             proven: parse_tip(fields)?,
             reach: parse_tip(fields)?,
             is_rejoining: fields.flag()?,
+            is_unidentified: fields.flag()?,
         })
     }
 }

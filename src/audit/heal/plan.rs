@@ -202,6 +202,12 @@ impl Plan {
             == offsets.end - offsets.start
     }
 
+    /// Whether any entry, or a base, is the member's own.
+    pub fn keeps_anything(&self) -> bool {
+        let keeps_base = self.base_source == Source::Own && self.base.offset > Offset(0);
+        keeps_base || self.pieces.iter().any(|(source, _)| *source == Source::Own)
+    }
+
     /// Ends the log as soon as it is as new as `needed`. The rest is for a leader to send.
     fn shortened_to(mut self, needed: Tip) -> Self {
         for (source, mut run) in std::mem::take(&mut self.pieces) {

@@ -30,6 +30,12 @@ pub(crate) fn is_left_to_recovery(remains: &Remains, plan: &Plan) -> bool {
         && plan.keeps(log.offsets())
 }
 
+/// Whether `plan` replaces files that may be another cluster's. None of them stays in the log, and
+/// none is deleted.
+pub(crate) fn sets_all_aside(remains: &Remains, plan: &Plan) -> bool {
+    remains.holdings().is_unidentified && !plan.keeps_anything()
+}
+
 /// `spool` holds all that `plan` takes from others, and `seat` is the member's. The caller holds the lock.
 pub(crate) fn rebuild(
     remains: &Remains,
@@ -49,6 +55,9 @@ pub(crate) fn rebuild(
     }
     swap.commit()?;
     swap::finish(dir)?;
+    if sets_all_aside(remains, plan) {
+        return Ok(());
+    }
     // The originals hold nothing that the log still needs, and no operator may ever come by.
     swap::remove_originals(dir, number)
 }
@@ -118,7 +127,7 @@ impl Rebuild<'_> {
         }
         let Range { start, end } = self.plan.offsets();
         for at in &self.remains.holdings().snapshots {
-            if (start..=end).contains(&at.offset) {
+            if (start..=end).contains(&at.offset) && !sets_all_aside(self.remains, self.plan) {
                 staying.insert(SNAPSHOT.name(at.offset));
             }
         }

@@ -40,6 +40,7 @@ impl Remains {
             is_rejoining: inventory.metadata.rejoining
                 || inventory.source != MetadataSource::Read
                 || inventory.has_unexpected_segments(),
+            is_unidentified: inventory.source == MetadataSource::Inferred,
             ..Holdings::default()
         };
         let segments = inventory.segments.clone();

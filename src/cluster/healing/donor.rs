@@ -45,6 +45,7 @@ pub(in crate::cluster) fn holdings_of<S: Replicable>(
         reach: Tip::from(end),
         // The metadata of a broken log cannot be asked, so the worse is assumed.
         is_rejoining: log.metadata().map_or(true, |metadata| metadata.rejoining),
+        is_unidentified: false,
     }))
 }
 

@@ -6,8 +6,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
+use super::donor::page_of_remains;
 use crate::audit::heal::holdings::{Holdings, Run};
 use crate::audit::heal::plan::{Plan, Report, Source};
+use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool::Spool;
 use crate::cluster::host::{DiskWorkers, run_on};
 use crate::cluster::identity::{Claim, ClusterId};
@@ -17,6 +19,8 @@ use crate::cluster::settings::{STALL_TIMEOUT, Settings};
 use crate::cluster::wire::{Aid, Answer, Call, Counter, Plea};
 use crate::disk::Dir;
 use crate::error::Result;
+use crate::log::Kind;
+use crate::log::format::record::records;
 use crate::units::{Boundary, Position, Term};
 
 pub(super) struct Fetcher<R> {
@@ -35,6 +39,17 @@ pub(super) struct Round {
     pub bound: Option<Claim>,
 }
 
+/// How two members' entries compare, of those that both hold under one term and offset.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Likeness {
+    /// All are the same, and a client wrote at least one.
+    Same,
+    Different,
+    /// There are none but Raft's own, which are alike in every cluster.
+    Unknown,
+    Unanswered,
+}
+
 impl<R> Fetcher<R> {
     pub fn new(link: &Arc<Link<R>>, workers: &Arc<dyn DiskWorkers>, settings: Settings) -> Self {
         Self { link: link.clone(), workers: workers.clone(), settings }
@@ -49,6 +64,12 @@ impl<R> Fetcher<R> {
                 round.silent.push(self.link.name(member).to_owned());
                 continue;
             };
+            // A member with no identity cannot choose between two, so it waits until one is gone.
+            let is_a_rival = cluster.is_bound && round.bound.is_some_and(|it| it.id != cluster.id);
+            if ours == ClusterId::default() && is_a_rival {
+                round.silent.push(self.link.name(member).to_owned());
+                continue;
+            }
             let mut holdings = Holdings::decode(&holdings.0);
             let mut leads = leads.map(|term| Term(term.0));
             // A term and an offset name an entry only within one history.
@@ -81,14 +102,51 @@ impl<R> Fetcher<R> {
         Ok(Some(spool))
     }
 
+    /// Compares each entry that is both in `remains` and among `theirs`, the holdings of `member`.
+    pub async fn compare(
+        &self,
+        remains: &Arc<Remains>,
+        member: MemberId,
+        theirs: &Holdings,
+    ) -> Result<Likeness> {
+        let mut likeness = Likeness::Unknown;
+        for mut run in remains.holdings().runs_shared_with(theirs) {
+            while !run.offsets.is_empty() {
+                let their_page = self.page(member, &run).await.unwrap_or_default();
+                let (remains, wanted) = (remains.clone(), run.clone());
+                let read = move || page_of_remains(&remains, wanted);
+                let our_page = run_on(&*self.workers, read).await?;
+                let started_at = run.offsets.start;
+                let intact = records(&their_page).take_while(|record| record.is_intact());
+                for (ours, theirs) in records(&our_page).zip(intact) {
+                    if (ours.tag.kind(), ours.payload) != (theirs.tag.kind(), theirs.payload) {
+                        return Ok(Likeness::Different);
+                    }
+                    if ours.tag.kind() != Kind::RAFT {
+                        likeness = Likeness::Same;
+                    }
+                    run.offsets.start += 1;
+                }
+                if run.offsets.start == started_at {
+                    return Ok(Likeness::Unanswered);
+                }
+            }
+        }
+        Ok(likeness)
+    }
+
+    async fn page(&self, from: MemberId, run: &Run) -> Option<Vec<u8>> {
+        let plea = Plea::Entries {
+            term: Counter(run.term.0),
+            from: Counter(run.offsets.start.0),
+            end: Counter(run.offsets.end.0),
+        };
+        self.bytes(from, plea).await
+    }
+
     async fn fetch_run(&self, from: MemberId, mut run: Run, spool: &Arc<Spool>) -> Result<bool> {
         while !run.offsets.is_empty() {
-            let plea = Plea::Entries {
-                term: Counter(run.term.0),
-                from: Counter(run.offsets.start.0),
-                end: Counter(run.offsets.end.0),
-            };
-            let Some(page) = self.bytes(from, plea).await else { return Ok(false) };
+            let Some(page) = self.page(from, &run).await else { return Ok(false) };
             let (spool, wanted) = (spool.clone(), run.clone());
             match run_on(&*self.workers, move || spool.add_page(&wanted, &page)).await? {
                 0 => return Ok(false),

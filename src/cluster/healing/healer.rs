@@ -10,13 +10,13 @@ use tokio::time::sleep;
 use super::donor::{self, DONATIONS_AT_ONCE};
 use super::fetch::{Fetcher, Round};
 use super::home::Home;
+use super::kinship::Kinship;
 use crate::audit::damage::Span;
 use crate::audit::heal::holdings::Run;
-use crate::audit::heal::plan::{self, Evidence, Lack, Plan, Source};
-use crate::audit::heal::rebuild::{is_left_to_recovery, rebuild};
+use crate::audit::heal::plan::{Lack, Plan, Source};
+use crate::audit::heal::rebuild::{is_left_to_recovery, rebuild, sets_all_aside};
 use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool::snapshot_page;
-use crate::audit::inventory::MetadataSource;
 use crate::cluster::host::{DiskWorkers, Host, run_on};
 use crate::cluster::identity::{Claim, Identity};
 use crate::cluster::link::Link;
@@ -28,6 +28,14 @@ use crate::units::{Offset, Position, Term};
 
 /// Waits grow from one election timeout to this many.
 const LONGEST_WAIT: u32 = 8;
+
+const UNPROVEN: &str = "this member has lost its metadata, and the others can neither replace its \
+    entries nor show them to be this cluster's, so it waits for an operator: if the directory is \
+    another cluster's, start this member on an empty one; if not, put back what another member \
+    lacks from that member's backup";
+
+const NO_COPY_LEFT: &str = "no member has what it needs, so it waits for an operator: put that file \
+    back on one member from its backup, or else stop all members and run `walnode repair` on each";
 
 pub(crate) struct Healer<S: Replicable> {
     home: Arc<Home<S>>,
@@ -150,22 +158,27 @@ impl<S: Replicable> Healer<S> {
     async fn mend(&self, remains: &Arc<Remains>) -> Result<bool> {
         let fetcher = Fetcher::new(&self.link, &self.workers, self.settings);
         // With its metadata lost, a member must learn from the others which cluster it is of.
-        let needs_everyone = remains.log().inventory.source == MetadataSource::Inferred;
+        let needs_everyone = remains.holdings().is_unidentified;
+        let mut kinship = Kinship::default();
         // The first plan is made with no answers, as some damage needs none.
         let mut round = Round::default();
         let (mut rounds, mut full_rounds) = (0, 0);
         while !self.is_outdated.load(Ordering::Relaxed) {
             let is_from_everyone = full_rounds >= 2;
-            let (own, term, reports) = (remains.holdings(), remains.term(), &round.reports);
-            match plan::decide(&Evidence { own, term, reports, is_from_everyone }) {
+            match kinship.decide(remains, &round, is_from_everyone, &fetcher).await? {
                 Ok(plan) if is_from_everyone || !needs_everyone => {
                     let is_mended = self.carry_out(plan, remains, &round, &fetcher).await?;
                     if is_mended {
                         return Ok(true);
                     }
                 }
+                _ if is_from_everyone && !kinship.trusts_own(remains.holdings(), &round) => {
+                    self.explain(UNPROVEN.to_owned(), Vec::new());
+                }
                 decision if is_from_everyone || !round.silent.is_empty() => {
-                    self.explain_wait(decision.err().unwrap_or_default(), remains, &round.silent);
+                    // Until all have answered, it has not looked at what it holds itself.
+                    let lack = decision.err().filter(|_| is_from_everyone || !needs_everyone);
+                    self.explain_wait(lack.unwrap_or_default(), remains, &round.silent);
                 }
                 _ => {}
             }
@@ -221,6 +234,13 @@ impl<S: Replicable> Healer<S> {
                 lines.push(format!("took {span} from {}", self.link.name(*member)));
             }
         }
+        if sets_all_aside(remains, plan) {
+            let why = "as nothing says which cluster they are of";
+            lines.push(format!(
+                "kept the old files as NAME.aside-N, {why}; they are yours to delete"
+            ));
+            return lines;
+        }
         if let Some(span) = Span::of(&(before.start..after.start)) {
             lines.push(format!("compacted {span}, whose effect a snapshot holds"));
         }
@@ -247,7 +267,7 @@ impl<S: Replicable> Healer<S> {
             )
         };
         let outlook = match silent {
-            [] => "no member has what it needs, so it waits for an operator".to_owned(),
+            [] => NO_COPY_LEFT.to_owned(),
             names => format!("it waits to hear from {names:?}"),
         };
         self.explain(format!("this member {need}; {outlook}"), lack.gaps);

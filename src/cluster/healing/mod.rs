@@ -9,6 +9,7 @@ pub(super) mod donor;
 mod fetch;
 mod healer;
 mod home;
+mod kinship;
 
 pub(crate) use healer::Healer;
 pub(crate) use home::Home;

@@ -6,7 +6,7 @@ use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::journal;
 use crate::log::format::batch::BATCH_HEADER_BYTES;
-use crate::log::format::metadata::METADATA_NAMES;
+use crate::log::format::metadata::{METADATA_NAMES, Metadata};
 use crate::log::format::record::RECORD_HEADER_BYTES;
 use crate::log::open::survey::Survey;
 use crate::testing::disk::Fault;
@@ -149,6 +149,68 @@ fn a_damaged_directory_of_another_cluster_neither_takes_entries_nor_gives_any() 
     });
 }
 
+impl Cluster {
+    fn delete_metadata(&self, index: usize) {
+        METADATA_NAMES.iter().for_each(|name| self.disks[index].delete(name));
+    }
+
+    /// Three killed members, of which the last has another cluster's directory without its metadata.
+    /// The terms and offsets of the two clusters are alike, and their last writes are not.
+    async fn with_a_stranger(seed: u64) -> Self {
+        let (mut foreign, [leader, ..]) = Self::with_keys(seed, 10).await;
+        for _ in 0..5 {
+            foreign
+                .ask(leader, json!({"type": "wal_append", "payload": "set key11=foreign"}))
+                .await;
+        }
+        foreign.ask(leader, json!({"type": "wal_snapshot"})).await;
+        sleep_ms(1000).await;
+        foreign.members().for_each(|member| foreign.kill(member));
+        let (mut cluster, _) = Self::with_keys(seed, 13).await;
+        cluster.members().for_each(|member| cluster.kill(member));
+        cluster.disks[2] = foreign.disks[2].clone();
+        cluster.delete_metadata(2);
+        cluster
+    }
+}
+
+#[test]
+fn another_clusters_directory_without_its_metadata_is_set_aside() {
+    simulate(75, async {
+        let mut cluster = Cluster::with_a_stranger(75).await;
+        cluster.settle().await.unwrap();
+        assert_eq!(cluster.entries_of(2), cluster.entries_of(0));
+        assert!(cluster.disks[2].files().contains_key("00000000.log.aside-1"));
+    });
+}
+
+#[test]
+fn another_clusters_directory_without_its_metadata_fills_no_gap() {
+    simulate(76, async {
+        let mut cluster = Cluster::with_a_stranger(76).await;
+        [0, 1].into_iter().for_each(|member| cluster.flip_in(member, "key12="));
+        cluster.start_all();
+        sleep_ms(20_000).await;
+        for member in cluster.members() {
+            assert_eq!(cluster.stat(member, "role").await, "healing");
+        }
+        assert_eq!(journal::count("nor show them to be this cluster's"), 1);
+    });
+}
+
+#[test]
+fn the_only_copy_of_an_entry_is_saved_from_a_member_without_its_metadata() {
+    for without_metadata in [&[2][..], &[1, 2], &[0, 1, 2]] {
+        simulate(77, async {
+            let (mut cluster, _) = Cluster::with_keys(77, 10).await;
+            cluster.members().for_each(|member| cluster.kill(member));
+            [0, 1].into_iter().for_each(|member| cluster.flip_in(member, "key5="));
+            without_metadata.iter().for_each(|&member| cluster.delete_metadata(member));
+            cluster.settle().await.unwrap();
+        });
+    }
+}
+
 #[test]
 fn a_read_that_waits_is_answered_when_its_member_turns_to_healing() {
     simulate(74, async {
@@ -206,7 +268,7 @@ fn with_another_entry_damaged_on_each_member_all_100_keys_stay() {
 
 #[test]
 fn each_kind_of_damage_on_two_members_is_healed_from_the_third() {
-    let harms: [(&str, Harm); 12] = [
+    let harms: [(&str, Harm); 13] = [
         ("an entry", |cluster, index| cluster.flip_in(index, "key25=")),
         ("a batch's header", |cluster, index| {
             let (name, byte) = cluster.find_text(index, b"set key25=").unwrap();
@@ -241,7 +303,14 @@ fn each_kind_of_damage_on_two_members_is_healed_from_the_third() {
             cluster.change_file(index, "metadata1", |it| it[30] ^= 1);
         }),
         ("both metadata copies", |cluster, index| {
-            METADATA_NAMES.iter().for_each(|name| cluster.disks[index].delete(name));
+            cluster.delete_metadata(index);
+        }),
+        ("a stray metadata copy", |cluster, index| {
+            let (mut stray, _) = Metadata::read_newer(&cluster.disks[index].dir()).unwrap();
+            stray.newest.log_id ^= 1;
+            stray.sequence += 100;
+            stray.seat.as_mut().unwrap().cluster ^= 2;
+            cluster.change_file(index, "metadata1", |bytes| *bytes = stray.encode());
         }),
     ];
     for (what, harm) in harms {
