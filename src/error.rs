@@ -26,7 +26,11 @@ pub enum Error {
     },
 
     /// Stored data is missing or fails its checks. The files were left as they are.
-    #[error("{0}; run `walnode verify {dir}` to see all damage, then `walnode repair {dir}`", dir = Quoted(.0.directory()))]
+    #[error(
+        "{0}; run `walnode verify {dir}` to see all damage, then `walnode repair {dir}`, unless it \
+         is a cluster member's, which heals itself",
+        dir = Quoted(.0.directory())
+    )]
     Damaged(Box<Damage>),
 
     /// A file is in a format that this version does not know. The files were left as they are.

@@ -83,7 +83,8 @@ fn load<S: StateMachine>(
 fn pass_over(offset: Offset, error: Error) -> Result<()> {
     match error {
         Error::Damaged(damage) => tracing::warn!(
-            "{damage}; the log makes up for this snapshot, and `walnode repair` would set it aside"
+            "{damage}; the log makes up for this snapshot; a cluster member removes it by itself, \
+             and elsewhere `walnode repair` would set it aside"
         ),
         error if matches!(error, Error::StateMachine(_)) || error.is_foreign_file() => {
             tracing::warn!(

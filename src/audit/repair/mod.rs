@@ -32,8 +32,9 @@ pub(crate) enum Remedy {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RepairError {
     #[error(
-        "no file in {} has a sound walnode header, so nothing can be saved; restore a backup, or \
-         move the directory away to start afresh",
+        "no file in {} has a sound walnode header, so nothing can be saved; start a cluster \
+         member on an empty directory, and its peers refill it; for any other log, restore a backup, \
+         or move the directory away to start afresh",
         Quoted(.0)
     )]
     NothingToSave(PathBuf),

@@ -74,8 +74,8 @@ pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> an
         tracing::error!("{place}");
     }
     if !damage.is_empty() {
-        let (verify, repair) = (command("verify", dir), command("repair", dir));
-        tracing::error!("the log is damaged; run {verify} to see all damage, then {repair}");
+        let verify = command("verify", dir);
+        tracing::error!("the log is damaged; run {verify} to see all damage, and what to do");
     }
     Ok(damage.is_empty())
 }

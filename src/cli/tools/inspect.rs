@@ -179,7 +179,9 @@ impl fmt::Display for Report<'_> {
         writeln!(out)?;
         self.damage.iter().try_for_each(|place| writeln!(out, "damage: {place}"))?;
         write!(out, "{}", self.recovery)?;
-        if !self.damage.is_empty() {
+        if !self.damage.is_empty() && self.log.is_member() {
+            writeln!(out, "{}", output::MEMBERS_HEAL)?;
+        } else if !self.damage.is_empty() {
             let (verify, repair) = (command("verify", self.dir), command("repair", self.dir));
             writeln!(out, "Run {verify} to see all damage, then {repair}.")?;
         }

@@ -85,3 +85,8 @@ pub(super) fn extent(offsets: &Range<Offset>) -> String {
         None => format!("no entries, and {} as the next offset", offsets.end),
     }
 }
+
+/// What comes before any word of repairing a member.
+pub(super) const MEMBERS_HEAL: &str = "This is a member of a cluster: start it, and it heals itself. \
+    A repair can lose writes that healing would save, so it is only for when the members say that no \
+    copy is left.";

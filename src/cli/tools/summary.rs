@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use super::output::{counted, extent};
+use super::output::{MEMBERS_HEAL, counted, extent};
 use crate::audit::checked_log::CheckedLog;
 use crate::audit::damage::DamagedPlace;
 use crate::audit::inventory::MetadataSource;
@@ -145,11 +145,13 @@ fn member_warnings(log: &CheckedLog, plan: &Plan) -> Vec<String> {
         return Vec::new();
     }
     let mut warnings = [
-        "THIS IS A MEMBER OF A CLUSTER, and the entries that it drops may be ones that a MAJORITY \
-         DEPENDS ON. They survive only if another member still has them.",
+        MEMBERS_HEAL,
+        "The entries that it drops may be ones that a MAJORITY DEPENDS ON. \
+         They survive only if another member still has them.",
         "ALL OTHER MEMBERS MUST BE RUNNING for it to rejoin. Until it has heard from each of them \
          it takes no part, and the cluster is one member short.",
-        "REPAIR ONE MEMBER AT A TIME, and let it catch up before you touch the next.",
+        "IF NO COPY IS LEFT, STOP AND REPAIR ALL MEMBERS before you start any. A repaired member \
+         waits for those that are still damaged.",
     ]
     .map(str::to_owned)
     .to_vec();

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::output::{self, command, counted, extent, size};
+use super::output::{self, MEMBERS_HEAL, command, counted, extent, size};
 use crate::audit::checked_log::CheckedLog;
 use crate::audit::checker::{Checker, Depth};
 use crate::audit::damage::DamagedPlace;
@@ -20,6 +20,8 @@ struct Report<'a> {
     dir: &'a Dir,
     #[serde(skip)]
     source: MetadataSource,
+    #[serde(skip)]
+    is_member: bool,
     directory: String,
     sound: bool,
     first_offset: u64,
@@ -53,6 +55,7 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     let report = Report {
         dir,
         source: log.inventory.source,
+        is_member: log.is_member(),
         directory: dir.path().to_string_lossy().into_owned(),
         sound: damage.is_empty(),
         first_offset: offsets.start.0,
@@ -120,6 +123,9 @@ impl fmt::Display for Report<'_> {
         write!(out, "{path} is damaged in {places}.")?;
         if let Some(offset) = self.last_intact_offset {
             write!(out, " Every entry up to offset {offset} is intact.")?;
+        }
+        if self.is_member {
+            return writeln!(out, "\n{MEMBERS_HEAL}");
         }
         writeln!(out, "\nRun {} to see what can be saved.", command("repair", self.dir))
     }

@@ -173,7 +173,7 @@ fn files_with_our_names_but_none_of_our_bytes_are_left_alone() {
 fn a_member_is_cut_at_its_first_damage_and_keeps_its_vote() {
     let files = Sample::Member.build().files();
     let disk = harmed(Sample::Member, &[Harm::of_entry(&files, 10), Harm::of_entry(&files, 20)]);
-    assert!(repair(&disk.fork(0)).unwrap().to_string().contains("REPAIR ONE MEMBER AT A TIME"));
+    assert!(repair(&disk.fork(0)).unwrap().to_string().contains("start it, and it heals itself"));
     assert_eq!(
         Sample::Member.repair_and_check(&disk, "two flips"),
         [loss(10, 29, Fate::Cut, None)]
