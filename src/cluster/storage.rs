@@ -163,6 +163,11 @@ impl<S: Replicable> Storage<S> {
         self.engine.retention_cut(applied)
     }
 
+    /// How much of the disk a cut by retention frees.
+    pub fn retention_reclaim(&self) -> Reclaim {
+        self.engine.retention_reclaim()
+    }
+
     /// A compaction's first step: makes a snapshot at `offset`, clamped to what is applied.
     pub async fn prepare_base(&self, offset: Offset) -> Result<Boundary> {
         self.run(move |engine| engine.prepare_base(offset)).await

@@ -22,7 +22,7 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// What has expired should leave the disk, even if the log is small or idle.
-    fn retention_reclaim(&self) -> Reclaim {
+    pub fn retention_reclaim(&self) -> Reclaim {
         if self.options.retention.age.is_some() {
             Reclaim::Everything
         } else {

@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::json;
 use walnode::{Options, Store, StoreOptions};
 
+use crate::cluster::{insist, nodes_in};
 use crate::common::{Sandbox, append, eventually, number, request, skip};
 use crate::isolation::in_own_process;
 use crate::other_states::Count;
@@ -52,4 +53,13 @@ fn entries_expire_on_an_idle_node_and_while_it_is_stopped() {
     assert_eq!(node.ok(json!({"type": "read", "key": "a"}))["value"], "1");
     node.close();
     assert_eq!(sandbox.shell("grep -r secret data").finish().code, Some(1));
+}
+
+#[test]
+fn expired_entries_leave_the_disks_of_all_members() {
+    let sandbox = Sandbox::new();
+    let mut nodes = nodes_in(&sandbox, "--retain-age 50ms");
+    insist(&mut nodes, "n1", &append("secret"));
+    let is_gone = || sandbox.shell("grep -r secret data").finish().code == Some(1);
+    eventually("no file holds it", is_gone);
 }

@@ -103,10 +103,10 @@ impl<S: Replicable> Compactor<S> {
         if let Some(cut) = cut
             && !is_held_back
         {
-            self.compact(cut, Reclaim::WholeSegments).await?;
+            self.compact(cut, self.storage.retention_reclaim()).await?;
         } else if self.storage.log().first_offset() > deleted_below {
             // A cut may have come after its compaction gave up waiting.
-            self.storage.delete_compacted(Reclaim::WholeSegments).await?;
+            self.storage.delete_compacted(self.storage.retention_reclaim()).await?;
         }
         Ok(())
     }
