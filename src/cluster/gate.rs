@@ -94,7 +94,8 @@ impl Gate {
         }
         if theirs.founders != ours.founders {
             return Some(format!(
-                "its cluster was founded with other members than {:?}; give all the same list",
+                "its cluster was founded with other members than this member's, {:?}; it logs its \
+                 own list as it refuses this member; give all the same list",
                 self.founders
             ));
         }

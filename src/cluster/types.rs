@@ -101,6 +101,15 @@ pub(super) fn unreachable(why: &str) -> Unreachable<Types> {
     Unreachable::new(&io::Error::other(why))
 }
 
+/// Why Raft stopped, less the names of its own types that openraft puts before an error of ours.
+pub(super) fn plain_cause(error: &impl fmt::Display) -> String {
+    let text = error.to_string();
+    match text.split_once(&format!("{}: ", std::any::type_name::<io::Error>())) {
+        Some((_, ours)) => ours.to_owned(),
+        None => text,
+    }
+}
+
 /// What the log holds for `entry`.
 pub(super) fn command_of(entry: &RaftEntry) -> Arc<Command> {
     let voters = match &entry.payload {

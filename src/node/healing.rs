@@ -74,6 +74,7 @@ fn answer(
             let missing =
                 status.missing.iter().map(|it| OffsetSpan { first: it.first, last: it.last });
             let cluster = ClusterStats {
+                cluster_id: status.cluster.map(String::from),
                 role: "healing",
                 term: status.term.0,
                 missing: missing.collect(),

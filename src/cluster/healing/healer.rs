@@ -18,7 +18,7 @@ use crate::audit::heal::rebuild::{is_left_to_recovery, rebuild, sets_all_aside};
 use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool::snapshot_page;
 use crate::cluster::host::{DiskWorkers, Host, run_on};
-use crate::cluster::identity::{Claim, Identity};
+use crate::cluster::identity::{Claim, ClusterId, Identity};
 use crate::cluster::link::Link;
 use crate::cluster::machine::Replicable;
 use crate::cluster::settings::Settings;
@@ -55,6 +55,8 @@ pub(crate) struct Healer<S: Replicable> {
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct HealingStatus {
     pub term: Term,
+    /// `None` until the files are read, and if they do not say.
+    pub cluster: Option<ClusterId>,
     /// What it is doing or waiting for, in words.
     pub text: String,
     /// The entries of which no member that answers has a copy.
@@ -143,6 +145,8 @@ impl<S: Replicable> Healer<S> {
         if let Some(remains) = run_on(&*self.workers, move || home.examine()).await? {
             let remains = Arc::new(remains);
             self.identity.publish(Claim::stored_in(remains.log().inventory.metadata.seat));
+            let claim = self.identity.claim();
+            self.status.lock().cluster = claim.is_bound.then_some(claim.id);
             self.status.lock().term = remains.term();
             *self.remains.lock() = Some(remains.clone());
             if !self.mend(&remains).await? {

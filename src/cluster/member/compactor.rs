@@ -16,7 +16,7 @@ use crate::cluster::error::ClusterError;
 use crate::cluster::machine::Replicable;
 use crate::cluster::storage::Storage;
 use crate::cluster::transfer::{Receiver, Sender};
-use crate::cluster::types::{Types, offset_after};
+use crate::cluster::types::{Types, offset_after, plain_cause};
 use crate::error::Error;
 use crate::log::Reclaim;
 use crate::store::maintenance::{FAILED, LONGEST_PAUSE};
@@ -131,7 +131,7 @@ impl<S: Replicable> Compactor<S> {
     }
 
     async fn ask_until_cut(&self, base: Offset) -> Result<(), ClusterError> {
-        let stopped = |fatal: Fatal<Types>| ClusterError::Uncertain(fatal.to_string());
+        let stopped = |fatal: Fatal<Types>| ClusterError::Uncertain(plain_cause(&fatal));
         let mut pause = CUT_POLL;
         while self.storage.log().first_offset() < base {
             let raft = self.lifecycle.raft().await?;

@@ -18,7 +18,7 @@ use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::{Command, Replicable, Screened};
 use crate::cluster::settings::Settings;
-use crate::cluster::types::{Proposal, offset_after};
+use crate::cluster::types::{Proposal, offset_after, plain_cause};
 use crate::cluster::wire::{Answer, Counter};
 use crate::units::Term;
 
@@ -144,7 +144,7 @@ impl<S: Replicable> Leader<S> {
         let (responder, outcome) = ProgressResponder::complete_only();
         let write = raft.write(Proposal(command)).with_leader(term.0).responder(responder);
         if let Err(fatal) = write.await {
-            return Some(Answer::Uncertain(fatal.to_string()));
+            return Some(Answer::Uncertain(plain_cause(&fatal)));
         }
         drop(turn);
         Some(match self.conditions.await_outcome(outcome).await? {

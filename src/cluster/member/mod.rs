@@ -62,6 +62,7 @@ use super::network::Network;
 use super::settings::Settings;
 use super::storage::{MemberEngine, Storage};
 use super::transfer::{Receiver, Sender};
+use super::types::plain_cause;
 use super::wire::{Heading, Message};
 use crate::error::Result;
 use crate::log::Reclaim;
@@ -150,7 +151,7 @@ impl<S: Replicable> Member<S> {
         let this = member.clone();
         member.spawn(async move {
             let Err(cause) = this.run_raft(network, settings, metadata.rejoining).await;
-            this.lifecycle.withdraw(&cause.to_string()).await;
+            this.lifecycle.withdraw(&plain_cause(&cause)).await;
         });
         Ok(member)
     }

@@ -12,7 +12,7 @@ use crate::cluster::membership::Membership;
 use crate::cluster::settings::{STALL_TIMEOUT, WINDOW_CHUNKS};
 use crate::cluster::storage::Storage;
 use crate::cluster::types::{
-    Snapshot, SnapshotFile, SnapshotMeta, Vote, id_below, stored_membership,
+    Snapshot, SnapshotFile, SnapshotMeta, Vote, id_below, plain_cause, stored_membership,
 };
 use crate::cluster::wire::{Answer, Counter, SnapshotId};
 use crate::disk::{Access, Dir, File};
@@ -119,7 +119,7 @@ impl<S: Replicable> Receiver<S> {
                     Ok(response) if response.vote == vote => Ok(Answer::Installed(vote.into())),
                     Ok(response) => Ok(Answer::HigherVote(response.vote.into())),
                     // The install may be past its commit point, so the file is left for recovery.
-                    Err(fatal) => return Ok(Answer::Refused(fatal.to_string())),
+                    Err(fatal) => return Ok(Answer::Refused(plain_cause(&fatal))),
                 }
             }
             Ok(None) | Err(Error::Damaged(_)) => Ok(Answer::Corrupt),

@@ -389,6 +389,7 @@ fn where_no_copy_is_left_the_members_say_which_offsets_and_change_nothing() {
         sleep_ms(30_000).await;
         for member in cluster.members() {
             assert_eq!(cluster.stat(member, "missing").await, json!([{"first": 8, "last": 8}]));
+            assert!(cluster.stat(member, "cluster_id").await.is_string());
             let refusal = cluster.ask(member, json!({"type": "read", "key": "key1"})).await;
             assert_eq!(refusal["code"], 11);
             assert!(refusal["text"].as_str().unwrap().contains("no intact copy of offset 8"));
