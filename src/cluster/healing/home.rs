@@ -123,10 +123,7 @@ impl<S: Replicable> Home<S> {
         for place in damage.iter().filter(|place| self.findings.note(place)) {
             tracing::error!("found damage in {place}");
         }
-        if log.inventory.source == MetadataSource::Unrecognised {
-            let problem = "no file has a sound header, so start this member on an empty directory";
-            return Err(self.dir.damaged("metadata1", Position(0), None, problem));
-        }
+        self.expect_recognised(log.inventory.source)?;
         let is_torn = log.segments.last().is_some_and(|newest| newest.contents.torn.is_some());
         if damage.is_empty() && !is_torn {
             return Ok(None);
@@ -159,12 +156,21 @@ impl<S: Replicable> Home<S> {
         spool::clean_up_among(&self.dir, &names)
     }
 
+    fn expect_recognised(&self, source: MetadataSource) -> Result<()> {
+        if source == MetadataSource::Unrecognised {
+            let problem = "no file has a sound header, so start this member on an empty directory";
+            return Err(self.dir.damaged("metadata1", Position(0), None, problem));
+        }
+        Ok(())
+    }
+
     /// Another node's directory is never healed into this member's.
     fn is_ours(&self) -> Result<bool> {
         match Metadata::read_newer(&self.dir) {
             Ok((metadata, _)) => Ok(metadata.owner == self.options.log.owner),
             Err(Error::Damaged(_)) => {
                 let log = Checker::new(&self.dir, Depth::Glance, &|_, _| {}).check()?;
+                self.expect_recognised(log.inventory.source)?;
                 Ok(log.inventory.source == MetadataSource::Inferred && log.is_member())
             }
             Err(error) => Err(error),
