@@ -12,8 +12,8 @@ use tokio::time::timeout;
 
 use super::conditions::Conditions;
 use super::forward::{Fate, ForwardId, Forwards};
-use super::gate::Gate;
 use super::room::Room;
+use super::screening::Screening;
 use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::{Command, Replicable, Screened};
@@ -31,7 +31,7 @@ pub(super) struct Leader<S: Replicable> {
     log: LogStore<S>,
     applier: Applier<S>,
     settings: Settings,
-    gate: Gate<S>,
+    screening: Screening<S>,
     conditions: Arc<Conditions<S>>,
     room: Arc<Room<S>>,
     forwards: Mutex<Forwards<S::Receipt>>,
@@ -54,7 +54,7 @@ impl<S: Replicable> Leader<S> {
     pub fn new(
         log: &LogStore<S>,
         applier: &Applier<S>,
-        gate: Gate<S>,
+        screening: Screening<S>,
         conditions: &Arc<Conditions<S>>,
         room: &Arc<Room<S>>,
         settings: Settings,
@@ -69,7 +69,7 @@ impl<S: Replicable> Leader<S> {
             pauses: AtomicUsize::new(0),
             settings,
             forwards,
-            gate,
+            screening,
         })
     }
 
@@ -126,16 +126,16 @@ impl<S: Replicable> Leader<S> {
         if let Err(why) = self.admit(&command).await {
             return Some(Answer::Refused(why));
         }
-        let turn = match self.gate.screen(raft, term, &mut command).await {
+        let turn = match self.screening.screen(raft, term, &mut command).await {
             Ok((Screened::Append, turn)) => turn,
             Ok((Screened::Repeat(repeat), turn)) => {
                 drop(turn);
-                return self.gate.answer(term, &repeat).await;
+                return self.screening.answer(term, &repeat).await;
             }
             Ok((Screened::Unmet(unmet), turn)) => {
                 drop(turn);
                 return match self.read_index(raft).await {
-                    Answer::ReadIndex(_) => self.gate.answer(term, &unmet).await,
+                    Answer::ReadIndex(_) => self.screening.answer(term, &unmet).await,
                     refusal => Some(refusal),
                 };
             }
@@ -154,7 +154,7 @@ impl<S: Replicable> Leader<S> {
             }
             // openraft gives this error only before it appends.
             Ok(Err(ClientWriteError::ForwardToLeader(_))) => {
-                self.gate.retract();
+                self.screening.retract();
                 Answer::Refused(
                     "the leader has lost its place, or cannot reach a majority".to_owned(),
                 )

@@ -7,7 +7,7 @@
 //! - [`elections`] keeps Raft's time, and [`succession`] hands the leadership over.
 //! - [`requests`] takes this member's clients to the leader, wherever that is.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
-//! - [`gate`] keeps out of the log the writes that the state machine can answer without an entry.
+//! - [`screening`] keeps out of the log the writes that the state machine can answer without an entry.
 //! - [`giving`] helps another member to heal.
 //! - [`compactor`] takes snapshots and deletes old entries.
 
@@ -18,7 +18,6 @@ mod conditions;
 mod elections;
 mod follower;
 mod forward;
-mod gate;
 mod giving;
 mod leader;
 mod lifecycle;
@@ -26,6 +25,7 @@ mod peers;
 mod rejoin;
 mod requests;
 mod room;
+mod screening;
 mod status;
 mod succession;
 
@@ -40,7 +40,6 @@ use compactor::Compactor;
 use conditions::Conditions;
 use elections::Elections;
 use follower::Follower;
-use gate::Gate;
 use giving::Giving;
 use leader::Leader;
 use lifecycle::Lifecycle;
@@ -48,6 +47,7 @@ use peers::{Parts, Peers};
 use rejoin::Rejoin;
 use requests::Requests;
 use room::Room;
+use screening::Screening;
 pub(crate) use status::{Role, Status};
 use succession::Succession;
 
@@ -107,8 +107,8 @@ impl<S: Replicable> Member<S> {
         let conditions = Conditions::new(&link, &log, settings);
         let elections = Elections::new(&link, &log, &rejoin, &conditions, settings, host.seed);
         let room = Room::new(&storage, &log);
-        let gate = Gate::new(&storage, &log, &applier, settings);
-        let leader = Leader::new(&log, &applier, gate, &conditions, &room, settings);
+        let screening = Screening::new(&storage, &log, &applier, settings);
+        let leader = Leader::new(&log, &applier, screening, &conditions, &room, settings);
         let follower = Follower::new(&link, &log, &applier, &room, &receiver, settings);
         let requests = Requests::new(&link, &applier, &lifecycle, &leader, &conditions, settings);
         let succession = Succession::new(&link, &leader, &conditions, settings);

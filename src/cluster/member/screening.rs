@@ -23,7 +23,7 @@ type Withheld<S> = <<S as Replicable>::Screen as Screen<S>>::Withheld;
 /// The screen, if a write has needed one, and the term whose writes it has seen.
 type Kept<S> = Option<(Term, <S as Replicable>::Screen)>;
 
-pub(super) struct Gate<S: Replicable> {
+pub(super) struct Screening<S: Replicable> {
     storage: Storage<S>,
     log: LogStore<S>,
     applier: Applier<S>,
@@ -38,7 +38,7 @@ pub(super) struct Turn<'a, S: Replicable> {
     _kept: MutexGuard<'a, Kept<S>>,
 }
 
-impl<S: Replicable> Gate<S> {
+impl<S: Replicable> Screening<S> {
     pub fn new(
         storage: &Storage<S>,
         log: &LogStore<S>,
