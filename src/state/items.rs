@@ -1,5 +1,7 @@
 //! The node's state as a snapshot's items. Each starts with a tag byte.
 
+use imbl::shared_ptr::DefaultSharedPtr;
+
 use super::json::Json;
 use super::producers::{Number, Producers};
 use super::receipt::Receipt;
@@ -25,7 +27,15 @@ const PLACES_PER_ITEM: usize = 4096;
 /// A list of replies or of void entries is cut into items of about this size.
 const LIST_ITEM_BYTES: usize = 64 << 10;
 
-type Keys = imbl::HashMap<Json, Json>;
+pub(super) type Keys = imbl::GenericHashMap<Json, Json, KeyHasher, DefaultSharedPtr>;
+
+/// Random, so that no client can choose keys that collide.
+#[cfg(not(test))]
+type KeyHasher = std::hash::RandomState;
+
+/// It decides the order of a snapshot's keys, and so its bytes, which a simulation's seed must fix.
+#[cfg(test)]
+type KeyHasher = std::hash::BuildHasherDefault<std::hash::DefaultHasher>;
 
 /// What a snapshot holds.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use super::command;
 use super::guard::Guard;
-use super::items;
+use super::items::{self, Keys};
 use super::json::Json;
 use super::producers::Producers;
 use super::receipt::{Outcome, Receipt};
@@ -16,7 +16,7 @@ use crate::units::Offset;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct State {
-    pub keys: imbl::HashMap<Json, Json>,
+    pub keys: Keys,
     pub topics: Topics,
     producers: Producers,
     /// The entries still in the log whose guard failed. They stored nothing, so no reader is shown them.

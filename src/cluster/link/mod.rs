@@ -9,7 +9,7 @@ mod parcels;
 mod round_trips;
 mod window;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -60,7 +60,7 @@ pub(super) struct Link<R> {
 
 struct Peer<R> {
     /// Our calls that await its answer, by id.
-    waiting: HashMap<u64, (Pace, oneshot::Sender<Answer<R>>)>,
+    waiting: BTreeMap<u64, (Pace, oneshot::Sender<Answer<R>>)>,
     /// By pace.
     round_trips: [RoundTrips; Pace::COUNT],
     /// When it last responded to a call of ours, which shows that messages pass both ways.
@@ -97,7 +97,7 @@ impl<R> Link<R> {
         let started = Instant::now();
         let new_peer = |_| {
             Mutex::new(Peer {
-                waiting: HashMap::new(),
+                waiting: BTreeMap::new(),
                 round_trips: Default::default(),
                 responded: started,
                 serving: HashSet::new(),
