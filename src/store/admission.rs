@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::engine::Engine;
 use super::machine::StateMachine;
 use crate::error::Result;
-use crate::log::{Demand, Kind, Reclaim};
+use crate::log::{Demand, Kind};
 use crate::snapshot::SnapshotWriter;
 use crate::snapshot::set::SnapshotInfo;
 use crate::units::Offset;
@@ -62,7 +62,7 @@ impl<S: StateMachine> Engine<S> {
             return;
         }
         let cut = self.deepest_retention_cut();
-        if let Err(error) = cut.and_then(|cut| self.compact(cut, Reclaim::Everything)) {
+        if let Err(error) = cut.and_then(|cut| self.compact_to_make_room(cut)) {
             tracing::warn!("retention cannot make room: {error}");
             locked.failed_to_make_room.set(Some(circumstances()));
         }

@@ -20,9 +20,16 @@ impl<S: StateMachine> Engine<S> {
             self.compact(nearest, Reclaim::WholeSegments)?;
         }
         self.log.remove_indexes_below(offset)?;
-        match self.prepare_base(offset) {
+        self.prepare_base(offset)
+    }
+
+    /// Compacts for retention, which chooses its snapshots itself. So those that are too new to cut at
+    /// may go, if they take the room that the cut needs.
+    pub(super) fn compact_to_make_room(&self, offset: Offset) -> Result<Boundary> {
+        let compact = || self.compact(offset, Reclaim::Everything);
+        match compact() {
             Err(error) if error.is_out_of_space() && self.remove_snapshots_above(offset) => {
-                self.prepare_base(offset)
+                compact()
             }
             result => result,
         }
