@@ -15,6 +15,7 @@ use clap::{CommandFactory, Parser};
 
 use self::blocking::Blocking;
 use crate::node::{self, Inbox};
+use crate::state::hash_keys_secretly;
 
 const EXAMPLES: &str = r#"Examples:
   echo '{"type":"wal_append","payload":"set x=1"}' | walnode --data-dir data
@@ -51,6 +52,7 @@ enum Command {
 /// The `walnode` binary.
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
+    hash_keys_secretly();
     match arguments.command {
         None => diagnostics::start_for_node(),
         Some(_) => diagnostics::start_for_tool(),

@@ -2,6 +2,7 @@
 
 use imbl::shared_ptr::DefaultSharedPtr;
 
+use super::hashing::KeyHasher;
 use super::json::Json;
 use super::producers::{Number, Producers};
 use super::receipt::Receipt;
@@ -28,14 +29,6 @@ const PLACES_PER_ITEM: usize = 4096;
 const LIST_ITEM_BYTES: usize = 64 << 10;
 
 pub(super) type Keys = imbl::GenericHashMap<Json, Json, KeyHasher, DefaultSharedPtr>;
-
-/// Random, so that no client can choose keys that collide.
-#[cfg(not(test))]
-type KeyHasher = std::hash::RandomState;
-
-/// It decides the order of a snapshot's keys, and so its bytes, which a simulation's seed must fix.
-#[cfg(test)]
-type KeyHasher = std::hash::BuildHasherDefault<std::hash::DefaultHasher>;
 
 /// What a snapshot holds.
 #[derive(Default)]

@@ -8,6 +8,7 @@
 
 pub(crate) mod command;
 mod guard;
+mod hashing;
 mod items;
 mod json;
 mod machine;
@@ -18,6 +19,7 @@ mod sequences;
 pub(crate) mod topics;
 
 pub(crate) use guard::{Guard, may_be_void, unguarded};
+pub(crate) use hashing::hash_keys_secretly;
 pub(crate) use json::Json;
 pub(crate) use machine::State;
 pub(crate) use producers::Number;
