@@ -96,10 +96,7 @@ impl Log {
 
     /// Gives back all space that was only preallocated.
     pub(crate) fn release_space(&self) -> Result<()> {
-        self.committer.with_writer(|writer| {
-            writer.release_space();
-            Ok(())
-        })
+        self.room.release_space()
     }
 
     /// Does at once what the background would do in an idle moment.

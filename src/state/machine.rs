@@ -1,7 +1,7 @@
 //! The state, and what each kind of entry does to it.
 
 use super::command;
-use super::guard::Guard;
+use super::guard::{Guard, unguarded};
 use super::items::{self, Keys};
 use super::json::Json;
 use super::producers::Producers;
@@ -60,10 +60,7 @@ impl State {
 
     /// Whether an entry is what its kind says. A plain one may hold any bytes.
     pub(super) fn can_parse(kind: Kind, payload: &[u8]) -> bool {
-        let (kind, payload) = match Guard::split(kind, payload) {
-            Some((guard, payload)) => (guard.ack.kind(), payload),
-            None => (kind, payload),
-        };
+        let (kind, payload) = unguarded(kind, payload);
         let text = || std::str::from_utf8(payload).unwrap_or_default();
         match kind {
             Kind::PLAIN | Kind::LOST => true,

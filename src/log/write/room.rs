@@ -69,10 +69,7 @@ impl Room {
             || self.left_over(committer.status().owed_bytes + cost_bytes + reserve_bytes);
         let mut left_bytes = left_over();
         if left_bytes.is_none() {
-            committer.with_writer(|writer| {
-                writer.release_space();
-                Ok(())
-            })?;
+            self.release_space()?;
             left_bytes = left_over();
         }
         let Some(left_bytes) = left_bytes else { return Ok(false) };
@@ -81,6 +78,14 @@ impl Room {
         );
         self.is_refusing.store(false, Ordering::Relaxed);
         Ok(true)
+    }
+
+    /// Gives back all space that was only preallocated.
+    pub fn release_space(&self) -> Result<()> {
+        self.committer.with_writer(|writer| {
+            writer.release_space();
+            Ok(())
+        })
     }
 
     /// The error for entries that were not granted room. The first in a row is logged, if it `is_final`
