@@ -13,13 +13,13 @@ use openraft::{OptionalSend, RaftSnapshotBuilder};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::machine::Replicable;
+use super::machine::{Replicable, is_for_no_machine};
 use super::storage::{Progress, Storage};
 use super::types::{
     AnyReceipt, LogId, Snapshot, SnapshotFile, SnapshotMeta, StoredMembership, Types, command_of,
     id_below, stored_membership, term_of,
 };
-use crate::log::{Entry, Kind};
+use crate::log::Entry;
 use crate::units::{Boundary, Offset};
 
 pub(super) type Raft<S> = openraft::Raft<Types, Applier<S>>;
@@ -73,18 +73,14 @@ impl<S: Replicable> Applier<S> {
     async fn base_snapshot(&self) -> io::Result<Snapshot> {
         let at = self.base();
         let present = self.0.progress.borrow().membership.clone();
-        let own = match present {
-            Some(present) if present.offset < at.offset => Some(present),
-            Some(_) if at.offset > Offset(0) => {
-                // The members have changed since the base, which alone knows its own.
-                self.0
-                    .storage
-                    .membership_at(at.offset)
-                    .await
-                    .map_err(io::Error::other)?
-                    .map(Arc::new)
-            }
-            _ => None,
+        let own = if at.offset == Offset(0) {
+            None
+        } else if present.offset < at.offset {
+            Some(present)
+        } else {
+            // The members have changed since the base, which alone knows its own.
+            let stored = self.0.storage.membership_at(at.offset).await;
+            stored.map_err(io::Error::other)?.map(Arc::new)
         };
         let last_membership = own.as_deref().map(stored_membership).unwrap_or_default();
         let meta = SnapshotMeta { last_log_id: id_below(at), last_membership };
@@ -93,7 +89,7 @@ impl<S: Replicable> Applier<S> {
     }
 
     fn membership(&self) -> StoredMembership {
-        self.0.progress.borrow().membership.as_deref().map(stored_membership).unwrap_or_default()
+        stored_membership(&self.0.progress.borrow().membership)
     }
 
     fn publish_progress(&self) {
@@ -115,7 +111,7 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
     {
         while let Some((entry, responder)) = entries.try_next().await? {
             let command = command_of(&entry);
-            if command.kind != Kind::RAFT && !S::understands(command.kind, &command.payload) {
+            if !is_for_no_machine(command.kind) && !S::understands(command.kind, &command.payload) {
                 self.publish_progress();
                 return Err(io::Error::other(format!(
                     "this release cannot apply the entry at offset {}; run the one that wrote it",

@@ -13,6 +13,12 @@ pub(crate) enum ClusterError {
     /// The outcome did not come in time, and the request may have had an effect.
     #[error("{0}")]
     TimedOut(String),
+    /// A change of the members names one that the cluster does not have.
+    #[error("{0}")]
+    NoSuchMember(String),
+    /// A change of the members had no effect, and asking again at once would not help.
+    #[error("{0}")]
+    Rejected(String),
     /// This member's own store refused or failed.
     #[error(transparent)]
     Store(#[from] Error),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
+use super::contact::Contact;
 use super::wire::Outgoing;
 
 /// `R` is the state machine's [receipt](super::Replicable::Receipt).
@@ -29,8 +30,8 @@ impl<R> Host<R> {
 /// Carries messages to other members, in any format that serde has. On arrival they are handed to
 /// [`Member::receive`](super::Member::receive). They may be lost, repeated, delayed and reordered.
 pub(crate) trait Transport<R>: Send + Sync {
-    /// Sends `message` to the member named `to`, without waiting for it to arrive.
-    fn send(&self, to: &str, message: &Outgoing<'_, R>);
+    /// Sends `message` to the member `to`, without waiting for it to arrive.
+    fn send(&self, to: &Contact, message: &Outgoing<'_, R>);
 }
 
 /// Runs the jobs that may wait for the disk.

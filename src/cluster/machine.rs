@@ -68,12 +68,18 @@ pub(crate) trait Replicable: StateMachine {
     fn receipt(output: Self::Output, offset: Offset, log: &Log) -> Self::Receipt;
 }
 
+/// Whether no state machine sees entries of this kind: Raft's own, and those that a repair gave up
+/// before the log was restored into a cluster.
+pub(super) fn is_for_no_machine(kind: Kind) -> bool {
+    kind == Kind::RAFT || kind == Kind::LOST
+}
+
 /// The state in a member's store: the membership, and the state machine `S`, which sees none of
 /// Raft's own entries. In a snapshot the membership is the first item, and the items of `S` follow.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Replicated<S> {
-    /// `None` only before the log's first entry, which always names the voters.
-    membership: Option<Arc<Membership>>,
+    /// It has no members until an entry names some. Only in a restored log is that not the first.
+    membership: Arc<Membership>,
     inner: S,
 }
 
@@ -82,7 +88,7 @@ impl<S> Replicated<S> {
         self.inner
     }
 
-    pub(super) fn membership(&self) -> Option<Arc<Membership>> {
+    pub(super) fn membership(&self) -> Arc<Membership> {
         self.membership.clone()
     }
 }
@@ -98,24 +104,24 @@ impl<S: StateMachine> StateMachine for Replicated<S> {
     type Output = Option<S::Output>;
 
     fn apply(&mut self, entry: Entry<'_>) -> Self::Output {
-        if entry.kind != Kind::RAFT {
+        if !is_for_no_machine(entry.kind) {
             return Some(self.inner.apply(entry));
         }
-        if let Some(membership) = Membership::named_by(entry) {
-            self.membership = Some(Arc::new(membership));
+        if let Some(membership) = self.membership.changed_by(entry) {
+            self.membership = Arc::new(membership);
         }
         None
     }
 
     fn snapshot(&self, writer: &mut SnapshotWriter) -> Result<()> {
-        if let Some(membership) = &self.membership {
-            writer.put(membership.to_item())?;
+        if writer.at().offset > Offset(0) {
+            writer.put(self.membership.to_item())?;
         }
         self.inner.snapshot(writer)
     }
 
     fn restore(reader: &mut SnapshotReader) -> Result<Self> {
-        let mut membership = None;
+        let mut membership = Arc::default();
         // The offset says whose the first item is. Its tag cannot, as `S` may write any bytes.
         if reader.header().at.offset > Offset(0)
             && let Some(item) = reader.next_item()?
@@ -123,7 +129,7 @@ impl<S: StateMachine> StateMachine for Replicated<S> {
             let found = Membership::from_item(item).ok_or_else(|| {
                 Error::state_machine("the snapshot does not start with the cluster's membership")
             })?;
-            membership = Some(Arc::new(found));
+            membership = Arc::new(found);
         }
         Ok(Self { membership, inner: S::restore(reader)? })
     }

@@ -14,18 +14,26 @@
 //! the files nor the wire.
 
 pub(crate) mod applier;
+#[allow(dead_code)] // UNWIRED
+mod contact;
 mod disk_watch;
+#[allow(dead_code)] // UNWIRED
 mod error;
 mod gate;
+#[allow(dead_code)] // UNWIRED
 mod healing;
 mod host;
 pub(crate) mod identity;
 mod link;
 pub(crate) mod log_store;
 mod machine;
+#[allow(dead_code)] // UNWIRED
 mod member;
+#[allow(dead_code)] // UNWIRED
 mod membership;
 mod network;
+#[allow(dead_code)] // UNWIRED
+mod overview;
 mod recent;
 mod settings;
 pub(crate) mod storage;
@@ -33,11 +41,17 @@ mod transfer;
 pub(crate) mod types;
 mod wire;
 
+#[allow(unused_imports)] // UNWIRED
+pub(crate) use contact::{Contact, Origin};
 pub(crate) use error::ClusterError;
-pub(crate) use healing::{Healer, Home};
+#[allow(unused_imports)] // UNWIRED
+pub(crate) use healing::{Healer, Home, is_members_directory};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
 pub(crate) use machine::{Command, Replicable, Replicated, Screen, Screened};
 pub(crate) use member::{Member, Permit, Role, Status};
-pub(crate) use membership::MEMBERSHIP_TAG;
+#[allow(unused_imports)] // UNWIRED
+pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entry};
+#[allow(unused_imports)] // UNWIRED
+pub(crate) use overview::{Health, MemberOverview, Offsets, Overview, Rank};
 pub(crate) use settings::{MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
 pub(crate) use wire::{Heading, Outgoing};

@@ -7,7 +7,6 @@ use futures_util::future::{self, BoxFuture};
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError};
-use openraft::impls::EmptyNode;
 use openraft::network::RPCOption;
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
@@ -15,6 +14,7 @@ use openraft::raft::{
 };
 use openraft::{OptionalSend, RaftNetworkFactory, RaftNetworkV2};
 
+use super::contact::Contact;
 use super::link::Link;
 use super::log_store::LogStore;
 use super::machine::Replicable;
@@ -48,7 +48,7 @@ impl<S: Replicable> Network<S> {
 impl<S: Replicable> RaftNetworkFactory<Types> for Network<S> {
     type Network = Connection<S>;
 
-    async fn new_client(&mut self, to: MemberId, _: &EmptyNode) -> Connection<S> {
+    async fn new_client(&mut self, to: MemberId, _: &Contact) -> Connection<S> {
         Connection { network: Self::new(&self.link, &self.log, &self.snapshots), to }
     }
 }

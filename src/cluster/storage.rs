@@ -39,7 +39,7 @@ pub(crate) struct Storage<S> {
 #[derive(Clone)]
 pub(super) struct Progress {
     pub applied: Boundary,
-    pub membership: Option<Arc<Membership>>,
+    pub membership: Arc<Membership>,
 }
 
 impl<S: Replicable> Storage<S> {

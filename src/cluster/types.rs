@@ -1,19 +1,21 @@
 //! openraft's types, and how they map to ours. A Raft index is an offset.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::{fmt, io};
 
 use openraft::EntryPayload;
 use openraft::errors::Unreachable;
+use openraft::impls::TokioRuntime;
 use openraft::impls::leader_id_std::LeaderId;
-use openraft::impls::{EmptyNode, TokioRuntime};
 use openraft::type_config::alias;
 use openraft::vote::leader_id_std::CommittedLeaderId;
 use openraft_rt::deterministic_rng::DeterministicRng;
 
+use super::contact::Contact;
 use super::machine::Command;
-use super::membership::{MemberId, Membership, Voters, decode_voters, encode_voters};
+use super::membership::{MemberId, Membership, Roster};
 use crate::disk::Dir;
 use crate::log::format::metadata;
 use crate::log::{self, Kind};
@@ -30,7 +32,7 @@ openraft::declare_raft_types!(
     pub(crate) Types:
         D = Proposal,
         R = Option<AnyReceipt>,
-        Node = EmptyNode,
+        Node = Contact,
         // One leader a term, as in the Raft paper, so that a term and an offset identify an entry.
         LeaderId = LeaderId<u64, MemberId>,
         AsyncRuntime = Runtime,
@@ -41,6 +43,7 @@ pub(crate) type LogId = alias::LogIdOf<Types>;
 pub(crate) type Vote = alias::VoteOf<Types>;
 pub(crate) type SnapshotMeta = alias::SnapshotMetaOf<Types>;
 pub(crate) type StoredMembership = alias::StoredMembershipOf<Types>;
+pub(crate) type RaftMembership = openraft::Membership<MemberId, Contact>;
 pub(crate) type Snapshot = alias::SnapshotOf<Types, SnapshotFile>;
 
 /// Where a snapshot is: under its own name if it is ours, or its incoming one if it was received.
@@ -86,14 +89,23 @@ pub(super) fn our_vote(vote: &Vote) -> metadata::Vote {
     metadata::Vote { term: Term(term), member: voted_for, won: vote.committed }
 }
 
-pub(super) fn raft_membership(voters: &Voters) -> openraft::Membership<MemberId, EmptyNode> {
-    let sets = voters.iter().map(|set| set.iter().copied().collect());
-    openraft::Membership::new_with_defaults(sets.collect(), [])
+/// A founder whose address is not recorded has the empty contact.
+pub(super) fn raft_membership(roster: &Roster) -> RaftMembership {
+    let with_contact = |id| (id, roster.contacts.get(&id).cloned().unwrap_or_default());
+    let nodes: BTreeMap<_, _> = roster.members().into_iter().map(with_contact).collect();
+    RaftMembership::new(roster.voters.clone(), nodes)
+        .expect("no set of voters is read as empty, and each voter has its node")
+}
+
+pub(super) fn roster_of(membership: &RaftMembership) -> Roster {
+    let recorded = membership.nodes().filter(|(_, contact)| **contact != Contact::default());
+    let contacts = recorded.map(|(&id, contact)| (id, contact.clone())).collect();
+    Roster { voters: membership.get_joint_config().clone(), contacts }
 }
 
 pub(super) fn stored_membership(membership: &Membership) -> StoredMembership {
-    let id = log_id(membership.term, membership.offset);
-    StoredMembership::new(Some(id), raft_membership(&membership.voters))
+    let id = (!membership.roster.is_empty()).then(|| log_id(membership.term, membership.offset));
+    StoredMembership::new(id, raft_membership(&membership.roster))
 }
 
 /// The error after which openraft pauses, and tries a call again.
@@ -112,22 +124,20 @@ pub(super) fn plain_cause(error: &impl fmt::Display) -> String {
 
 /// What the log holds for `entry`.
 pub(super) fn command_of(entry: &RaftEntry) -> Arc<Command> {
-    let voters = match &entry.payload {
+    let roster = match &entry.payload {
         EntryPayload::Normal(proposal) => return proposal.0.clone(),
-        EntryPayload::Blank => Vec::new(),
-        EntryPayload::Membership(membership) => {
-            membership.get_joint_config().iter().map(|set| set.iter().copied().collect()).collect()
-        }
+        EntryPayload::Blank => Roster::default(),
+        EntryPayload::Membership(membership) => roster_of(membership),
     };
-    Arc::new(Command { kind: Kind::RAFT, payload: encode_voters(&voters) })
+    Arc::new(Command { kind: Kind::RAFT, payload: roster.encode() })
 }
 
 /// `None` for one of Raft's own entries that makes no sense.
 pub(super) fn raft_entry(entry: log::Entry<'_>) -> Option<RaftEntry> {
     let payload = if entry.kind == Kind::RAFT {
-        match decode_voters(entry.payload)? {
-            voters if voters.is_empty() => EntryPayload::Blank,
-            voters => EntryPayload::Membership(raft_membership(&voters)),
+        match Roster::decode(entry.payload)? {
+            roster if roster.is_empty() => EntryPayload::Blank,
+            roster => EntryPayload::Membership(raft_membership(&roster)),
         }
     } else {
         let command = Command { kind: entry.kind, payload: entry.payload.to_vec() };

@@ -18,8 +18,8 @@ use super::waits::{Finished, Waits};
 use super::writes::{self, Prepared};
 use super::{admin, healing, queries, session};
 use crate::cluster::{
-    BlockingPool, DiskWorkers, Heading, Home, Host, Member, Permit, Replicated, Role, Settings,
-    Status,
+    BlockingPool, Contact, DiskWorkers, Heading, Home, Host, Member, Permit, Replicated, Role,
+    Settings, Status,
 };
 use crate::disk::Dir;
 use crate::error::Result;
@@ -99,7 +99,7 @@ pub(crate) async fn serve(
     let mut host = Host { transport: outbox.clone(), disk_workers, seed };
     loop {
         let goes_on = if let Some(store) = home.store() {
-            let member = Member::start(store, settings, host.for_next_start())?;
+            let member = Member::start(home, store, settings, host.for_next_start())?;
             let needs_healing = take_part(member, home, &mut window, inbox, outbox.clone()).await;
             if needs_healing {
                 home.close_store(&*host.disk_workers).await;
@@ -218,12 +218,13 @@ impl Clustered {
     fn take_from_peer(&self, sender: &str, rpc: &RawValue) -> Result<(), String> {
         let dropped =
             |why: &str| format!("dropped a message from {}: {why:.120}", Json::string(sender));
+        let contact = Contact::named(sender);
         match serde_json::from_str(rpc.get()) {
-            Ok(message) => self.member.receive(sender, message, rpc.get().len()).map_err(dropped),
+            Ok(message) => self.member.receive(&contact, message, rpc.get().len()).map_err(dropped),
             Err(error) => {
                 // Another release may send what this one cannot read.
                 let heading = serde_json::from_str::<Heading>(rpc.get());
-                let is_refused = heading.is_ok_and(|it| self.member.refuses(sender, &it));
+                let is_refused = heading.is_ok_and(|it| self.member.refuses(&contact, &it));
                 if is_refused { Ok(()) } else { Err(dropped(&error.to_string())) }
             }
         }

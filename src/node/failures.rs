@@ -28,6 +28,8 @@ impl From<ClusterError> for Failure {
             ClusterError::Unavailable(why) => Code::Unavailable.because(why),
             ClusterError::Uncertain(why) => Code::Crash.because(why),
             ClusterError::TimedOut(why) => Code::Timeout.because(why),
+            ClusterError::NoSuchMember(why) => Code::NotFound.because(why),
+            ClusterError::Rejected(why) => Code::PreconditionFailed.because(why),
             ClusterError::Store(error) => error.into(),
         }
     }

@@ -7,7 +7,7 @@ use super::inbox::{Inbox, Window, report};
 use super::outbox::Outbox;
 use super::writes::Prepared;
 use super::{admin, session};
-use crate::cluster::{Healer, Home, Host, Settings};
+use crate::cluster::{Contact, Healer, Home, Host, Settings};
 use crate::protocol::reply::{ClusterStats, OffsetSpan};
 use crate::protocol::request::Admin;
 use crate::protocol::{Code, Failure, Incoming, Reply, Request};
@@ -53,7 +53,9 @@ fn take(
         }
         Incoming::Peer(peer) => {
             let message = serde_json::from_str(peer.rpc.get()).map_err(|_| "it cannot be read");
-            if let Err(why) = message.and_then(|message| healer.receive(&peer.from.src, message)) {
+            if let Err(why) =
+                message.and_then(|message| healer.receive(&Contact::named(&peer.from.src), message))
+            {
                 let sender = Json::string(&peer.from.src);
                 report(peer.line_number, &format!("dropped a message from {sender}: {why}"));
             }

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::cluster::{Outgoing, Transport};
+use crate::cluster::{Contact, Outgoing, Transport};
 use crate::protocol::{Failure, Output, Reply, ReplyTo};
 use crate::state::Receipt;
 
@@ -48,8 +48,8 @@ impl Outbox {
 
 /// A member's messages go out as lines, among the replies to its clients.
 impl Transport<Receipt> for Outbox {
-    fn send(&self, to: &str, message: &Outgoing<'_, Receipt>) {
-        self.output.lock().send_to_peer(to, message);
+    fn send(&self, to: &Contact, message: &Outgoing<'_, Receipt>) {
+        self.output.lock().send_to_peer(&to.name, message);
         self.written.notify_one();
     }
 }

@@ -8,7 +8,7 @@ use crate::protocol::{Code, Failure, Reply};
 pub(super) fn answer(request: Session, started_as: &Owner) -> Result<Reply, Failure> {
     let asked = match request {
         Session::Echo(echo) => return Ok(Reply::EchoOk { echo }),
-        Session::Init { node, members } => Owner { node, members },
+        Session::Init { node, members } => Owner::listed(node, members),
     };
     if asked != *started_as {
         let text = format!("this is {started_as}, and cannot become {asked}");

@@ -120,11 +120,9 @@ fn owner<W>(
 ) -> Result<Owner, Failure> {
     let owner = match request {
         Ok(Request::Session(Session::Init { node, members })) => {
-            Owner { node: node.clone(), members: members.clone() }
+            Owner::listed(node.clone(), members.clone())
         }
-        Ok(_) if reply_to.route.is_none() => {
-            Owner { node: "n1".into(), members: vec!["n1".into()] }
-        }
+        Ok(_) if reply_to.route.is_none() => Owner::lone("n1"),
         Ok(_) => {
             return Err(Code::Unavailable.because("the node has not started; send `init` first"));
         }

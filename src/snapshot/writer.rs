@@ -18,6 +18,7 @@ pub struct SnapshotWriter {
     block: Vec<u8>,
     position: Position,
     synced: Position,
+    at: Boundary,
     tally: Tally,
     /// Set by a failed `put`, in case the state machine ignores the error.
     incomplete: bool,
@@ -36,9 +37,16 @@ impl SnapshotWriter {
             block: vec![0; BLOCK_HEADER_BYTES],
             position: FIRST_BLOCK,
             synced: Position(0),
+            at,
             tally: Tally::new(at),
             incomplete: false,
         }
+    }
+
+    /// Where the snapshot stands.
+    #[cfg_attr(not(feature = "replica"), allow(dead_code))]
+    pub(crate) fn at(&self) -> Boundary {
+        self.at
     }
 
     /// Adds one item. [`SnapshotReader`](crate::SnapshotReader) gives the items back in this order.

@@ -37,7 +37,7 @@ impl Write for Replies {
 fn open(disk: &SimDisk) -> Store<State> {
     let mut options = StoreOptions::default();
     (options.log.threads, options.log.max_segment_bytes) = (false, 512);
-    options.log.owner = Owner { node: "n1".into(), members: vec!["n1".into()] };
+    options.log.owner = Owner::lone("n1");
     alone::open(disk.dir(), options).unwrap()
 }
 

@@ -87,7 +87,7 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     let (segments, snapshots) = (segments(&log, &damage), snapshots(&log, &damage));
     let sizes = segments.iter().map(|it| it.size_bytes);
     let metadata = &log.inventory.metadata;
-    let Owner { node, members } = &metadata.owner;
+    let Owner { node, members, .. } = &metadata.owner;
     let vote = metadata.vote.map(|vote| ShownVote {
         term: vote.term.0,
         node: usize::try_from(vote.member).ok().and_then(|member| members.get(member)),

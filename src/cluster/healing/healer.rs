@@ -17,6 +17,7 @@ use crate::audit::heal::plan::{Lack, Plan, Source};
 use crate::audit::heal::rebuild::{is_left_to_recovery, rebuild, sets_all_aside};
 use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool::snapshot_page;
+use crate::cluster::contact::Contact;
 use crate::cluster::host::{DiskWorkers, Host, run_on};
 use crate::cluster::identity::{Claim, ClusterId, Identity};
 use crate::cluster::link::Link;
@@ -87,6 +88,11 @@ impl<S: Replicable> Healer<S> {
         self.status.lock().clone()
     }
 
+    /// Returns once this member has been told that it is none, with the words for its operator.
+    pub async fn removed(&self) -> String {
+        std::future::pending().await
+    }
+
     /// Returns once the store is open again, however long that takes.
     pub async fn heal(&self) {
         let mut wait = 1;
@@ -114,9 +120,10 @@ impl<S: Replicable> Healer<S> {
     /// Takes a message from the node called `sender`. The error says what is wrong with it.
     pub fn receive(
         self: &Arc<Self>,
-        sender: &str,
+        sender: &Contact,
         message: Message<S::Receipt>,
     ) -> Result<(), &'static str> {
+        let sender = sender.name.as_str();
         if !self.link.admits(sender, &message.sender) {
             return Ok(());
         }

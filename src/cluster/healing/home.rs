@@ -12,13 +12,15 @@ use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool;
 use crate::audit::inventory::MetadataSource;
 use crate::audit::repair::swap;
+use crate::cluster::contact::{Contact, Origin};
 use crate::cluster::host::{DiskWorkers, run_on};
 use crate::cluster::machine::Replicable;
 use crate::cluster::storage::MemberEngine;
 use crate::disk::{Dir, Lock};
 use crate::error::{Error, Result};
-use crate::log::format::metadata::Metadata;
-use crate::log::format::names::REPAIRING;
+use crate::log::format::metadata::{Metadata, Owner};
+use crate::log::format::names::{REPAIRING, SEGMENT};
+use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::log::open::recovery;
 use crate::log::open::survey::Survey;
 use crate::store::StoreOptions;
@@ -38,7 +40,41 @@ pub(crate) struct Home<S> {
     suspicion: Notify,
 }
 
+/// Whether `dir` is some cluster member's, and so neither empty nor a lone node's.
+pub(crate) fn is_members_directory(dir: &Dir) -> Result<bool> {
+    match Metadata::read_newer(dir) {
+        Ok((metadata, _)) => Ok(metadata.owner.is_replicated()),
+        Err(Error::Damaged(_)) if SEGMENT.among(&dir.list()?).is_empty() => Ok(false),
+        Err(Error::Damaged(_)) => {
+            Ok(Checker::new(dir, Depth::Glance, &|_, _| {}).check()?.is_member())
+        }
+        Err(error) => Err(error),
+    }
+}
+
 impl<S: Replicable> Home<S> {
+    /// Opens the directory of the member `own`, whatever owner `options` names. A directory that is
+    /// already that member's stays in its cluster, and `origin` then only supplies addresses.
+    pub fn open_as(
+        dir: Dir,
+        mut options: StoreOptions,
+        own: Contact,
+        origin: Origin,
+    ) -> Result<Arc<Self>> {
+        let stored = Metadata::read_newer(&dir).ok().map(|(metadata, _)| metadata.owner);
+        options.log.owner = match (stored, &origin) {
+            (Some(stored), _) if stored.is_replicated() && stored.node == own.name => stored,
+            (_, Origin::Listed) => options.log.owner,
+            (_, Origin::Found(founders)) => {
+                Owner::founder(&own.name, founders.iter().map(|it| it.name.clone()).collect())
+            }
+            (_, Origin::Join(_)) => Owner::joiner(&own.name),
+        };
+        // The limit is for clients. What a leader has taken, its followers must take too.
+        options.log.max_entry_bytes = MAX_ENTRY_BYTES;
+        Self::open(dir, options)
+    }
+
     /// Opens the store, unless it is this member's and needs healing first.
     pub fn open(dir: Dir, options: StoreOptions) -> Result<Arc<Self>> {
         let (store, lock, findings, suspicion) = Default::default();

@@ -22,6 +22,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 use window::{MOST_PARTS, Window};
 
+use super::contact::Contact;
 use super::gate::{Gate, Verdict};
 use super::host::Transport;
 use super::identity::Identity;
@@ -342,7 +343,8 @@ impl<R> Link<R> {
     }
 
     fn transmit(&self, to: &str, body: Body<R, &Call>) {
-        self.transport.send(to, &Message { sender: self.gate.credentials(), body });
+        self.transport
+            .send(&Contact::named(to), &Message { sender: self.gate.credentials(), body });
     }
 }
 

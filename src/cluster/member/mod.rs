@@ -52,6 +52,7 @@ pub(crate) use status::{Role, Status};
 use succession::Succession;
 
 use super::applier::{Applier, Raft};
+use super::contact::Contact;
 use super::error::ClusterError;
 use super::healing::Home;
 use super::host::Host;
@@ -59,6 +60,7 @@ use super::link::Link;
 use super::log_store::LogStore;
 use super::machine::{Command, Replicable};
 use super::network::Network;
+use super::overview::Overview;
 use super::settings::Settings;
 use super::storage::{MemberEngine, Storage};
 use super::transfer::{Receiver, Sender};
@@ -88,6 +90,7 @@ pub(crate) struct Member<S: Replicable> {
 impl<S: Replicable> Member<S> {
     /// Starts the member's tasks on the tokio runtime of the caller.
     pub fn start(
+        _home: &Home<S>,
         engine: Arc<MemberEngine<S>>,
         settings: Settings,
         host: Host<S::Receipt>,
@@ -215,10 +218,11 @@ impl<S: Replicable> Member<S> {
     /// error says what is wrong with it. Refusing another cluster's is no error, and is logged here.
     pub fn receive(
         &self,
-        sender: &str,
+        sender: &Contact,
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
+        let sender = sender.name.as_str();
         if !self.link.admits(sender, &message.sender) {
             return Ok(());
         }
@@ -228,8 +232,10 @@ impl<S: Replicable> Member<S> {
     }
 
     /// For a message of which only the `heading` can be read. True if that is reason to refuse it.
-    pub fn refuses(&self, sender: &str, heading: &Heading) -> bool {
-        heading.credentials().is_some_and(|credentials| !self.link.admits(sender, &credentials))
+    pub fn refuses(&self, sender: &Contact, heading: &Heading) -> bool {
+        heading
+            .credentials()
+            .is_some_and(|credentials| !self.link.admits(&sender.name, &credentials))
     }
 
     pub fn status(&self) -> Status {
@@ -247,6 +253,28 @@ impl<S: Replicable> Member<S> {
             status.role = Role::Joining;
         }
         status
+    }
+
+    /// Asks every member how it is. It needs no leader, and waits only briefly for a dead member.
+    pub async fn overview(&self) -> Overview {
+        let Status { cluster, leader, term, .. } = self.status();
+        Overview { cluster, leader, term, members: Vec::new() }
+    }
+
+    /// Removes the member called `name`, alive or dead. Returns once that is committed.
+    pub async fn remove(&self, _name: &str) -> Result<(), ClusterError> {
+        Err(ClusterError::Rejected("the members cannot change yet".to_owned()))
+    }
+
+    /// Moves the leadership to the member called `name`. Returns once that one leads.
+    pub async fn lead(&self, _name: &str) -> Result<(), ClusterError> {
+        Err(ClusterError::Rejected("the leadership cannot be moved yet".to_owned()))
+    }
+
+    /// Returns once this member has been removed, or its request to join has been refused, with the
+    /// words for its operator.
+    pub async fn removed(&self) -> String {
+        std::future::pending().await
     }
 
     /// Runs `task` until it ends or the member stops.

@@ -25,13 +25,13 @@ use crate::cluster::applier::Raft;
 use crate::cluster::link::Link;
 use crate::cluster::log_store::{LogStore, Standing};
 use crate::cluster::machine::Replicable;
-use crate::cluster::membership::{MemberId, Membership};
+use crate::cluster::membership::{MemberId, Roster};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
 use crate::cluster::types::{LogId, RaftEntry, log_id, raft_membership, raft_vote};
 use crate::cluster::wire::{Answer, Call};
 use crate::log::format::metadata;
-use crate::units::Term;
+use crate::units::{Offset, Term};
 
 pub(super) struct Rejoin<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -78,10 +78,10 @@ impl<S: Replicable> Rejoin<S> {
             log.save_vote(&raft_vote(vote)).await?;
         }
         if own.last.is_none() {
-            let founding = Membership::founding(self.link.cluster_size());
+            let founding = Roster::founding(self.link.cluster_size());
             let first_entry = RaftEntry {
-                log_id: log_id(founding.term, founding.offset),
-                payload: EntryPayload::Membership(raft_membership(&founding.voters)),
+                log_id: log_id(Term(0), Offset(0)),
+                payload: EntryPayload::Membership(raft_membership(&founding)),
             };
             log.append([first_entry], IOFlushed::noop()).await?;
             log.flush().await?;

@@ -21,6 +21,10 @@ pub(crate) struct Status {
     pub leader: Option<String>,
     pub term: Term,
     pub snapshots_installed: u64,
+    /// How often this process has seen a new leader.
+    pub leader_changes: u64,
+    /// How many entries are known to be committed, and are not yet applied here.
+    pub lag: u64,
     /// On the leader: the offset up to which each follower's log is known to match.
     pub followers: BTreeMap<String, Offset>,
 }
@@ -45,6 +49,8 @@ impl Status {
             leader: None,
             term,
             snapshots_installed,
+            leader_changes: 0,
+            lag: 0,
             followers,
         }
     }

@@ -177,6 +177,5 @@ fn check<S: Replicable>(
     let checksum = stated_checksum(&file)?;
     let machine = Machine::<Replicated<S>>::restore(SnapshotReader::new(file)?)?;
     let is_the_one = snapshot.is_at(machine.applied) && checksum == snapshot.checksum;
-    let membership = machine.state.membership().filter(|_| is_the_one);
-    Ok(membership.map(|membership| (machine.applied, membership)))
+    Ok(is_the_one.then(|| (machine.applied, machine.state.membership())))
 }

@@ -14,6 +14,9 @@ const FORMAT: &Format = &Format { magic: *b"walnodeM", version: 2 };
 
 pub(crate) const METADATA_NAMES: [&str; 2] = ["metadata1", "metadata2"];
 
+/// The ids of founders lie below this, and those of members that joined later do not.
+pub(crate) const FIRST_JOINER_ID: u64 = 1 << 52;
+
 /// Far above what the longest list of members needs.
 const MAX_METADATA_BYTES: u64 = 1 << 20;
 
@@ -88,23 +91,58 @@ pub(crate) struct Vote {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Owner {
     pub node: String,
-    /// Sorted, and including `node`.
+    /// The founders, sorted, and including `node`. Empty for a member that joined later.
     pub members: Vec<String>,
+    /// A cluster of one is not a lone node: its last entries may be uncommitted.
+    is_replicated: bool,
 }
 
 impl Owner {
+    /// A node that is no cluster's member.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
+    pub fn lone(node: &str) -> Self {
+        Self::listed(node.to_owned(), vec![node.to_owned()])
+    }
+
+    /// A lone node if `members` names no other, and otherwise a founder. They must be sorted.
+    pub fn listed(node: String, members: Vec<String>) -> Self {
+        Self { node, is_replicated: members.len() > 1, members }
+    }
+
+    /// One of the `founders` of a cluster, or the only one.
+    #[cfg(feature = "replica")]
+    pub fn founder(node: &str, mut founders: Vec<String>) -> Self {
+        founders.sort();
+        Self { node: node.to_owned(), members: founders, is_replicated: true }
+    }
+
+    /// A member that joins a cluster which others have founded.
+    #[cfg(feature = "replica")]
+    pub fn joiner(node: &str) -> Self {
+        Self::founder(node, Vec::new())
+    }
+
     pub fn is_replicated(&self) -> bool {
-        self.members.len() > 1
+        self.is_replicated
     }
 
     pub fn is_library(&self) -> bool {
-        self.members.is_empty()
+        self.members.is_empty() && !self.is_replicated
     }
 
     /// The seat with which a founder of a cluster starts.
     pub fn founding_seat(&self) -> Option<Seat> {
         let index = self.members.iter().position(|member| *member == self.node)?;
         self.is_replicated().then_some(Seat { member: index as u64, ..Seat::default() })
+    }
+
+    /// The seat with which a new log starts. A joiner's id comes from `random`.
+    pub fn first_seat(&self, random: impl FnOnce() -> u64) -> Option<Seat> {
+        if !self.is_replicated || !self.members.is_empty() {
+            return self.founding_seat();
+        }
+        // Within 53 bits, which survive a program that reads every number as a float.
+        Some(Seat { member: random() >> 12 | FIRST_JOINER_ID, ..Seat::default() })
     }
 
     /// The library and a lone node may open each other's logs. A member's is for that member alone.
@@ -116,9 +154,10 @@ impl Owner {
 
 impl fmt::Display for Owner {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.members.len() {
-            0 => write!(formatter, "a program that embeds the library"),
-            1 => write!(formatter, "the lone node {:?}", self.node),
+        match (self.members.len(), self.is_replicated) {
+            (0, false) => write!(formatter, "a program that embeds the library"),
+            (0, true) => write!(formatter, "node {:?}, which joined a cluster", self.node),
+            (1, false) => write!(formatter, "the lone node {:?}", self.node),
             _ => write!(formatter, "node {:?} of the cluster {:?}", self.node, self.members),
         }
     }
@@ -190,7 +229,7 @@ impl Metadata {
         let rejoining = fields.flag()?;
         let node = fields.text()?.to_owned();
         let members = (0..fields.u32()?).map(|_| fields.text().map(str::to_owned));
-        let owner = Owner { node, members: members.collect::<Option<_>>()? };
+        let owner = Owner::listed(node, members.collect::<Option<_>>()?);
         let vote = voted.then_some(vote);
         let mut metadata = Self {
             sequence,
@@ -213,6 +252,7 @@ impl Metadata {
             metadata.is_store = fields.flag()?;
             let (is_seated, seat) = (fields.flag()?, Seat::parse(fields)?);
             metadata.seat = is_seated.then_some(seat);
+            metadata.owner.is_replicated |= is_seated;
             metadata.timeline = Timeline::parse(fields)?;
             (metadata.truncations, metadata.last_cut) = (fields.counter()?, fields.offset()?);
             metadata.syncs_late = fields.flag()?;

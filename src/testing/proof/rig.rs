@@ -31,7 +31,7 @@ pub(crate) fn lone(sync: SyncMode) -> StoreOptions {
 /// A member of a cluster. It applies only when told to, so its suffix can be truncated.
 pub(crate) fn member(sync: SyncMode) -> StoreOptions {
     let mut options = lone(sync);
-    options.log.owner = Owner { node: "a".into(), members: vec!["a".into(), "b".into()] };
+    options.log.owner = Owner::listed("a".into(), vec!["a".into(), "b".into()]);
     options
 }
 

@@ -54,8 +54,7 @@ impl Sample {
 
     pub fn open(self, disk: &SimDisk) -> Result<Engine<State>> {
         let members = if self == Self::Member { &["n1", "n2", "n3"][..] } else { &["n1"] };
-        let owner =
-            Owner { node: "n1".to_owned(), members: members.iter().map(|&it| it.into()).collect() };
+        let owner = Owner::listed("n1".to_owned(), members.iter().map(|&it| it.into()).collect());
         let log = Options { owner, threads: false, ..Options::default() }.max_segment_bytes(400);
         Engine::open(disk.dir(), StoreOptions::default().log(log))
     }

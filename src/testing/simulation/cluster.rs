@@ -83,7 +83,7 @@ impl Cluster {
     pub fn start_among(&mut self, index: usize, size: usize) -> Result<()> {
         let mut options = self.options.clone();
         let members = (0..size).map(|member| format!("n{member}")).collect();
-        options.log.owner = Owner { node: format!("n{index}"), members };
+        options.log.owner = Owner::listed(format!("n{index}"), members);
         let home = clustered::open(self.disks[index].dir(), options)?;
         self.homes[index] = Some(home.clone());
         let (inbox, port) = self.network.plug_in(index);

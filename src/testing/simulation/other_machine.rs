@@ -9,14 +9,14 @@ use parking_lot::Mutex;
 use super::clock::{SimWorkers, simulate, sleep_ms};
 use super::journal;
 use crate::cluster::{
-    Command, Host, MEMBERSHIP_TAG, Member, Outgoing, Replicable, Role, Screen, Screened, Settings,
-    Transport,
+    Command, Contact, Home, Host, MEMBERSHIP_TAG, Member, Outgoing, Replicable, Role, Screen,
+    Screened, Settings, Transport,
 };
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Owner;
 use crate::log::{Entry, Kind, Log};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
-use crate::store::engine::{Engine, PRESENT};
+use crate::store::engine::PRESENT;
 use crate::store::{StateMachine, StoreOptions};
 use crate::testing::disk::SimDisk;
 use crate::units::Offset;
@@ -99,10 +99,16 @@ struct Direct {
 }
 
 impl Transport<usize> for Direct {
-    fn send(&self, to: &str, message: &Outgoing<'_, usize>) {
-        let Some(member) = self.members.lock().get(to).cloned() else { return };
+    fn send(&self, to: &Contact, message: &Outgoing<'_, usize>) {
+        let Some(member) = self.members.lock().get(&*to.name).cloned() else { return };
         let bytes = serde_json::to_vec(message).unwrap();
-        member.receive(self.from, serde_json::from_slice(&bytes).unwrap(), bytes.len()).unwrap();
+        member
+            .receive(
+                &Contact::named(self.from),
+                serde_json::from_slice(&bytes).unwrap(),
+                bytes.len(),
+            )
+            .unwrap();
     }
 }
 
@@ -110,8 +116,8 @@ impl Transport<usize> for Direct {
 fn start(name: &'static str, members: &Members, seed: u64) -> Arc<Member<Payloads>> {
     let mut options = StoreOptions::default();
     options.log.threads = false;
-    options.log.owner = Owner { node: name.to_owned(), members: NAMES.map(String::from).into() };
-    let engine = Engine::open(SimDisk::new(seed).dir(), options).unwrap();
+    options.log.owner = Owner::listed(name.to_owned(), NAMES.map(String::from).into());
+    let home = Home::open(SimDisk::new(seed).dir(), options).unwrap();
     let settings = Settings {
         election_timeout: Duration::from_secs(1),
         snapshot_chunk_bytes: 100,
@@ -120,7 +126,7 @@ fn start(name: &'static str, members: &Members, seed: u64) -> Arc<Member<Payload
     };
     let transport = Arc::new(Direct { from: name, members: members.clone() });
     let host = Host { transport, disk_workers: Arc::new(SimWorkers::default()), seed: seed << 32 };
-    let member = Member::start(Arc::new(engine), settings, host).unwrap();
+    let member = Member::start(&home, home.store().unwrap(), settings, host).unwrap();
     members.lock().insert(name, member.clone());
     member
 }

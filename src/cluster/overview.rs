@@ -1,0 +1,84 @@
+//! The whole cluster, as one member sees it.
+
+use serde::{Deserialize, Serialize};
+
+use super::contact::Contact;
+use super::identity::ClusterId;
+use crate::units::{Offset, Term};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Overview {
+    /// `None` until it is bound.
+    pub cluster: Option<ClusterId>,
+    /// `None` unless one is known to be at work.
+    pub leader: Option<String>,
+    pub term: Term,
+    /// Ordered by name.
+    pub members: Vec<MemberOverview>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct MemberOverview {
+    pub contact: Contact,
+    pub rank: Rank,
+    pub health: Health,
+    /// `None` if it did not answer.
+    pub term: Option<Term>,
+    /// `None` if it did not answer, or is healing.
+    pub offsets: Option<Offsets>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Offsets {
+    pub first: Offset,
+    pub next: Offset,
+    /// The entries below it are applied.
+    pub applied: Offset,
+    /// How many entries fewer it has applied than the member that has applied most.
+    pub lag: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Rank {
+    Leader,
+    /// Any other voter.
+    Follower,
+    /// It is sent the log, and does not vote yet.
+    Learner,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Health {
+    Healthy,
+    /// It is new, wiped or repaired, and has yet to catch up.
+    Joining,
+    Healing,
+    /// Its disk hangs, or is full.
+    Stalled,
+    Withdrawn,
+    Unreachable,
+}
+
+impl Rank {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Leader => "leader",
+            Self::Follower => "follower",
+            Self::Learner => "learner",
+        }
+    }
+}
+
+impl Health {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Joining => "joining",
+            Self::Healing => "healing",
+            Self::Stalled => "stalled",
+            Self::Withdrawn => "withdrawn",
+            Self::Unreachable => "unreachable",
+        }
+    }
+}
