@@ -32,8 +32,12 @@ mod store;
 
 mod audit;
 
-#[cfg(feature = "node")]
+#[cfg(feature = "replica")]
 mod cluster;
+
+#[cfg(feature = "replica")]
+#[allow(dead_code, unused_imports)] // UNWIRED
+mod net;
 
 #[cfg(feature = "node")]
 mod state;

@@ -5,19 +5,21 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. Each may use only those before it.
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 18] = [
     "units", "error", "codec", "worker", "errands", "disk", "log", "snapshot", "store", "audit",
-    "cluster", "state", "protocol", "node", "cli", "testing",
+    "cluster", "net", "replica", "state", "protocol", "node", "cli", "testing",
 ];
 
 /// Pairs that the order would allow, and the design does not.
-const FORBIDDEN: [(&str, &str); 6] = [
+const FORBIDDEN: [(&str, &str); 8] = [
     ("protocol", "disk"),
     ("protocol", "log"),
     ("protocol", "snapshot"),
     ("protocol", "store"),
     ("protocol", "audit"),
     ("protocol", "cluster"),
+    ("protocol", "net"),
+    ("protocol", "replica"),
 ];
 
 /// A module's path from the crate's root, such as `["log", "write", "commit"]`.

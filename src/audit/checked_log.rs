@@ -72,13 +72,13 @@ impl CheckedLog {
     }
 
     /// The lowest offset that any damage hits.
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     pub fn first_damaged_offset(&self) -> Option<Offset> {
         self.damage_to_segments().find_map(|place| self.first_offset_hit_by(place))
     }
 
     /// Whether the directory is a member's. With the metadata lost, the entries and terms tell.
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     pub fn is_member(&self) -> bool {
         use super::inventory::MetadataSource;
         use crate::units::Term;

@@ -26,7 +26,7 @@ const SNAPSHOT_BYTES_PER_PROGRESS: u64 = 1 << 20;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Depth {
     /// Headers and sizes, and whole only the newest segment and those that look wrong.
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     Glance,
     EveryByte,
 }

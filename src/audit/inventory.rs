@@ -155,7 +155,7 @@ impl Inventory {
     }
 
     /// Whether entries lie in files that the metadata does not know, so that it cannot be trusted.
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     pub fn has_unexpected_segments(&self) -> bool {
         self.damage.iter().any(|place| place.file.ends_with(SEGMENT.0))
     }

@@ -13,19 +13,19 @@
 pub(crate) mod checked_log;
 pub(crate) mod checker;
 pub(crate) mod damage;
-#[cfg(feature = "node")]
+#[cfg(feature = "replica")]
 pub(crate) mod findings;
-#[cfg(feature = "node")]
+#[cfg(feature = "replica")]
 pub(crate) mod forecast;
 mod headers;
-#[cfg(feature = "node")]
+#[cfg(feature = "replica")]
 pub(crate) mod heal;
-#[cfg(feature = "node")]
+#[cfg(feature = "replica")]
 pub(crate) mod intact_entries;
 pub(crate) mod inventory;
 pub(crate) mod recheck;
 mod reconstruct;
-#[cfg(feature = "node")]
+#[cfg(feature = "replica")]
 pub(crate) mod repair;
 mod segment_reader;
 mod verify;

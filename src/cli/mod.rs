@@ -5,6 +5,8 @@ mod diagnostics;
 mod flags;
 mod signals;
 mod stderr;
+#[allow(dead_code)] // UNWIRED
+mod tls;
 pub(crate) mod tools;
 
 use std::io::{self, IsTerminal, Write};

@@ -53,7 +53,7 @@ impl Log {
         &self.view
     }
 
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     pub(crate) fn is_replicated(&self) -> bool {
         self.committer.options().owner.is_replicated()
     }

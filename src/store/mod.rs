@@ -12,7 +12,7 @@ mod compaction;
 mod due;
 pub(crate) mod engine;
 pub(crate) mod history;
-#[cfg(any(test, feature = "node"))]
+#[cfg(any(test, feature = "replica"))]
 mod install;
 pub(crate) mod machine;
 pub(crate) mod maintenance;

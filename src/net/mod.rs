@@ -1,0 +1,29 @@
+//! Sockets, TLS, and who gets in.
+//!
+//! - A [`Listener`] takes connections at an [`Address`], and sorts them into clients' and members'.
+//!   [`dial()`] makes one. Either way the result is a [`Stream`].
+//! - With [`Tls`], both ends show a certificate, which names a [`Caller`] and its [`Role`].
+//!
+//! Errors are `io::Error`s whose text is meant for a person. The kind `PermissionDenied` marks a
+//! refusal that trying again will not mend, such as a wrong certificate.
+
+mod address;
+mod caller;
+mod capacity;
+mod complaints;
+mod dial;
+mod frame;
+mod handshake;
+mod listener;
+mod opening;
+mod socket;
+mod stream;
+mod tls;
+
+pub(crate) use address::Address;
+pub(crate) use caller::{Caller, Role};
+pub(crate) use capacity::{MOST_CLIENTS, Occupancy, raise_descriptor_limit};
+pub(crate) use dial::dial;
+pub(crate) use listener::{Accepted, Connection, Listener, Refusal};
+pub(crate) use stream::Stream;
+pub(crate) use tls::Tls;
