@@ -8,18 +8,21 @@
 //!   [`transfer`] streams a snapshot.
 //! - [`identity`] tells one cluster from another, and the [`gate`] keeps them apart.
 //! - [`healing`] mends a damaged member from its peers, while no [`Member`] runs on its files.
+//!   The [`supervisor`] goes from the one to the other.
 //! - [`storage`] is the one way to the store, and keeps waits for the disk off the async thread.
 //!
 //! All of it runs on one async thread. openraft's types stay inside this layer, and reach neither
 //! the files nor the wire.
 
 pub(crate) mod applier;
+mod batch;
 #[allow(dead_code)] // UNWIRED
 mod contact;
 mod disk_watch;
 #[allow(dead_code)] // UNWIRED
 mod error;
 mod gate;
+mod gather;
 #[allow(dead_code)] // UNWIRED
 mod healing;
 mod host;
@@ -37,6 +40,7 @@ mod overview;
 mod recent;
 mod settings;
 pub(crate) mod storage;
+mod supervisor;
 mod transfer;
 pub(crate) mod types;
 mod wire;
@@ -54,4 +58,5 @@ pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entr
 #[allow(unused_imports)] // UNWIRED
 pub(crate) use overview::{Health, MemberOverview, Offsets, Overview, Rank};
 pub(crate) use settings::{MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
+pub(crate) use supervisor::{Duty, Supervisor};
 pub(crate) use wire::{Heading, Outgoing};

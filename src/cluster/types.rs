@@ -14,6 +14,7 @@ use openraft::vote::leader_id_std::CommittedLeaderId;
 use openraft_rt::deterministic_rng::DeterministicRng;
 
 use super::contact::Contact;
+use super::gather::Slot;
 use super::machine::Command;
 use super::membership::{MemberId, Membership, Roster};
 use crate::disk::Dir;
@@ -28,15 +29,26 @@ pub(crate) type Runtime = DeterministicRng<TokioRuntime>;
 /// A state machine's receipt, with its type hidden so that [`Types`] is the same for all of them.
 pub(super) type AnyReceipt = Box<dyn Any + Send + Sync>;
 
-openraft::declare_raft_types!(
-    pub(crate) Types:
-        D = Proposal,
-        R = Option<AnyReceipt>,
-        Node = Contact,
-        // One leader a term, as in the Raft paper, so that a term and an offset identify an entry.
-        LeaderId = LeaderId<u64, MemberId>,
-        AsyncRuntime = Runtime,
-);
+/// Spelt out, since openraft's macro for this takes no `Responder`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Types;
+
+impl openraft::RaftTypeConfig for Types {
+    type D = Proposal;
+    type R = Option<AnyReceipt>;
+    type NodeId = MemberId;
+    type Node = Contact;
+    type Term = u64;
+    /// One leader a term, as in the Raft paper, so that a term and an offset identify an entry.
+    type LeaderId = LeaderId<u64, MemberId>;
+    type Vote = openraft::impls::Vote<Self::LeaderId>;
+    type Payload = EntryPayload<Proposal, MemberId, Self::Node>;
+    type Entry = openraft::Entry<CommittedLeaderId<u64>, Self::Payload>;
+    type Responder<T: openraft::OptionalSend + 'static> = Slot<T>;
+    type Batch<T: openraft::OptionalSend + 'static> = openraft::impls::InlineBatch<T>;
+    type AsyncRuntime = Runtime;
+    type ErrorSource = openraft::impls::BoxedErrorSource;
+}
 
 pub(crate) type RaftEntry = alias::EntryOf<Types>;
 pub(crate) type LogId = alias::LogIdOf<Types>;

@@ -7,6 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::batch::{BATCHES_IN_FLIGHT, Verdict};
 use super::identity::Claim;
 use super::membership::MemberId;
 use super::types::{self, LogId, RaftEntry, Vote, command_of, offset_after, raft_entry, term_of};
@@ -100,17 +101,15 @@ pub(crate) enum Call {
         position: Counter,
         data: Blob,
     },
-    /// A client's write, for the leader of `term`. `boot` tells the caller's process from earlier ones.
+    /// Clients' writes, for the leader of `term`. `boot` tells the caller's process from earlier ones.
     Forward {
         boot: u64,
         /// It counts the caller's forwards.
         number: u64,
-        /// The number of an earlier one that this should not overtake.
-        #[serde(skip_serializing_if = "Option::is_none")]
-        after: Option<u64>,
+        /// The number of the first one that the caller still waits for, which may be this.
+        oldest: u64,
         term: Counter,
-        kind: u8,
-        payload: Blob,
+        batch: Blob,
     },
     ReadIndex,
     /// Asks for the callee's term and last entry.
@@ -148,11 +147,9 @@ pub(crate) enum Answer<R> {
     Willing(bool),
     /// Not all of the call's parts are here.
     Missing,
-    Applied(R),
+    Written(Verdict<R>),
     /// The call had no effect, and no copy of it ever will.
     Refused(String),
-    /// The write may have had an effect.
-    Uncertain(String),
     /// A read must wait for the entries below this offset.
     ReadIndex(Counter),
     Standing {
@@ -161,7 +158,7 @@ pub(crate) enum Answer<R> {
     },
     /// The callee has the snapshot's bytes below this position.
     Resume(Counter),
-    /// The callee is checking or installing a snapshot, or a write's outcome is still to come.
+    /// The callee is checking or installing a snapshot.
     Busy,
     /// The whole snapshot arrived, and failed its checks.
     Corrupt,
@@ -226,7 +223,7 @@ impl Call {
     pub fn bulk_mut(&mut self) -> Option<&mut Vec<u8>> {
         match self {
             Self::Append(Append { entries: bulk, .. })
-            | Self::Forward { payload: bulk, .. }
+            | Self::Forward { batch: bulk, .. }
             | Self::Chunk { data: bulk, .. } => Some(&mut bulk.0),
             _ => None,
         }
@@ -235,7 +232,7 @@ impl Call {
     pub fn bulk_bytes(&self) -> usize {
         match self {
             Self::Append(Append { entries: bulk, .. })
-            | Self::Forward { payload: bulk, .. }
+            | Self::Forward { batch: bulk, .. }
             | Self::Chunk { data: bulk, .. } => bulk.0.len(),
             _ => 0,
         }
@@ -251,8 +248,8 @@ impl Call {
         }
     }
 
-    /// Checks what can be told from the call, its sender, and the kinds of entry that writers make.
-    pub fn check(&self, from: MemberId, accepts: fn(Kind) -> bool) -> Result<(), &'static str> {
+    /// Checks what can be told from the call and its sender.
+    pub fn check(&self, from: MemberId) -> Result<(), &'static str> {
         let vote_is_sound = match self {
             Self::Append(append) => append.vote.is_own(from) && append.vote.won,
             Self::Offer { vote, snapshot } | Self::Install { vote, snapshot } => {
@@ -261,9 +258,10 @@ impl Call {
             Self::TakeOver { vote, .. } => vote.is_own(from) && vote.won,
             Self::Vote(candidacy) => candidacy.vote.is_own(from) && !candidacy.vote.won,
             Self::PreVote { .. } | Self::CanLead { .. } | Self::Part { .. } => return Ok(()),
-            Self::Forward { kind, payload, .. } => {
-                let fits = accepts(Kind(*kind)) && payload.0.len() <= MAX_ENTRY_BYTES;
-                return fits.then_some(()).ok_or("no client could make that entry");
+            Self::Forward { number, oldest, .. } => {
+                let fits =
+                    number.checked_sub(*oldest).is_some_and(|it| it < BATCHES_IN_FLIGHT as u64);
+                return fits.then_some(()).ok_or("no member could have that many writes in flight");
             }
             Self::ReadIndex | Self::Canvass | Self::Plea(_) | Self::Chunk { .. } => return Ok(()),
         };

@@ -18,8 +18,8 @@ use super::waits::{Finished, Waits};
 use super::writes::{self, Prepared};
 use super::{admin, healing, queries, session};
 use crate::cluster::{
-    BlockingPool, Contact, DiskWorkers, Heading, Home, Host, Member, Permit, Replicated, Role,
-    Settings, Status,
+    BlockingPool, Contact, DiskWorkers, Duty, Heading, Home, Host, Member, Permit, Replicated,
+    Role, Settings, Status, Supervisor,
 };
 use crate::disk::Dir;
 use crate::error::Result;
@@ -27,7 +27,7 @@ use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::protocol::reply::{ClusterStats, FollowerStats};
 use crate::protocol::request::Query;
 use crate::protocol::{Code, Failure, Incoming, Reply, ReplyTo, Request};
-use crate::state::{Json, State};
+use crate::state::{Ack, Command, Json, State};
 use crate::store::StoreOptions;
 use crate::store::engine::{Engine, PRESENT};
 use crate::store::machine::Machine;
@@ -57,6 +57,15 @@ struct Clustered {
 struct Owed {
     reply_to: ReplyTo,
     _permit: Permit,
+}
+
+/// The requests of one window that are served together.
+#[derive(Default)]
+struct Gathered {
+    reads: Vec<(Query, Owed)>,
+    commands: Vec<Command>,
+    /// One for each command.
+    writes: Vec<(Ack, Owed)>,
 }
 
 pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Home<State>>> {
@@ -96,28 +105,34 @@ pub(crate) async fn serve(
     inbox: &Inbox,
     outbox: Arc<Outbox>,
 ) -> Result<()> {
-    let mut host = Host { transport: outbox.clone(), disk_workers, seed };
+    let host = Host { transport: outbox.clone(), disk_workers, seed };
+    let supervisor = Supervisor::start(home, settings, host)?;
     loop {
-        let goes_on = if let Some(store) = home.store() {
-            let member = Member::start(home, store, settings, host.for_next_start())?;
-            let needs_healing = take_part(member, home, &mut window, inbox, outbox.clone()).await;
-            if needs_healing {
-                home.close_store(&*host.disk_workers).await;
+        let done = supervisor.duty_done();
+        let goes_on = match supervisor.duty() {
+            Duty::Member(member) => {
+                take_part(member, done, home, &mut window, inbox, outbox.clone()).await
             }
-            needs_healing
-        } else {
-            healing::serve(home, settings, host.for_next_start(), &mut window, inbox, &outbox).await
+            Duty::Healer(healer) => {
+                healing::serve(&healer, done, home, &mut window, inbox, &outbox).await
+            }
+            Duty::Closed => false,
         };
         if !goes_on {
+            supervisor.stop().await;
+            outbox.flush();
             return Ok(());
         }
+        outbox.flush();
+        supervisor.switch().await?;
     }
 }
 
-/// Answers `window` and further input, and then stops `member`. True if that is for healing, and
-/// false if the input has ended.
+/// Answers `window` and further input. True once `member` needs healing and has answered all that it
+/// took, and false if the input has ended.
 async fn take_part(
     member: Arc<Member<State>>,
+    needs_healing: impl Future<Output = ()>,
     home: &Arc<Home<State>>,
     window: &mut Window,
     inbox: &Inbox,
@@ -146,21 +161,18 @@ async fn take_part(
         }
     };
     let leave_for_healing = async {
-        node.member.needs_healing(home).await;
+        needs_healing.await;
         node.drain().await;
         // Input has gone on meanwhile, as the answers of other members come with it.
         node.member.drained().await;
     };
-    let needs_healing = tokio::select! {
+    tokio::select! {
         biased;
         () = node.stop_when_asked(inbox) => false,
         () = answer_all => false,
         () = node.outbox.keep_flushing() => false,
         () = leave_for_healing => true,
-    };
-    node.member.stop().await;
-    node.outbox.flush();
-    needs_healing
+    }
 }
 
 impl Clustered {
@@ -183,7 +195,7 @@ impl Clustered {
     }
 
     fn take_window(&self, window: &mut Window) {
-        let mut reads = Vec::new();
+        let mut gathered = Gathered::default();
         for incoming in window.drain(..) {
             match incoming {
                 Incoming::Request { reply_to, .. } if self.is_stopping.load(Ordering::Relaxed) => {
@@ -192,7 +204,7 @@ impl Clustered {
                 }
                 Incoming::Request { reply_to, request: Ok(request), size_bytes } => {
                     if let Some(_permit) = self.member.admit(size_bytes) {
-                        self.start(request, Owed { reply_to, _permit }, &mut reads);
+                        self.start(request, Owed { reply_to, _permit }, &mut gathered);
                     } else {
                         let why = "too many requests are in flight; try again";
                         self.outbox.reply(&reply_to, &Err(Code::Unavailable.because(why)));
@@ -208,6 +220,16 @@ impl Clustered {
                 }
                 Incoming::Unanswerable { line_number, problem } => report(line_number, &problem),
             }
+        }
+        let Gathered { reads, commands, writes } = gathered;
+        if !writes.is_empty() {
+            let (this, written) = (self.clone(), self.member.write_all(commands));
+            self.member.spawn(async move {
+                for (result, (ack, owed)) in written.await.into_iter().zip(writes) {
+                    let receipt = result.map_err(Failure::from);
+                    this.settle(owed, receipt.and_then(|it| writes::acknowledge(ack, it)));
+                }
+            });
         }
         if !reads.is_empty() {
             self.member.spawn(self.clone().answer_reads(reads));
@@ -230,31 +252,34 @@ impl Clustered {
         }
     }
 
-    fn start(&self, request: Request<Prepared>, owed: Owed, reads: &mut Vec<(Query, Owed)>) {
-        let (member, administering) = (self.member.clone(), self.administering.clone());
-        let home = self.home.clone();
+    fn start(&self, request: Request<Prepared>, owed: Owed, gathered: &mut Gathered) {
         match request {
             Request::Session(request) => self
                 .outbox
                 .reply(&owed.reply_to, &session::answer(request, &self.home.options().log.owner)),
-            Request::Query(query) => reads.push((query, owed)),
+            Request::Query(query) => gathered.reads.push((query, owed)),
             Request::Write((command, ack)) => {
+                gathered.commands.push(command);
+                gathered.writes.push((ack, owed));
+            }
+            Request::Admin(request) => {
+                let Self { member, home, administering, .. } = self.clone();
                 self.answer_later(owed, async move {
-                    writes::acknowledge(ack, member.write(command).await?)
+                    let stats = cluster_stats(member.status());
+                    let job = move |store: &MemberStore| {
+                        admin::answer(request, store, home.findings(), Some(stats))
+                    };
+                    in_turn(&member, &administering, job).await?
                 });
             }
-            Request::Admin(request) => self.answer_later(owed, async move {
-                let stats = cluster_stats(member.status());
-                let job = move |store: &MemberStore| {
-                    admin::answer(request, store, home.findings(), Some(stats))
-                };
-                in_turn(&member, &administering, job).await?
-            }),
-            Request::Compact(offset) => self.answer_later(owed, async move {
-                let (old, new) =
-                    member.unless_disk_hangs(member.compact(offset.unwrap_or(PRESENT))).await??;
-                Ok(admin::compacted(old, new, member.with_store(Engine::applied).await))
-            }),
+            Request::Compact(offset) => {
+                let member = self.member.clone();
+                self.answer_later(owed, async move {
+                    let compacting = member.compact(offset.unwrap_or(PRESENT));
+                    let (old, new) = member.unless_disk_hangs(compacting).await??;
+                    Ok(admin::compacted(old, new, member.with_store(Engine::applied).await))
+                });
+            }
         }
     }
 

@@ -7,25 +7,24 @@ use super::inbox::{Inbox, Window, report};
 use super::outbox::Outbox;
 use super::writes::Prepared;
 use super::{admin, session};
-use crate::cluster::{Contact, Healer, Home, Host, Settings};
+use crate::cluster::{Contact, Healer, Home};
 use crate::protocol::reply::{ClusterStats, OffsetSpan};
 use crate::protocol::request::Admin;
 use crate::protocol::{Code, Failure, Incoming, Reply, Request};
-use crate::state::{Json, Receipt, State};
+use crate::state::{Json, State};
 
-/// Answers `window` and further input until the store of `home` is open. False if the input ends first.
+/// Answers `window` and further input until the directory is `healed`. False if the input ends first.
 pub(super) async fn serve(
-    home: &Arc<Home<State>>,
-    settings: Settings,
-    host: Host<Receipt>,
+    healer: &Arc<Healer<State>>,
+    healed: impl Future<Output = ()>,
+    home: &Home<State>,
     window: &mut Window,
     inbox: &Inbox,
     outbox: &Outbox,
 ) -> bool {
-    let healer = Healer::new(home, settings, host);
     let answer_all = async {
         loop {
-            window.drain(..).for_each(|incoming| take(incoming, home, &healer, outbox));
+            window.drain(..).for_each(|incoming| take(incoming, home, healer, outbox));
             // Under a flood the inbox is never empty, and the healer must get its turn all the same.
             tokio::task::yield_now().await;
             if !poll_fn(|context| inbox.poll_take(context, window)).await {
@@ -37,7 +36,7 @@ pub(super) async fn serve(
         biased;
         () = answer_all => false,
         () = outbox.keep_flushing() => false,
-        () = healer.heal() => true,
+        () = healed => true,
     }
 }
 

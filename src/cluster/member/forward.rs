@@ -1,18 +1,17 @@
-//! Sees to it that a forwarded write enters the log at most once, however often it is sent.
+//! Sees to it that a member's forwards enter the log in their order, and each at most once, however
+//! often and in whatever order they arrive. A forward is a batch of writes with a number.
 //!
 //! A forward names a term, and is taken only by that term's leader. One process leads a term from
 //! its start to its end, so that process's memory of the forwards it has seen is all that is needed.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
-use tokio::sync::oneshot;
+use tokio::sync::{Mutex, watch};
 
+use crate::cluster::batch::{Miss, Verdict};
 use crate::cluster::membership::MemberId;
-use crate::cluster::wire::Answer;
 use crate::units::Term;
-
-/// Forwards that are remembered for each caller. An older one is taken for a repeat.
-const REMEMBERED: usize = 1 << 15;
 
 /// `R` is the state machine's receipt.
 pub(super) struct Forwards<R> {
@@ -29,45 +28,37 @@ pub(super) struct ForwardId {
     pub member: MemberId,
     pub boot: u64,
     pub number: u64,
+    /// The first forward whose answer the caller still waits for. If that is an earlier one, this
+    /// may enter the log only straight after the one numbered before it.
+    pub oldest: u64,
 }
 
 struct Seen<R> {
-    /// Those below this are no longer told apart.
+    /// The caller no longer waits for those below this, and they are no longer told apart.
     floor: u64,
-    /// By number.
-    fates: BTreeMap<u64, Fate<R>>,
-    /// Who waits for which number to come.
-    followers: BTreeMap<u64, oneshot::Sender<()>>,
+    /// By number. One that is under way has no verdict yet.
+    verdicts: BTreeMap<u64, Option<Verdict<R>>>,
+    line: Arc<Line>,
 }
 
-/// What became of a forward.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) enum Fate<R> {
-    /// It is under way, or its outcome never came.
-    Open,
-    Applied(R),
-    Refused(String),
-    Uncertain(String),
+pub(super) enum Sighting<R> {
+    /// This is the first copy, which is to be served in its turn.
+    First(Arc<Line>),
+    Copy(Verdict<R>),
 }
 
-impl<R> Fate<R> {
-    pub fn of(answer: Option<Answer<R>>) -> Self {
-        match answer {
-            Some(Answer::Applied(receipt)) => Self::Applied(receipt),
-            Some(Answer::Refused(why)) => Self::Refused(why),
-            Some(Answer::Uncertain(why)) => Self::Uncertain(why),
-            _ => Self::Open,
-        }
-    }
+/// Where one caller's forwards wait for their turn.
+#[derive(Default)]
+pub(super) struct Line {
+    /// The highest forward that has had its turn.
+    last: watch::Sender<Option<Passed>>,
+    turn: Mutex<()>,
+}
 
-    pub fn into_answer(self) -> Answer<R> {
-        match self {
-            Self::Open => Answer::Busy,
-            Self::Applied(receipt) => Answer::Applied(receipt),
-            Self::Refused(why) => Answer::Refused(why),
-            Self::Uncertain(why) => Answer::Uncertain(why),
-        }
-    }
+#[derive(Clone, Copy, PartialEq)]
+struct Passed {
+    number: u64,
+    was_taken: bool,
 }
 
 impl<R: Clone> Forwards<R> {
@@ -76,44 +67,29 @@ impl<R: Clone> Forwards<R> {
         Self { term: Term(term.0 + 1), callers: HashMap::new() }
     }
 
-    /// `None` if this is the first copy, which is then to be served.
-    pub fn sight(&mut self, id: ForwardId) -> Option<Fate<R>> {
+    pub fn sight(&mut self, id: ForwardId) -> Sighting<R> {
         let Some(seen) = self.caller(id) else {
-            return Some(Fate::Uncertain("the leader has changed".to_owned()));
+            return Sighting::Copy(Err(Miss::Uncertain("the leader has changed".to_owned())));
         };
+        seen.floor = seen.floor.max(id.oldest);
+        while let Some(oldest) = seen.verdicts.first_entry().filter(|it| *it.key() < seen.floor) {
+            oldest.remove();
+        }
         if id.number < seen.floor {
-            return Some(Fate::Open);
+            return Sighting::Copy(Err(Miss::Overdue));
         }
-        if let Some(fate) = seen.fates.get(&id.number) {
-            return Some(fate.clone());
+        if let Some(verdict) = seen.verdicts.get(&id.number) {
+            return Sighting::Copy(verdict.clone().unwrap_or(Err(Miss::Overdue)));
         }
-        seen.fates.insert(id.number, Fate::Open);
-        seen.followers.remove(&id.number);
-        if seen.fates.len() > REMEMBERED {
-            seen.floor = seen.fates.pop_first().map_or(0, |(oldest, _)| oldest.saturating_add(1));
-        }
-        None
+        seen.verdicts.insert(id.number, None);
+        Sighting::First(seen.line.clone())
     }
 
-    /// Keeps the answer for the next copy, in case this one is lost.
-    pub fn settle(&mut self, id: ForwardId, fate: Fate<R>) {
-        if let Some(known) = self.caller(id).and_then(|seen| seen.fates.get_mut(&id.number)) {
-            *known = fate;
+    /// Keeps the verdict for the next copy, in case this answer is lost.
+    pub fn settle(&mut self, id: ForwardId, verdict: &Verdict<R>) {
+        if let Some(known) = self.caller(id).and_then(|seen| seen.verdicts.get_mut(&id.number)) {
+            *known = Some(verdict.clone());
         }
-    }
-
-    /// Gives a channel that closes when the forward `id` is sighted, unless it has been.
-    pub fn expect(&mut self, id: ForwardId) -> Option<oneshot::Receiver<()>> {
-        let seen = self.caller(id)?;
-        if id.number < seen.floor || seen.fates.contains_key(&id.number) {
-            return None;
-        }
-        if seen.followers.len() >= REMEMBERED {
-            seen.followers.pop_first();
-        }
-        let (sender, sighted) = oneshot::channel();
-        seen.followers.insert(id.number, sender);
-        Some(sighted)
     }
 
     fn caller(&mut self, id: ForwardId) -> Option<&mut Seen<R>> {
@@ -123,29 +99,90 @@ impl<R: Clone> Forwards<R> {
         if id.term > self.term {
             *self = Self { term: id.term, callers: HashMap::new() };
         }
-        let unseen = || Seen { floor: 0, fates: BTreeMap::new(), followers: BTreeMap::new() };
+        let unseen = || Seen { floor: 0, verdicts: BTreeMap::new(), line: Arc::default() };
         Some(self.callers.entry((id.member, id.boot)).or_insert_with(unseen))
+    }
+}
+
+impl Line {
+    /// Returns once the forward that `id` must follow, if there is one, has had its turn.
+    pub async fn reached(&self, id: ForwardId) {
+        if id.oldest < id.number {
+            let is_reached = |last: &Option<Passed>| {
+                last.is_some_and(|last| last.number.saturating_add(1) >= id.number)
+            };
+            let _ = self.last.subscribe().wait_for(is_reached).await;
+        }
+    }
+
+    /// Has `take` put the forward `id` into the log, unless it would be out of order there.
+    pub async fn pass<T>(
+        &self,
+        id: ForwardId,
+        take: impl Future<Output = Result<T, Miss>>,
+    ) -> Result<T, Miss> {
+        let _turn = self.turn.lock().await;
+        let last = *self.last.borrow();
+        let is_overtaken = last.is_some_and(|last| last.number > id.number);
+        let follows = || last == Some(Passed { number: id.number - 1, was_taken: true });
+        let taken = if !is_overtaken && (id.oldest >= id.number || follows()) {
+            take.await
+        } else {
+            Err(Miss::refused("the leader did not take the writes before this one"))
+        };
+        if !is_overtaken {
+            self.last.send_replace(Some(Passed { number: id.number, was_taken: taken.is_ok() }));
+        }
+        taken
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
+
+    fn id(number: u64, oldest: u64) -> ForwardId {
+        ForwardId { term: Term(5), member: 1, boot: 7, number, oldest }
+    }
 
     #[test]
     fn a_forward_is_first_only_once_however_late_its_copy_comes() {
-        let id = |term, boot, number| ForwardId { term: Term(term), member: 1, boot, number };
-        let is_forgotten = |fate| matches!(fate, Some(Fate::Uncertain(_)));
         let mut forwards = Forwards::after(Term(4));
-        assert!(is_forgotten(forwards.sight(id(4, 7, 0))));
-        for number in 0..=REMEMBERED as u64 {
-            assert_eq!(forwards.sight(id(5, 7, number)), None);
-        }
-        forwards.settle(id(5, 7, 9), Fate::Applied("receipt"));
-        assert_eq!(forwards.sight(id(5, 7, 0)), Some(Fate::Open));
-        assert_eq!(forwards.sight(id(5, 7, 9)), Some(Fate::Applied("receipt")));
-        assert_eq!(forwards.sight(id(5, 8, 9)), None, "the caller restarted");
-        assert_eq!(forwards.sight(id(6, 7, 9)), None);
-        assert!(is_forgotten(forwards.sight(id(5, 7, 9))));
+        let known = |forwards: &mut Forwards<&'static str>, id| match forwards.sight(id) {
+            Sighting::First(_) => None,
+            Sighting::Copy(verdict) => Some(verdict),
+        };
+        let is_forgotten = |verdict| matches!(verdict, Some(Err(Miss::Uncertain(_))));
+        assert!(is_forgotten(known(&mut forwards, ForwardId { term: Term(4), ..id(0, 0) })));
+        assert_eq!(known(&mut forwards, id(0, 0)), None);
+        assert_eq!(known(&mut forwards, id(9, 9)), None);
+        assert_eq!(known(&mut forwards, id(9, 9)), Some(Err(Miss::Overdue)));
+        forwards.settle(id(9, 9), &Ok(vec![Ok("receipt")]));
+        assert_eq!(known(&mut forwards, id(9, 9)), Some(Ok(vec![Ok("receipt")])));
+        assert_eq!(known(&mut forwards, id(0, 0)), Some(Err(Miss::Overdue)));
+        assert_eq!(known(&mut forwards, id(1, 0)), Some(Err(Miss::Overdue)), "it was given up");
+        assert_eq!(known(&mut forwards, ForwardId { boot: 8, ..id(9, 9) }), None, "a restart");
+        assert_eq!(known(&mut forwards, ForwardId { term: Term(6), ..id(9, 9) }), None);
+        assert!(is_forgotten(known(&mut forwards, id(9, 9))));
+    }
+
+    #[test]
+    fn a_forward_enters_the_log_neither_before_an_earlier_one_nor_after_a_later() {
+        let line = Line::default();
+        let enters = |id, has_room: bool| {
+            let take = async { has_room.then_some(()).ok_or(Miss::refused("no room")) };
+            line.pass(id, take).now_or_never().unwrap().is_ok()
+        };
+        assert!(line.reached(id(1, 0)).now_or_never().is_none());
+        assert!(enters(id(0, 0), true));
+        assert!(line.reached(id(1, 0)).now_or_never().is_some());
+        assert!(!enters(id(1, 0), false));
+        assert!(!enters(id(2, 0), true), "the one before it was refused");
+        assert!(enters(id(4, 4), true), "the caller has given up on all before it");
+        assert!(!enters(id(3, 3), true), "it comes late");
+        assert!(enters(id(5, 4), true));
+        assert!(!enters(id(7, 4), true), "the one before it is missing");
     }
 }

@@ -5,20 +5,23 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use openraft::ReadPolicy;
 use openraft::errors::ClientWriteError;
-use openraft::impls::ProgressResponder;
+use openraft::raft::ClientWriteResult;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
+use tokio::task::unconstrained;
 use tokio::time::timeout;
 
 use super::conditions::Conditions;
-use super::forward::{Fate, ForwardId, Forwards};
+use super::forward::{ForwardId, Forwards, Sighting};
 use super::room::Room;
-use super::screening::Screening;
+use super::screening::{Screening, Withheld};
 use crate::cluster::applier::{Applier, Raft};
+use crate::cluster::batch::{self, Batch, Miss, Verdict};
+use crate::cluster::gather::Gathering;
 use crate::cluster::log_store::LogStore;
-use crate::cluster::machine::{Command, Replicable, Screened};
+use crate::cluster::machine::{Replicable, Screened};
 use crate::cluster::settings::Settings;
-use crate::cluster::types::{Proposal, offset_after, plain_cause};
+use crate::cluster::types::{Proposal, Types, offset_after};
 use crate::cluster::wire::{Answer, Counter};
 use crate::units::Term;
 
@@ -26,6 +29,7 @@ use crate::units::Term;
 const MAX_UNAPPLIED_ENTRIES: u64 = 1 << 16;
 
 pub(super) const OVERLOADED: &str = "the leader is overloaded";
+const DISPLACED: &str = "the leader has lost its place, or cannot reach a majority";
 
 pub(super) struct Leader<S: Replicable> {
     log: LogStore<S>,
@@ -35,19 +39,35 @@ pub(super) struct Leader<S: Replicable> {
     conditions: Arc<Conditions<S>>,
     room: Arc<Room<S>>,
     forwards: Mutex<Forwards<S::Receipt>>,
-    /// The size of the last write that was refused for lack of room.
+    /// The size of the last batch that was refused for lack of room.
     lacked_room: watch::Sender<u64>,
     /// How many hand-overs are under way.
     pauses: AtomicUsize,
+    /// How many batches have been admitted, and have no verdict yet.
+    unanswered: AtomicUsize,
 }
 
-/// Writes are refused until this is dropped.
-pub(super) struct Paused<'a>(&'a AtomicUsize);
+/// Counts as one until it is dropped.
+pub(super) struct Counted<'a>(&'a AtomicUsize);
 
-impl Drop for Paused<'_> {
+impl<'a> Counted<'a> {
+    fn among(count: &'a AtomicUsize) -> Self {
+        count.fetch_add(1, Ordering::Relaxed);
+        Self(count)
+    }
+}
+
+impl Drop for Counted<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Ordering::Relaxed);
     }
+}
+
+/// A batch that Raft has been given, less the writes that the screen withheld.
+struct Proposed<'a, S: Replicable> {
+    screened: Vec<Screened<Withheld<S>>>,
+    results: oneshot::Receiver<Vec<Option<ClientWriteResult<Types>>>>,
+    _unanswered: Counted<'a>,
 }
 
 impl<S: Replicable> Leader<S> {
@@ -67,6 +87,7 @@ impl<S: Replicable> Leader<S> {
             room: room.clone(),
             lacked_room: watch::Sender::default(),
             pauses: AtomicUsize::new(0),
+            unanswered: AtomicUsize::new(0),
             settings,
             forwards,
             screening,
@@ -78,92 +99,124 @@ impl<S: Replicable> Leader<S> {
         *self.forwards.lock() = Forwards::after(term);
     }
 
-    pub fn pause_writes(&self) -> Paused<'_> {
-        self.pauses.fetch_add(1, Ordering::Relaxed);
-        Paused(&self.pauses)
+    /// Writes are refused until the result is dropped.
+    pub fn pause_writes(&self) -> Counted<'_> {
+        Counted::among(&self.pauses)
     }
 
-    /// Returns the size of the next write that is refused for lack of room.
+    /// Whether every write that was admitted has been answered.
+    pub fn is_idle(&self) -> bool {
+        self.unanswered.load(Ordering::Relaxed) == 0
+    }
+
+    /// Returns the size of the next batch that is refused for lack of room.
     pub async fn ran_out_of_room(&self) -> u64 {
         let mut lacked_room = self.lacked_room.subscribe();
         let _ = lacked_room.changed().await;
         *lacked_room.borrow()
     }
 
-    /// Proposes a forwarded write, unless a copy of it came before. `None` stands for one that there
-    /// is no memory for. The forward numbered `after` is given a moment to come first.
+    /// Proposes a batch in its turn, unless a copy of it came before. An error in its place says why
+    /// it cannot be taken. This member's own batches come this way too.
     pub async fn take_forward(
         &self,
         raft: &Raft<S>,
         id: ForwardId,
-        after: Option<u64>,
-        command: Option<Command>,
-    ) -> Answer<S::Receipt> {
-        let earlier = after.filter(|_| command.is_some()).map(|number| ForwardId { number, ..id });
-        let sighted = earlier.and_then(|earlier| self.forwards.lock().expect(earlier));
-        if let Some(sighted) = sighted {
-            let _ = timeout(self.settings.election_timeout, sighted).await;
+        batch: Result<Batch, &str>,
+    ) -> Verdict<S::Receipt> {
+        let line = match self.forwards.lock().sight(id) {
+            Sighting::First(line) => line,
+            Sighting::Copy(verdict) => return verdict,
+        };
+        if batch.is_ok() {
+            let _ = timeout(self.settings.election_timeout, line.reached(id)).await;
         }
-        if let Some(fate) = self.forwards.lock().sight(id) {
-            return fate.into_answer();
-        }
-        let fate = match command {
-            Some(command) => Fate::of(self.propose(raft, id.term, Arc::new(command)).await),
-            None => Fate::Refused(OVERLOADED.to_owned()),
+        let propose = async { self.propose(raft, id.term, batch.map_err(Miss::refused)?).await };
+        let verdict = match line.pass(id, propose).await {
+            Ok(proposed) => {
+                let outcomes =
+                    self.conditions.await_outcome(self.outcomes(raft, id.term, proposed));
+                outcomes.await.ok_or(Miss::Overdue)
+            }
+            Err(refusal) => Err(refusal),
         };
         // Even a refusal is remembered, so that no later copy can belie it.
-        self.forwards.lock().settle(id, fate.clone());
-        fate.into_answer()
+        self.forwards.lock().settle(id, &verdict);
+        verdict
     }
 
-    /// Appends `command` if this member leads `term`. `None` if the outcome does not come in time.
-    pub async fn propose(
+    /// Gives Raft the writes of `batch` that need an entry. It appends them if it leads `term`.
+    async fn propose(
         &self,
         raft: &Raft<S>,
         term: Term,
-        mut command: Arc<Command>,
-    ) -> Option<Answer<S::Receipt>> {
-        if let Err(why) = self.admit(&command).await {
-            return Some(Answer::Refused(why));
-        }
-        let turn = match self.screening.screen(raft, term, &mut command).await {
-            Ok((Screened::Append, turn)) => turn,
-            Ok((Screened::Repeat(repeat), turn)) => {
-                drop(turn);
-                return self.screening.answer(term, &repeat).await;
+        mut batch: Batch,
+    ) -> Result<Proposed<'_, S>, Miss> {
+        self.admit(batch.len() as u64, batch::payload_bytes(&batch) as u64).await?;
+        let _unanswered = Counted::among(&self.unanswered);
+        let screened = self.screening.screen(raft, term, &mut batch).await;
+        let (screened, _turn) = screened.map_err(Miss::refused)?;
+        let (gathering, results) = Gathering::new(batch.len());
+        // openraft's own batch cannot name a term, but it joins the writes that it finds waiting.
+        // So this must not yield between them.
+        unconstrained(async {
+            for (index, command) in batch.into_iter().enumerate() {
+                if let Screened::Append = screened[index] {
+                    let write = raft.write(Proposal(command)).with_leader(term.0);
+                    // If Raft has stopped, the slot stays empty.
+                    let _ = write.responder(gathering.slot(index)).await;
+                }
             }
-            Ok((Screened::Unmet(unmet), turn)) => {
-                drop(turn);
-                return match self.read_index(raft).await {
-                    Answer::ReadIndex(_) => self.screening.answer(term, &unmet).await,
-                    refusal => Some(refusal),
-                };
-            }
-            Err(why) => return Some(Answer::Refused(why.to_owned())),
-        };
-        let (responder, outcome) = ProgressResponder::complete_only();
-        let write = raft.write(Proposal(command)).with_leader(term.0).responder(responder);
-        if let Err(fatal) = write.await {
-            return Some(Answer::Uncertain(plain_cause(&fatal)));
+        })
+        .await;
+        Ok(Proposed { screened, results, _unanswered })
+    }
+
+    async fn outcomes(
+        &self,
+        raft: &Raft<S>,
+        term: Term,
+        proposed: Proposed<'_, S>,
+    ) -> Vec<Result<S::Receipt, Miss>> {
+        let Proposed { screened, results, _unanswered } = proposed;
+        let results = results.await.expect("a gathering ends by sending its results");
+        let mut doubt = None;
+        if screened.iter().any(|it| matches!(it, Screened::Unmet(_)))
+            && let Answer::Refused(why) = self.read_index(raft).await
+        {
+            doubt = Some(why);
         }
-        drop(turn);
-        Some(match self.conditions.await_outcome(outcome).await? {
-            Ok(Ok(response)) => {
+        let mut outcomes: Vec<Result<_, Miss>> = Vec::with_capacity(results.len());
+        for (screened, result) in screened.into_iter().zip(results) {
+            outcomes.push(match (screened, &doubt) {
+                (Screened::Append, _) => self.outcome_of(result),
+                (Screened::Unmet(_), Some(why)) => Err(Miss::refused(why)),
+                // The state might never come to hold the write that this was judged by.
+                _ if outcomes.last().is_some_and(Result::is_err) => Err(Miss::refused(DISPLACED)),
+                (Screened::Repeat(withheld) | Screened::Unmet(withheld), _) => {
+                    self.screening.receipt(term, &withheld).await.map_err(Miss::refused)
+                }
+            });
+        }
+        outcomes
+    }
+
+    fn outcome_of(&self, result: Option<ClientWriteResult<Types>>) -> Result<S::Receipt, Miss> {
+        match result {
+            Some(Ok(response)) => {
                 let receipt = response.data.and_then(|receipt| receipt.downcast().ok());
-                Answer::Applied(*receipt.expect("the applier gives each command its receipt"))
+                Ok(*receipt.expect("the applier gives each command its receipt"))
             }
             // openraft gives this error only before it appends.
-            Ok(Err(ClientWriteError::ForwardToLeader(_))) => {
+            Some(Err(ClientWriteError::ForwardToLeader(_))) => {
                 self.screening.retract();
-                Answer::Refused(
-                    "the leader has lost its place, or cannot reach a majority".to_owned(),
-                )
+                Err(Miss::refused(DISPLACED))
             }
-            Ok(Err(_)) => {
-                Answer::Uncertain("the leader changed before the write was committed".to_owned())
+            Some(Err(_)) => {
+                Err(Miss::Uncertain("the leader changed before the write was committed".to_owned()))
             }
-            Err(_) => Answer::Uncertain("the leader stopped".to_owned()),
-        })
+            None => Err(Miss::Uncertain("the leader stopped".to_owned())),
+        }
     }
 
     /// Checks with a majority that this member still leads, and says what a read must wait for.
@@ -180,33 +233,32 @@ impl<S: Replicable> Leader<S> {
         }
     }
 
-    /// Takes room for `command`, or says why this member takes no write now.
-    async fn admit(&self, command: &Command) -> Result<(), String> {
+    /// Takes room for `count` writes, or says why this member takes none now.
+    async fn admit(&self, count: u64, size_bytes: u64) -> Result<(), Miss> {
         self.check_takes_writes()?;
-        let size_bytes = command.payload.len() as u64;
         let prepared = async {
             self.log.identity().bound().await;
-            self.room.take(1, size_bytes).await
+            self.room.take(count, size_bytes).await
         };
         match timeout(self.settings.leader_wait() + self.conditions.stretch(), prepared).await {
             // A hand-over may have begun meanwhile.
-            Ok(Ok(())) => Ok(self.check_takes_writes()?),
+            Ok(Ok(())) => self.check_takes_writes(),
             Ok(Err(no_room)) => {
                 self.lacked_room.send_replace(size_bytes);
-                Err(no_room.to_string())
+                Err(Miss::refused(no_room))
             }
-            Err(_) => Err("the leader is held up".to_owned()),
+            Err(_) => Err(Miss::refused("the leader is held up")),
         }
     }
 
-    fn check_takes_writes(&self) -> Result<(), &'static str> {
+    fn check_takes_writes(&self) -> Result<(), Miss> {
         let end = offset_after(self.log.last_id().as_ref());
         if end > self.applier.applied().offset + MAX_UNAPPLIED_ENTRIES {
-            return Err(OVERLOADED);
+            return Err(Miss::refused(OVERLOADED));
         }
         if self.pauses.load(Ordering::Relaxed) > 0 {
-            return Err("the leader is handing over");
+            return Err(Miss::HandingOver);
         }
-        self.conditions.leaders_trouble().map_or(Ok(()), Err)
+        self.conditions.leaders_trouble().map_or(Ok(()), |trouble| Err(Miss::refused(trouble)))
     }
 }

@@ -5,7 +5,8 @@
 //! - [`allegiance`] takes the cluster's identity from a leader, and binds it.
 //! - [`conditions`] judges the network and the disk, and [`room`] the space on it.
 //! - [`elections`] keeps Raft's time, and [`succession`] hands the leadership over.
-//! - [`requests`] takes this member's clients to the leader, wherever that is.
+//! - [`requests`] takes this member's clients to the leader, wherever that is. Their writes
+//!   wait as a [`submission`], until [`dispatch`] sends them in a batch.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
 //! - [`screening`] keeps out of the log the writes that the state machine can answer without an entry.
 //! - [`giving`] helps another member to heal.
@@ -15,6 +16,7 @@ mod allegiance;
 mod budget;
 mod compactor;
 mod conditions;
+mod dispatch;
 mod elections;
 mod follower;
 mod forward;
@@ -27,6 +29,7 @@ mod requests;
 mod room;
 mod screening;
 mod status;
+mod submission;
 mod succession;
 
 use std::convert::Infallible;
@@ -38,6 +41,7 @@ use budget::Budget;
 pub(crate) use budget::Permit;
 use compactor::Compactor;
 use conditions::Conditions;
+use dispatch::Dispatch;
 use elections::Elections;
 use follower::Follower;
 use giving::Giving;
@@ -49,6 +53,7 @@ use requests::Requests;
 use room::Room;
 use screening::Screening;
 pub(crate) use status::{Role, Status};
+use submission::{Results, Submitter};
 use succession::Succession;
 
 use super::applier::{Applier, Raft};
@@ -82,7 +87,8 @@ pub(crate) struct Member<S: Replicable> {
     conditions: Arc<Conditions<S>>,
     elections: Arc<Elections<S>>,
     succession: Succession<S>,
-    requests: Requests<S>,
+    requests: Arc<Requests<S>>,
+    submitter: Submitter<S>,
     peers: Arc<Peers<S>>,
     compactor: Arc<Compactor<S>>,
 }
@@ -114,6 +120,8 @@ impl<S: Replicable> Member<S> {
         let leader = Leader::new(&log, &applier, screening, &conditions, &room, settings);
         let follower = Follower::new(&link, &log, &applier, &room, &receiver, settings);
         let requests = Requests::new(&link, &applier, &lifecycle, &leader, &conditions, settings);
+        let (submitter, submitted) = Submitter::new(settings);
+        let dispatch = Dispatch::new(&requests, submitted, settings);
         let succession = Succession::new(&link, &leader, &conditions, settings);
         let allegiance = Allegiance::new(link.me(), &log, &applier);
         let parts = Parts {
@@ -143,11 +151,13 @@ impl<S: Replicable> Member<S> {
             elections,
             succession,
             requests,
+            submitter,
             peers,
             compactor,
         });
 
         member.spawn(member.log.clone().sync_appends());
+        member.spawn(dispatch.run());
         member.spawn(member.conditions.clone().report_disk());
         member.spawn(allegiance.bind_once_committed());
         member.spawn(member.compactor.clone().snapshot_and_retain());
@@ -169,9 +179,16 @@ impl<S: Replicable> Member<S> {
         self.clients.drained().await;
     }
 
-    /// Returns once a majority has synced the entry, and the leader has applied it.
-    pub async fn write(&self, command: Command) -> Result<S::Receipt, ClusterError> {
-        self.requests.write(command).await
+    /// Queues `commands` behind all that this member was given before. Those that take effect do so
+    /// in that order, whether or not the future is polled.
+    ///
+    /// It gives a result for each. A receipt says that a majority has synced the entry, and that the
+    /// leader has applied it.
+    pub fn write_all(
+        &self,
+        commands: Vec<Command>,
+    ) -> impl Future<Output = Results<S::Receipt>> + use<S> {
+        self.submitter.submit(commands)
     }
 
     /// Returns once the state holds every write that any member acknowledged before this call.

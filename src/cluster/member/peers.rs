@@ -17,14 +17,14 @@ use super::giving::Giving;
 use super::leader::{Leader, OVERLOADED};
 use super::lifecycle::Lifecycle;
 use super::room::Room;
+use crate::cluster::batch;
 use crate::cluster::identity::Claim;
 use crate::cluster::link::{Link, Ticket};
 use crate::cluster::log_store::LogStore;
-use crate::cluster::machine::{Command, Replicable};
+use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Answer, Body, Call, Counter, Message};
-use crate::log::Kind;
 use crate::units::{Position, Term};
 
 pub(super) struct Peers<S: Replicable> {
@@ -73,7 +73,7 @@ impl<S: Replicable> Peers<S> {
         match &message.body {
             Body::Answer { answer, .. } => answer.check(link.cluster_size())?,
             Body::Call { call, unheard_ms, .. } => {
-                call.check(from, S::accepts)?;
+                call.check(from)?;
                 // Each copy counts, and also one that a stuck disk keeps this member from serving.
                 if let Some(vote) = call.leaders_vote()
                     && allegiance.could_follow(caller.claim)
@@ -157,13 +157,15 @@ impl<S: Replicable> Peers<S> {
             Call::Install { vote, snapshot } => Some(follower.install(&raft, vote, snapshot).await),
             Call::ReadIndex if is_admitted => Some(leader.read_index(&raft).await),
             Call::ReadIndex => Some(Answer::Refused(OVERLOADED.to_owned())),
-            Call::Forward { boot, number, after, term, kind, payload } => {
-                if !S::understands(Kind(kind), &payload.0) {
-                    return Some(Answer::Refused("the leader cannot read the write".to_owned()));
-                }
-                let id = ForwardId { term: Term(term.0), member: caller.member, boot, number };
-                let command = Command { kind: Kind(kind), payload: payload.0 };
-                Some(leader.take_forward(&raft, id, after, is_admitted.then_some(command)).await)
+            Call::Forward { boot, number, oldest, term, batch } => {
+                let id =
+                    ForwardId { term: Term(term.0), member: caller.member, boot, number, oldest };
+                let batch = if is_admitted {
+                    batch::decode::<S>(&batch.0).ok_or("the leader cannot read the write")
+                } else {
+                    Err(OVERLOADED)
+                };
+                Some(Answer::Written(leader.take_forward(&raft, id, batch).await))
             }
         }
     }

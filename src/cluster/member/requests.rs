@@ -1,25 +1,26 @@
-//! Committing a client's write, and ordering a client's read, through whichever member leads.
+//! Takes a batch of writes, or the ordering of a read, to whichever member leads.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use openraft::async_runtime::WatchReceiver;
-use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::task::unconstrained;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::conditions::{Conditions, Leadership};
+use super::forward::ForwardId;
 use super::leader::Leader;
 use super::lifecycle::Lifecycle;
 use crate::cluster::applier::{Applier, Raft};
+use crate::cluster::batch::{self, Batch, Miss, Verdict};
 use crate::cluster::error::ClusterError;
 use crate::cluster::link::Link;
-use crate::cluster::machine::{Command, Replicable, Screen};
+use crate::cluster::machine::Replicable;
 use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Answer, Blob, Call, Counter};
-use crate::error::within;
-use crate::log::format::record::MAX_ENTRY_BYTES;
-use crate::units::{Offset, Term};
+use crate::units::Offset;
 
-const UNKNOWN: &str = "the write may or may not take effect";
 const NO_LEADER: &str =
     "there is no leader; try again once a majority of the members can reach each other";
 const CATCHING_UP: &str = "this member is still catching up; try again, or ask another";
@@ -31,29 +32,13 @@ pub(super) struct Requests<S: Replicable> {
     leader: Arc<Leader<S>>,
     conditions: Arc<Conditions<S>>,
     settings: Settings,
-    /// Keeps writes that wait for a leader in the order in which they came.
-    turnstile: tokio::sync::Mutex<()>,
-    numbering: Mutex<Numbering>,
 }
 
-#[derive(Default)]
-struct Numbering {
-    next: u64,
-    /// The last forward that must keep its place, while it is unanswered.
-    last_ordered: Option<(Term, u64)>,
-}
-
-impl Numbering {
-    /// The number of a forward to the leader of `term`, and that of the one it should not overtake.
-    fn assign(&mut self, term: Term, keeps_its_place: bool) -> (u64, Option<u64>) {
-        let number = self.next;
-        self.next += 1;
-        if !keeps_its_place {
-            return (number, None);
-        }
-        let last = self.last_ordered.replace((term, number));
-        (number, last.filter(|&(its_term, _)| its_term == term).map(|(_, last)| last))
-    }
+/// Why there is nobody to take a request to.
+pub(super) enum NoLeader {
+    Yet,
+    /// This member has left the cluster, for this reason.
+    Ever(String),
 }
 
 impl<S: Replicable> Requests<S> {
@@ -64,50 +49,58 @@ impl<S: Replicable> Requests<S> {
         leader: &Arc<Leader<S>>,
         conditions: &Arc<Conditions<S>>,
         settings: Settings,
-    ) -> Self {
-        Self {
+    ) -> Arc<Self> {
+        Arc::new(Self {
             link: link.clone(),
             applier: applier.clone(),
             lifecycle: lifecycle.clone(),
             leader: leader.clone(),
             conditions: conditions.clone(),
             settings,
-            turnstile: tokio::sync::Mutex::default(),
-            numbering: Mutex::default(),
-        }
+        })
     }
 
-    /// A write is proposed anew only when a leader has said that it did not take it.
-    pub async fn write(&self, command: Command) -> Result<S::Receipt, ClusterError> {
-        within(
-            "a payload",
-            S::payload_bytes(&command) as u64,
-            self.settings.max_entry_bytes as u64,
-        )?;
-        within("an entry", command.payload.len() as u64, MAX_ENTRY_BYTES as u64)?;
-        let command = Arc::new(command);
-        let deadline = Instant::now() + self.settings.leader_wait();
-        loop {
-            let turn = self.turnstile.lock().await;
-            let (raft, leading) = self.find_leader(deadline).await?;
-            drop(turn);
-            let answer = if leading.member == self.link.me() {
-                self.leader.propose(&raft, leading.term, command.clone()).await
-            } else {
-                self.forward(leading, &command).await
-            };
-            match answer {
-                Some(Answer::Applied(receipt)) => return Ok(receipt),
-                Some(Answer::Refused(why)) => self.pause_before_retry(deadline, &why).await?,
-                Some(Answer::Uncertain(why)) => {
-                    self.conditions.doubt_leader();
-                    return Err(ClusterError::Uncertain(format!("{why}; {UNKNOWN}")));
-                }
-                _ => {
-                    let why = format!("no majority answered in time; {UNKNOWN}");
-                    return Err(ClusterError::TimedOut(why));
-                }
+    /// Has the leader take `batch`. `numbers` runs from the oldest forward in flight to this one.
+    pub async fn forward(
+        &self,
+        raft: &Raft<S>,
+        to: Leadership,
+        numbers: RangeInclusive<u64>,
+        batch: Batch,
+    ) -> Verdict<S::Receipt> {
+        let (boot, (oldest, number)) = (self.link.boot(), numbers.into_inner());
+        let verdict = if to.member == self.link.me() {
+            let id = ForwardId { term: to.term, member: to.member, boot, number, oldest };
+            self.leader.take_forward(raft, id, Ok(batch)).await
+        } else {
+            let (term, encoded) = (Counter(to.term.0), Blob(batch::encode(&batch)));
+            let call = Call::Forward { boot, number, oldest, term, batch: encoded };
+            match self.link.call(to.member, call).await {
+                Some(Answer::Written(Ok(each))) if each.len() == batch.len() => Ok(each),
+                Some(Answer::Written(Err(miss))) => Err(miss),
+                _ => Err(Miss::Overdue),
             }
+        };
+        let last_miss = verdict.as_ref().map_or_else(Some, |each| each.last()?.as_ref().err());
+        if let Some(Miss::Uncertain(_)) = last_miss {
+            self.conditions.doubt_leader();
+        }
+        verdict
+    }
+
+    /// This member's Raft, and the leader as far as it knows.
+    pub fn leader_now(&self) -> Result<(Raft<S>, Leadership), NoLeader> {
+        // Unconstrained, or tokio would tell a task that has had its share of time to wait.
+        let raft = unconstrained(self.lifecycle.raft()).now_or_never().ok_or(NoLeader::Yet)?;
+        let raft = raft.map_err(|why| NoLeader::Ever(why.to_string()))?;
+        let leading = self.live_leader(&raft).ok_or(NoLeader::Yet)?;
+        Ok((raft, leading))
+    }
+
+    pub fn why_no_leader(&self) -> String {
+        match self.link.gate().standing_refusal() {
+            Some(refusal) => format!("there is no leader, and this member has {refusal}"),
+            None => NO_LEADER.to_owned(),
         }
     }
 
@@ -138,37 +131,17 @@ impl<S: Replicable> Requests<S> {
         }
     }
 
-    async fn forward(&self, to: Leadership, command: &Command) -> Option<Answer<S::Receipt>> {
-        let (number, after) =
-            self.numbering.lock().assign(to.term, S::Screen::is_needed_by(command));
-        let call = Call::Forward {
-            boot: self.link.boot(),
-            number,
-            after,
-            term: Counter(to.term.0),
-            kind: command.kind.0,
-            payload: Blob(command.payload.clone()),
-        };
-        let answer = self.link.call(to.member, call).await;
-        self.numbering.lock().last_ordered.take_if(|&mut (_, last)| last == number);
-        answer
-    }
-
     async fn find_leader(&self, deadline: Instant) -> Result<(Raft<S>, Leadership), ClusterError> {
-        while let Ok(raft) = timeout_at(deadline, self.lifecycle.raft()).await {
-            let raft = raft?;
-            if let Some(leading) = self.live_leader(&raft) {
-                return Ok((raft, leading));
+        loop {
+            match self.leader_now() {
+                Ok(found) => return Ok(found),
+                Err(NoLeader::Ever(why)) => return Err(ClusterError::Unavailable(why)),
+                Err(NoLeader::Yet) if Instant::now() >= deadline => {
+                    return Err(ClusterError::Unavailable(self.why_no_leader()));
+                }
+                Err(NoLeader::Yet) => sleep(self.settings.election_timeout / 100).await,
             }
-            if Instant::now() >= deadline {
-                break;
-            }
-            sleep(self.settings.election_timeout / 100).await;
         }
-        Err(ClusterError::Unavailable(match self.link.gate().standing_refusal() {
-            Some(refusal) => format!("there is no leader, and this member has {refusal}"),
-            None => NO_LEADER.to_owned(),
-        }))
     }
 
     /// A write that is sent to a dead leader has an unknown outcome. One that is held back has not.

@@ -1,10 +1,10 @@
-//! Takes a leader's writes through the state machine's [`Screen`], one at a time and in their order.
+//! Takes a leader's writes through the state machine's [`Screen`], a batch at a time and in their order.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::{Mutex, MutexGuard};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::log_store::LogStore;
@@ -12,13 +12,12 @@ use crate::cluster::machine::{Command, Replicable, Screen, Screened};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
 use crate::cluster::types::offset_after;
-use crate::cluster::wire::Answer;
 use crate::units::Term;
 
 const DEPOSED: &str = "the leader has lost its place";
 const BEHIND: &str = "the leader has yet to commit the entries before this write";
 
-type Withheld<S> = <<S as Replicable>::Screen as Screen<S>>::Withheld;
+pub(super) type Withheld<S> = <<S as Replicable>::Screen as Screen<S>>::Withheld;
 
 /// The screen, if a write has needed one, and the term whose writes it has seen.
 type Kept<S> = Option<(Term, <S as Replicable>::Screen)>;
@@ -55,26 +54,27 @@ impl<S: Replicable> Screening<S> {
         }
     }
 
-    /// Judges a write for the leader of `term`. The error says why it is refused for the moment.
+    /// Judges each write for the leader of `term`. The error says why all are refused for the moment.
     pub async fn screen(
         &self,
         raft: &Raft<S>,
         term: Term,
-        command: &mut Arc<Command>,
-    ) -> Result<(Screened<Withheld<S>>, Turn<'_, S>), &'static str> {
+        batch: &mut [Arc<Command>],
+    ) -> Result<(Vec<Screened<Withheld<S>>>, Turn<'_, S>), &'static str> {
         let deadline = Instant::now() + self.settings.election_timeout;
         let mut kept = self.kept.lock().await;
         let is_mistaken = self.is_mistaken.swap(false, Ordering::Relaxed);
         kept.take_if(|(screened_term, _)| is_mistaken || *screened_term != term);
-        if kept.is_none() && S::Screen::is_needed_by(command) {
+        if kept.is_none() && batch.iter().any(|command| S::Screen::is_needed_by(command)) {
             timeout_at(deadline, self.apply_whole_log(raft)).await.ok().flatten().ok_or(BEHIND)?;
             *kept = Some((term, S::Screen::default()));
         }
         let screened = match &mut *kept {
             Some((_, screen)) => self.with_state(term, |state| {
-                screen.screen(state, self.storage.log(), Arc::make_mut(command))
+                let judge = |it| screen.screen(state, self.storage.log(), Arc::make_mut(it));
+                batch.iter_mut().map(judge).collect()
             })?,
-            None => Screened::Append,
+            None => batch.iter().map(|_| Screened::Append).collect(),
         };
         Ok((screened, Turn { _kept: kept }))
     }
@@ -84,19 +84,20 @@ impl<S: Replicable> Screening<S> {
         self.is_mistaken.store(true, Ordering::Relaxed);
     }
 
-    /// The answer to a write that was withheld. `None` if those before it are not applied in time.
-    pub async fn answer(&self, term: Term, withheld: &Withheld<S>) -> Option<Answer<S::Receipt>> {
+    /// The receipt for a write that was withheld, once those before it are applied. The error says
+    /// why it is refused instead.
+    pub async fn receipt(
+        &self,
+        term: Term,
+        withheld: &Withheld<S>,
+    ) -> Result<S::Receipt, &'static str> {
         let mut progress = self.applier.watch_progress();
-        let answered = async {
-            loop {
-                match self.with_state(term, |state| S::Screen::receipt(withheld, state)) {
-                    Ok(Some(receipt)) => return Some(Answer::Applied(receipt)),
-                    Ok(None) => progress.changed().await.ok()?,
-                    Err(why) => return Some(Answer::Refused(why.to_owned())),
-                }
+        loop {
+            match self.with_state(term, |state| S::Screen::receipt(withheld, state))? {
+                Some(receipt) => return Ok(receipt),
+                None => progress.changed().await.map_err(|_| DEPOSED)?,
             }
-        };
-        timeout(self.settings.outcome_wait(), answered).await.ok()?
+        }
     }
 
     /// Waits until the state holds all that Raft was given, in this term or before. `None` if Raft stops.

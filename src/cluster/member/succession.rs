@@ -59,7 +59,7 @@ impl<S: Replicable> Succession<S> {
         };
         let _paused = self.leader.pause_writes();
         let handed_over = async {
-            while !is_ready_for(raft, heir) {
+            while !self.leader.is_idle() || !is_ready_for(raft, heir) {
                 sleep(POLL).await;
             }
             tracing::info!("handing the leadership over to {}", self.link.name(heir));

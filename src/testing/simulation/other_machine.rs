@@ -142,7 +142,7 @@ fn any_state_machine_is_replicated_and_sees_only_its_own_entries_and_items() {
         let payloads = [0, 1, 2].map(|index| vec![MEMBERSHIP_TAG, index]);
         for (index, member) in started.iter().enumerate() {
             let command = Command { kind: Kind::PLAIN, payload: payloads[index].clone() };
-            assert_eq!(member.write(command).await.unwrap(), index + 1);
+            assert_eq!(member.write_all(vec![command]).await.remove(0).unwrap(), index + 1);
         }
         for member in &started {
             member.order_read().await.unwrap();
@@ -166,10 +166,10 @@ fn a_member_withdraws_before_an_entry_that_it_does_not_understand() {
         let started = [start("a", &members, 1), start("b", &members, 2), start("c", &members, 3)];
         sleep_ms(3000).await;
         let command = Command { kind: Kind::PLAIN, payload: OF_A_LATER_RELEASE.to_vec() };
-        let forwarded = started[1].write(command.clone()).await.unwrap_err();
+        let forwarded = started[1].write_all(vec![command.clone()]).await.remove(0).unwrap_err();
         assert!(forwarded.to_string().contains("cannot read the write"), "{forwarded}");
 
-        started[0].write(command).await.unwrap_err();
+        started[0].write_all(vec![command]).await.remove(0).unwrap_err();
         sleep_ms(5000).await;
         assert!(matches!(started[0].status().role, Role::Withdrawn));
         assert!(journal::count("cannot apply the entry at offset 2") > 0);
@@ -188,7 +188,7 @@ fn a_snapshot_that_cannot_be_restored_is_refused_before_its_commit_point() {
         let started = [start("a", &members, 1), start("b", &members, 2), start("c", &members, 3)];
         sleep_ms(3000).await;
         let command = Command { kind: Kind::PLAIN, payload: UNRESTORABLE.to_vec() };
-        started[0].write(command).await.unwrap();
+        started[0].write_all(vec![command]).await.remove(0).unwrap();
         started[0].compact(PRESENT).await.unwrap();
 
         started[2].stop().await;
