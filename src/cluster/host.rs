@@ -32,6 +32,12 @@ impl<R> Host<R> {
 pub(crate) trait Transport<R>: Send + Sync {
     /// Sends `message` to the member `to`, without waiting for it to arrive.
     fn send(&self, to: &Contact, message: &Outgoing<'_, R>);
+
+    /// Whether a message is lost only when a connection breaks. An answer that is late is then seldom
+    /// lost, so calls are repeated less eagerly, and bulk is cut into parts less often.
+    fn is_reliable(&self) -> bool {
+        false
+    }
 }
 
 /// Runs the jobs that may wait for the disk.

@@ -59,4 +59,4 @@ pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entr
 pub(crate) use overview::{Health, MemberOverview, Offsets, Overview, Rank};
 pub(crate) use settings::{MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
 pub(crate) use supervisor::{Duty, Supervisor};
-pub(crate) use wire::{Heading, Outgoing};
+pub(crate) use wire::{Credentials, Heading, Message, Outgoing};

@@ -1,10 +1,13 @@
 //! What members say to each other, and the checks that a message must pass.
 //!
-//! Decoding checks all that can be checked without knowing the sender. Entries and chunks travel as
-//! base64 with a CRC, so that nothing that rewrites text on the way can change them.
+//! Decoding checks all that can be checked without knowing the sender. In a text format, entries
+//! and chunks travel as base64 with a CRC, so that nothing that rewrites text on the way can change
+//! them. In a binary format they are raw bytes, which the transport checks. Such a format has no field
+//! names, so nothing here may be skipped, flattened or untagged.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::de::{Error as _, IgnoredAny};
+use serde::de::{Error as _, IgnoredAny, Visitor};
+use serde::ser::SerializeStruct;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::batch::{BATCHES_IN_FLIGHT, Verdict};
@@ -35,6 +38,12 @@ pub(crate) struct Heading {
     answer: Option<IgnoredAny>,
 }
 
+impl From<Credentials> for Heading {
+    fn from(sender: Credentials) -> Self {
+        Self { sender: Some(sender), call: None, answer: None }
+    }
+}
+
 impl Heading {
     /// `None` if it is no member's message at all.
     pub fn credentials(&self) -> Option<Credentials> {
@@ -55,17 +64,17 @@ pub(crate) struct Credentials {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[serde(bound(serialize = "R: Serialize, C: Serialize"))]
 pub(crate) enum Body<R, C = Call> {
+    #[serde(serialize_with = "serialize_call")]
     Call {
         /// The same in each copy.
         id: u64,
         /// When this copy was sent, by the caller's clock.
         sent_us: u64,
         /// From a leader: for how long no majority has responded to it.
-        #[serde(skip_serializing_if = "Option::is_none")]
         unheard_ms: Option<u64>,
         /// The size of the call's bulk, if that has gone ahead in parts.
-        #[serde(skip_serializing_if = "Option::is_none")]
         parcel_bytes: Option<u64>,
         call: C,
     },
@@ -188,6 +197,40 @@ pub(crate) enum Aid {
     Holdings { holdings: Blob, leads: Option<Counter>, cluster: Claim },
     /// Empty if the callee has no more.
     Bytes(Blob),
+}
+
+/// As serde would, except that a text format leaves out the fields that are `None`.
+fn serialize_call<S: Serializer>(
+    id: &u64,
+    sent_us: &u64,
+    unheard_ms: &Option<u64>,
+    parcel_bytes: &Option<u64>,
+    call: &impl Serialize,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    let is_binary = !serializer.is_human_readable();
+    let mut fields = serializer.serialize_struct("Call", 5)?;
+    fields.serialize_field("id", id)?;
+    fields.serialize_field("sent_us", sent_us)?;
+    for (name, value) in [("unheard_ms", unheard_ms), ("parcel_bytes", parcel_bytes)] {
+        if is_binary || value.is_some() {
+            fields.serialize_field(name, value)?;
+        }
+    }
+    fields.serialize_field("call", call)?;
+    fields.end()
+}
+
+impl<R> Outgoing<'_, R> {
+    /// Whether it carries entries, or a piece of something large.
+    pub fn has_bulk(&self) -> bool {
+        match self.body {
+            Body::Call { call, parcel_bytes, .. } => {
+                parcel_bytes.is_some() || call.bulk_bytes() > 0 || matches!(call, Call::Part { .. })
+            }
+            _ => false,
+        }
+    }
 }
 
 /// What an answer waits for. Round trips are measured apart for each.
@@ -383,8 +426,25 @@ struct EncodedBlob<'a> {
     base64: std::borrow::Cow<'a, str>,
 }
 
+struct RawBlob;
+
+impl Visitor<'_> for RawBlob {
+    type Value = Blob;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("bytes")
+    }
+
+    fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Blob, E> {
+        Ok(Blob(bytes.to_vec()))
+    }
+}
+
 impl Serialize for Blob {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if !serializer.is_human_readable() {
+            return serializer.serialize_bytes(&self.0);
+        }
         EncodedBlob {
             crc: crc32fast::hash(&self.0),
             base64: BASE64_STANDARD.encode(&self.0).into(),
@@ -395,6 +455,9 @@ impl Serialize for Blob {
 
 impl<'de> Deserialize<'de> for Blob {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if !deserializer.is_human_readable() {
+            return deserializer.deserialize_bytes(RawBlob);
+        }
         let encoded = EncodedBlob::deserialize(deserializer)?;
         let bytes = BASE64_STANDARD.decode(&*encoded.base64).map_err(D::Error::custom)?;
         if crc32fast::hash(&bytes) != encoded.crc {

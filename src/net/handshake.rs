@@ -3,6 +3,8 @@
 //! Every release must read these, so fields and variants may only be added at the end. That lets the
 //! messages of any version through to the cluster's gate, which judges version and cluster.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::address::Address;
@@ -11,6 +13,12 @@ use super::frame;
 
 /// The longest frame of a handshake.
 pub(crate) const HANDSHAKE_BYTES: usize = 4096;
+
+/// A receipt follows any byte within this time.
+pub(super) const RECEIPT_DELAY: Duration = Duration::from_millis(100);
+
+/// A dialler closes a connection on which it has had nothing to send for this long.
+pub(super) const IDLE_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Hello {
@@ -26,7 +34,7 @@ pub(crate) struct Hello {
 pub(crate) enum Reply {
     Welcome,
     Refused(String),
-    /// So many bytes have come since the welcome. It shows the dialler that the connection works.
+    /// A receipt for so many bytes since the greeting. It shows the dialler that the connection works.
     Received(u64),
 }
 

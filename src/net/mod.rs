@@ -3,6 +3,7 @@
 //! - A [`Listener`] takes connections at an [`Address`], and sorts them into clients' and members'.
 //!   [`dial()`] makes one. Either way the result is a [`Stream`].
 //! - With [`Tls`], both ends show a certificate, which names a [`Caller`] and its [`Role`].
+//! - The [`TcpTransport`] carries the cluster's messages, in [`frame`]s, after a [`handshake`].
 //!
 //! Errors are `io::Error`s whose text is meant for a person. The kind `PermissionDenied` marks a
 //! refusal that trying again will not mend, such as a wrong certificate.
@@ -19,6 +20,7 @@ mod opening;
 mod socket;
 mod stream;
 mod tls;
+mod transport;
 
 pub(crate) use address::Address;
 pub(crate) use caller::{Caller, Role};
@@ -27,3 +29,4 @@ pub(crate) use dial::dial;
 pub(crate) use listener::{Accepted, Connection, Listener, Refusal};
 pub(crate) use stream::Stream;
 pub(crate) use tls::Tls;
+pub(crate) use transport::{Recipient, TcpTransport};

@@ -33,6 +33,11 @@ use crate::log::format::metadata::Owner;
 
 /// More bulk than this goes in parts.
 const INLINE_BYTES: usize = 16 << 10;
+
+/// The same limit on a reliable transport, where parts cost a round trip and save no resending. They
+/// still pace what is very large, and show that it is moving.
+const RELIABLE_BYTES: usize = 256 << 10;
+
 const PART_BYTES: usize = 64 << 10;
 
 /// A call with no more bulk than this is cheap enough to send again before its answer is overdue.
@@ -238,7 +243,8 @@ impl<R> Link<R> {
 
     async fn carry(&self, to: MemberId, mut call: Call) -> Option<Answer<R>> {
         let (id, longest_pause) = (self.fresh_id(), self.settings.longest_resend_pause());
-        let parcel = call.bulk_mut().filter(|bulk| bulk.len() > INLINE_BYTES).map(std::mem::take);
+        let inline_bytes = if self.transport.is_reliable() { RELIABLE_BYTES } else { INLINE_BYTES };
+        let parcel = call.bulk_mut().filter(|bulk| bulk.len() > inline_bytes).map(std::mem::take);
         let parcel_bytes = parcel.as_ref().map(|parcel| parcel.len() as u64);
         let patience = match call.pace() {
             // The leader bounds these itself, and says so.
@@ -301,6 +307,8 @@ impl<R> Link<R> {
     fn pauses(&self, to: MemberId, call: &Call, for_cheap_calls: Duration) -> (Duration, Duration) {
         let peer = self.peer(to).lock();
         let patience = peer.round_trips[call.pace() as usize].patience().unwrap_or(for_cheap_calls);
+        let is_reliable = self.transport.is_reliable();
+        let patience = if is_reliable { patience.max(for_cheap_calls) } else { patience };
         let longest = patience.max(self.settings.election_timeout / 2);
         if call.pace() == Pace::Bulk || peer.waiting.len() > FEW_CALLS {
             // Needless copies would add to the very load that delays the answers.
