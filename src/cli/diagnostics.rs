@@ -2,6 +2,7 @@
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::fmt::{self, Write};
+use std::time::SystemTime;
 
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::Layer;
@@ -15,14 +16,27 @@ pub(super) fn start_for_tool() {
     start(Stderr { print: |line| stderr::print_and_wait(&line) });
 }
 
-/// A node must go on whether or not its stderr is read, so even a panic takes the way that cannot hang.
 pub(super) fn start_for_node() {
-    start(Stderr { print: stderr::print });
-    std::panic::set_hook(Box::new(|panic| {
+    start_without_waiting(stderr::print);
+}
+
+/// As for a node, but each line starts with the time, in UTC.
+pub(super) fn start_for_server() {
+    start_without_waiting(|line| {
+        // A time before 1970 has no such spelling.
+        let now = SystemTime::now().max(SystemTime::UNIX_EPOCH);
+        stderr::print(format!("{} {line}", humantime::format_rfc3339_millis(now)));
+    });
+}
+
+/// A node must go on whether or not its stderr is read, so even a panic takes the way that cannot hang.
+fn start_without_waiting(print: fn(String)) {
+    start(Stderr { print });
+    std::panic::set_hook(Box::new(move |panic| {
         let thread = std::thread::current();
         // Not an event, since the panic may have come from within one.
         let text = format!("thread {} {panic}", thread.name().unwrap_or("without a name"));
-        stderr::print(line(Level::ERROR, &text));
+        print(line(Level::ERROR, &text));
         let backtrace = Backtrace::capture();
         if backtrace.status() == BacktraceStatus::Captured {
             stderr::print(backtrace.to_string());

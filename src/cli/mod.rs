@@ -1,11 +1,11 @@
-//! The command line: the node's flags, and the offline tools.
+//! The command line: the node's flags, the server, and the offline tools.
 
 mod blocking;
 mod diagnostics;
 mod flags;
+mod serve;
 mod signals;
 mod stderr;
-#[allow(dead_code)] // UNWIRED
 mod tls;
 pub(crate) mod tools;
 
@@ -43,12 +43,16 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    Serve(Box<serve::Serve>),
+
     #[command(flatten)]
     Tool(tools::Tool),
 
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(walnode completions bash)")]
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 /// The `walnode` binary.
@@ -57,10 +61,12 @@ pub fn main() -> ExitCode {
     hash_keys_secretly();
     match arguments.command {
         None => diagnostics::start_for_node(),
+        Some(Command::Serve(_)) => diagnostics::start_for_server(),
         Some(_) => diagnostics::start_for_tool(),
     }
     let result = match arguments.command {
         None => run_node(&arguments.flags.into()),
+        Some(Command::Serve(serve)) => serve.run(Arguments::command()),
         Some(Command::Tool(tool)) => tool.run(Arguments::command()),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
@@ -80,7 +86,8 @@ pub fn main() -> ExitCode {
 
 fn run_node(config: &node::Config) -> anyhow::Result<ExitCode> {
     let inbox = Arc::new(Inbox::default());
-    signals::handle(inbox.clone())?;
+    let stopped = inbox.clone();
+    signals::handle(move || stopped.ask_to_stop())?;
     if io::stdin().is_terminal() {
         tracing::info!(
             r#"waiting for JSON messages, one a line, such as {{"type":"wal_append","payload":"set x=1"}}. Ctrl-D ends; see --help"#

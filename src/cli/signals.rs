@@ -1,14 +1,10 @@
 //! What signals do to the process.
 
-use std::sync::Arc;
-
 use anyhow::Context;
 
-use crate::node::Inbox;
-
-/// Makes SIGINT and SIGTERM end the node's input, and keeps two others from ending the node. It must
+/// Makes SIGINT and SIGTERM call `ask_to_stop`, and keeps two others from ending the node. It must
 /// run before any thread starts, since threads inherit which signals are blocked.
-pub(super) fn handle(inbox: Arc<Inbox>) -> anyhow::Result<()> {
+pub(super) fn handle(ask_to_stop: impl Fn() + Send + 'static) -> anyhow::Result<()> {
     #[cfg(unix)]
     {
         use nix::sys::signal::{SigSet, Signal};
@@ -25,7 +21,7 @@ pub(super) fn handle(inbox: Arc<Inbox>) -> anyhow::Result<()> {
             std::process::exit(1);
         }
         asked_before = true;
-        inbox.ask_to_stop();
+        ask_to_stop();
     };
     ctrlc::set_handler(stop).map_err(|error| match error {
         ctrlc::Error::System(cause) => {
@@ -33,4 +29,23 @@ pub(super) fn handle(inbox: Arc<Inbox>) -> anyhow::Result<()> {
         }
         other => other.into(),
     })
+}
+
+/// Calls `action` at each SIGHUP, on a thread of its own. [`handle`] must have run.
+pub(super) fn on_hang_up(action: impl Fn() + Send + 'static) -> anyhow::Result<()> {
+    #[cfg(unix)]
+    {
+        use nix::sys::signal::{SigSet, Signal};
+
+        let wait = move || {
+            while SigSet::from(Signal::SIGHUP).wait().is_ok() {
+                action();
+            }
+        };
+        let thread = std::thread::Builder::new().name("walnode-sighup".to_owned());
+        thread.spawn(wait).context("cannot start a thread for signals")?;
+    }
+    #[cfg(not(unix))]
+    drop(action);
+    Ok(())
 }

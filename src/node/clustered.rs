@@ -258,6 +258,7 @@ impl Clustered {
                 .outbox
                 .reply(&owed.reply_to, &session::answer(request, &self.home.options().log.owner)),
             Request::Query(query) => gathered.reads.push((query, owed)),
+            Request::Server(_) => self.outbox.reply(&owed.reply_to, &Err(session::not_a_server())),
             Request::Write((command, ack)) => {
                 gathered.commands.push(command);
                 gathered.writes.push((ack, owed));

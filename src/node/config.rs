@@ -7,6 +7,12 @@ use crate::log::SyncMode;
 use crate::protocol::request::Syncing;
 use crate::store::StoreOptions;
 
+/// JSON can spell one byte with six, so a message may be several times its payload.
+const MESSAGE_BYTES_PER_PAYLOAD_BYTE: usize = 8;
+
+/// However small the payload limit, an `init` must fit.
+const SMALLEST_MESSAGE_LIMIT_BYTES: usize = 4 << 10;
+
 /// Gives the time in Unix seconds.
 pub(crate) type Clock = fn() -> u64;
 
@@ -20,6 +26,14 @@ pub(crate) struct Config {
     pub scrub_rate: Option<u64>,
     pub store: StoreOptions,
     pub cluster: Settings,
+}
+
+impl Config {
+    /// The limit on a client's message.
+    pub fn max_message_bytes(&self) -> usize {
+        let limit_bytes = MESSAGE_BYTES_PER_PAYLOAD_BYTE * self.store.log.max_entry_bytes;
+        limit_bytes.max(SMALLEST_MESSAGE_LIMIT_BYTES)
+    }
 }
 
 impl From<Syncing> for SyncMode {

@@ -37,19 +37,20 @@ impl<'a> Group<'a> {
     pub fn commit(
         engine: &'a Engine<State>,
         max_entry_bytes: usize,
-        requests: &mut [Incoming<Prepared>],
+        requests: &mut [impl MayWrite],
     ) -> (Self, usize) {
         let placements = VecDeque::with_capacity(requests.len());
         let mut group =
             Self { engine, max_entry_bytes, pending: None, end: None, failure: None, placements };
-        if requests.iter_mut().filter_map(command).any(|command| command.kind == Kind::GUARDED) {
+        let mut commands = requests.iter_mut().filter_map(MayWrite::command);
+        if commands.any(|command| command.kind == Kind::GUARDED) {
             group.start_screening();
         }
         catch_up(engine);
 
         let mut count = requests.len();
-        for (index, incoming) in requests.iter_mut().enumerate() {
-            let Some(command) = command(incoming) else { continue };
+        for (index, request) in requests.iter_mut().enumerate() {
+            let Some(command) = request.command() else { continue };
             let placed = group.place(command);
             // Until the writes before it are applied, the room that they need is only a guess.
             if group.end.is_some() && matches!(placed, Err(Error::Refused { .. })) {
@@ -139,9 +140,25 @@ pub(super) fn catch_up(engine: &Engine<State>) {
     }
 }
 
-fn command(incoming: &mut Incoming<Prepared>) -> Option<&mut Command> {
-    match incoming {
-        Incoming::Request { request: Ok(Request::Write((command, _))), .. } => Some(command),
-        _ => None,
+/// Something that a client has sent, and that may be a write.
+pub(super) trait MayWrite {
+    fn command(&mut self) -> Option<&mut Command>;
+}
+
+impl MayWrite for Request<Prepared> {
+    fn command(&mut self) -> Option<&mut Command> {
+        match self {
+            Self::Write((command, _)) => Some(command),
+            _ => None,
+        }
+    }
+}
+
+impl MayWrite for Incoming<Prepared> {
+    fn command(&mut self) -> Option<&mut Command> {
+        match self {
+            Self::Request { request: Ok(request), .. } => request.command(),
+            _ => None,
+        }
     }
 }

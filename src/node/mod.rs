@@ -6,6 +6,8 @@
 //! Each request is answered in one place: [`session`], [`writes`], [`queries`], [`topics`] or [`admin`].
 //! The loops [`alone`] and [`clustered`] differ only in how a write is committed and a read is ordered.
 //! A damaged member is in [`healing`] instead, and the [`scrub`] looks for damage beside all three.
+//!
+//! A [`server`] gives the same answers to the requests of many connections.
 
 mod admin;
 pub(crate) mod alone;
@@ -21,9 +23,11 @@ mod queries;
 mod reader;
 mod scratch;
 mod scrub;
+pub(crate) mod server;
 mod session;
 mod start;
 mod topics;
+mod turns;
 mod waits;
 pub(crate) mod writes;
 
@@ -32,6 +36,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub(crate) use admin::DIAGNOSTICS_DROPPED;
+use alone::Alone;
 pub(crate) use config::Config;
 pub(crate) use inbox::Inbox;
 pub(crate) use outbox::Outbox;
@@ -43,12 +48,6 @@ use start::Start;
 use crate::cluster::PEER_MESSAGE_BYTES;
 use crate::protocol::Framer;
 
-/// JSON can spell one byte with six, so a message may be several times its payload.
-const MESSAGE_BYTES_PER_PAYLOAD_BYTE: usize = 8;
-
-/// However small the payload limit, an `init` must fit.
-const SMALLEST_MESSAGE_LIMIT_BYTES: usize = 4 << 10;
-
 /// Runs a node until `input` ends, or `inbox` is stopped.
 pub(crate) fn run(
     config: &Config,
@@ -56,8 +55,7 @@ pub(crate) fn run(
     input: impl Read + Send + 'static,
     output: impl Write + Send + 'static,
 ) -> anyhow::Result<()> {
-    let limit_bytes = MESSAGE_BYTES_PER_PAYLOAD_BYTE * config.store.log.max_entry_bytes;
-    let limit_bytes = Arc::new(AtomicUsize::new(limit_bytes.max(SMALLEST_MESSAGE_LIMIT_BYTES)));
+    let limit_bytes = Arc::new(AtomicUsize::new(config.max_message_bytes()));
     Reader::new(config, Framer::new(limit_bytes.clone()), inbox.clone()).spawn(input)?;
 
     let outbox = Arc::new(Outbox::new(output));
@@ -69,10 +67,9 @@ pub(crate) fn run(
             clustered::run(&home, config.cluster, window, inbox, &outbox)?;
         } else {
             let store = start.open(alone::open, config, &outbox)?;
-            let (dir, findings) = (store.engine().log().dir(), Arc::default());
-            let _scrub = Scrub::of_lone_node(dir, config.scrub_rate, &findings);
-            let max_entry_bytes = config.store.log.max_entry_bytes;
-            alone::run(store, max_entry_bytes, findings, window, inbox, outbox.clone())?;
+            let node = Alone::new(store, config.store.log.max_entry_bytes);
+            let _scrub = Scrub::of_lone_node(&node, config.scrub_rate);
+            alone::run(node, window, inbox, &outbox)?;
         }
     }
     inbox.finish()?;

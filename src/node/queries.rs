@@ -6,7 +6,7 @@ use crate::error::Error;
 use crate::log::{Kind, Log};
 use crate::protocol::reply::{Content, PAGE_BYTES, PAGE_ENTRIES, ShownEntry};
 use crate::protocol::request::Query;
-use crate::protocol::{Code, Failure, Reply};
+use crate::protocol::{Answer, Code, Failure, Reply};
 use crate::state::{State, unguarded};
 use crate::store::machine::Machine;
 use crate::units::Offset;
@@ -29,6 +29,36 @@ pub(super) fn answer(query: &Query, log: &Log, machine: &Machine<State>) -> Resu
         Query::FetchOffset { group, id } => Ok(Reply::FetchOffsetOk {
             offset: state.topics.committed(group, id.clone()).unwrap_or(0),
         }),
+    }
+}
+
+/// The answers to the first of some reads, all from one state.
+pub(super) struct Reading {
+    pub answers: Vec<Answer>,
+    /// The state held the entries below this.
+    pub seen: Offset,
+}
+
+/// Answers at least one of `queries`, and goes on until the answers are as large as a page.
+pub(super) fn answer_some(queries: &[Query], log: &Log, machine: &Machine<State>) -> Reading {
+    let (mut answers, mut size_bytes) = (Vec::with_capacity(queries.len()), 0);
+    for query in queries {
+        let answer = answer(query, log, machine);
+        size_bytes += answer.as_ref().map_or(0, Reply::size_bytes);
+        answers.push(answer);
+        if size_bytes >= PAGE_BYTES {
+            break;
+        }
+    }
+    Reading { answers, seen: machine.applied.offset }
+}
+
+/// False if a read that waits would certainly get an empty page. This reads no file.
+pub(super) fn may_have_news(query: &Query, machine: &Machine<State>) -> bool {
+    match query {
+        Query::WalScan { offset, .. } => *offset < machine.applied.offset,
+        Query::Poll { offsets, .. } => topics::reach_past(&machine.state.topics, offsets),
+        _ => true,
     }
 }
 

@@ -91,7 +91,7 @@ impl Reader {
 }
 
 /// If `message` fails whatever the log holds, its line and why.
-fn fault(message: &Incoming<Prepared>, max_entry_bytes: usize) -> Option<(u64, String)> {
+pub(super) fn fault(message: &Incoming<Prepared>, max_entry_bytes: usize) -> Option<(u64, String)> {
     match message {
         Incoming::Request { reply_to, request: Ok(Request::Write((command, _))), .. }
             if State::payload_bytes(command) > max_entry_bytes =>

@@ -6,9 +6,9 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::Duration;
 
+use super::alone::Alone;
 use crate::audit::checker::{Checker, Depth};
 use crate::audit::damage::DamagedPlace;
-use crate::audit::findings::Findings;
 use crate::cluster::Home;
 use crate::disk::Dir;
 use crate::error::Quoted;
@@ -36,12 +36,9 @@ impl Scrub {
     }
 
     /// There is no other copy, so damage is only counted, and reported once.
-    pub fn of_lone_node(
-        dir: &Dir,
-        bytes_per_second: Option<u64>,
-        findings: &Arc<Findings>,
-    ) -> Option<Self> {
-        let (findings, path) = (findings.clone(), dir.path().to_owned());
+    pub fn of_lone_node(node: &Alone, bytes_per_second: Option<u64>) -> Option<Self> {
+        let dir = node.engine().log().dir();
+        let (findings, path) = (node.findings().clone(), dir.path().to_owned());
         Self::start(dir, bytes_per_second, move |damage| {
             for place in damage.iter().filter(|place| findings.note(place)) {
                 let directory = Quoted(&path);

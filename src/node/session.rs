@@ -16,3 +16,8 @@ pub(super) fn answer(request: Session, started_as: &Owner) -> Result<Reply, Fail
     }
     Ok(Reply::InitOk)
 }
+
+/// The answer to a server's request from stdin, where the parser does not even know its type.
+pub(super) fn not_a_server() -> Failure {
+    Code::NotSupported.because("only `walnode serve` takes this request")
+}

@@ -1,5 +1,7 @@
 //! Waits for the request that says which node this is, and opens its directory.
 
+use std::path::{Path, PathBuf};
+
 use anyhow::Context;
 
 use super::benchmark;
@@ -80,16 +82,7 @@ impl Start {
             Some(data_dir) => data_dir.clone(),
             None => self.create_scratch()?,
         };
-        let path = data_dir.join(&self.owner.node);
-        if METADATA_NAMES.iter().any(|name| data_dir.join(name).exists()) {
-            tracing::warn!(
-                "{} holds a log itself, but this node keeps its own in {}; `--data-dir` names the \
-                 directory above a node's",
-                Quoted(&data_dir),
-                Quoted(&path)
-            );
-        }
-        let dir = Dir::create(&path)?;
+        let dir = node_directory(&data_dir, &self.owner.node)?;
         let mut options = config.store.clone();
         options.log.owner = self.owner.clone();
         let opened = open(dir.clone(), options)?;
@@ -97,7 +90,7 @@ impl Start {
         Ok(opened)
     }
 
-    fn create_scratch(&mut self) -> anyhow::Result<std::path::PathBuf> {
+    fn create_scratch(&mut self) -> anyhow::Result<PathBuf> {
         let created =
             Scratch::create().context("cannot create a scratch directory; give --data-dir")?;
         created.sweep();
@@ -108,6 +101,20 @@ impl Start {
         );
         Ok(data_dir)
     }
+}
+
+/// Opens the directory of the node called `name`, and creates it if need be.
+pub(super) fn node_directory(data_dir: &Path, name: &str) -> Result<Dir, Error> {
+    let path = data_dir.join(name);
+    if METADATA_NAMES.iter().any(|name| data_dir.join(name).exists()) {
+        tracing::warn!(
+            "{} holds a log itself, but this node keeps its own in {}; `--data-dir` names the \
+             directory above a node's",
+            Quoted(data_dir),
+            Quoted(&path)
+        );
+    }
+    Dir::create(&path)
 }
 
 type Open<T> = fn(Dir, StoreOptions) -> Result<T, Error>;

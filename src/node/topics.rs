@@ -62,6 +62,13 @@ pub(super) fn poll(
     Ok(Reply::PollOk { msgs })
 }
 
+/// Whether a key has had a message at its offset in `offsets`.
+pub(super) fn reach_past(topics: &Topics, offsets: &BTreeMap<String, u64>) -> bool {
+    offsets.iter().any(|(key, &from)| {
+        topics.partitions.get(&PartitionId::new(key, 0)).is_some_and(|it| it.end > from)
+    })
+}
+
 pub(super) fn list_committed(topics: &Topics, keys: &[String]) -> Reply {
     let committed = |key: &String| {
         Some((key.clone(), topics.committed(DEFAULT_GROUP, PartitionId::new(key, 0))?))

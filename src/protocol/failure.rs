@@ -14,6 +14,8 @@ pub(crate) enum Code {
     Crash = 13,
     NotFound = 20,
     PreconditionFailed = 22,
+    /// The caller's role may not do this. Maelstrom leaves the codes from 1000 on to its users.
+    Forbidden = 1000,
 }
 
 /// The body of an `error` message.

@@ -15,6 +15,7 @@ use open::{Kind, NextLine, Open};
 
 use super::encoding::Encoding;
 use super::message::{Incoming, Parser};
+use super::request::Source;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{FEFF}".as_bytes();
 
@@ -77,12 +78,13 @@ impl Token {
 }
 
 impl Framer {
+    /// For the messages of stdin.
     pub fn new(limit_bytes: Arc<AtomicUsize>) -> Self {
         Self {
             encoding: Encoding::Unknown(Vec::new()),
             scratch: Vec::new(),
             limit_bytes,
-            parser: Parser::default(),
+            parser: Parser::new(Source::Stdin),
             line_number: 1,
             indent: 0,
             place: Place::Margin,
@@ -91,6 +93,25 @@ impl Framer {
             list: List::default(),
             open: None,
         }
+    }
+
+    /// It also knows the requests that only a server takes.
+    pub fn for_connection(limit_bytes: usize) -> Self {
+        Self { parser: Parser::new(Source::Connection), ..Self::new(Arc::new(limit_bytes.into())) }
+    }
+
+    /// Frees all memory but that of the message under way.
+    pub fn shrink(&mut self) {
+        self.scratch = Vec::new();
+        if self.undecided.len() < self.undecided.capacity() / 2 {
+            self.undecided.shrink_to_fit();
+        }
+        self.parser.forget_route();
+    }
+
+    /// How much of the message under way it holds.
+    pub fn held_bytes(&self) -> usize {
+        self.undecided.len() + self.open.as_ref().map_or(0, Open::held_bytes)
     }
 
     /// Takes more input, and adds to `out` all that it completes. No bytes mean the end of input.

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Fields};
 use super::nesting::{MAX_NESTING, is_too_deep};
-use super::request::{Request, Submission};
+use super::request::{Request, Source, Submission};
 use super::{spelling, syntax};
 
 /// The `type` of every message between the members of a cluster.
@@ -61,6 +61,7 @@ impl<W> Incoming<W> {
                     Request::Query(query) => Request::Query(query),
                     Request::Admin(admin) => Request::Admin(admin),
                     Request::Compact(offset) => Request::Compact(offset),
+                    Request::Server(server) => Request::Server(server),
                 });
                 Incoming::Request { reply_to, request, size_bytes }
             }
@@ -82,13 +83,21 @@ impl<W> Incoming<W> {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Parser {
+    source: Source,
     /// Most messages come the same way as the one before.
     last_route: Option<Arc<Route>>,
 }
 
 impl Parser {
+    pub fn new(source: Source) -> Self {
+        Self { source, last_route: None }
+    }
+
+    pub fn forget_route(&mut self) {
+        self.last_route = None;
+    }
+
     /// `Ok(None)` for a reply, which is never answered. `Err` if `bytes` are not one JSON object.
     #[expect(clippy::result_large_err, reason = "the other variant is just as large")]
     pub fn parse(&mut self, bytes: &[u8], line_number: u64) -> Result<Option<Incoming>, Incoming> {
@@ -146,7 +155,8 @@ impl Parser {
         }
         // Read first, so that the request does not try it as a misspelling of its own fields.
         let mut msg_id = body.optional(spelling::MSG_ID.name);
-        let request = flawed.and(kind).and_then(|kind| Request::parse(&kind, envelope));
+        let request =
+            flawed.and(kind).and_then(|kind| Request::parse(&kind, envelope, self.source));
         if let Ok(None) = msg_id {
             msg_id = envelope.refuse_lookalike(&spelling::MSG_ID).map(|()| None);
         }

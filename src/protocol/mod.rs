@@ -13,12 +13,13 @@ mod nesting;
 pub(crate) mod output;
 pub(crate) mod reply;
 pub(crate) mod request;
+pub(crate) mod server;
 mod spelling;
 mod syntax;
 
 pub(crate) use failure::{Code, Failure, Hint};
 pub(crate) use framer::Framer;
 pub(crate) use message::{Incoming, ReplyTo};
-pub(crate) use output::Output;
-pub(crate) use reply::Reply;
+pub(crate) use output::{Encoder, Output};
+pub(crate) use reply::{Answer, Reply};
 pub(crate) use request::Request;

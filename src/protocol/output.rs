@@ -5,41 +5,102 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::failure::Failure;
 use super::message::{PEER_TYPE, ReplyTo, Route};
-use super::reply::Reply;
+use super::reply::Answer;
 
 /// Past this, what is buffered goes out without waiting for a flush.
 const BUFFER_BYTES: usize = 256 << 10;
 
+/// Room for this is made at once, rather than step by step in an empty buffer.
+const USUAL_REPLY_BYTES: usize = 256;
+
+/// Lines for a sink that blocks.
 pub(crate) struct Output {
+    encoder: Encoder,
     sink: Box<dyn Write + Send>,
-    buffer: Vec<u8>,
-    /// The node's id and its next `msg_id`, once it has started.
-    identity: Option<(String, u64)>,
-    /// Most replies go the same way as the one before.
-    last_envelope: Option<(Arc<Route>, Vec<u8>)>,
     /// The first failure to write. Nothing is written after it.
     failure: Option<io::Error>,
 }
 
 impl Output {
     pub fn new(sink: impl Write + Send + 'static) -> Self {
-        Self {
-            sink: Box::new(sink),
-            buffer: Vec::new(),
-            identity: None,
-            last_envelope: None,
-            failure: None,
-        }
+        Self { encoder: Encoder::default(), sink: Box::new(sink), failure: None }
     }
 
+    pub fn identify(&mut self, node: &str) {
+        self.encoder.identify(node);
+    }
+
+    pub fn reply(&mut self, to: &ReplyTo, answer: &Answer) {
+        self.encoder.reply(to, answer);
+        self.flush_if_full();
+    }
+
+    /// Sends `rpc` to another member of the cluster.
+    pub fn send_to_peer(&mut self, peer: &str, rpc: &impl Serialize) {
+        self.encoder.send_to_peer(peer, rpc);
+        self.flush_if_full();
+    }
+
+    /// False once writing has failed.
+    pub fn flush(&mut self) -> bool {
+        let buffer = &mut self.encoder.buffer;
+        if self.failure.is_none() && !buffer.is_empty() {
+            self.failure =
+                write_escaped(&mut self.sink, buffer).and_then(|()| self.sink.flush()).err();
+        }
+        buffer.clear();
+        buffer.shrink_to(2 * BUFFER_BYTES);
+        self.failure.is_none()
+    }
+
+    /// Gives the failure to write, if there was one.
+    pub fn finish(&mut self) -> io::Result<()> {
+        self.failure.take().map_or(Ok(()), Err)
+    }
+
+    fn flush_if_full(&mut self) {
+        if self.encoder.size_bytes() >= BUFFER_BYTES {
+            self.flush();
+        }
+    }
+}
+
+/// Gathers lines in memory.
+#[derive(Default)]
+pub(crate) struct Encoder {
+    /// Not yet [escaped](write_escaped).
+    buffer: Vec<u8>,
+    /// The node's id and its next `msg_id`, once it has started.
+    identity: Option<(String, u64)>,
+    /// Most replies go the same way as the one before.
+    last_envelope: Option<(Arc<Route>, Vec<u8>)>,
+}
+
+impl Encoder {
     pub fn identify(&mut self, node: &str) {
         self.identity = Some((node.to_owned(), 0));
         self.last_envelope = None;
     }
 
-    pub fn reply(&mut self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
+    pub fn size_bytes(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// Gives up the lines, and with them all its memory.
+    pub fn take(&mut self) -> Vec<u8> {
+        self.last_envelope = None;
+        let lines = std::mem::take(&mut self.buffer);
+        if memchr::memchr2(0x7F, 0xC2, &lines).is_none() {
+            return lines;
+        }
+        let mut escaped = Vec::with_capacity(lines.len());
+        write_escaped(&mut escaped, &lines).expect("a `Vec` takes all that is written to it");
+        escaped
+    }
+
+    pub fn reply(&mut self, to: &ReplyTo, answer: &Answer) {
+        self.buffer.reserve(USUAL_REPLY_BYTES);
         match (&to.route, &self.last_envelope) {
             (None, _) => {}
             (Some(route), Some((last, text))) if Arc::ptr_eq(route, last) => {
@@ -66,33 +127,16 @@ impl Output {
             put(&mut self.buffer, next_id);
             *next_id += 1;
         }
-        self.end_line(if to.route.is_some() { b"}}\n" } else { b"}\n" });
+        self.buffer.extend_from_slice(if to.route.is_some() { b"}}\n" } else { b"}\n" });
     }
 
-    /// Sends `rpc` to another member of the cluster.
-    pub fn send_to_peer(&mut self, peer: &str, rpc: &impl Serialize) {
+    fn send_to_peer(&mut self, peer: &str, rpc: &impl Serialize) {
         self.open_envelope("", peer);
         self.buffer.extend_from_slice(br#"{"type":"#);
         put(&mut self.buffer, &PEER_TYPE);
         self.buffer.extend_from_slice(br#","rpc":"#);
         put(&mut self.buffer, rpc);
-        self.end_line(b"}}\n");
-    }
-
-    /// False once writing has failed.
-    pub fn flush(&mut self) -> bool {
-        if self.failure.is_none() && !self.buffer.is_empty() {
-            self.failure =
-                write_escaped(&mut self.sink, &self.buffer).and_then(|()| self.sink.flush()).err();
-        }
-        self.buffer.clear();
-        self.buffer.shrink_to(2 * BUFFER_BYTES);
-        self.failure.is_none()
-    }
-
-    /// Gives the failure to write, if there was one.
-    pub fn finish(&mut self) -> io::Result<()> {
-        self.failure.take().map_or(Ok(()), Err)
+        self.buffer.extend_from_slice(b"}}\n");
     }
 
     /// Until the node has started, it goes by whatever it was called.
@@ -102,13 +146,6 @@ impl Output {
         self.buffer.extend_from_slice(br#","dest":"#);
         put(&mut self.buffer, &dest);
         self.buffer.extend_from_slice(br#","body":"#);
-    }
-
-    fn end_line(&mut self, ending: &[u8]) {
-        self.buffer.extend_from_slice(ending);
-        if self.buffer.len() >= BUFFER_BYTES {
-            self.flush();
-        }
     }
 }
 

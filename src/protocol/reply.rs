@@ -5,11 +5,18 @@ use std::collections::BTreeMap;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
 
+use super::failure::Failure;
 use crate::state::Json;
 
 /// A page of `wal_scan` or `poll` ends at this many entries, or with the one that passes these bytes.
 pub(crate) const PAGE_ENTRIES: u64 = 1000;
 pub(crate) const PAGE_BYTES: usize = 1 << 20;
+
+/// What a reply is taken to need besides its users' data, and what each item of a list in it is.
+const REPLY_BYTES: usize = 128;
+const ITEM_BYTES: usize = 48;
+
+pub(crate) type Answer = Result<Reply, Failure>;
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -109,6 +116,11 @@ pub(crate) enum Reply {
     FetchOffsetOk {
         offset: u64,
     },
+
+    ClusterStatusOk(Box<ClusterStatus>),
+    #[allow(dead_code)] // UNWIRED
+    MemberRemoveOk,
+    MemberLeadOk,
 }
 
 impl Reply {
@@ -119,6 +131,33 @@ impl Reply {
             Self::PollOk { msgs } => msgs.is_empty(),
             _ => false,
         }
+    }
+
+    /// About how long its line is, if little of it needs escaping.
+    pub fn size_bytes(&self) -> usize {
+        let item = |name: &str, value: &Json| ITEM_BYTES + name.len() + value.text().len();
+        let data_bytes = match self {
+            Self::EchoOk { echo: value }
+            | Self::ReadOk { value }
+            | Self::PartitionReadOk { message: value, .. } => value.text().len(),
+            Self::WalReadOk { content, .. } => content.as_ref().map_or(0, Content::size_bytes),
+            Self::WalScanOk { entries, .. } => {
+                entries.iter().map(|entry| ITEM_BYTES + entry.content.size_bytes()).sum()
+            }
+            Self::PollOk { msgs } => {
+                let messages = msgs.values().flatten().map(|(_, message)| item("", message));
+                messages.chain(msgs.keys().map(String::len)).sum()
+            }
+            Self::WalRecoverOk { state, .. } => {
+                state.iter().map(|(key, value)| item(key, value)).sum()
+            }
+            Self::ListCommittedOffsetsOk { offsets } => {
+                offsets.keys().map(|key| ITEM_BYTES + key.len()).sum()
+            }
+            Self::WalSegmentInfoOk { segments, .. } => segments.len() * REPLY_BYTES,
+            _ => 0,
+        };
+        REPLY_BYTES + data_bytes
     }
 }
 
@@ -159,6 +198,11 @@ impl Content {
             Err(error) => Payload::Base64(BASE64_STANDARD.encode(error.as_bytes())),
         };
         Self { kind, payload }
+    }
+
+    fn size_bytes(&self) -> usize {
+        let (Payload::Text(text) | Payload::Base64(text)) = &self.payload;
+        text.len()
     }
 }
 
@@ -217,6 +261,29 @@ pub(crate) struct ClusterStats {
     /// While it heals: the entries of which it has found no intact copy.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub missing: Vec<OffsetSpan>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct ClusterStatus {
+    pub cluster_id: Option<String>,
+    pub leader: Option<String>,
+    pub term: u64,
+    pub members: Vec<MemberStatus>,
+}
+
+/// What only the member itself can tell is `None` if it did not answer.
+#[derive(Debug, Serialize)]
+pub(crate) struct MemberStatus {
+    pub name: String,
+    pub address: String,
+    pub role: &'static str,
+    pub term: Option<u64>,
+    pub first_offset: Option<u64>,
+    pub next_offset: Option<u64>,
+    pub applied_offset: Option<u64>,
+    /// How many entries it is behind the leader.
+    pub lag: Option<u64>,
+    pub health: &'static str,
 }
 
 /// Both ends count.

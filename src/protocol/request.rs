@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::failure::{Code, Failure};
 use super::fields::{Base64, Envelope, Fields};
+use super::server::Server;
 use super::spelling::{
     self, CREATE_IF_NOT_EXISTS, EXPECTED_OFFSET, MAX_ENTRIES, PAYLOAD_BASE64, PRODUCER, SEQUENCE,
     SNAPSHOT_AT_OFFSET, WAIT_MS, WAL_ENTRIES,
@@ -15,13 +16,13 @@ use crate::state::{Json, Number, ProducerId};
 use crate::units::Offset;
 
 const MAX_BENCHMARK_ENTRIES: u64 = 100_000;
-const MAX_MEMBERS: usize = 255;
+pub(crate) const MAX_MEMBERS: usize = 255;
 const MAX_NODE_ID_BYTES: usize = 255;
 
 /// A longer `wait_ms` is cut to this, so that no sum of times overflows.
 const MAX_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// All that [`Request::parse`] takes, for whoever gives another.
+/// All that [`Request::parse`] takes from any source, for whoever gives another.
 const TYPES: &str = "init, echo, wal_append, wal_read, wal_scan, wal_info, wal_snapshot, wal_compact, \
     wal_recover, wal_segment_config, wal_segment_info, wal_stats, fsync_benchmark, read, write, cas, \
     partition_append, partition_read, partition_info, commit_offset, fetch_offset, send, poll, \
@@ -67,6 +68,15 @@ pub(crate) enum Request<W = Submission> {
     Admin(Admin),
     /// `wal_compact`, which in a cluster needs Raft's consent.
     Compact(Option<Offset>),
+    /// Comes only on a connection.
+    Server(Server),
+}
+
+/// Where requests come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Source {
+    Stdin,
+    Connection,
 }
 
 #[derive(Debug, PartialEq)]
@@ -97,7 +107,7 @@ pub(crate) enum Write {
     CommitOffset { group: String, id: PartitionId, offset: u64 },
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Query {
     Read { key: Json },
     WalRead { offset: Offset },
@@ -109,7 +119,7 @@ pub(crate) enum Query {
     FetchOffset { group: String, id: PartitionId },
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Admin {
     Info,
     Stats,
@@ -121,7 +131,7 @@ pub(crate) enum Admin {
     Benchmark { entries: u64, strategies: Vec<Strategy> },
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct GivenEntry {
     pub offset: Offset,
     pub payload: String,
@@ -132,7 +142,7 @@ pub(crate) struct GivenEntry {
 type Parsed<T> = Result<T, Failure>;
 
 impl Request {
-    pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Parsed<Self> {
+    pub(super) fn parse(kind: &str, envelope: &Envelope<'_>, source: Source) -> Parsed<Self> {
         if let Some(write) = Write::parse(kind, envelope)? {
             // A condition that was passed over would look as if it had held.
             let condition = || envelope.request().optional::<u64>(EXPECTED_OFFSET.name);
@@ -186,7 +196,11 @@ impl Request {
 
             "init" => Self::Session(init(body.get("node_id")?, body.get("node_ids")?)?),
             "echo" => Self::Session(Session::Echo(body.get("echo")?)),
-            _ => return Err(unknown_type(kind)),
+            _ if source == Source::Stdin => return Err(unknown_type(kind, TYPES)),
+            _ => match Server::parse(kind, envelope)? {
+                Some(request) => Self::Server(request),
+                None => return Err(unknown_type(kind, &format!("{TYPES}, {}", Server::TYPES))),
+            },
         })
     }
 }
@@ -229,6 +243,27 @@ impl Query {
             _ => Duration::ZERO,
         }
     }
+
+    /// Whether its answer comes from the log's files, and not from the state alone.
+    pub fn reads_entries(&self) -> bool {
+        match self {
+            Self::WalRead { .. }
+            | Self::WalScan { .. }
+            | Self::Poll { .. }
+            | Self::PartitionRead { .. } => true,
+            Self::Read { .. }
+            | Self::ListCommittedOffsets { .. }
+            | Self::PartitionInfo { .. }
+            | Self::FetchOffset { .. } => false,
+        }
+    }
+}
+
+impl Admin {
+    /// Whether it is done in about the time of a read.
+    pub fn is_quick(&self) -> bool {
+        matches!(self, Self::Info | Self::Stats | Self::SegmentInfo | Self::SegmentConfig { .. })
+    }
 }
 
 fn payload(envelope: &Envelope<'_>) -> Parsed<Vec<u8>> {
@@ -266,11 +301,11 @@ fn wait(envelope: &Envelope<'_>) -> Parsed<Duration> {
     Ok(Duration::from_millis(wait_ms).min(MAX_WAIT))
 }
 
-fn unknown_type(kind: &str) -> Failure {
-    let types: Vec<_> = TYPES.split(", ").collect();
+fn unknown_type(kind: &str, known: &str) -> Failure {
+    let types: Vec<_> = known.split(", ").collect();
     let advice = match spelling::nearest(kind, &types) {
         Some(nearest) => format!("did you mean `{nearest}`?"),
-        None => format!("the types are {TYPES}"),
+        None => format!("the types are {known}"),
     };
     Code::NotSupported.because(format!("unknown type {}; {advice}", Json::string(kind)))
 }
@@ -346,13 +381,14 @@ fn benchmark(body: &Fields<'_>) -> Parsed<Admin> {
     Ok(Admin::Benchmark { entries, strategies })
 }
 
+/// An id names a directory, and appears in logs.
+pub(crate) fn is_node_id(id: &str) -> bool {
+    let special = |c: char| c.is_control() || r"/\".contains(c);
+    !matches!(id, "" | "." | "..") && id.len() <= MAX_NODE_ID_BYTES && !id.contains(special)
+}
+
 fn init(node: String, mut members: Vec<String>) -> Parsed<Session> {
-    // An id names a directory, and appears in logs.
-    let is_plain = |id: &str| {
-        let special = |c: char| c.is_control() || r"/\".contains(c);
-        !matches!(id, "" | "." | "..") && id.len() <= MAX_NODE_ID_BYTES && !id.contains(special)
-    };
-    if let Some(id) = [&node].into_iter().chain(&members).find(|id| !is_plain(id)) {
+    if let Some(id) = [&node].into_iter().chain(&members).find(|id| !is_node_id(id)) {
         return malformed(format!("a node id must be a plain file name, not {}", Json::string(id)));
     }
     members.sort();

@@ -173,7 +173,7 @@ pub(super) fn resembles(given: &str, known: &str) -> bool {
 }
 
 /// The one of `known` that `given` resembles most, if any.
-pub(super) fn nearest(given: &str, known: &[&'static str]) -> Option<&'static str> {
+pub(super) fn nearest<'a>(given: &str, known: &[&'a str]) -> Option<&'a str> {
     let resembling = known.iter().filter_map(|&name| Some((slips(given, name)?, name)));
     resembling.min().map(|(_, name)| name)
 }

@@ -50,19 +50,20 @@ fn parse(requests: &[Value]) -> Vec<Incoming<writes::Prepared>> {
 
 struct Node {
     alone: Alone,
+    outbox: Outbox,
     replies: Replies,
 }
 
 impl Node {
     fn start(disk: &SimDisk) -> Self {
         let replies = Replies::default();
-        let outbox = Arc::new(Outbox::new(replies.clone()));
-        Self { alone: Alone::new(open(disk), 1 << 20, outbox), replies }
+        let outbox = Outbox::new(replies.clone());
+        Self { alone: Alone::new(open(disk), 1 << 20), outbox, replies }
     }
 
     /// Pipelines `requests`.
     fn ask(&self, requests: &[Value]) -> Vec<Value> {
-        self.alone.answer_window(&mut parse(requests), None);
+        self.alone.answer_window(&mut parse(requests), None, &self.outbox);
         let lines = String::from_utf8(std::mem::take(&mut self.replies.0.lock())).unwrap();
         lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }

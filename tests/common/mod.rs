@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 pub const WALNODE: &str = env!("CARGO_BIN_EXE_walnode");
 
 /// Turns a hang into a failure. No test comes near it, even on a crowded machine.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// A fresh working directory, with a temporary directory of its own at `tmp`.
 pub struct Sandbox(tempfile::TempDir);

@@ -141,6 +141,10 @@ impl Open {
         }))
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.text.as_ref().map_or(0, Vec::len)
+    }
+
     /// The text and the line on which it starts, unless it was given up.
     pub fn into_text(self) -> Option<(Vec<u8>, u64)> {
         Some((self.text?, self.line_number))

@@ -1,0 +1,115 @@
+//! `walnode serve`: its flags and its signals.
+
+mod placement;
+
+use std::process::ExitCode;
+
+use anyhow::bail;
+use clap::builder::BoolishValueParser;
+use clap::error::ErrorKind;
+use clap::{Arg, ArgAction};
+use tokio_util::sync::CancellationToken;
+
+use self::placement::{Placement, PlacementFlags};
+use super::flags::Flags;
+use super::signals;
+use super::tls::TlsFlags;
+use crate::error::Quoted;
+use crate::log::SyncMode;
+use crate::net::Tls;
+use crate::node::Config;
+use crate::node::server::{self, Contents, Options};
+
+const EXAMPLES: &str = "Examples:
+  walnode serve
+  walnode serve --name n1 --listen 127.0.0.1:7471 \\
+      --cluster n1=127.0.0.1:7471,n2=127.0.0.1:7472,n3=127.0.0.1:7473
+  walnode serve --name n4 --listen 127.0.0.1:7474 --join 127.0.0.1:7471
+
+An ADDR is HOST:PORT or unix:PATH. SIGTERM stops the server, and SIGHUP reloads its TLS files.";
+
+/// Run a server: a lone node, or a member of a cluster
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES, mut_args = for_server)]
+pub(super) struct Serve {
+    #[command(flatten)]
+    placement: PlacementFlags,
+
+    /// Listen beyond loopback even without TLS. Whoever reaches the port may then do everything
+    #[arg(long, help_heading = "TLS")]
+    insecure: bool,
+
+    #[command(flatten)]
+    tls: TlsFlags,
+
+    #[command(flatten)]
+    node: Flags,
+}
+
+/// Gives a flag its environment variable, and what else differs from the node on stdin.
+fn for_server(flag: Arg) -> Arg {
+    let Some(name) = flag.get_long().map(str::to_owned) else { return flag };
+    let variable = format!("WALNODE_{}", name.to_uppercase().replace('-', "_"));
+    // The parser is built once, and keeps only static text.
+    let mut flag = flag.env(&*variable.leak());
+    if matches!(flag.get_action(), ArgAction::SetTrue) {
+        flag = flag.value_parser(BoolishValueParser::new());
+    }
+    match &*name {
+        "data-dir" => flag.default_value("walnode-data").help("Keep the files in DIR/NAME/"),
+        "strict" => flag.help("Close a connection after its first broken or malformed message"),
+        _ => flag,
+    }
+}
+
+impl Serve {
+    /// `command` is the parser, for reporting bad usage.
+    pub fn run(self, mut command: clap::Command) -> anyhow::Result<ExitCode> {
+        let stop = CancellationToken::new();
+        let asked = stop.clone();
+        signals::handle(move || asked.cancel())?;
+
+        let config = Config::from(self.node);
+        let data_dir = config.data_dir.clone().expect("the flag has a default");
+        let path = data_dir.join(&self.placement.name);
+        let contents = server::contents(&path)?;
+        if contents == Contents::LoneNode && self.placement.asks_for_cluster() {
+            bail!(
+                "{path} holds a lone node's log, which --cluster and --join do not turn into a \
+                 member's. To grow it into a cluster, run `walnode restore {path} --data-dir \
+                 NEW_DIR --cluster NAME=ADDR`, serve that, and let the others --join. To do \
+                 without its entries, give another --data-dir",
+                path = Quoted(&path)
+            );
+        }
+        let placement = self.placement.decide(contents).and_then(|it| expect_sync(it, &config));
+        let Placement { name, listen, advertise, origin } = placement.unwrap_or_else(|why| {
+            command.build();
+            let serve = command.find_subcommand_mut("serve").expect("it is running");
+            serve.error(ErrorKind::ArgumentConflict, why).exit()
+        });
+
+        let tls = self.tls.load()?;
+        if let Some(tls) = tls.clone() {
+            signals::on_hang_up(move || reload(&tls))?;
+        }
+        let is_insecure = self.insecure;
+        let options = Options { name, data_dir, listen, advertise, origin, tls, is_insecure };
+        server::run(config, options, &stop)?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn expect_sync(placement: Placement, config: &Config) -> Result<Placement, String> {
+    if placement.origin.is_some() && config.store.log.sync != SyncMode::Always {
+        return Err("a cluster must sync each write; use `--sync always`".to_owned());
+    }
+    Ok(placement)
+}
+
+fn reload(tls: &Tls) {
+    match tls.reload() {
+        Ok(()) => tracing::info!("reloaded the TLS files"),
+        Err(error) => tracing::error!("the TLS files stay as they were loaded before: {error}"),
+    }
+}

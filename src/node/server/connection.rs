@@ -1,0 +1,204 @@
+//! One client's connection, as one task.
+//!
+//! [`Requests`] come in, go through the [`Pipeline`], and leave as [`Replies`]. The connection reads
+//! only while it has the memory for more, so a client that sends too fast is slowed by its own socket.
+
+use std::future::pending;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::time::{Sleep, sleep, timeout};
+
+use super::memory::{ALLOWANCE_BYTES, Share};
+use super::pipeline::Pipeline;
+use super::replies::Replies;
+use super::requests::{MAX_READ_BYTES, Requests};
+use super::shared::Shared;
+use crate::net::{self, Stream};
+
+/// With this much waiting for a reply, no more is read.
+const MAX_UNANSWERED_BYTES: usize = 2 << 20;
+
+/// The size of a read while memory is short. Parsed, a few bytes can take a hundred times as many.
+const SPARING_READ_BYTES: usize = 256;
+const TURN_READ_BYTES: usize = 8 << 10;
+
+/// A client has stalled if the server waits this long for it to send or take [`PROGRESS_BYTES`].
+const STALL: Duration = Duration::from_secs(3);
+const PROGRESS_BYTES: usize = 64 << 10;
+
+/// A connection that has moved this much lets the others have the thread.
+const SLICE_BYTES: usize = 256 << 10;
+
+/// After the last reply, a client that has sent nothing for this long is taken to be done.
+const QUIET: Duration = Duration::from_millis(500);
+
+struct Connection {
+    shared: Arc<Shared>,
+    /// The client's address, for messages.
+    from: String,
+    requests: Requests,
+    pipeline: Pipeline,
+    replies: Replies,
+    share: Share,
+    is_stopping: bool,
+    /// The bytes that were read and written,
+    moved_bytes: usize,
+    /// and how many that were when the connection last gave way.
+    slice_start_bytes: usize,
+    /// Runs while the client keeps memory from others, or the server from stopping.
+    stall: Option<StallTimer>,
+}
+
+struct StallTimer {
+    sleep: Pin<Box<Sleep>>,
+    moved_bytes_at_start: usize,
+}
+
+/// Serves a client until it has gone, or the server stops.
+pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
+    let net::Connection { stream, caller, from } = client;
+    let mut connection = Connection {
+        requests: Requests::new(&shared.config, caller),
+        pipeline: Pipeline::new(shared.service.clone()),
+        replies: Replies::new(&shared.service.owner().node),
+        share: Share::new(shared.memory.clone()),
+        shared,
+        from,
+        is_stopping: false,
+        moved_bytes: 0,
+        slice_start_bytes: 0,
+        stall: None,
+    };
+    if connection.converse(stream).await.is_err() {
+        connection.share.give_up_turn();
+        connection.pipeline.finish_work().await;
+    }
+}
+
+impl Connection {
+    async fn converse(&mut self, stream: Stream) -> io::Result<()> {
+        let (mut input, mut output) = tokio::io::split(stream);
+        let shared = self.shared.clone();
+        let mut stopping = pin!(shared.stopping.cancelled());
+        loop {
+            let read_bytes = self.advance();
+            if self.requests.has_ended() && self.pipeline.is_empty() && self.replies.is_empty() {
+                break;
+            }
+            if self.moved_bytes - self.slice_start_bytes >= SLICE_BYTES {
+                self.slice_start_bytes = self.moved_bytes;
+                tokio::task::yield_now().await;
+                continue;
+            }
+            tokio::select! {
+                biased;
+                () = &mut stopping, if !self.is_stopping => {
+                    self.is_stopping = true;
+                    self.requests.end();
+                }
+                () = self.share.turn_comes() => {}
+                () = self.pipeline.progress() => {}
+                sent = self.replies.send(&mut output), if !self.replies.is_empty() => {
+                    self.moved_bytes += sent?;
+                }
+                received = self.requests.receive(&mut input, read_bytes), if read_bytes > 0 => {
+                    let (count, taken) = received?;
+                    self.moved_bytes += count;
+                    self.pipeline.push(taken);
+                }
+                () = runs_out(&mut self.stall) => self.judge_stall()?,
+            }
+        }
+        self.share.give_up_turn();
+        timeout(STALL, output.shutdown()).await??;
+        discard_until_quiet(&mut input).await
+    }
+
+    /// Does all that takes no waiting, and returns how much may be read now.
+    fn advance(&mut self) -> usize {
+        self.share.hold_replies(self.replies.size_bytes());
+        self.share.hold_requests(self.request_bytes());
+        self.pipeline.advance(&mut self.replies, &mut self.share, !self.requests.has_ended());
+        self.share.hold_requests(self.request_bytes());
+
+        let is_working = self.pipeline.is_working();
+        self.share.review_turn(is_working || !self.replies.is_empty());
+        let read_bytes = self.read_bytes();
+        let needs_rest_of_message = !self.requests.has_ended() && self.has_room_to_read();
+        if read_bytes == 0 && needs_rest_of_message && !is_working && self.replies.is_empty() {
+            self.share.ask_for_turn();
+        }
+
+        let waits_for_client = !self.replies.is_empty() || !is_working && !self.share.awaits_turn();
+        self.time_stall(waits_for_client && (self.is_stopping || self.share.draws_on_budget()));
+        read_bytes
+    }
+
+    fn request_bytes(&self) -> usize {
+        self.requests.size_bytes() + self.pipeline.size_bytes()
+    }
+
+    /// By this connection's own limit. A read that waits is ended by the next request, however large.
+    fn has_room_to_read(&self) -> bool {
+        self.pipeline.size_bytes() < MAX_UNANSWERED_BYTES || self.pipeline.is_waiting()
+    }
+
+    fn read_bytes(&self) -> usize {
+        if self.requests.has_ended() || !self.has_room_to_read() {
+            0
+        } else if !self.shared.memory.is_short() {
+            MAX_READ_BYTES
+        } else if self.request_bytes() <= ALLOWANCE_BYTES {
+            SPARING_READ_BYTES
+        } else if self.share.may_grow() && (self.pipeline.is_empty() || self.pipeline.is_waiting())
+        {
+            TURN_READ_BYTES
+        } else {
+            0
+        }
+    }
+
+    fn time_stall(&mut self, is_held_up: bool) {
+        let moved_bytes = self.moved_bytes;
+        self.stall.take_if(|timer| {
+            !is_held_up || moved_bytes - timer.moved_bytes_at_start >= PROGRESS_BYTES
+        });
+        if is_held_up && self.stall.is_none() {
+            let sleep = Box::pin(sleep(STALL));
+            self.stall = Some(StallTimer { sleep, moved_bytes_at_start: moved_bytes });
+        }
+    }
+
+    /// A client may stall for as long as it likes, unless that is in the way.
+    fn judge_stall(&mut self) -> io::Result<()> {
+        self.stall = None;
+        let harm = if self.is_stopping {
+            "the server is stopping"
+        } else if self.shared.memory.is_short() {
+            "it held memory that others need"
+        } else {
+            return Ok(());
+        };
+        let from = &self.from;
+        tracing::warn!("closed a connection from {from}: the client has stalled, and {harm}");
+        Err(io::ErrorKind::TimedOut.into())
+    }
+}
+
+async fn runs_out(timer: &mut Option<StallTimer>) {
+    match timer {
+        Some(timer) => timer.sleep.as_mut().await,
+        None => pending().await,
+    }
+}
+
+/// A socket that is closed with unread input is reset, which destroys the replies still on their way.
+async fn discard_until_quiet(input: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
+    let mut buffer = vec![0; ALLOWANCE_BYTES];
+    while timeout(QUIET, input.read(&mut buffer)).await?? > 0 {}
+    Ok(())
+}

@@ -1,0 +1,208 @@
+//! A lone node behind a server.
+//!
+//! One task commits for all connections. It runs after all that had something to read, and syncs on
+//! the async thread itself. So a request changes threads nowhere, and what arrives during one sync
+//! shares the next. Only admin requests, which can take minutes, go to other threads.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot, watch};
+use tokio::task::{spawn_blocking, yield_now};
+
+use super::service::{Later, Service};
+use crate::cluster::{Health, Rank};
+use crate::log::format::metadata::Owner;
+use crate::node::alone::Alone;
+use crate::node::group;
+use crate::node::queries::{self, Reading};
+use crate::node::turns::Turns;
+use crate::node::writes::Prepared;
+use crate::protocol::reply::{ClusterStatus, MemberStatus};
+use crate::protocol::request::{Admin, Query};
+use crate::protocol::server::Server;
+use crate::protocol::{Answer, Code, Failure, Reply, Request};
+use crate::state::Json;
+use crate::units::Offset;
+
+/// How often a commit is put off because more writes keep arriving.
+const MAX_GATHERING_ROUNDS: usize = 4;
+
+pub(super) struct Lone {
+    node: Alone,
+    address: String,
+    submitted: Mutex<Submitted>,
+    has_submitted: Notify,
+    /// The state holds the entries below this.
+    applied: watch::Sender<Offset>,
+    turns: Turns,
+}
+
+#[derive(Default)]
+struct Submitted {
+    requests: Vec<Request<Prepared>>,
+    /// Who waits for the answers to the next so many of them.
+    senders: Vec<(usize, oneshot::Sender<Vec<Answer>>)>,
+}
+
+impl Lone {
+    pub fn new(node: Alone, address: String) -> Arc<Self> {
+        Arc::new(Self {
+            applied: watch::Sender::new(node.engine().applied().offset),
+            node,
+            address,
+            submitted: Mutex::default(),
+            has_submitted: Notify::new(),
+            turns: Turns::new(),
+        })
+    }
+
+    pub fn node(&self) -> &Alone {
+        &self.node
+    }
+
+    /// The task that commits. It never returns.
+    pub async fn keep_committing(self: Arc<Self>) {
+        let mut has_company = false;
+        loop {
+            self.has_submitted.notified().await;
+            if has_company {
+                self.gather().await;
+            }
+            let Submitted { mut requests, senders } = std::mem::take(&mut *self.submitted.lock());
+            has_company = senders.len() > 1;
+            let mut answers = self.node.answer_all(&mut requests).into_iter();
+            for (count, sender) in senders {
+                let _ = sender.send(answers.by_ref().take(count).collect());
+            }
+            self.announce_applied();
+        }
+    }
+
+    /// Looks at the sockets again, without waiting, for as long as that brings more writes.
+    async fn gather(&self) {
+        let count = || self.submitted.lock().senders.len();
+        for _ in 0..MAX_GATHERING_ROUNDS {
+            let before = count();
+            yield_now().await;
+            if count() == before {
+                return;
+            }
+        }
+    }
+
+    /// After a full disk, writes may have gone through in the background.
+    fn catch_up(&self) {
+        group::catch_up(self.node.engine());
+        self.announce_applied();
+    }
+
+    fn announce_applied(&self) {
+        let applied = self.node.engine().applied().offset;
+        self.applied.send_if_modified(|known| std::mem::replace(known, applied) != applied);
+    }
+
+    /// Runs `job` on another thread.
+    fn aside(
+        self: Arc<Self>,
+        is_quick: bool,
+        job: impl FnOnce(&Alone) -> Answer + Send + 'static,
+    ) -> Later<Answer> {
+        self.catch_up();
+        Box::pin(async move {
+            let turn = self.turns.take(is_quick).await;
+            let done = spawn_blocking(move || {
+                let _turn = turn;
+                job(&self.node)
+            });
+            done.await.unwrap_or_else(|_| Err(has_panicked()))
+        })
+    }
+
+    fn status(&self) -> ClusterStatus {
+        let (engine, name) = (self.node.engine(), &self.owner().node);
+        let health = if engine.log().is_broken() { Health::Stalled } else { Health::Healthy };
+        let only = MemberStatus {
+            name: name.clone(),
+            address: self.address.clone(),
+            role: Rank::Leader.as_str(),
+            term: Some(0),
+            first_offset: Some(engine.log().first_offset().0),
+            next_offset: Some(engine.log().next_offset().0),
+            applied_offset: Some(engine.applied().offset.0),
+            lag: Some(0),
+            health: health.as_str(),
+        };
+        ClusterStatus { cluster_id: None, leader: Some(name.clone()), term: 0, members: vec![only] }
+    }
+}
+
+impl Service for Lone {
+    fn owner(&self) -> &Owner {
+        self.node.engine().owner()
+    }
+
+    /// The answers of a group are all made at once. Those from the state share its memory.
+    fn reads_among_writes(&self, query: &Query) -> bool {
+        !query.reads_entries()
+    }
+
+    fn write(self: Arc<Self>, requests: Vec<Request<Prepared>>, _: usize) -> Later<Vec<Answer>> {
+        let (count, (sender, answers)) = (requests.len(), oneshot::channel());
+        let mut submitted = self.submitted.lock();
+        submitted.requests.extend(requests);
+        submitted.senders.push((count, sender));
+        self.has_submitted.notify_one();
+        let all_fail = move |_| (0..count).map(|_| Err(has_panicked())).collect();
+        answers.map(move |answers| answers.unwrap_or_else(all_fail)).boxed()
+    }
+
+    fn order_read(self: Arc<Self>) -> Later<Result<(), Failure>> {
+        ready(Ok(())).boxed()
+    }
+
+    fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>> {
+        self.catch_up();
+        let engine = self.node.engine();
+        ready(Ok(queries::answer_some(&queries, engine.log(), &engine.machine()))).boxed()
+    }
+
+    fn await_news(self: Arc<Self>, query: Query, seen: Offset) -> Later<()> {
+        Box::pin(async move {
+            let has_news = || queries::may_have_news(&query, &self.node.engine().machine());
+            let _ =
+                self.applied.subscribe().wait_for(|&applied| applied > seen && has_news()).await;
+        })
+    }
+
+    fn administer(self: Arc<Self>, request: Admin) -> Later<Answer> {
+        self.aside(request.is_quick(), |node| node.administer(request))
+    }
+
+    fn compact(self: Arc<Self>, offset: Option<Offset>) -> Later<Answer> {
+        self.aside(false, move |node| node.compact(offset))
+    }
+
+    fn operate(self: Arc<Self>, request: Server) -> Later<Answer> {
+        let own_name = &self.owner().node;
+        let answer = match request {
+            Server::ClusterStatus => Ok(Reply::ClusterStatusOk(Box::new(self.status()))),
+            Server::MemberLead { name } | Server::MemberRemove { name } if name != *own_name => {
+                let (name, own_name) = (Json::string(&name), Json::string(own_name));
+                let text = format!("there is no member {name}; this is the lone node {own_name}");
+                Err(Code::NotFound.because(text))
+            }
+            Server::MemberLead { .. } => Ok(Reply::MemberLeadOk),
+            Server::MemberRemove { .. } => {
+                Err(Code::PreconditionFailed.because("a lone node cannot be removed"))
+            }
+        };
+        ready(answer).boxed()
+    }
+}
+
+fn has_panicked() -> Failure {
+    Code::Crash.because("the server has panicked while it worked on this request")
+}

@@ -1,0 +1,162 @@
+//! `walnode serve`: the node behind a socket.
+//!
+//! Everything runs on one async thread. Each [`connection`] is a task, which asks a [`service`] for
+//! its answers: a [`lone`] node, or a [`member`] of a cluster. The connections share a bound on their
+//! [`memory`], and [`roles`] says who may ask for what.
+
+mod clients;
+mod connection;
+mod lone;
+mod memory;
+mod pipeline;
+mod replies;
+mod requests;
+mod roles;
+mod service;
+mod shared;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use self::clients::Clients;
+use self::lone::Lone;
+use self::shared::Shared;
+use super::alone::{self, Alone};
+use super::config::Config;
+use super::scrub::Scrub;
+use super::start::node_directory;
+use super::{benchmark, turns};
+use crate::cluster::{Origin, is_members_directory};
+use crate::disk::Dir;
+use crate::error::Quoted;
+use crate::log::format::metadata::{METADATA_NAMES, Owner};
+use crate::log::format::names::SEGMENT;
+use crate::net::{self, Accepted, Address, Listener, MOST_CLIENTS, Refusal, Tls};
+use crate::protocol::Code;
+
+pub(crate) struct Options {
+    pub name: String,
+    pub data_dir: PathBuf,
+    pub listen: Address,
+    /// `None` for the address that it gets to listen on.
+    pub advertise: Option<Address>,
+    /// `None` for a lone node.
+    pub origin: Option<Origin>,
+    pub tls: Option<Tls>,
+    /// Whether it may listen beyond loopback without TLS.
+    pub is_insecure: bool,
+}
+
+/// Whose log a node's directory holds.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Contents {
+    Nothing,
+    LoneNode,
+    Member,
+}
+
+/// Looks at the directory at `path`, which need not exist, and changes nothing.
+pub(crate) fn contents(path: &Path) -> anyhow::Result<Contents> {
+    if !path.try_exists().with_context(|| format!("cannot look at {}", Quoted(path)))? {
+        return Ok(Contents::Nothing);
+    }
+    let dir = Dir::at(path)?;
+    let names = dir.list()?;
+    let has_metadata = names.iter().any(|name| METADATA_NAMES.contains(&&**name));
+    Ok(if is_members_directory(&dir)? {
+        Contents::Member
+    } else if has_metadata && !SEGMENT.among(&names).is_empty() {
+        Contents::LoneNode
+    } else {
+        Contents::Nothing
+    })
+}
+
+/// Serves until `stop` is cancelled, and then until what was taken is answered.
+pub(crate) fn run(
+    config: Config,
+    options: Options,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    net::raise_descriptor_limit(MOST_CLIENTS);
+    let runtime = turns::runtime().enable_io().build().context("cannot start the runtime")?;
+    let served = runtime.block_on(async {
+        // The socket comes first, so that a server that cannot have it leaves no directory.
+        let listener = Listener::bind(&options.listen, options.tls.clone(), options.is_insecure);
+        let listener = listener.await?.word_refusals(refusal_line);
+        let dir = node_directory(&options.data_dir, &options.name)?;
+        match options.origin {
+            None => serve_alone(config, &options, dir, listener, stop).await,
+            Some(_) => bail!("a server cannot be a member yet"),
+        }
+    });
+    // An admin request may still be at work for a client that was cut off. The log is closed, and
+    // whatever such a request does survives a crash at any point.
+    runtime.shutdown_background();
+    served
+}
+
+async fn serve_alone(
+    config: Config,
+    options: &Options,
+    dir: Dir,
+    listener: Listener,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let mut store_options = config.store.clone();
+    store_options.log.owner = Owner::lone(&options.name);
+    let node =
+        Alone::new(alone::open(dir.clone(), store_options)?, config.store.log.max_entry_bytes);
+    benchmark::clean_up(&dir);
+    let _scrub = Scrub::of_lone_node(&node, config.scrub_rate);
+    let address = options.advertise.as_ref().unwrap_or(listener.address());
+    let lone = Lone::new(node, address.to_string());
+    let mut committing = tokio::spawn(lone.clone().keep_committing());
+    announce(options, &listener, &dir, "the lone node");
+
+    let mut clients = Clients::new(Shared::new(config, lone.clone()));
+    let (sender, mut accepted) = mpsc::unbounded_channel();
+    let accept = async {
+        while let Some(accepted) = accepted.recv().await {
+            match accepted {
+                Accepted::Client(connection) => clients.serve(connection),
+                Accepted::Member(connection) => drop(connection),
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        () = stop.cancelled() => {}
+        _ = &mut committing => bail!("the task that commits has panicked"),
+        () = listener.run(move |accepted| _ = sender.send(accepted)) => {}
+        () = accept => {}
+    }
+    tracing::info!("stopping");
+    clients.finish().await;
+    Ok(lone.node().close()?)
+}
+
+fn announce(options: &Options, listener: &Listener, dir: &Dir, kind: &str) {
+    let (name, address, path) = (&options.name, listener.address(), Quoted(dir.path()));
+    let security = if options.tls.is_some() { "with TLS" } else { "without TLS" };
+    let limit = listener.occupancy().limit();
+    tracing::info!(
+        "{kind} {name:?} is listening on {address} {security}, for up to {limit} connections; its \
+         files are in {path}"
+    );
+}
+
+/// What a connection is told that does not get in.
+fn refusal_line(refusal: Refusal) -> Vec<u8> {
+    let code = match refusal {
+        Refusal::Full(_) | Refusal::FullOfMembers => Code::Unavailable,
+        Refusal::NeedsTls | Refusal::HasNoTls => Code::Forbidden,
+    };
+    let failure = code.because(refusal.to_string());
+    let mut line = serde_json::to_vec(&failure).expect("a failure is JSON");
+    line.push(b'\n');
+    line
+}

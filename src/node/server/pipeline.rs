@@ -1,0 +1,274 @@
+//! Runs one connection's requests so that each sees those before it, and none after it.
+//!
+//! Writes keep their order by themselves, so they start as they come, and many are in flight. Any
+//! other request *stands alone*: it starts when all before it are answered, and nothing starts until
+//! it is. Reads that follow each other stand alone together.
+
+use std::collections::VecDeque;
+use std::future::{pending, ready};
+use std::sync::Arc;
+
+use futures_util::stream::FuturesOrdered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::{Instant, timeout_at};
+
+use super::memory::Share;
+use super::replies::Replies;
+use super::requests::Taken;
+use super::roles;
+use super::service::{Later, Service};
+use crate::node::queries::Reading;
+use crate::node::session;
+use crate::node::writes::Prepared;
+use crate::protocol::request::Query;
+use crate::protocol::{Answer, Failure, Reply, ReplyTo, Request};
+use crate::units::Offset;
+
+/// Reads that are answered from one state. In a cluster they share one round to the leader.
+const READS_AT_ONCE: usize = 256;
+
+pub(super) struct Pipeline {
+    service: Arc<dyn Service>,
+    /// The requests in flight, with their sizes, oldest first.
+    started: VecDeque<(ReplyTo, usize)>,
+    /// The answers to the first of those,
+    answers: VecDeque<Answer>,
+    /// and to the others.
+    in_flight: FuturesOrdered<Later<Vec<Answer>>>,
+    /// The later requests. One that stands alone stays here until it has its reply, since it may
+    /// have to be run again.
+    queue: VecDeque<Taken>,
+    head: Head,
+    /// If the first of the queue is a read that found nothing, when its wait ends.
+    deadline: Option<Instant>,
+    size_bytes: usize,
+}
+
+/// How far the request at the head of the queue has come, if it stands alone.
+enum Head {
+    Unstarted,
+    Running(Later<Reading>),
+    Answered(Reading),
+    /// A read with `wait_ms` waits for news.
+    Waiting(Later<()>),
+}
+
+impl Pipeline {
+    pub fn new(service: Arc<dyn Service>) -> Self {
+        Self {
+            service,
+            started: VecDeque::new(),
+            answers: VecDeque::new(),
+            in_flight: FuturesOrdered::new(),
+            queue: VecDeque::new(),
+            head: Head::Unstarted,
+            deadline: None,
+            size_bytes: 0,
+        }
+    }
+
+    pub fn push(&mut self, taken: Vec<Taken>) {
+        self.size_bytes += taken.iter().map(|it| it.size_bytes).sum::<usize>();
+        if self.queue.is_empty() {
+            self.queue = taken.into();
+        } else {
+            self.queue.extend(taken);
+        }
+    }
+
+    /// The size of the requests that have no reply yet.
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.started.is_empty() && self.queue.is_empty()
+    }
+
+    /// Whether the node is at work on a request. A read that waits for news is no work.
+    pub fn is_working(&self) -> bool {
+        !self.in_flight.is_empty() || matches!(self.head, Head::Running(_))
+    }
+
+    /// Whether its only request is a read that waits for news.
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.head, Head::Waiting(_))
+    }
+
+    /// Makes all replies that there is room for, and starts all requests that can start. A read
+    /// waits for news only if `more_may_come` and nothing has.
+    pub fn advance(&mut self, replies: &mut Replies, share: &mut Share, more_may_come: bool) {
+        self.reply_to_started(replies, share);
+        match std::mem::replace(&mut self.head, Head::Unstarted) {
+            Head::Answered(reading) => self.reply_to_head(reading, replies, share, more_may_come),
+            Head::Waiting(_) if !more_may_come || self.queue.len() > 1 => {}
+            other => self.head = other,
+        }
+        if matches!(self.head, Head::Unstarted) {
+            while self.start_in_flight() {}
+            if self.started.is_empty() && replies.expects_room(share) {
+                self.start_head();
+            }
+        }
+        if !self.is_working() && self.started.is_empty() && self.queue.len() <= 1 {
+            self.started.shrink_to_fit();
+            self.answers.shrink_to_fit();
+            self.queue.shrink_to_fit();
+        }
+    }
+
+    /// Returns when there is reason to [advance](Self::advance). Dropping this loses nothing.
+    pub async fn progress(&mut self) {
+        match &mut self.head {
+            Head::Running(reading) => self.head = Head::Answered(reading.await),
+            Head::Waiting(news) => {
+                news.await;
+                self.head = Head::Unstarted;
+            }
+            Head::Unstarted | Head::Answered(_) => match self.in_flight.next().await {
+                Some(answers) if self.answers.is_empty() => self.answers = answers.into(),
+                Some(answers) => self.answers.extend(answers),
+                None => pending().await,
+            },
+        }
+    }
+
+    /// For a client that has gone. Its requests hold their memory until the node is done with them.
+    pub async fn finish_work(&mut self) {
+        while self.is_working() {
+            self.progress().await;
+        }
+    }
+
+    fn reply_to_started(&mut self, replies: &mut Replies, share: &mut Share) {
+        while let (Some((reply_to, size_bytes)), Some(answer)) =
+            (self.started.front(), self.answers.front())
+            && !replies.is_full()
+            && replies.try_put(reply_to, answer, share)
+        {
+            self.size_bytes -= size_bytes;
+            self.started.pop_front();
+            self.answers.pop_front();
+        }
+    }
+
+    /// An answer that there is no memory for is dropped, and made anew later.
+    fn reply_to_head(
+        &mut self,
+        reading: Reading,
+        replies: &mut Replies,
+        share: &mut Share,
+        more_may_come: bool,
+    ) {
+        for answer in reading.answers {
+            let is_last = self.queue.len() == 1;
+            let is_empty_page = answer.as_ref().is_ok_and(Reply::is_empty_page);
+            if is_empty_page && is_last && more_may_come && self.wait_for_news(reading.seen) {
+                return;
+            }
+            let Taken { reply_to, request, size_bytes } = &self.queue[0];
+            if !request.as_ref().is_ok_and(roles::only_looks) {
+                replies.put(reply_to, &answer, share);
+            } else if !replies.try_put(reply_to, &answer, share) {
+                return;
+            }
+            self.size_bytes -= size_bytes;
+            self.queue.pop_front();
+            self.deadline = None;
+        }
+    }
+
+    /// Has the read at the head wait for entries from `seen` on. False if it has no time left.
+    fn wait_for_news(&mut self, seen: Offset) -> bool {
+        let Ok(Request::Query(query)) = &mut self.queue[0].request else { return false };
+        let now = Instant::now();
+        let deadline = *self.deadline.get_or_insert(now + query.wait());
+        if deadline <= now {
+            return false;
+        }
+        // What a scan has passed over is not read again, and may be compacted.
+        if let Query::WalScan { offset, .. } = query {
+            *offset = seen.max(*offset);
+        }
+        let news = self.service.clone().await_news(query.clone(), seen);
+        self.head = Head::Waiting(timeout_at(deadline, news).map(drop).boxed());
+        true
+    }
+
+    /// Starts the next requests, unless the first stands alone or there is none.
+    fn start_in_flight(&mut self) -> bool {
+        let answers = match self.queue.front().map(|taken| &taken.request) {
+            Some(Ok(Request::Write(_))) => self.start_writes(),
+            Some(Ok(Request::Session(_)) | Err(_)) => {
+                let answer = match self.take_next() {
+                    Ok(Request::Session(request)) => session::answer(request, self.service.owner()),
+                    Ok(_) => unreachable!("the head of the queue has changed"),
+                    Err(failure) => Err(failure),
+                };
+                ready(vec![answer]).boxed()
+            }
+            _ => return false,
+        };
+        self.in_flight.push_back(answers);
+        true
+    }
+
+    fn start_writes(&mut self) -> Later<Vec<Answer>> {
+        let joins = |taken: &&Taken| match &taken.request {
+            Ok(Request::Write(_)) => true,
+            Ok(Request::Query(query)) => self.service.reads_among_writes(query),
+            _ => false,
+        };
+        let count = self.queue.iter().take_while(joins).count();
+        let size_bytes = self.queue.range(..count).map(|taken| taken.size_bytes).sum();
+        let mut requests = Vec::with_capacity(count);
+        requests.extend((0..count).filter_map(|_| self.take_next().ok()));
+        self.service.clone().write(requests, size_bytes)
+    }
+
+    /// Moves the head of the queue among the requests in flight.
+    fn take_next(&mut self) -> Result<Request<Prepared>, Failure> {
+        let taken = self.queue.pop_front().expect("the caller has seen it");
+        self.started.push_back((taken.reply_to, taken.size_bytes));
+        taken.request
+    }
+
+    fn start_head(&mut self) {
+        let Some(Taken { request: Ok(request), .. }) = self.queue.front() else { return };
+        let service = self.service.clone();
+        let only = |answer: Later<Answer>| answer.map(|it| reading_of(vec![it])).boxed();
+        self.head = Head::Running(match request {
+            Request::Query(_) => self.start_reads(),
+            Request::Admin(request) => only(service.administer(request.clone())),
+            Request::Compact(offset) => only(service.compact(*offset)),
+            Request::Server(request) => only(service.operate(request.clone())),
+            Request::Write(_) | Request::Session(_) => return,
+        });
+    }
+
+    fn start_reads(&self) -> Later<Reading> {
+        // A read that has waited was ordered when it came, and the state has only moved on since.
+        let is_ordered = self.deadline.is_some();
+        let query = |taken: &Taken| match &taken.request {
+            Ok(Request::Query(query)) => Some(query.clone()),
+            _ => None,
+        };
+        let most = if is_ordered { 1 } else { READS_AT_ONCE };
+        let queries: Vec<_> = self.queue.iter().take(most).map_while(query).collect();
+        let (service, count) = (self.service.clone(), queries.len());
+        let read = async move {
+            if !is_ordered {
+                service.clone().order_read().await?;
+            }
+            service.read(queries).await
+        };
+        let all_fail =
+            move |failure: Failure| reading_of((0..count).map(|_| Err(failure.clone())).collect());
+        read.map(move |read| read.unwrap_or_else(all_fail)).boxed()
+    }
+}
+
+/// For answers that are no pages, so that it does not matter how far the state was.
+fn reading_of(answers: Vec<Answer>) -> Reading {
+    Reading { answers, seen: Offset(0) }
+}

@@ -1,0 +1,46 @@
+//! What a connection asks of the node behind it, which is alone or a member of a cluster.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::log::format::metadata::Owner;
+use crate::node::queries::Reading;
+use crate::node::writes::Prepared;
+use crate::protocol::request::{Admin, Query};
+use crate::protocol::server::Server;
+use crate::protocol::{Answer, Failure, Request};
+use crate::units::Offset;
+
+pub(super) type Later<T> = BoxFuture<'static, T>;
+
+pub(super) trait Service: Send + Sync {
+    fn owner(&self) -> &Owner;
+
+    /// Whether `query` may stand among writes in [`Self::write`], and sees just those before it there.
+    fn reads_among_writes(&self, query: &Query) -> bool;
+
+    /// Gives an answer for each of `requests`, which hold `size_bytes`. They enter the log in order,
+    /// and after those of earlier calls, as long as the results are first polled in that order.
+    fn write(
+        self: Arc<Self>,
+        requests: Vec<Request<Prepared>>,
+        size_bytes: usize,
+    ) -> Later<Vec<Answer>>;
+
+    /// Is ready once the state holds every write that was acknowledged before this call.
+    fn order_read(self: Arc<Self>) -> Later<Result<(), Failure>>;
+
+    /// Answers the first of `queries`, or more, from the state as it is.
+    fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>>;
+
+    /// Is ready once an entry from `seen` on may give `query` something to return, or an error.
+    fn await_news(self: Arc<Self>, query: Query, seen: Offset) -> Later<()>;
+
+    fn administer(self: Arc<Self>, request: Admin) -> Later<Answer>;
+
+    fn compact(self: Arc<Self>, offset: Option<Offset>) -> Later<Answer>;
+
+    /// Answers a request that only a server takes.
+    fn operate(self: Arc<Self>, request: Server) -> Later<Answer>;
+}

@@ -1,0 +1,28 @@
+//! What all connections of a server have in common.
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use super::memory::Memory;
+use super::service::Service;
+use crate::node::config::Config;
+
+pub(super) struct Shared {
+    pub config: Config,
+    pub service: Arc<dyn Service>,
+    pub memory: Arc<Memory>,
+    /// Once it is cancelled, each connection answers what it has taken, and closes.
+    pub stopping: CancellationToken,
+}
+
+impl Shared {
+    pub fn new(config: Config, service: Arc<dyn Service>) -> Arc<Self> {
+        Arc::new(Self {
+            config,
+            service,
+            memory: Arc::default(),
+            stopping: CancellationToken::new(),
+        })
+    }
+}

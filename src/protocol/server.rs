@@ -1,0 +1,27 @@
+//! The requests that only a server takes. On stdin their types are unknown.
+
+use super::failure::Failure;
+use super::fields::Envelope;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Server {
+    ClusterStatus,
+    MemberRemove { name: String },
+    MemberLead { name: String },
+}
+
+impl Server {
+    /// All that [`Self::parse`] takes, for whoever gives another.
+    pub(super) const TYPES: &str = "cluster_status, member_remove, member_lead";
+
+    /// `None` if `kind` is none of them.
+    pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Result<Option<Self>, Failure> {
+        let body = envelope.request();
+        Ok(Some(match kind {
+            "cluster_status" => Self::ClusterStatus,
+            "member_remove" => Self::MemberRemove { name: body.get("name")? },
+            "member_lead" => Self::MemberLead { name: body.get("name")? },
+            _ => return Ok(None),
+        }))
+    }
+}

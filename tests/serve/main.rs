@@ -1,0 +1,12 @@
+//! `walnode serve`: real servers on loopback, alone and as clusters.
+
+#![cfg(unix)]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod rig;
+
+mod bad_clients;
+mod connections;
+mod flags;
+mod stopping;
