@@ -1,6 +1,7 @@
 //! The command line: the node's flags, the server, and the offline tools.
 
 mod blocking;
+mod certs;
 mod diagnostics;
 mod flags;
 mod serve;
@@ -48,6 +49,10 @@ enum Command {
     #[command(flatten)]
     Tool(tools::Tool),
 
+    /// Make the certificates for mutual TLS
+    #[command(after_help = certs::HELP)]
+    Certs(certs::Certs),
+
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(walnode completions bash)")]
     Completions {
@@ -68,6 +73,7 @@ pub fn main() -> ExitCode {
         None => run_node(&arguments.flags.into()),
         Some(Command::Serve(serve)) => serve.run(Arguments::command()),
         Some(Command::Tool(tool)) => tool.run(Arguments::command()),
+        Some(Command::Certs(certs)) => certs.run(),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
     let status = result.unwrap_or_else(|error| {
