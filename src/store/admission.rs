@@ -44,29 +44,13 @@ impl<S: StateMachine> Engine<S> {
         // A member's log is cut by Raft alone.
         if self.options().retention.is_on() && !self.owner().is_replicated() {
             self.cut_as_deep_as_retention_allows();
-        }
-        if fits()? {
-            return Ok(());
+            if fits()? {
+                return Ok(());
+            }
         }
         // What the entries that are not yet applied add to the state is only a guess.
         let is_final = self.applied() == self.log().end();
         Err(self.log().no_room(is_final, self.known_state_size().size_bytes))
-    }
-
-    /// After a failure it waits for the log or the free space to change, rather than write a snapshot
-    /// in vain for each append that is refused.
-    fn cut_as_deep_as_retention_allows(&self) {
-        let circumstances = || (self.applied().offset, self.log().dir().free_bytes());
-        let locked = self.lock_snapshots();
-        if locked.failed_to_make_room.get() == Some(circumstances()) {
-            return;
-        }
-        let cut = self.deepest_retention_cut();
-        if let Err(error) = cut.and_then(|cut| self.compact_to_make_room(cut)) {
-            tracing::warn!("retention cannot make room: {error}");
-            locked.failed_to_make_room.set(Some(circumstances()));
-        }
-        self.measure_state();
     }
 
     pub(super) fn snapshot_estimate_bytes(&self, demand: Demand) -> u64 {

@@ -109,3 +109,8 @@ impl<S> Drop for Turn<'_, S> {
         }
     }
 }
+
+/// What [`Applier::apply`] gave for a single entry.
+pub(super) fn only_output<T>(mut outputs: Vec<T>) -> T {
+    outputs.pop().expect("one entry has one output")
+}

@@ -23,9 +23,27 @@ impl<S: StateMachine> Engine<S> {
         self.prepare_base(offset)
     }
 
+    /// Makes room for appends that would otherwise be refused.
+    ///
+    /// After a failure it waits for the log or the free space to change, rather than write a snapshot
+    /// in vain for each append that is refused.
+    pub(super) fn cut_as_deep_as_retention_allows(&self) {
+        let circumstances = || (self.applied().offset, self.log().dir().free_bytes());
+        let locked = self.lock_snapshots();
+        if locked.failed_to_make_room.get() == Some(circumstances()) {
+            return;
+        }
+        let cut = self.deepest_retention_cut();
+        if let Err(error) = cut.and_then(|cut| self.compact_to_make_room(cut)) {
+            tracing::warn!("retention cannot make room: {error}");
+            locked.failed_to_make_room.set(Some(circumstances()));
+        }
+        self.measure_state();
+    }
+
     /// Compacts for retention, which chooses its snapshots itself. So those that are too new to cut at
     /// may go, if they take the room that the cut needs.
-    pub(super) fn compact_to_make_room(&self, offset: Offset) -> Result<Boundary> {
+    fn compact_to_make_room(&self, offset: Offset) -> Result<Boundary> {
         let compact = || self.compact(offset, Reclaim::Everything);
         match compact() {
             Err(error) if error.is_out_of_space() && self.remove_snapshots_above(offset) => {

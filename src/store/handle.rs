@@ -4,7 +4,7 @@ use std::ops::{Deref, Range};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::applier::Applier;
+use super::applier::{Applier, only_output};
 use super::engine::Engine;
 use super::machine::{Machine, StateMachine};
 use super::maintenance::Maintenance;
@@ -109,8 +109,8 @@ impl<S: StateMachine> Store<S> {
     /// [`Error::StateMachine`](crate::Error::StateMachine), with no effect, once [`apply`](StateMachine::apply) has panicked, and
     /// for a thread that is inside `apply` or holds the [`state`](Self::state).
     pub fn append(&self, payload: impl AsRef<[u8]>) -> Result<(Offset, S::Output)> {
-        let (offsets, mut outputs) = self.append_batch(&[payload])?;
-        Ok((offsets.start, outputs.pop().expect("one entry has one output")))
+        let (offsets, outputs) = self.append_batch(&[payload])?;
+        Ok((offsets.start, only_output(outputs)))
     }
 
     /// As [`append`](Self::append), for entries that a crash leaves all or none of.

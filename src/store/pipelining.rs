@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use super::applier::only_output;
 use super::cell::CellId;
 use super::handle::Store;
 use super::machine::StateMachine;
@@ -133,8 +134,4 @@ impl<S: StateMachine<Output: Send>> Store<S> {
         let (engine, demand) = (self.engine.clone(), Demand::of(plain(payloads)));
         self.engine.log.errands().run_if_awaited(move || engine.make_room(demand))
     }
-}
-
-fn only_output<T>(mut outputs: Vec<T>) -> T {
-    outputs.pop().expect("one entry has one output")
 }
