@@ -24,8 +24,8 @@ const GENERATION_MARGIN: u64 = 1 << 12;
 
 /// A header with which the batches of the segment at `first` pass their checks, if any do.
 ///
-/// Of their seed only the generation is unknown, and that is at most one above the metadata's
-/// `sequence`. So each is tried, and a batch header's checksum tells the right one.
+/// Of their seed it is only unknown whether the file was reused, and the generation, which is at most
+/// one above the metadata's `sequence`. So each is tried, and a batch header's checksum tells.
 pub(crate) fn header(
     dir: &Dir,
     first: Offset,
@@ -41,9 +41,11 @@ pub(crate) fn header(
     for index in memchr::memmem::find_iter(&bytes, &BATCH_MAGIC).take(TRIED_BATCHES) {
         let position = FIRST_BATCH + index as u64;
         for generation in (0..=sequence + 1).rev().take(TRIED_GENERATIONS) {
-            let header = SegmentHeader { generation, ..unknown };
-            if BatchHeader::decode(&bytes[index..], header.seed(), position).is_some() {
-                return Ok(header);
+            for is_reused in [false, true] {
+                let header = SegmentHeader { generation, is_reused, ..unknown };
+                if BatchHeader::decode(&bytes[index..], header.seed(), position).is_some() {
+                    return Ok(header);
+                }
             }
         }
     }

@@ -112,7 +112,7 @@ impl SegmentReader<'_, '_> {
             let flaw = match scanner.batch(position, next)? {
                 Ok(batch) if batch.count > 0 => {
                     let bytes = scanner.record_bytes(position, &batch);
-                    if !was_durable && !records(bytes).all(|record| record.is_intact()) {
+                    if !was_durable && !records(bytes).all(|it| it.is_intact_in(scanner.seed())) {
                         break;
                     }
                     self.take_batch(position, &batch, bytes)?;
@@ -169,8 +169,9 @@ impl SegmentReader<'_, '_> {
             Boundary { offset: batch.first, term: batch.term, bytes_before: batch.bytes_before };
         // A truncation may have sealed the segment inside its last batch.
         let wanted = self.needed.end.map_or(usize::MAX, |sealed| (sealed - batch.first) as usize);
+        let seed = self.needed.header.seed();
         for record in records(bytes).take(wanted) {
-            if record.is_intact() {
+            if record.is_intact_in(seed) {
                 self.visit_entry(end.offset, batch.term, record)?;
             } else {
                 self.report(at, end.offset..end.offset + 1, BAD_PAYLOAD);
@@ -218,7 +219,7 @@ impl SegmentReader<'_, '_> {
             let bytes = file.read_vec(size_bytes as usize, at)?;
             if let Some(record) = Record::decode(&mut Fields(&bytes))
                 && record.tag == slot.tag
-                && record.is_intact()
+                && record.is_intact_in(segment.header.seed())
             {
                 self.visit_entry(offset, Term(0), record)?;
             }

@@ -85,6 +85,11 @@ impl File {
         Ok(size_bytes.map(Position))
     }
 
+    /// Whether `name` is the file's only name, and nobody has it open for reading.
+    pub fn is_unshared(&self, name: &str) -> Result<bool> {
+        self.file.is_unshared(name).map_err(failed("look for", &self.path))
+    }
+
     /// The file's size, less its holes.
     pub fn used_bytes(&self) -> Result<u64> {
         self.file.used_bytes().map_err(failed("measure", &self.path))

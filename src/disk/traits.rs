@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 /// How a file is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
+    /// While it is open so, in any process, the file does not count as [unshared](DiskFile::is_unshared).
     Read,
     /// For reading and writing. The file must exist.
     Write,
@@ -103,6 +104,11 @@ pub(crate) trait DiskFile: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// The size of the file, if `name` in its directory still leads to it.
     fn size_if_named(&self, name: &str) -> io::Result<Option<u64>>;
+
+    /// Whether `name` is the file's only name, and nobody has it open for [reading](Access::Read).
+    fn is_unshared(&self, _name: &str) -> io::Result<bool> {
+        Ok(false)
+    }
 
     /// The file's size, less its holes.
     fn used_bytes(&self) -> io::Result<u64> {

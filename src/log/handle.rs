@@ -14,6 +14,7 @@ use super::read::view::View;
 use super::write::background_sync::BackgroundSync;
 use super::write::commit::{Admission, Committer, Goal};
 use super::write::indexer::Indexer;
+use super::write::recycled::Recycled;
 use super::write::room::{Demand, Room};
 use super::write::spare::Spare;
 use super::write::writer::Writer;
@@ -54,6 +55,7 @@ pub struct Log {
     pub(super) errands: Errands,
     pub(super) recovery_time: Duration,
     pub(super) spare: Arc<Spare>,
+    pub(super) recycled: Arc<Recycled>,
     pub(super) indexer: Arc<Indexer>,
     /// Lets one truncation run at a time.
     pub(super) reshaping: ReentrantMutex<()>,
@@ -186,6 +188,7 @@ impl Log {
     ) -> Self {
         let (view, spare, indexer) =
             (writer.view().clone(), writer.spare().clone(), writer.indexer().clone());
+        let recycled = writer.recycled().clone();
         let committer = Arc::new(Committer::new(writer, options));
         let log = Self {
             room: Arc::new(Room::new(view.dir.clone(), committer.clone())),
@@ -195,6 +198,7 @@ impl Log {
             view,
             committer,
             spare,
+            recycled,
             indexer,
             recovery_time,
         };
@@ -226,6 +230,7 @@ impl Log {
         let closed = self.committer.close();
         self.committer.background().stop();
         self.spare.stop();
+        self.recycled.discard();
         self.indexer.stop();
         closed
     }

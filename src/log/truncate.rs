@@ -1,6 +1,6 @@
 //! Removing entries from either end of the log. Each commit point is a change of metadata.
 
-use super::format::names::{INDEX, SNAPSHOT};
+use super::format::names::{INDEX, SEGMENT, SNAPSHOT};
 use super::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use super::handle::Log;
 use super::read::cursor::Entries;
@@ -19,9 +19,10 @@ const ALWAYS_COPIED_BLOCKS: u64 = 16;
 /// How to free the part of a segment that lies below the start of the log.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Reclaim {
-    /// Only by punching a hole. The segment goes when the start has passed all of it.
+    /// Only by punching a hole. The segment goes when the start has passed all of it, and its file may
+    /// then be kept for reuse.
     WholeSegments,
-    /// Also by copying the rest of the segment, where that is worth its cost.
+    /// Also by copying the rest of the segment, where that is worth its cost. No file is kept.
     Everything,
 }
 
@@ -44,6 +45,30 @@ impl Log {
     pub fn truncate_before(&self, offset: Offset) -> Result<()> {
         self.expect_own_process()?;
         let _reshaping = self.reshaping.lock();
+        self.move_start(offset)?;
+        self.free_compacted(Reclaim::Everything)
+    }
+
+    /// As [`truncate_before`](Self::truncate_before), for a log that is cut again and again while it
+    /// is written. It is cheaper, and makes later appends faster, but gives less space back at once.
+    ///
+    /// A segment stays on the disk until all its entries are removed. Up to four such files are then
+    /// kept to become new segments, since a sync is fastest over blocks that were written before. They
+    /// are deleted when the log has been idle for two seconds, when it closes, when the disk runs short,
+    /// and by `truncate_before`.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`truncate_before`](Self::truncate_before).
+    pub fn recycle_before(&self, offset: Offset) -> Result<()> {
+        self.expect_own_process()?;
+        let _reshaping = self.reshaping.lock();
+        self.move_start(offset)?;
+        self.recycle_old_segments()
+    }
+
+    /// Makes a bare log start at `offset`, clamped to its entries.
+    fn move_start(&self, offset: Offset) -> Result<()> {
         let offset = offset.min(self.next_offset()).max(self.first_offset());
         if offset > self.first_offset() {
             self.expect_no_state()?;
@@ -54,8 +79,7 @@ impl Log {
             self.free_compacted(Reclaim::WholeSegments)?;
             self.commit_to(offset)?;
         }
-        self.start_at(self.boundary(offset)?, false)?;
-        self.free_compacted(Reclaim::Everything)
+        self.start_at(self.boundary(offset)?, false)
     }
 
     /// Removes the entry at `offset` and all after it, so that the next append gets `offset`.
@@ -150,7 +174,13 @@ impl Log {
     /// Frees the space below the start of the log. It needs no room to do so.
     pub(crate) fn free_compacted(&self, reclaim: Reclaim) -> Result<()> {
         let _reshaping = self.reshaping.lock();
-        let deleted = self.delete_old_segments();
+        let deleted = match reclaim {
+            Reclaim::WholeSegments => self.recycle_old_segments(),
+            Reclaim::Everything => {
+                self.give_up_reuse();
+                self.delete_old_segments()
+            }
+        };
         let last_compacted = match self.view.locate_last_compacted() {
             Ok(Some(located)) => located,
             Ok(None) => return deleted,
@@ -210,6 +240,36 @@ impl Log {
         self.indexer.finish_waiting();
         let oldest = self.view.catalog.read().segments[0].first();
         self.view.remove_files(&self.dir().list()?, |first| first < oldest)
+    }
+
+    /// As [`Self::delete_old_segments`], but keeps a few of their files for reuse.
+    fn recycle_old_segments(&self) -> Result<()> {
+        // Healing tells how far a member's log may have gone by where the zeros after it begin.
+        let is_member = self.committer.options().owner.is_replicated();
+        if !is_member && !self.view.is_closed() {
+            // The indexer must not trim a file that has become another segment's.
+            self.indexer.finish_waiting();
+            let oldest = self.view.catalog.read().segments[0].first();
+            self.view.handles.close(|_, first| first < oldest);
+            for first in SEGMENT.among(&self.dir().list()?).into_iter().filter(|&it| it < oldest) {
+                self.recycled.offer(&SEGMENT.name(first));
+            }
+            // If the log is idle, that gives them back.
+            self.committer.background().wake();
+        }
+        self.delete_old_segments()
+    }
+
+    /// Gives back the recycled files, and the stale bytes in the newest segment's.
+    fn give_up_reuse(&self) {
+        self.recycled.discard();
+        if self.view.newest().header.is_reused {
+            // A log that has failed changes its newest segment no more.
+            let _ = self.committer.with_writer(|writer| {
+                writer.trim_stale_bytes();
+                Ok(())
+            });
+        }
     }
 
     /// Frees the whole blocks of `segment` between its header and `kept_from`.

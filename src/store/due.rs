@@ -36,10 +36,11 @@ impl<S: StateMachine> Engine<S> {
 
     pub fn snapshot_if_due(&self) -> Result<()> {
         if self.backlog_is_due(self.applied()) {
+            // Sealed first, the segment lies wholly below the snapshot, and a cut there frees its file.
+            let sealed =
+                if self.options.retention.is_on() { self.seal_a_large_segment() } else { Ok(()) };
             self.snapshot_at(PRESENT)?;
-            if self.options.retention.is_on() {
-                self.seal_a_large_segment()?;
-            }
+            sealed?;
         }
         if let Some(expired) = self.newly_expired(self.applied()) {
             let protected = self.lock_snapshots();

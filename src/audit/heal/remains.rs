@@ -178,7 +178,7 @@ impl Remains {
         let farthest_end = match newest.condition {
             Condition::Promised => Some(first),
             Condition::Present | Condition::Broken(Break::BadHeader(_)) => {
-                tail::farthest_end(&*self.open(newest)?, first, last_batch)?
+                tail::farthest_end(&*self.open(newest)?, &newest.header, last_batch)?
             }
             Condition::Broken(_) => None,
         };
@@ -238,8 +238,9 @@ impl Batches {
             Ok(batch) => self.scanner.record_bytes(position, &batch),
             Err(_) => &[],
         };
-        let term = batch.term;
-        let intact = records(bytes).zip(batch.first.0..).filter(|(record, _)| record.is_intact());
+        let (term, seed) = (batch.term, self.scanner.seed());
+        let intact =
+            records(bytes).zip(batch.first.0..).filter(move |(it, _)| it.is_intact_in(seed));
         Ok(intact.map(move |(record, offset)| Entry {
             offset: Offset(offset),
             term,

@@ -8,7 +8,7 @@ use crate::disk::File;
 use crate::error::Result;
 use crate::log::format::batch::{BATCH_HEADER_BYTES, BATCH_MAGIC, BatchHeader, MAX_BATCH_BYTES};
 use crate::log::format::record::{RECORD_HEADER_BYTES, records};
-use crate::log::format::segment::FIRST_BATCH;
+use crate::log::format::segment::{FIRST_BATCH, Seed, SegmentHeader};
 use crate::log::open::tail::end_of_nonzero_bytes;
 use crate::units::{Offset, Position};
 
@@ -16,15 +16,15 @@ use crate::units::{Offset, Position};
 const MAX_COUNTED_BYTES: u64 = 64 << 20;
 
 /// An offset that no entry of the segment in `file` had, nor any higher one. `last` is the last sound
-/// batch header in it, and `first` its first offset. `None` if there is no telling.
+/// batch header in it, and `header` its own. `None` if there is no telling.
 pub(super) fn farthest_end(
     file: &File,
-    first: Offset,
+    header: &SegmentHeader,
     last: Option<(Position, BatchHeader)>,
 ) -> Result<Option<Offset>> {
     let (explained_end, next) = match last {
         Some((position, batch)) => (position + batch.size_bytes(), batch.end().offset),
-        None => (FIRST_BATCH, first),
+        None => (FIRST_BATCH, header.first()),
     };
     let file_end = file.end()?;
     if file_end < explained_end {
@@ -42,13 +42,14 @@ pub(super) fn farthest_end(
     let bytes = file.read_vec((written_end - explained_end) as usize, explained_end)?;
     // A batch overwrites the marker before it, so what follows a marker is records.
     let follows_marker = last.is_some_and(|(_, batch)| batch.count == 0);
-    Ok(Some(next + if follows_marker { most_records_in(&bytes) } else { most_entries_in(&bytes) }))
+    let most_in = if follows_marker { most_records_in } else { most_entries_in };
+    Ok(Some(next + most_in(&bytes, header.seed())))
 }
 
 /// `bytes` start with a damaged batch header.
-fn most_entries_in(bytes: &[u8]) -> u64 {
+fn most_entries_in(bytes: &[u8], seed: Seed) -> u64 {
     // Empty entries at the end are all zeros, so only the header's count can show them.
-    let counted = bytes.get(BATCH_HEADER_BYTES..).map_or(0, most_records_in);
+    let counted = bytes.get(BATCH_HEADER_BYTES..).map_or(0, |rest| most_records_in(rest, seed));
     counted.max(stated_count(bytes).unwrap_or(0))
 }
 
@@ -60,9 +61,9 @@ fn stated_count(header: &[u8]) -> Option<u64> {
 }
 
 /// Exact for as long as the records are intact. After that, each might have been empty.
-fn most_records_in(bytes: &[u8]) -> u64 {
+fn most_records_in(bytes: &[u8], seed: Seed) -> u64 {
     let (mut count, mut rest_bytes) = (0, bytes.len() as u64);
-    for record in records(bytes).take_while(|record| record.is_intact()) {
+    for record in records(bytes).take_while(|record| record.is_intact_in(seed)) {
         count += 1;
         rest_bytes -= record.size_bytes();
     }

@@ -12,7 +12,7 @@ use rustix::process::{Resource, getrlimit};
 
 use super::file::OsFile;
 use super::handle::Handle;
-use super::lock::Held;
+use super::lock::{Held, LOCK};
 use super::sync;
 use crate::disk::traits::{Access, Disk, DiskFile, Limits, Lock};
 
@@ -44,6 +44,19 @@ impl OsDisk {
             ..Limits::default()
         };
         Self { handle: Arc::new(Handle::new(directory)), limits }
+    }
+
+    /// The shared lock tells a writer, in this process or another, not to reuse the file.
+    fn open_to_read(&self, name: &str) -> io::Result<File> {
+        let file = self.handle.open(name, OFlags::RDONLY)?;
+        // A lock on that one would keep writers out.
+        if name != LOCK {
+            let _ = file.try_lock_shared();
+            // A writer takes the name away before it looks for locks. So if the name is still there,
+            // the lock came in time.
+            fs::statat(&*self.handle, name, AtFlags::empty())?;
+        }
+        Ok(file)
     }
 
     /// What has the name may be a link to another's file, or belong to another user. So it is
@@ -84,7 +97,7 @@ impl Disk for OsDisk {
 
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {
         let file = match access {
-            Access::Read => self.handle.open(name, OFlags::RDONLY)?,
+            Access::Read => self.open_to_read(name)?,
             Access::Write => self.handle.open(name, OFlags::RDWR)?,
             Access::Create => self.replace(name)?,
         };

@@ -73,6 +73,18 @@ impl DiskFile for OsFile {
         Ok(is_ours.then_some(ours.st_size as u64))
     }
 
+    fn is_unshared(&self, name: &str) -> io::Result<bool> {
+        // Each reader holds a shared lock. Where files cannot be locked, there is no telling.
+        if self.file.try_lock().is_err() {
+            return Ok(false);
+        }
+        self.file.unlock()?;
+        // A symbolic link leads to a file that has a name of its own elsewhere.
+        let named = fs::statat(&*self.directory, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let ours = fs::fstat(&self.file)?;
+        Ok((named.st_dev, named.st_ino) == (ours.st_dev, ours.st_ino) && ours.st_nlink == 1)
+    }
+
     fn used_bytes(&self) -> io::Result<u64> {
         let metadata = self.file.metadata()?;
         Ok(metadata.len().min(metadata.blocks() * 512))

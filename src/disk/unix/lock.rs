@@ -12,7 +12,7 @@ use rustix::fs::OFlags;
 
 use super::handle::Handle;
 
-const LOCK: &str = "LOCK";
+pub(super) const LOCK: &str = "LOCK";
 
 pub(super) struct Held {
     handle: Arc<Handle>,

@@ -4,9 +4,11 @@
 //! position and the segment's [`Seed`], so bytes from another place, file or log never pass. The
 //! frame's covers each record's length, kind and CRC. Each record's covers its payload.
 
-use super::record::{RECORD_HEADER_BYTES, Record, records};
+use super::record::{RECORD_HEADER_BYTES, Record, mask_records, records};
 use super::segment::Seed;
 use crate::codec::{Fields, Put};
+use crate::disk::File;
+use crate::error::Result;
 use crate::units::{Boundary, Offset, Position, Term};
 
 pub(crate) const BATCH_HEADER_BYTES: usize = 52;
@@ -35,6 +37,11 @@ pub(crate) struct BatchHeader {
 }
 
 impl BatchHeader {
+    /// The marker after the entries below `end`, of which those below `synced` are durable.
+    pub fn marker(end: Offset, synced: Offset) -> Self {
+        Self { first: end, synced, ..Self::default() }
+    }
+
     pub fn decode(bytes: &[u8], seed: Seed, position: Position) -> Option<Self> {
         let mut fields = Fields(bytes);
         if fields.take(BATCH_MAGIC.len())? != BATCH_MAGIC {
@@ -164,6 +171,27 @@ impl Batch {
         self.header.frame_crc = Frame::of(self.record_bytes()).crc;
         self.bytes[..BATCH_HEADER_BYTES].copy_from_slice(&self.header.encode(seed, position));
         &self.bytes
+    }
+
+    /// Writes the batch to a reused segment: with its records masked, and then a marker and
+    /// `padding_bytes` of zeros, all in one write. It leaves the batch as it was, for another try.
+    pub fn write_over_stale_bytes(
+        &mut self,
+        file: &File,
+        seed: Seed,
+        position: Position,
+        synced: Offset,
+        padding_bytes: u64,
+    ) -> Result<()> {
+        mask_records(&mut self.bytes[BATCH_HEADER_BYTES..], seed.record_mask());
+        let size_bytes = self.encode(seed, position, synced).len();
+        let marker = BatchHeader::marker(self.header.end().offset, synced);
+        self.bytes.put(&marker.encode(seed, position + size_bytes as u64));
+        self.bytes.resize(self.bytes.len() + padding_bytes as usize, 0);
+        let written = file.write(&self.bytes, position);
+        self.bytes.truncate(size_bytes);
+        mask_records(&mut self.bytes[BATCH_HEADER_BYTES..], seed.record_mask());
+        written
     }
 
     pub fn into_buffer(self) -> Vec<u8> {

@@ -14,6 +14,8 @@ pub(crate) const SNAPSHOT: Family = Family(".snap");
 pub(crate) const SEGMENT_DRAFT: Family = Family(".log.tmp");
 /// The zero-filled file that becomes the next segment.
 pub(crate) const SPARE: &str = "spare.tmp";
+/// The files of deleted segments that wait to be reused. There are never more than these.
+pub(crate) const RECYCLED: [&str; 4] = ["spare-1.tmp", "spare-2.tmp", "spare-3.tmp", "spare-4.tmp"];
 /// Exists while `walnode repair` swaps files, during which the directory is not a log.
 pub(crate) const REPAIRING: &str = "REPAIRING";
 

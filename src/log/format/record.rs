@@ -4,6 +4,7 @@
 //! kind: top 5 bits, payload length: low 27 bits | CRC-32 of the payload | payload
 //! ```
 
+use super::segment::Seed;
 use crate::codec::{Fields, Put};
 use crate::units::{Boundary, Offset, Term};
 
@@ -103,8 +104,15 @@ impl<'a> Record<'a> {
         bytes.put_u32(self.crc);
     }
 
+    /// For a record that is not from a segment, as on its way between members.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn is_intact(&self) -> bool {
         crc32fast::hash(self.payload) == self.crc
+    }
+
+    /// For a record that was read from the segment with `seed`.
+    pub fn is_intact_in(&self, seed: Seed) -> bool {
+        crc32fast::hash(self.payload) ^ seed.record_mask() == self.crc
     }
 
     pub fn size_bytes(&self) -> u64 {
@@ -116,6 +124,15 @@ impl<'a> Record<'a> {
 pub(crate) fn records(bytes: &[u8]) -> impl Iterator<Item = Record<'_>> {
     let mut fields = Fields(bytes);
     std::iter::from_fn(move || Record::decode(&mut fields))
+}
+
+/// XORs the CRC of each record in `bytes` with `mask`. Doing so again undoes it.
+pub(super) fn mask_records(mut bytes: &mut [u8], mask: u32) {
+    while let Some(record) = Record::decode(&mut Fields(bytes)) {
+        let (crc, size_bytes) = (record.crc ^ mask, record.size_bytes() as usize);
+        bytes[4..RECORD_HEADER_BYTES].copy_from_slice(&crc.to_le_bytes());
+        bytes = &mut bytes[size_bytes..];
+    }
 }
 
 /// `payloads` as entries of the plain kind.

@@ -10,7 +10,13 @@ use crate::disk::File;
 use crate::error::Result;
 use crate::units::{Boundary, Offset, Position};
 
-const FORMAT: &Format = &Format { magic: *b"walnodeL", version: 1 };
+const FORMAT: &Format = &Format { magic: *b"walnodeL", version: 2 };
+
+/// Version 2 adds only the reuse of files, so every other segment is still written as version 1.
+const FORMAT_WITHOUT_REUSE: &Format = &Format { version: 1, ..*FORMAT };
+
+/// Stands for `is_reused` in the place of `rewritten_size`, which is never this small.
+const REUSED: u32 = 1;
 
 /// Where a segment's first batch lies.
 pub(crate) const FIRST_BATCH: Position = Position(HEADER_OVERHEAD_BYTES as u64 + 56);
@@ -35,6 +41,8 @@ pub(crate) struct SegmentHeader {
     /// Where this segment's batches end, if it was written whole by a compaction; else 0. The next
     /// segment's header cannot say, for it still describes the segment that this one replaced.
     pub rewritten_size: Position,
+    /// The file was another segment's before, whose stale bytes may follow this one's last marker.
+    pub is_reused: bool,
 }
 
 impl SegmentHeader {
@@ -52,17 +60,22 @@ impl SegmentHeader {
     pub fn write(&self, file: &File) -> Result<()> {
         let mut body = Vec::new();
         self.put(&mut body);
-        file.write(&encode_header(FORMAT, &body), Position(0))
+        let format = if self.is_reused { FORMAT } else { FORMAT_WITHOUT_REUSE };
+        file.write(&encode_header(format, &body), Position(0))
     }
 
     pub fn parse(fields: &mut Fields<'_>) -> Option<Self> {
-        Some(Self {
+        let header = Self {
             log_id: fields.u64()?,
             generation: fields.counter()?,
             start: fields.boundary()?,
             previous_first: fields.offset()?,
             previous_size: Position(fields.u32()?.into()),
-            rewritten_size: Position(fields.u32()?.into()),
+            ..Self::default()
+        };
+        Some(match fields.u32()? {
+            REUSED => Self { is_reused: true, ..header },
+            size => Self { rewritten_size: Position(size.into()), ..header },
         })
     }
 
@@ -72,7 +85,7 @@ impl SegmentHeader {
         body.put_boundary(self.start);
         body.put_u64(self.previous_first.0);
         body.put_u32(self.previous_size.0 as u32);
-        body.put_u32(self.rewritten_size.0 as u32);
+        body.put_u32(if self.is_reused { REUSED } else { self.rewritten_size.0 as u32 });
     }
 
     /// The header of a segment that starts at `start`, after `size` bytes of this one.
@@ -84,6 +97,7 @@ impl SegmentHeader {
             previous_first: self.first(),
             previous_size: size,
             rewritten_size: Position(0),
+            is_reused: false,
         }
     }
 
@@ -97,21 +111,36 @@ impl SegmentHeader {
 
     pub fn seed(&self) -> Seed {
         let words = [self.log_id, self.generation, self.first().0];
-        Seed(crc32fast::hash(words.map(u64::to_le_bytes).as_flattened()))
+        let crc = crc32fast::hash(words.map(u64::to_le_bytes).as_flattened());
+        // The seeds differ so that, if the header is lost, a batch still tells which kind it was.
+        if self.is_reused {
+            Seed { initial: !crc, record_mask: !crc }
+        } else {
+            Seed { initial: crc, record_mask: 0 }
+        }
     }
 }
 
 /// Ties a checksum to one segment file of one log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Seed(u32);
+pub(crate) struct Seed {
+    initial: u32,
+    record_mask: u32,
+}
 
 impl Seed {
     /// The checksum of `bytes` that belong at `place`.
     pub fn crc(self, place: u64, bytes: &[u8]) -> u32 {
-        let mut hasher = crc32fast::Hasher::new_with_initial(self.0);
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.initial);
         hasher.update(&place.to_le_bytes());
         hasher.update(bytes);
         hasher.finalize()
+    }
+
+    /// What each record's CRC is XORed with. A read through the index sees only the record, and in a
+    /// reused file a stale one may lie at the same position, with the same length.
+    pub fn record_mask(self) -> u32 {
+        self.record_mask
     }
 }
 

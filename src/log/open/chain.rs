@@ -6,7 +6,8 @@
 
 use super::tail::end_of_nonzero_bytes;
 use crate::disk::{Access, Dir};
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
 use crate::log::format::metadata::Metadata;
 use crate::log::format::names::SEGMENT;
 use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
@@ -68,8 +69,20 @@ pub(crate) fn newest_is_promised(metadata: &Metadata, confirmed: Offset) -> bool
     metadata.newest_pending && confirmed <= metadata.newest.first()
 }
 
-/// Whether anything was written after the header of the segment at `first`.
+/// Whether any batch, whole or not, was written to the segment at `first`.
 pub(crate) fn holds_batches(dir: &Dir, first: Offset) -> Result<bool> {
     let file = dir.open(&SEGMENT.name(first), Access::Read)?;
+    match SegmentHeader::read(&file, first) {
+        // It gets its name with a marker in place, which the first batch overwrites.
+        Ok(header) if header.is_reused => {
+            let bytes = file.read_vec(BATCH_HEADER_BYTES, FIRST_BATCH)?;
+            let found = BatchHeader::decode(&bytes, header.seed(), FIRST_BATCH);
+            if found.is_some_and(|marker| marker.count == 0) {
+                return Ok(false);
+            }
+        }
+        Ok(_) | Err(Error::Damaged(_) | Error::UnknownVersion { .. }) => {}
+        Err(error) => return Err(error),
+    }
     Ok(end_of_nonzero_bytes(&file, FIRST_BATCH, file.end()?)? > FIRST_BATCH)
 }

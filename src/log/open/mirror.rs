@@ -134,7 +134,8 @@ impl Mirror {
         while let Ok(batch) = scanner.batch(grown.size, grown.end)? {
             witnessed = witnessed.max(batch.synced);
             let bytes = scanner.record_bytes(grown.size, &batch);
-            if batch.count == 0 || !records(bytes).all(|record| record.is_intact()) {
+            if batch.count == 0 || !records(bytes).all(|record| record.is_intact_in(scanner.seed()))
+            {
                 break;
             }
             slots.extend(Slot::for_batch(grown.size, bytes));

@@ -10,7 +10,7 @@ use super::tail::Tail;
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
-use crate::log::format::names::{INDEX, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE};
+use crate::log::format::names::{INDEX, RECYCLED, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE};
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use crate::log::read::view::{Catalog, View};
 use crate::units::{Boundary, Offset, Position};
@@ -73,7 +73,8 @@ fn leftovers(names: &[String], oldest: Offset, newest: Offset) -> Vec<String> {
     let mut leftovers: Vec<_> = segments.map(|first| SEGMENT.name(first)).collect();
     leftovers.extend(indexes.map(|first| INDEX.name(first)));
     leftovers.extend(SEGMENT_DRAFT.among(names).into_iter().map(|at| SEGMENT_DRAFT.name(at)));
-    leftovers.extend(names.iter().filter(|name| *name == SPARE).cloned());
+    let is_spare = |name: &&String| *name == SPARE || RECYCLED.contains(&name.as_str());
+    leftovers.extend(names.iter().filter(is_spare).cloned());
     leftovers
 }
 

@@ -3,6 +3,9 @@
 //! The sectors of an unsynced write land in any order, so good bytes after bad ones prove nothing.
 //! The proof that bad bytes had been synced is a witness: a later batch or marker that says so, or
 //! the metadata.
+//!
+//! What shows that a write was begun is a byte that is not zero. A reused file is full of those, so
+//! there each write ends with a marker, and only that marker's absence or a later header shows it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -97,9 +100,10 @@ impl Tail {
         };
 
         let size = tail.segment.size;
-        let mut position = size;
+        let (mut position, mut headers_end) = (size, size + BATCH_HEADER_BYTES as u64);
         while let Some((found, witness)) = scanner.find_header(position)? {
             witnessed = witnessed.max(witness.synced);
+            headers_end = headers_end.max(found + witness.size_bytes());
             position = found + 1;
         }
         let (rest, (position, offset, flaw)) = match stop {
@@ -108,7 +112,13 @@ impl Tail {
             }
             Stop::Flaw { position, offset, flaw } => (size, (position, offset, flaw)),
         };
-        let written_end = end_of_nonzero_bytes(&file, rest, file_end)?;
+        let written_end = match stop {
+            _ if !header.is_reused => end_of_nonzero_bytes(&file, rest, file_end)?,
+            // Recovery and a close cut the stale bytes off, and the marker with them.
+            Stop::Flaw { .. } if end_of_nonzero_bytes(&file, rest, file_end)? == rest => rest,
+            // Beyond what this segment's own headers account for, the bytes may be stale.
+            _ => headers_end.min(file_end),
+        };
         match verdict(tail.end.offset, witnessed, written_end > rest) {
             Verdict::Clean => {}
             Verdict::Torn => tail.torn = Some(size..written_end),
@@ -143,7 +153,7 @@ fn check(
     };
     let (mut at, mut offset) = (position + BATCH_HEADER_BYTES as u64, first);
     for record in records(scanner.record_bytes(position, &batch)) {
-        if !record.is_intact() {
+        if !record.is_intact_in(scanner.seed()) {
             return Ok(Err(Stop::Flaw { position: at, offset, flaw: BAD_PAYLOAD }));
         }
         (at, offset) = (at + record.size_bytes(), offset + 1);

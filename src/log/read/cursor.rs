@@ -78,7 +78,7 @@ impl Entries {
         };
         let record = record_at(scanner.record_bytes(*position, header), *consumed_bytes);
         let offset = self.next;
-        if !record.is_intact() {
+        if !record.is_intact_in(scanner.seed()) {
             let position = *position + (BATCH_HEADER_BYTES + *consumed_bytes) as u64;
             let damage = scanner.file().damaged(position, Some(offset), BAD_PAYLOAD);
             return Err(self.view.unless_compacted(offset, damage));

@@ -4,6 +4,7 @@
 //! with a checksum that ties it to its offset and to that very segment file. The file is only a
 //! cache: it is never synced, and a slot that fails its check has the index rebuilt.
 
+use super::extents::Extent;
 use super::scanner::Scanner;
 use crate::codec::{Fields, Put};
 use crate::disk::{Access, Dir, File};
@@ -50,6 +51,26 @@ impl Slot {
         Ok(Self::decode(&bytes[..filled], segment.header.seed(), offset))
     }
 
+    /// Fills `extents` from the slots for `first` and the offsets after it, where those are sound.
+    pub(super) fn read_extents(
+        file: &File,
+        segment: &Segment,
+        first: Offset,
+        extents: &mut [Extent],
+    ) -> Result<()> {
+        let position = Position((first - segment.first()).saturating_mul(SLOT_BYTES as u64));
+        let bytes = file.read_vec(extents.len() * SLOT_BYTES, position)?;
+        let seed = segment.header.seed();
+        for ((extent, bytes), offset) in
+            extents.iter_mut().zip(bytes.chunks(SLOT_BYTES)).zip(first.0..)
+        {
+            if let Some(slot) = Self::decode(bytes, seed, Offset(offset)) {
+                *extent = slot.extent();
+            }
+        }
+        Ok(())
+    }
+
     fn decode(bytes: &[u8], seed: Seed, offset: Offset) -> Option<Self> {
         let mut fields = Fields(bytes);
         let slot = Self { batch: fields.u32()?, record: fields.u32()?, tag: Tag(fields.u32()?) };
@@ -66,7 +87,11 @@ impl Slot {
     }
 
     pub fn record(&self) -> Option<Position> {
-        (self.record != 0).then_some(Position(self.record.into()))
+        self.extent().position()
+    }
+
+    pub(super) fn extent(&self) -> Extent {
+        Extent { record: self.record, tag: self.tag }
     }
 }
 

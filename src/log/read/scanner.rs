@@ -47,6 +47,10 @@ impl Scanner {
         &self.file
     }
 
+    pub fn seed(&self) -> Seed {
+        self.seed
+    }
+
     /// The batch header at `position`, if a sound one is there.
     pub fn header(&mut self, position: Position) -> Result<Option<BatchHeader>> {
         let seed = self.seed;

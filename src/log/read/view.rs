@@ -8,15 +8,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+use super::extents::Extents;
 use super::handles::Handles;
 use super::index::{Index, Slot};
-use super::scanner::{BAD_PAYLOAD, Scanner};
+use super::scanner::Scanner;
 use super::watch::Watchers;
-use crate::codec::Fields;
 use crate::disk::{Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::names::{INDEX, SEGMENT};
-use crate::log::format::record::{Kind, RECORD_HEADER_BYTES, Record};
 use crate::log::format::segment::{Segment, SegmentHeader};
 use crate::units::{Boundary, Offset, Position};
 
@@ -44,6 +43,17 @@ impl Catalog {
         &self.segments[after.saturating_sub(1)]
     }
 
+    pub(super) fn expect_entry(&self, offset: Offset) -> Result<()> {
+        let (first_offset, next_offset) = (self.start.offset, self.newest().end);
+        if offset < first_offset {
+            return Err(Error::Compacted { offset, first_offset });
+        }
+        if offset >= next_offset {
+            return Err(Error::NotFound { offset, next_offset });
+        }
+        Ok(())
+    }
+
     /// Moves the start, and forgets the segments that lie wholly below it.
     pub fn start_at(&mut self, start: Boundary) {
         self.start = start;
@@ -59,6 +69,7 @@ pub(crate) struct View {
     pub(in crate::log) handles: Handles,
     /// The one sealed index that is in memory: just sealed, or rebuilt, and not yet in its file.
     unsaved: Mutex<Option<Arc<Index>>>,
+    pub(super) extents: Extents,
     may_write: bool,
     /// The entries below this offset count as acknowledged, and may be read.
     committed: AtomicU64,
@@ -84,6 +95,7 @@ impl View {
             committed: AtomicU64::new(catalog.newest().end.0),
             catalog: RwLock::new(catalog),
             unsaved: Mutex::default(),
+            extents: Extents::default(),
             may_write: false,
             is_closed: AtomicBool::new(false),
             is_stale: AtomicBool::new(false),
@@ -137,6 +149,7 @@ impl View {
         *held = catalog;
         self.handles.close_all();
         *self.unsaved.lock() = None;
+        self.extents.forget(|_| true);
         drop(held);
         self.wake_followers();
     }
@@ -182,40 +195,10 @@ impl View {
         *self.catalog.read().newest()
     }
 
-    /// Reads one entry, and checks it.
-    pub fn read(&self, offset: Offset) -> Result<(Kind, Vec<u8>)> {
-        self.read_record(offset).map_err(|error| self.unless_compacted(offset, error))
-    }
-
-    fn read_record(&self, offset: Offset) -> Result<(Kind, Vec<u8>)> {
-        let Located { segment, slot, file } = self.locate(offset)?;
-        let size_bytes = slot.record_bytes();
-        let Some(position) = slot.record().filter(|&start| start + size_bytes <= segment.size)
-        else {
-            return Err(file.damaged(slot.batch(), Some(offset), "its batch cannot be read"));
-        };
-        let mut bytes = file.read_vec(size_bytes as usize, position)?;
-        match Record::decode(&mut Fields(&bytes)) {
-            Some(record) if record.tag == slot.tag && record.is_intact() => {}
-            _ => return Err(file.damaged(position, Some(offset), BAD_PAYLOAD)),
-        }
-        if slot.tag.kind() == Kind::LOST {
-            return Err(Error::Lost { offset });
-        }
-        bytes.drain(..RECORD_HEADER_BYTES);
-        Ok((slot.tag.kind(), bytes))
-    }
-
     pub fn locate(&self, offset: Offset) -> Result<Located> {
         // Files are deleted only after they leave the catalog, so open under its lock.
         let catalog = self.catalog.read();
-        let (first_offset, next_offset) = (catalog.start.offset, catalog.newest().end);
-        if offset < first_offset {
-            return Err(Error::Compacted { offset, first_offset });
-        }
-        if offset >= next_offset {
-            return Err(Error::NotFound { offset, next_offset });
-        }
+        catalog.expect_entry(offset)?;
         self.locate_in(catalog, offset)
     }
 
@@ -226,7 +209,11 @@ impl View {
         last.map(|offset| self.locate_in(catalog, offset)).transpose()
     }
 
-    fn locate_in(&self, catalog: RwLockReadGuard<'_, Catalog>, offset: Offset) -> Result<Located> {
+    pub(super) fn locate_in(
+        &self,
+        catalog: RwLockReadGuard<'_, Catalog>,
+        offset: Offset,
+    ) -> Result<Located> {
         let segment = *catalog.segment_for(offset);
         let file = self.open_segment(&segment, offset)?;
         let slot = if segment.first() == catalog.newest().first() {
@@ -272,6 +259,7 @@ impl View {
     /// that cannot be removed does not keep the others, and gives the error.
     pub fn remove_files(&self, names: &[String], chosen: impl Fn(Offset) -> bool) -> Result<()> {
         self.handles.close(|_, first| chosen(first));
+        self.extents.forget(&chosen);
         for first in INDEX.among(names).into_iter().filter(|&first| chosen(first)) {
             self.dir.remove_or_warn(&INDEX.name(first));
         }

@@ -20,6 +20,7 @@ pub(crate) struct Draft {
 
 impl Draft {
     pub fn create(dir: &Dir, header: SegmentHeader) -> Result<Self> {
+        let header = SegmentHeader { is_reused: false, ..header };
         Ok(Self {
             dir: dir.clone(),
             file: dir.open(&SEGMENT_DRAFT.name(header.first()), Access::Create)?,

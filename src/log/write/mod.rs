@@ -4,7 +4,8 @@
 //! [`writer`], which alone touches the newest segment and the metadata.
 //!
 //! Three jobs run in the background, each on a thread that exists only while it has work:
-//! [`background_sync`], the [`indexer`] of sealed segments, and the filling of the [`spare`].
+//! [`background_sync`], the [`indexer`] of sealed segments, and the filling of the [`spare`]. A log
+//! that also deletes old segments needs no spare, since their files are [`recycled`].
 
 pub(super) mod background_sync;
 pub(super) mod commit;
@@ -14,6 +15,7 @@ mod group;
 pub(super) mod indexer;
 pub(super) mod metadata_files;
 mod queue;
+pub(super) mod recycled;
 pub(crate) mod room;
 mod space;
 pub(super) mod spare;

@@ -5,8 +5,10 @@
 //! the metadata too. So the space is really written. That doubles the bytes, which pays only while
 //! syncs are small; for large ones it is just allocated.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::recycled::Recycled;
 use super::spare::Spare;
 use crate::disk::{Dir, File};
 use crate::log::format::segment::FIRST_BATCH;
@@ -30,6 +32,7 @@ const SHARE_OF_FREE_SPACE: u64 = 8;
 pub(super) struct Space {
     dir: Dir,
     spare: Arc<Spare>,
+    recycled: Arc<Recycled>,
     /// The file reaches this far.
     prepared: Position,
     /// Where the batches ended at the last sync.
@@ -41,8 +44,9 @@ pub(super) struct Space {
 }
 
 impl Space {
-    pub fn new(dir: Dir, spare: Arc<Spare>, end: Position) -> Self {
-        Self { dir, spare, prepared: end, synced: end, bytes_per_sync: 0, busy_since: Some(end) }
+    pub fn new(dir: Dir, spare: Arc<Spare>, recycled: Arc<Recycled>, end: Position) -> Self {
+        let busy_since = Some(end);
+        Self { dir, spare, recycled, prepared: end, synced: end, bytes_per_sync: 0, busy_since }
     }
 
     /// Turns to a new segment, whose file reaches `prepared`.
@@ -55,10 +59,16 @@ impl Space {
         self.synced = end;
     }
 
-    /// Gives back the spare, and the zeros after `end`, where the batches and any marker end.
+    /// Gives back the files that wait to become segments, and all of `file` after `end`.
     pub fn release(&mut self, file: &File, end: Position) {
         self.discard_spare();
-        // No sync: what this cuts off is zeros.
+        self.recycled.discard();
+        self.trim(file, end);
+    }
+
+    /// Cuts `file` off at `end`, where the batches and any marker end.
+    pub fn trim(&mut self, file: &File, end: Position) {
+        // No sync: what this cuts off is zeros or stale bytes.
         if self.prepared > end && file.truncate(end).is_ok() {
             self.prepared = end;
         }
@@ -69,7 +79,16 @@ impl Space {
         self.busy_since = Some(self.synced);
     }
 
-    /// The batches now reach `end`, in a segment that is sealed at `limit_bytes`.
+    /// How many zeros should follow a write of `range` to a reused file. They fill any block that the
+    /// write enters, which the system would otherwise have to read, unless it still has it cached.
+    pub fn padding_bytes(&self, range: Range<Position>) -> u64 {
+        let block_end = range.end.0.next_multiple_of(self.dir.limits().block_bytes);
+        let enters_a_block = block_end - range.start.0 >= self.dir.limits().block_bytes;
+        let end = block_end.min(self.prepared.0).min(self.dir.limits().file_bytes);
+        if enters_a_block { end.saturating_sub(range.end.0) } else { 0 }
+    }
+
+    /// What is written now reaches `end`, in a segment that is sealed at `limit_bytes`.
     pub fn prepare(&mut self, file: &File, end: Position, limit_bytes: u64) {
         let syncs_are_small =
             self.bytes_per_sync.max(end - self.synced) <= LARGEST_PREPARED_SYNC_BYTES;
@@ -94,13 +113,15 @@ impl Space {
         }
     }
 
-    /// A spare pays only if the log is busy enough to reach it.
+    /// A spare pays only if the log is busy enough to reach it, and has no old file to reuse.
     fn consider_a_spare(&mut self, end: Position, limit_bytes: u64) {
         if self.busy_since.take_if(|since| end - *since > limit_bytes / 4).is_none() {
             return;
         }
         let size_bytes = limit_bytes.min(LARGEST_SPARE_BYTES);
-        if (SMALLEST_SPARE_BYTES..=self.affordable_bytes()).contains(&size_bytes) {
+        if (SMALLEST_SPARE_BYTES..=self.affordable_bytes()).contains(&size_bytes)
+            && self.recycled.is_empty()
+        {
             self.spare.order(Position(size_bytes));
         }
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::indexer::Indexer;
 use super::metadata_files::MetadataFiles;
 use super::queue::Step;
+use super::recycled::Recycled;
 use super::space::Space;
 use super::spare::Spare;
 use crate::disk::{Access, Dir, File};
@@ -51,6 +52,7 @@ pub(in crate::log) struct Writer {
     progress: Progress,
     space: Space,
     spare: Arc<Spare>,
+    recycled: Arc<Recycled>,
     indexer: Arc<Indexer>,
     /// How long each sync took, since the holder last collected them.
     sync_times: Vec<Duration>,
@@ -62,6 +64,7 @@ impl Writer {
         let segment = view.newest();
         let confirmed = metadata.current().confirmed;
         let spare = Arc::new(Spare::new(view.dir.clone()));
+        let recycled = Arc::new(Recycled::new(view.dir.clone()));
         Self {
             progress: Progress {
                 written: end,
@@ -70,13 +73,14 @@ impl Writer {
                 confirmed,
                 unsynced_since: None,
             },
-            space: Space::new(view.dir.clone(), spare.clone(), segment.size),
+            space: Space::new(view.dir.clone(), spare.clone(), recycled.clone(), segment.size),
             indexer: Arc::new(Indexer::new(view.clone())),
             view,
             metadata,
             file,
             segment,
             spare,
+            recycled,
             sync_times: Vec::new(),
         }
     }
@@ -87,6 +91,10 @@ impl Writer {
 
     pub fn spare(&self) -> &Arc<Spare> {
         &self.spare
+    }
+
+    pub fn recycled(&self) -> &Arc<Recycled> {
+        &self.recycled
     }
 
     pub fn indexer(&self) -> &Arc<Indexer> {
@@ -142,9 +150,8 @@ impl Writer {
 
     fn write(&mut self, batch: &mut Batch, limit_bytes: u64) -> Result<(), Failure> {
         let position = self.segment.size;
-        let bytes = batch.encode(self.segment.header.seed(), position, self.progress.durable);
-        self.file.write(bytes, position).map_err(Failure::Stalled)?;
-        self.segment.size += bytes.len() as u64;
+        let written_end = self.write_at(batch, position).map_err(Failure::Stalled)?;
+        self.segment.size += batch.header().size_bytes();
         self.segment.end = batch.header().end().offset;
         self.progress.written = batch.header().end();
         self.progress.witnessed = self.progress.durable;
@@ -155,8 +162,22 @@ impl Writer {
         *catalog.newest_mut() = self.segment;
         drop(catalog);
 
-        self.space.prepare(&self.file, self.segment.size, limit_bytes);
+        self.space.prepare(&self.file, written_end, limit_bytes);
         Ok(())
+    }
+
+    /// Returns where the batch ends, or the marker that follows it.
+    fn write_at(&self, batch: &mut Batch, position: Position) -> Result<Position> {
+        let (seed, synced) = (self.segment.header.seed(), self.progress.durable);
+        let mut end = position + batch.header().size_bytes();
+        if self.segment.header.is_reused {
+            end += BATCH_HEADER_BYTES as u64;
+            let padding_bytes = self.space.padding_bytes(position..end);
+            batch.write_over_stale_bytes(&self.file, seed, position, synced, padding_bytes)?;
+        } else {
+            self.file.write(batch.encode(seed, position, synced), position)?;
+        }
+        Ok(end)
     }
 
     #[track_caller]
@@ -191,8 +212,7 @@ impl Writer {
     pub fn mark(&mut self) {
         let Progress { written, durable, witnessed, .. } = self.progress;
         if witnessed < durable {
-            let marker =
-                BatchHeader { first: written.offset, synced: durable, ..BatchHeader::default() };
+            let marker = BatchHeader::marker(written.offset, durable);
             let position = self.segment.size;
             let _ = self.file.write(&marker.encode(self.segment.header.seed(), position), position);
             self.progress.witnessed = durable;
@@ -205,17 +225,13 @@ impl Writer {
         // A sealed segment is never torn.
         self.sync()?;
         self.prepare_update()?;
-        let dir = &self.view.dir;
         let header = self.segment.header.successor(
             self.progress.written,
             self.segment.size,
             self.generation(),
         );
-        let spare = self.spare.take().filter(|_| dir.rename(SPARE, &header.name()).is_ok());
-        let access = if spare.is_some() { Access::Write } else { Access::Create };
-        let file = dir.open(&header.name(), access).map_err(Failure::Stalled)?;
-        header.write(&file).map_err(Failure::Stalled)?;
-        publish_segment(dir, &file).map_err(Failure::Broken)?;
+        let (file, header, prepared) = self.file_for(header).map_err(Failure::Stalled)?;
+        publish_segment(&self.view.dir, &file).map_err(Failure::Broken)?;
         self.commit_update(|metadata| metadata.newest = header)?;
 
         let mut catalog = self.view.catalog.write();
@@ -225,9 +241,25 @@ impl Writer {
         let start = catalog.start;
         catalog.start_at(start);
         drop(catalog);
-        let sealed = self.switch_to(file, header, spare.unwrap_or(FIRST_BATCH));
+        let sealed = self.switch_to(file, header, prepared);
         self.indexer.add(sealed, index);
         Ok(())
+    }
+
+    /// Gives `header` a file under its name: the spare, or else a recycled one, or else a new one.
+    /// Returns that, the header as it was written, and where the file ends.
+    fn file_for(&self, header: SegmentHeader) -> Result<(File, SegmentHeader, Position)> {
+        let (dir, name) = (&self.view.dir, header.name());
+        let spare = self.spare.take().filter(|_| dir.rename(SPARE, &name).is_ok());
+        let reused = SegmentHeader { is_reused: true, ..header };
+        if spare.is_none()
+            && let Some(end) = self.recycled.reuse(&reused)
+        {
+            return Ok((dir.open(&name, Access::Write)?, reused, end));
+        }
+        let file = dir.open(&name, if spare.is_some() { Access::Write } else { Access::Create })?;
+        header.write(&file)?;
+        Ok((file, header, spare.unwrap_or(FIRST_BATCH)))
     }
 
     /// Cuts the log off at `header`, which becomes its newest segment, and makes it start at `start`.
@@ -240,7 +272,7 @@ impl Writer {
     ) -> Result<(), Failure> {
         // All that needs room or a descriptor comes first, while failing still has no effect.
         self.prepare_update()?;
-        let header = SegmentHeader { generation: self.generation(), ..header };
+        let header = SegmentHeader { generation: self.generation(), is_reused: false, ..header };
         let (dir, draft) = (&self.view.dir, SEGMENT_DRAFT.name(header.first()));
         let names = dir.list().map_err(Failure::Stalled)?;
         let file = dir.open(&draft, Access::Create).map_err(Failure::Stalled)?;
@@ -295,9 +327,17 @@ impl Writer {
         self.space.release(&self.file, self.segment.size + BATCH_HEADER_BYTES as u64);
     }
 
+    /// Cuts off what is left of the deleted entries that the newest segment's file once held.
+    pub fn trim_stale_bytes(&mut self) {
+        if self.segment.header.is_reused {
+            self.space.trim(&self.file, self.segment.size + BATCH_HEADER_BYTES as u64);
+        }
+    }
+
     /// Gives back what an idle log has no need of.
     pub fn rest(&mut self) {
         self.space.discard_spare();
+        self.recycled.discard();
         self.metadata.close_files();
         self.view.handles.close_all();
     }
@@ -305,7 +345,7 @@ impl Writer {
     /// Records the end of a log at rest, so that no damage to it can pass for a torn write.
     pub fn close(&mut self) -> Result<(), Failure> {
         self.update(|_| {})?;
-        // No sync: what this cuts off is zeros and a marker.
+        // No sync: what this cuts off is a marker, and zeros or stale bytes.
         self.file.truncate(self.segment.size).map_err(Failure::Stalled)
     }
 

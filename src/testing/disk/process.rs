@@ -270,6 +270,14 @@ impl DiskFile for Handle {
         Ok(is_named.then(|| world.contents[&self.inode].bytes().len() as u64))
     }
 
+    fn is_unshared(&self, name: &str) -> io::Result<bool> {
+        self.process.look(|world| {
+            let uses = world.names.visible().values().chain(&world.open);
+            // One is the name, and one this handle.
+            Ok(world.find(name)? == self.inode && uses.filter(|&&it| it == self.inode).count() == 2)
+        })
+    }
+
     fn sync(&self) -> io::Result<()> {
         let hook = self.process.alive()?.before_sync.clone();
         if let Some(hook) = hook {

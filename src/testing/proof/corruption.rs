@@ -6,22 +6,28 @@ use super::subject::{Digests, Subject};
 use super::{Verdict, effort, promise};
 use crate::error::{Error, Result};
 use crate::log::SyncMode;
+use crate::log::format::metadata::Metadata;
 use crate::store::engine::Engine;
 use crate::testing::disk::SimDisk;
 use crate::units::Offset;
 
 /// Between them: a base and a newer snapshot; rewritten, truncated, sealed and newest segments, with
-/// and without entries; indexes; a vote; and a log with no snapshot at all.
-fn closed_directories<S: Subject>(seed: u64) -> [Rig<S>; 3] {
+/// and without entries; indexes; a vote; a log with no snapshot at all; and reused files.
+fn closed_directories<S: Subject>(seed: u64) -> [Rig<S>; 4] {
     let start = [Open, Append(1), Append(3), Append(2), Roll, Append(2), Append(3)];
+    let reuse =
+        [SmallBlocks, Roll, Append(1), Recycle(11), Roll, Append(2), Append(1), Roll, Append(2)];
     [
         (lone(SyncMode::Always), &[Roll, Compact(2), Snapshot, Append(2), Append(1)][..]),
         (member(SyncMode::None), &[Apply(3), Compact(3), Vote, Truncate(9)]),
         (lone(SyncMode::Batch10ms), &[]),
+        (lone(SyncMode::Always), &reuse),
     ]
     .map(|(options, steps)| {
         let mut rig = Rig::new(options, seed);
         rig.run(&[&start, steps, &[Close]].concat()).unwrap();
+        let newest = Metadata::read_newer(&rig.disk.dir()).unwrap().0.newest;
+        assert_eq!(newest.is_reused, steps == reuse);
         // Any snapshot but the base may be passed over.
         rig.model.snapshot = rig.model.first;
         rig

@@ -18,6 +18,8 @@ pub(crate) const SYNC_MODES: [SyncMode; 3] =
 pub(crate) struct Explorer<S> {
     /// How many crashed disks were recovered and checked.
     pub states: u64,
+    /// How many of the struck runs ended with stale bytes in the newest segment.
+    pub stale_tails: u64,
     pub skipped_sync: Option<SyncUse>,
     /// The syncs that the struck steps and the recoveries made.
     pub syncs: BTreeSet<SyncUse>,
@@ -61,6 +63,7 @@ impl<S: Subject> Explorer<S> {
         rig.syncs.clear();
         let struck = rig.run_into(&scenario.steps, fault, calls)?;
         self.syncs.append(&mut rig.syncs);
+        self.stale_tails += u64::from(rig.has_stale_tail());
 
         // A new log needs room, and so does a copy of the metadata that has to be made anew.
         let needs_room = scenario.setup.is_empty() || scenario.setup.contains(&DeleteMetadataCopy);

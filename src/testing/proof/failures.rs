@@ -57,7 +57,10 @@ pub(super) fn edited(disk: &SimDisk, name: &str, edit: impl FnOnce(&mut Vec<u8>)
 }
 
 /// The damage that `open` reports, which must leave the files as they are.
-fn refusal<T: std::fmt::Debug>(disk: &SimDisk, open: impl FnOnce(&SimDisk) -> Result<T>) -> Damage {
+pub(super) fn refusal<T: std::fmt::Debug>(
+    disk: &SimDisk,
+    open: impl FnOnce(&SimDisk) -> Result<T>,
+) -> Damage {
     let files = disk.files();
     match open(disk) {
         Err(Error::Damaged(damage)) if disk.files() == files => *damage,

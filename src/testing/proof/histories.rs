@@ -21,20 +21,38 @@ const FAULTS: [Fault; 7] = [
 
 /// Runs one history for each seed below `seeds`. Returns the number of crash states.
 pub(crate) fn run_all<S: Subject>(sync: SyncMode, seeds: u64) -> u64 {
-    let run =
-        |seed| run::<S>(sync, seed).unwrap_or_else(|why| panic!("{sync:?}, seed {seed}: {why}"));
-    let states = (0..seeds).map(run).sum();
-    println!("{seeds} random histories in {sync:?}: {states} crash states");
+    let mut tally = Tally::default();
+    for seed in 0..seeds {
+        run::<S>(sync, seed, &mut tally)
+            .unwrap_or_else(|why| panic!("{sync:?}, seed {seed}: {why}"));
+    }
+    let Tally { states, stale_tails } = tally;
+    println!("{seeds} random histories in {sync:?}: {states} crash states, {stale_tails} stale");
+    assert!(stale_tails >= seeds / 20, "too few crashes met a reused file");
     states
 }
 
-fn run<S: Subject>(sync: SyncMode, seed: u64) -> Verdict<u64> {
+#[derive(Default)]
+struct Tally {
+    states: u64,
+    /// Those of them with stale bytes in the newest segment.
+    stale_tails: u64,
+}
+
+fn run<S: Subject>(sync: SyncMode, seed: u64, tally: &mut Tally) -> Verdict {
     let mut rng = Rng::with_seed(seed);
     let options = if rng.bool() { lone(sync) } else { member(sync) };
     let mut rig = Rig::<S>::new(options, seed);
-    let mut states = 0;
+    // Other histories seldom get through all that it takes to reuse a file between two restarts.
+    let recycles = rng.u8(..3) == 0;
     for round in 0..25 {
-        states += u64::from(rig.engine.is_none());
+        if rig.engine.is_none() {
+            tally.states += 1;
+            tally.stale_tails += u64::from(rig.has_stale_tail());
+        }
+        if recycles && rng.u8(..3) == 0 && rig.engine.is_none() {
+            rig.run(&[Open, SmallBlocks, Append(8), Roll, Recycle(u64::MAX), Append(1), Roll])?;
+        }
         let mut steps = vec![Open];
         steps.extend((0..rng.u8(..6)).map(|_| step(&mut rng, rig.model.first, rig.model.end())));
         let (fault, calls) = (FAULTS[rng.usize(..FAULTS.len())], rng.u64(..40));
@@ -50,7 +68,8 @@ fn run<S: Subject>(sync: SyncMode, seed: u64) -> Verdict<u64> {
     }
     rig.lose_power();
     rig.run(&[Open])?;
-    Ok(states + 1)
+    tally.states += 1;
+    Ok(())
 }
 
 fn step(rng: &mut Rng, first: u64, end: u64) -> Step {
@@ -63,7 +82,9 @@ fn step(rng: &mut Rng, first: u64, end: u64) -> Step {
         3 if rng.u8(..4) == 0 => Spare,
         3 | 4 => Roll,
         5 => Snapshot,
-        6 | 7 => Compact(offset),
+        6 => Compact(offset),
+        7 if rng.bool() => Compact(offset),
+        7 => Recycle(offset),
         8 => Maintain,
         9 | 10 => Apply(offset),
         11 | 12 => Truncate(offset),

@@ -13,6 +13,7 @@ mod failures;
 pub(crate) mod histories;
 mod model;
 mod races;
+mod reuse;
 pub(crate) mod rig;
 pub(crate) mod scenarios;
 pub(crate) mod step;

@@ -9,8 +9,10 @@ use super::step::{Attempt, Step};
 use super::subject::Subject;
 use super::{Verdict, promise};
 use crate::error::Error;
+use crate::log::format::batch::BATCH_HEADER_BYTES;
 use crate::log::format::metadata::{METADATA_NAMES, Owner};
 use crate::log::format::names::SEGMENT;
+use crate::log::open::survey::Survey;
 use crate::log::{Options, SyncMode};
 use crate::snapshot::CountPolicy;
 use crate::snapshot::format::SNAPSHOT;
@@ -90,6 +92,17 @@ impl<S: Subject> Rig<S> {
     /// A number below `count`.
     pub fn pick(&mut self, count: usize) -> usize {
         self.crashes.usize(..count)
+    }
+
+    /// Whether a start would now find stale bytes after the newest segment's batches.
+    pub fn has_stale_tail(&self) -> bool {
+        let disk = self.disk.fork(0);
+        disk.call_off();
+        let Ok(Some(survey)) = Survey::take(&disk.dir()) else { return false };
+        let newest = survey.view.newest();
+        let after_marker = newest.size.0 as usize + BATCH_HEADER_BYTES;
+        newest.header.is_reused
+            && disk.files()[&newest.header.name()].iter().skip(after_marker).any(|&byte| byte != 0)
     }
 
     pub fn lose_a_metadata_copy(&mut self) {
@@ -186,7 +199,9 @@ impl<S: Subject> Rig<S> {
             return Ok(());
         };
         self.excuse(error)?;
-        if matches!(step, Step::Compact(_)) && log.first_offset().0 < self.model.first {
+        if matches!(step, Step::Compact(_) | Step::Recycle(_))
+            && log.first_offset().0 < self.model.first
+        {
             // On a full disk, a compaction first goes as far as a snapshot that exists.
             before.start_at(log.first_offset().0);
         }

@@ -29,6 +29,10 @@ pub(crate) fn all() -> Vec<Scenario> {
     let alone =
         |name, setup: &[Step], steps: &[Step]| after_ten(name, lone as fn(_) -> _, setup, steps);
     let joined = |name, setup: &[Step], steps: &[Step]| after_ten(name, member, setup, steps);
+    // The file of the segment at 10 is kept, and is longer than the few batches that follow.
+    let recycled =
+        [SmallBlocks, Roll, Append(4), Append(4), Append(4), Roll, Append(1), Recycle(22)];
+    let reusing = [&recycled[..], &[Roll, Append(1)]].concat();
     vec![
         Scenario {
             name: "first start",
@@ -40,6 +44,12 @@ pub(crate) fn all() -> Vec<Scenario> {
         alone("append into a new segment", &[], &[Submit(20), Append(20), Idle]),
         alone("roll", &[], &[Submit(1), Roll, Append(1), Idle]),
         alone("roll into the spare", &[], &[Spare, Roll, Append(1)]),
+        alone("keeping files for reuse", &[SmallBlocks], &[Recycle(7), Roll, Append(1)]),
+        alone("roll into a reused file", &recycled, &[Submit(1), Roll, Append(1)]),
+        alone("append over stale bytes", &reusing, &[Append(1), Idle, Append(2), Append(1), Sync]),
+        alone("append past the stale bytes", &reusing, &[Append(9), Append(6), Roll]),
+        alone("compaction of a reused file", &reusing, &[Append(2), Compact(25), Append(1)]),
+        alone("close of a reused file", &reusing, &[Submit(1), Close]),
         alone("snapshot", &[Snapshot, Append(1), Snapshot, Append(1)], &[Snapshot]),
         alone("compaction at a segment's start", &[], &[Compact(4)]),
         alone("compaction inside a sealed segment", &[], &[Compact(5)]),
@@ -86,8 +96,10 @@ pub(crate) fn strike_all<S: Subject>(fault: Fault, seeds: u64) -> u64 {
             }
         }
     }
-    println!("{fault:?} at each call: {} crash states", explorer.states);
-    explorer.states
+    let Explorer { states, stale_tails, .. } = explorer;
+    println!("{fault:?} at each call: {states} crash states, {stale_tails} runs over stale bytes");
+    assert!(stale_tails >= 50 * seeds, "too few runs reached a reused file");
+    states
 }
 
 #[test]

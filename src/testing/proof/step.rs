@@ -27,7 +27,7 @@ pub(crate) enum Step {
     Submit(u64),
     Sync,
     Idle,
-    /// Makes blocks so small that a compaction punches holes.
+    /// Makes blocks so small that a compaction punches holes, and deleted segments are worth reusing.
     SmallBlocks,
     /// Deletes a copy of the metadata behind the store's back.
     DeleteMetadataCopy,
@@ -36,6 +36,8 @@ pub(crate) enum Step {
     Roll,
     Snapshot,
     Compact(u64),
+    /// Compacts as retention does, which keeps files for reuse if blocks are small.
+    Recycle(u64),
     /// Takes a snapshot and applies retention, if due.
     Maintain,
     /// Applies the committed entries below this offset.
@@ -86,10 +88,8 @@ impl<S: Subject> Attempt<'_, S> {
                 self.model.promise(applied, applied);
                 self.model.snapshot = applied;
             }
-            Step::Compact(offset) => {
-                self.model.start_at(offset.min(applied));
-                engine.compact(Offset(offset), Reclaim::Everything)?;
-            }
+            Step::Compact(offset) => self.compact(offset, Reclaim::Everything)?,
+            Step::Recycle(offset) => self.compact(offset, Reclaim::WholeSegments)?,
             Step::Maintain => {
                 let maintained = engine.maintain();
                 let unfinished =
@@ -149,6 +149,11 @@ impl<S: Subject> Attempt<'_, S> {
         self.engine.log().commit_to(Offset(end))?;
         self.model.promise(end, if options.sync == SyncMode::Always { end } else { 0 });
         if options.owner.is_replicated() { Ok(()) } else { self.apply(end) }
+    }
+
+    fn compact(&mut self, offset: u64, reclaim: Reclaim) -> Result<()> {
+        self.model.start_at(offset.min(self.engine.applied().offset.0));
+        self.engine.compact(Offset(offset), reclaim).map(drop)
     }
 
     fn apply(&self, offset: u64) -> Result<()> {

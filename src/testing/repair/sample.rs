@@ -7,15 +7,18 @@ use crate::audit::checker::{Checker, Depth};
 use crate::audit::repair::Remedy;
 use crate::audit::repair::losses::{Fate, Loss};
 use crate::cli::tools::summary::Summary;
+use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::log::Reclaim;
+use crate::log::format::batch::BatchHeader;
 use crate::log::format::metadata::{Metadata, Owner, Vote};
+use crate::log::format::segment::SegmentHeader;
 use crate::log::{Kind, Options};
 use crate::state::{Json, State};
 use crate::store::StoreOptions;
 use crate::store::engine::Engine;
 use crate::testing::disk::SimDisk;
-use crate::units::{Offset, Term};
+use crate::units::{Offset, Position, Term};
 
 pub(super) const END: u64 = 30;
 pub(super) const VOTE: Vote = Vote { term: Term(3), member: 1, won: true };
@@ -29,6 +32,8 @@ pub(super) enum Sample {
     Compacted,
     /// A base at 8 inside the segment at 6, and no other snapshot.
     Retained,
+    /// A base at 12. The segments at 18 and 24 are in reused files, with stale bytes after their own.
+    Reused,
     /// As `Compacted`, with terms and a vote, and a suffix once cut off inside a batch.
     Member,
 }
@@ -38,13 +43,14 @@ pub(super) fn payload(offset: u64) -> String {
 }
 
 impl Sample {
-    pub const LONE: [Self; 3] = [Self::Plain, Self::Compacted, Self::Retained];
+    pub const LONE: [Self; 4] = [Self::Plain, Self::Compacted, Self::Retained, Self::Reused];
 
     pub fn start(self) -> u64 {
         match self {
             Self::Plain => 0,
             Self::Compacted | Self::Member => 4,
             Self::Retained => 8,
+            Self::Reused => 12,
         }
     }
 
@@ -63,7 +69,22 @@ impl Sample {
     pub fn build(self) -> SimDisk {
         let (written, disk) = (SimDisk::new(0), SimDisk::new(0));
         self.fill(&written).unwrap();
-        written.files().iter().for_each(|(name, bytes)| disk.put(name, bytes));
+        let mut files = written.files();
+        if self == Self::Reused {
+            // Sealing and closing cut the stale bytes off, but a power loss may bring them back.
+            let plain = Self::Plain.build().files();
+            let stale = [&plain["00000000.log"][..], &plain["00000006.log"]].concat();
+            for (name, end) in [("00000018.log", 24), ("00000024.log", END)] {
+                let bytes = files.get_mut(name).unwrap();
+                let file = written.dir().open(name, Access::Read).unwrap();
+                let header = SegmentHeader::read(&file, Offset(end - 6)).unwrap();
+                assert!(header.is_reused);
+                let marker = BatchHeader::marker(Offset(end), Offset(end - 3));
+                bytes.extend(marker.encode(header.seed(), Position(bytes.len() as u64)));
+                bytes.extend(&stale[bytes.len()..]);
+            }
+        }
+        files.iter().for_each(|(name, bytes)| disk.put(name, bytes));
         disk
     }
 
@@ -74,6 +95,11 @@ impl Sample {
             engine.log().commit_to(offsets.end)
         };
         for first in (0..END).step_by(3) {
+            if (self, first) == (Self::Reused, 18) {
+                disk.set_block_bytes(2);
+                engine.catch_up(Offset(first))?;
+                engine.compact(Offset(12), Reclaim::WholeSegments)?;
+            }
             if first % 6 == 0 {
                 engine.log().roll()?;
             }
@@ -86,7 +112,7 @@ impl Sample {
         }
         engine.catch_up(Offset(END))?;
         match self {
-            Self::Plain => {}
+            Self::Plain | Self::Reused => {}
             Self::Retained => _ = engine.compact(Offset(8), Reclaim::WholeSegments)?,
             Self::Compacted | Self::Member => {
                 engine.compact(Offset(4), Reclaim::Everything)?;

@@ -47,7 +47,8 @@ fn a_member_is_repaired_after_every_flip_cut_and_deletion() {
 
 #[test]
 fn any_mixture_of_harms_is_repaired() {
-    let samples = [Sample::Plain, Sample::Compacted, Sample::Retained, Sample::Member];
+    let samples =
+        [Sample::Plain, Sample::Compacted, Sample::Retained, Sample::Reused, Sample::Member];
     let samples = samples.map(|sample| (sample, sample.build()));
     for seed in 0..4000 {
         let mut rng = fastrand::Rng::with_seed(seed);
