@@ -144,6 +144,35 @@ pub enum Error {
     /// A [`StateMachine`](crate::StateMachine) failed or panicked, or called its own store.
     #[error("the state machine failed: {0}")]
     StateMachine(Box<dyn std::error::Error + Send + Sync>),
+
+    /// A `Replica` cannot serve just now, as when its cluster has no leader. The call had no effect, so
+    /// it is safe to try again, on any member.
+    #[error("the cluster is unavailable: {cause}")]
+    #[non_exhaustive]
+    Unavailable {
+        /// The reason, in words.
+        cause: String,
+    },
+
+    /// A `Replica` was asked for what it cannot do. The call had no effect, and merely trying again
+    /// will not help.
+    #[error("{cause}")]
+    #[non_exhaustive]
+    Rejected {
+        /// The reason, in words.
+        cause: String,
+    },
+
+    /// A `Replica`'s entry is committed and takes effect, but this member cannot say what applying it
+    /// returned. That happens when it is sent a snapshot in the entry's place, or is far behind.
+    #[error("the entry at offset {offset} is committed, but its output is not known: {cause}")]
+    #[non_exhaustive]
+    OutputLost {
+        /// The entry's offset.
+        offset: Offset,
+        /// The reason, in words.
+        cause: String,
+    },
 }
 
 impl Error {

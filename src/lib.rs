@@ -7,9 +7,11 @@
 //! - Both can be [awaited](Log::append_async) on any executor, and have a [`Follower`] for their tail.
 //!   A [`ReadOnlyLog`] follows from another process.
 //! - [`verify`] checks every byte of either, also while it is in use.
+//! - `Replica` keeps your state machine on several machines, with Raft. It needs the feature `replica`.
 //!
-//! The default feature, `node`, builds the `walnode` binary. With `default-features = false` the
-//! crate is this library alone, with no JSON, command-line, async or Raft crate under it.
+//! The default feature, `node`, builds the `walnode` binary, and includes `replica`. With
+//! `default-features = false` the crate is the rest of this library alone, with no JSON, command-line,
+//! async or Raft crate under it.
 
 // The layers, lowest first. Each uses only those above it in this list.
 mod units;
@@ -39,6 +41,9 @@ mod cluster;
 #[allow(dead_code, unused_imports)] // UNWIRED
 mod net;
 
+#[cfg(feature = "replica")]
+mod replica;
+
 #[cfg(feature = "node")]
 mod state;
 
@@ -60,6 +65,8 @@ pub use testing::fuzzing;
 pub use audit::verify;
 pub use error::{Damage, Error, Result};
 pub use log::{Entries, Entry, Follower, Log, Options, ReadOnlyLog, Stats, SyncMode};
+#[cfg(feature = "replica")]
+pub use replica::{MemberStatus, Replica, ReplicaOptions};
 pub use snapshot::{
     AnyPolicy, Backlog, CountPolicy, SizePolicy, SnapshotPolicy, SnapshotReader, SnapshotWriter,
     TimePolicy,

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::cluster::{MAX_CHUNK_BYTES, Settings};
+use crate::cluster::{ELECTION_TIMEOUTS, MAX_CHUNK_BYTES, Settings};
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::log::{Options, SyncMode};
 use crate::node::Config;
@@ -146,8 +146,7 @@ fn time(text: &str) -> Result<Duration, &'static str> {
 }
 
 fn election_timeout(text: &str) -> Result<Duration, &'static str> {
-    let usable = Duration::from_millis(20)..=Duration::from_secs(3600);
     Some(time(text)?)
-        .filter(|timeout| usable.contains(timeout))
+        .filter(|timeout| ELECTION_TIMEOUTS.contains(timeout))
         .ok_or("give a time from 20ms to 1h")
 }

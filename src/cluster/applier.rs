@@ -124,6 +124,7 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
                 kind: command.kind,
                 payload: &command.payload,
             });
+            let receipt = receipt.map_err(|error| io::Error::other(error.to_string()))?;
             if let Some(responder) = responder {
                 responder.send(receipt.map(|receipt| Box::new(receipt) as AnyReceipt));
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::error::ClusterError;
+use super::error::{ClusterError, MAY_TAKE_EFFECT};
 use super::machine::{Command, Replicable};
 use crate::codec::{Fields, Put};
 use crate::log::Kind;
@@ -48,13 +48,12 @@ impl Miss {
     }
 
     pub(super) fn into_error(self) -> ClusterError {
-        const UNKNOWN: &str = "the write may or may not take effect";
         match self {
             Self::Refused(why) => ClusterError::Unavailable(format!("{why}; try again")),
             Self::HandingOver => Self::refused("the leader is handing over").into_error(),
-            Self::Uncertain(why) => ClusterError::Uncertain(format!("{why}; {UNKNOWN}")),
+            Self::Uncertain(why) => ClusterError::Uncertain(format!("{why}{MAY_TAKE_EFFECT}")),
             Self::Overdue => {
-                ClusterError::TimedOut(format!("no majority answered in time; {UNKNOWN}"))
+                ClusterError::TimedOut(format!("no majority answered in time{MAY_TAKE_EFFECT}"))
             }
         }
     }

@@ -2,6 +2,9 @@
 
 use crate::error::Error;
 
+/// How the error of a write ends if its outcome is not known.
+pub(crate) const MAY_TAKE_EFFECT: &str = "; the write may or may not take effect";
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ClusterError {
     /// The request had no effect, and never will have. For a write, no log ever took it.

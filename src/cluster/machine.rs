@@ -1,6 +1,7 @@
 //! What a cluster asks of a state machine, and what it keeps beside one.
 
 use std::borrow::Borrow;
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use super::membership::Membership;
@@ -34,6 +35,26 @@ pub(crate) trait Screen<S: Replicable>: Default + Send + 'static {
 
     /// The answer to a withheld write, once `state` holds the writes that it follows from.
     fn receipt(withheld: &Self::Withheld, state: &S) -> Option<S::Receipt>;
+}
+
+/// For a state machine whose writes all need their entries.
+#[derive(Default)]
+pub(crate) struct NoScreen;
+
+impl<S: Replicable> Screen<S> for NoScreen {
+    type Withheld = Infallible;
+
+    fn is_needed_by(_: &Command) -> bool {
+        false
+    }
+
+    fn screen(&mut self, _: &S, _: &Log, _: &mut Command) -> Screened<Infallible> {
+        Screened::Append
+    }
+
+    fn receipt(withheld: &Infallible, _: &S) -> Option<S::Receipt> {
+        match *withheld {}
+    }
 }
 
 pub(crate) enum Screened<W> {
@@ -86,6 +107,10 @@ pub(crate) struct Replicated<S> {
 impl<S> Replicated<S> {
     pub fn into_inner(self) -> S {
         self.inner
+    }
+
+    pub(super) fn inner_mut(&mut self) -> &mut S {
+        &mut self.inner
     }
 
     pub(super) fn membership(&self) -> Arc<Membership> {

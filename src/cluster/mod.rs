@@ -47,16 +47,16 @@ mod wire;
 
 #[allow(unused_imports)] // UNWIRED
 pub(crate) use contact::{Contact, Origin};
-pub(crate) use error::ClusterError;
+pub(crate) use error::{ClusterError, MAY_TAKE_EFFECT};
 #[allow(unused_imports)] // UNWIRED
-pub(crate) use healing::{Healer, Home, is_members_directory};
+pub(crate) use healing::{Healer, Home, SetUp, is_members_directory};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
-pub(crate) use machine::{Command, Replicable, Replicated, Screen, Screened};
+pub(crate) use machine::{Command, NoScreen, Replicable, Replicated, Screen, Screened};
 pub(crate) use member::{Member, Permit, Role, Status};
 #[allow(unused_imports)] // UNWIRED
 pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entry};
 #[allow(unused_imports)] // UNWIRED
 pub(crate) use overview::{Health, MemberOverview, Offsets, Overview, Rank};
-pub(crate) use settings::{MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
+pub(crate) use settings::{ELECTION_TIMEOUTS, MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
 pub(crate) use supervisor::{Duty, Supervisor};
 pub(crate) use wire::{Credentials, Heading, Message, Outgoing};

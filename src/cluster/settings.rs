@@ -1,8 +1,12 @@
 //! What a user can set for a cluster, and the timeouts that follow from it.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::log::format::record::MAX_ENTRY_BYTES;
+
+pub(crate) const ELECTION_TIMEOUTS: RangeInclusive<Duration> =
+    Duration::from_millis(20)..=Duration::from_secs(3600);
 
 pub(crate) const MAX_CHUNK_BYTES: u64 = 4 << 20;
 

@@ -19,6 +19,7 @@ use crate::log::{Entry, Log};
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::SNAPSHOT;
 use crate::store::engine::{Engine, PRESENT};
+use crate::store::machine::catching_panics;
 use crate::units::{Boundary, Offset, Term};
 
 /// How often a write is tried again on a full disk.
@@ -107,10 +108,10 @@ impl<S: Replicable> Storage<S> {
         self.giving_up.store(true, Ordering::Relaxed);
     }
 
-    /// `None` for Raft's own entries.
-    pub fn apply(&self, entry: Entry<'_>) -> Option<S::Receipt> {
-        let output = self.engine.apply(entry)?;
-        Some(S::receipt(output, entry.offset, self.log()))
+    /// `None` for Raft's own entries. After an error, which is a panic, the state is of no more use.
+    pub fn apply(&self, entry: Entry<'_>) -> Result<Option<S::Receipt>> {
+        let output = catching_panics(|| Ok(self.engine.apply(entry)))?;
+        Ok(output.map(|output| S::receipt(output, entry.offset, self.log())))
     }
 
     /// Looks at the state. Call it with no install under way, as it would wait for that.

@@ -46,6 +46,21 @@ impl<S: Replicable> Supervisor<S> {
         self.duty.borrow().clone()
     }
 
+    /// Returns once `member` no longer has the duty.
+    pub async fn replaced(&self, member: &Arc<Member<S>>) {
+        let has_it = |duty: &Duty<S>| matches!(duty, Duty::Member(it) if Arc::ptr_eq(it, member));
+        let _ = self.duty.subscribe().wait_for(|duty| !has_it(duty)).await;
+    }
+
+    /// Returns why this is no member any more, if it learns of that during the present duty.
+    pub async fn removed(&self) -> String {
+        match self.duty() {
+            Duty::Member(member) => member.removed().await,
+            Duty::Healer(healer) => healer.removed().await,
+            Duty::Closed => std::future::pending().await,
+        }
+    }
+
     /// Returns once the member needs healing and has withdrawn, or the healer has healed. A healer
     /// works only while this is polled.
     pub async fn duty_done(&self) {

@@ -36,6 +36,8 @@ pub struct Options {
     pub(crate) owner: Owner,
     /// A state machine follows this log, and decides what may be truncated.
     pub(crate) has_state: bool,
+    /// That state machine is a user's, although the owner is a cluster's member.
+    pub(crate) is_for_a_replica: bool,
     /// Simulations turn the threads off, so that a seed decides the order of all file operations.
     pub(crate) threads: bool,
 }
@@ -48,6 +50,7 @@ impl Default for Options {
             max_entry_bytes: 16 << 20,
             owner: Owner::default(),
             has_state: false,
+            is_for_a_replica: false,
             threads: true,
         }
     }
@@ -79,6 +82,6 @@ impl Options {
     }
 
     pub(crate) fn is_library_store(&self) -> bool {
-        self.has_state && self.owner.is_library()
+        self.has_state && (self.owner.is_library() || self.is_for_a_replica)
     }
 }

@@ -56,7 +56,7 @@ impl Stream {
 
     /// Sends `last_words`, and waits a moment for the peer to close. To close with its bytes unread
     /// would reset the connection, and it might never see them.
-    pub(super) async fn part_with(&mut self, last_words: &[u8]) {
+    pub async fn part_with(&mut self, last_words: &[u8]) {
         let parting = async {
             self.write_all(last_words).await?;
             self.shutdown().await?;

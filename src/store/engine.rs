@@ -156,7 +156,12 @@ impl<S: StateMachine> Engine<S> {
 
     /// The state, which nothing changes until the guard is dropped. It must be usable.
     pub fn machine(&self) -> impl Deref<Target = Machine<S>> + '_ {
-        self.state.lock().unwrap_or_else(|error| panic!("{error}"))
+        self.try_machine().unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// The same, or why the state is not [usable](Self::expect_usable).
+    pub fn try_machine(&self) -> Result<impl Deref<Target = Machine<S>> + '_> {
+        self.state.lock()
     }
 
     /// A copy of the state, for work that applying should not wait for. It must be usable.

@@ -85,7 +85,8 @@ impl<S: StateMachine> Machine<S> {
     }
 }
 
-/// For the user's code that works on a value of its own, which is dropped after a panic.
-fn catching_panics<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
+/// For the user's code that works on a value of its own, which is dropped or
+/// poisoned after a panic.
+pub(crate) fn catching_panics<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| Err(Error::from_panic(panic)))
 }

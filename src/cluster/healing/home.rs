@@ -14,7 +14,7 @@ use crate::audit::inventory::MetadataSource;
 use crate::audit::repair::swap;
 use crate::cluster::contact::{Contact, Origin};
 use crate::cluster::host::{DiskWorkers, run_on};
-use crate::cluster::machine::Replicable;
+use crate::cluster::machine::{Replicable, Replicated};
 use crate::cluster::storage::MemberEngine;
 use crate::disk::{Dir, Lock};
 use crate::error::{Error, Result};
@@ -30,6 +30,9 @@ use crate::units::Position;
 /// How often a store that is to be closed is asked whether it is still in use.
 const RELEASE_POLL: Duration = Duration::from_millis(5);
 
+/// Gives each state that is made or restored whatever else it needs.
+pub(crate) type SetUp<S> = Arc<dyn Fn(&mut S) + Send + Sync>;
+
 pub(crate) struct Home<S> {
     dir: Dir,
     options: StoreOptions,
@@ -38,6 +41,7 @@ pub(crate) struct Home<S> {
     lock: Mutex<Option<Lock>>,
     findings: Findings,
     suspicion: Notify,
+    set_up: SetUp<S>,
 }
 
 /// Whether `dir` is some cluster member's, and so neither empty nor a lone node's.
@@ -57,9 +61,19 @@ impl<S: Replicable> Home<S> {
     /// already that member's stays in its cluster, and `origin` then only supplies addresses.
     pub fn open_as(
         dir: Dir,
+        options: StoreOptions,
+        own: Contact,
+        origin: Origin,
+    ) -> Result<Arc<Self>> {
+        Self::open_as_with(dir, options, own, origin, Arc::new(|_| {}))
+    }
+
+    pub fn open_as_with(
+        dir: Dir,
         mut options: StoreOptions,
         own: Contact,
         origin: Origin,
+        set_up: SetUp<S>,
     ) -> Result<Arc<Self>> {
         let stored = Metadata::read_newer(&dir).ok().map(|(metadata, _)| metadata.owner);
         options.log.owner = match (stored, &origin) {
@@ -72,13 +86,17 @@ impl<S: Replicable> Home<S> {
         };
         // The limit is for clients. What a leader has taken, its followers must take too.
         options.log.max_entry_bytes = MAX_ENTRY_BYTES;
-        Self::open(dir, options)
+        Self::open_with(dir, options, set_up)
     }
 
     /// Opens the store, unless it is this member's and needs healing first.
     pub fn open(dir: Dir, options: StoreOptions) -> Result<Arc<Self>> {
+        Self::open_with(dir, options, Arc::new(|_| {}))
+    }
+
+    fn open_with(dir: Dir, options: StoreOptions, set_up: SetUp<S>) -> Result<Arc<Self>> {
         let (store, lock, findings, suspicion) = Default::default();
-        let home = Self { dir, options, store, lock, findings, suspicion };
+        let home = Self { dir, options, store, lock, findings, suspicion, set_up };
         home.take_over()?;
         // Recovery would trim a torn write, which may be entries that this member acknowledged.
         let is_torn = match Survey::take(&home.dir) {
@@ -170,7 +188,9 @@ impl<S: Replicable> Home<S> {
     /// This trims a torn write, so a healer must have found that to be safe.
     pub(super) fn open_store(&self) -> Result<()> {
         *self.lock.lock() = None;
-        let store = Engine::open(self.dir.clone(), self.options.clone())?;
+        let set_up = self.set_up.clone();
+        let set_up = Box::new(move |state: &mut Replicated<S>| set_up(state.inner_mut()));
+        let store = Engine::open_with(self.dir.clone(), self.options.clone(), set_up)?;
         *self.store.lock() = Some(Arc::new(store));
         Ok(())
     }

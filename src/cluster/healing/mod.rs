@@ -12,4 +12,4 @@ mod home;
 mod kinship;
 
 pub(crate) use healer::Healer;
-pub(crate) use home::{Home, is_members_directory};
+pub(crate) use home::{Home, SetUp, is_members_directory};

@@ -196,6 +196,11 @@ impl<S: Replicable> Member<S> {
         self.requests.order_read().await
     }
 
+    /// Waits until the committed entries below `end` are applied here, but not for ever.
+    pub async fn catch_up(&self, end: Offset) -> Result<(), ClusterError> {
+        self.requests.catch_up(end).await
+    }
+
     /// Returns once the entry at `offset` is applied here.
     pub async fn applied_past(&self, offset: Offset) {
         let mut progress = self.applier.watch_progress();

@@ -105,7 +105,10 @@ impl<S: Replicable> Requests<S> {
     }
 
     pub async fn order_read(&self) -> Result<(), ClusterError> {
-        let needed = self.read_index().await?;
+        self.catch_up(self.read_index().await?).await
+    }
+
+    pub async fn catch_up(&self, needed: Offset) -> Result<(), ClusterError> {
         let mut progress = self.applier.watch_progress();
         let caught_up = progress.wait_for(|progress| progress.applied.offset >= needed);
         match timeout(self.settings.outcome_wait(), caught_up).await {

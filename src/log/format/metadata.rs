@@ -39,7 +39,7 @@ pub(crate) struct Metadata {
     /// This member may lack entries or a vote that it once acknowledged: it is new, wiped or repaired.
     pub rejoining: bool,
     pub owner: Owner,
-    /// A `Store` of the library keeps its state here, which no other state machine may replace.
+    /// A `Store` or a `Replica` of the library keeps its state here, which no other state machine may replace.
     pub is_store: bool,
     /// `None` unless the log is replicated.
     pub seat: Option<Seat>,

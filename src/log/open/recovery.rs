@@ -99,15 +99,19 @@ impl Recovery {
 /// The node's state machine and a library user's cannot read each other's snapshots. If one compacted
 /// the other's log, that state would be gone.
 fn expect_owner(dir: &Dir, found: &Metadata, options: &Options) -> Result<()> {
-    const STORE: &str = "a `Store` of the library";
-    let is_node = !options.owner.is_library();
+    let store = if found.owner.is_replicated() {
+        "a `Replica` of the library"
+    } else {
+        "a `Store` of the library"
+    };
+    let is_node = !options.owner.is_library() && !options.is_for_a_replica;
     let (owner, claimant) = (found.owner.to_string(), options.owner.to_string());
     let (owner, claimant) = if !found.owner.admits(&options.owner) {
         (owner, claimant)
     } else if is_node && found.is_store {
-        (STORE.to_owned(), claimant)
-    } else if options.is_library_store() && !found.owner.is_library() {
-        (owner, STORE.to_owned())
+        (store.to_owned(), claimant)
+    } else if options.is_library_store() && !found.owner.is_library() && !found.is_store {
+        (owner, store.to_owned())
     } else {
         return Ok(());
     };

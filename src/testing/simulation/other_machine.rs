@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use super::clock::{SimWorkers, simulate, sleep_ms};
 use super::journal;
 use crate::cluster::{
-    Command, Contact, Home, Host, MEMBERSHIP_TAG, Member, Outgoing, Replicable, Role, Screen,
-    Screened, Settings, Transport,
+    Command, Contact, Home, Host, MEMBERSHIP_TAG, Member, NoScreen, Outgoing, Replicable, Role,
+    Settings, Transport,
 };
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Owner;
@@ -68,25 +68,6 @@ impl Replicable for Payloads {
 
     fn receipt(count: usize, _: Offset, _: &Log) -> usize {
         count
-    }
-}
-
-#[derive(Default)]
-struct NoScreen;
-
-impl Screen<Payloads> for NoScreen {
-    type Withheld = ();
-
-    fn is_needed_by(_: &Command) -> bool {
-        false
-    }
-
-    fn screen(&mut self, _: &Payloads, _: &Log, _: &mut Command) -> Screened<()> {
-        Screened::Append
-    }
-
-    fn receipt((): &(), _: &Payloads) -> Option<usize> {
-        None
     }
 }
 

@@ -1,0 +1,257 @@
+//! One member with its sockets: the supervisor, the listener and the transport, from start to stop.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::{RwLock, mpsc, watch};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use crate::cluster::{
+    BlockingPool, ClusterError, Contact, DiskWorkers, Duty, Heading, Home, Host, Member, Message,
+    Replicable, Settings, Supervisor,
+};
+use crate::error::{Error, Result};
+use crate::net::{Accepted, Connection, Listener, Recipient, TcpTransport, Tls};
+
+/// A receipt travels from the leader to the member that was asked.
+pub(crate) trait Networked: Replicable<Receipt: Serialize + DeserializeOwned> {}
+
+impl<S: Replicable<Receipt: Serialize + DeserializeOwned>> Networked for S {}
+
+pub(crate) struct CoreConfig {
+    /// This member's name, and the address at which the others reach it.
+    pub contact: Contact,
+    pub listener: Listener,
+    pub tls: Option<Tls>,
+    pub settings: Settings,
+}
+
+/// Why a member cannot go on, in words for its operator.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Ending {
+    /// It was removed from the cluster, or its request to join was refused.
+    #[error("{0}")]
+    Removed(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+pub(crate) struct Core<S: Replicable> {
+    home: Arc<Home<S>>,
+    supervisor: Supervisor<S>,
+    transport: Arc<TcpTransport>,
+    disk: Arc<DiskJobs>,
+    tls: Option<Tls>,
+    election_timeout: Duration,
+    /// The way into `clients`, until the core stops. The listener's limit bounds what waits there.
+    door: Mutex<Option<mpsc::UnboundedSender<Connection>>>,
+    clients: tokio::sync::Mutex<mpsc::UnboundedReceiver<Connection>>,
+    ending: watch::Sender<Option<Ending>>,
+    /// They hold the core, so only [`Self::stop`] or the end of the runtime frees it.
+    supervising: Mutex<JoinSet<()>>,
+    listening: Mutex<JoinSet<()>>,
+}
+
+impl<S: Networked> Core<S> {
+    /// Starts the member's tasks on the caller's runtime, which must have one thread.
+    pub fn start(home: Arc<Home<S>>, config: CoreConfig) -> Result<Arc<Self>> {
+        let CoreConfig { contact, listener, tls, settings } = config;
+        let election_timeout = settings.election_timeout;
+        let transport = TcpTransport::new(&contact, tls.clone(), election_timeout)
+            .map_err(|error| Error::Rejected { cause: error.to_string() })?;
+        let disk = Arc::new(DiskJobs::default());
+        let seed = RandomState::new().hash_one(0);
+        let host = Host { transport: transport.clone(), disk_workers: disk.clone(), seed };
+        let (door, clients) = mpsc::unbounded_channel();
+        let core = Arc::new(Self {
+            supervisor: Supervisor::start(&home, settings, host)?,
+            home,
+            transport,
+            disk,
+            tls,
+            election_timeout,
+            door: Mutex::new(Some(door)),
+            clients: tokio::sync::Mutex::new(clients),
+            ending: watch::Sender::default(),
+            supervising: Mutex::default(),
+            listening: Mutex::default(),
+        });
+        core.supervising.lock().spawn(core.clone().supervise());
+        core.listening.lock().spawn(core.clone().listen(listener));
+        Ok(core)
+    }
+
+    pub fn home(&self) -> &Arc<Home<S>> {
+        &self.home
+    }
+
+    pub fn duty(&self) -> Duty<S> {
+        self.supervisor.duty()
+    }
+
+    /// The member, or why there is none just now. See [`Self::replaced`] before keeping it for long.
+    pub fn member(&self) -> Result<Arc<Member<S>>, ClusterError> {
+        let why = match (self.duty(), self.ending()) {
+            (_, Some(ending)) => ending.to_string(),
+            (Duty::Member(member), None) => return Ok(member),
+            (Duty::Healer(healer), None) => healer.status().text,
+            (Duty::Closed, None) if self.door.lock().is_none() => STOPPING.to_owned(),
+            (Duty::Closed, None) => "this member is closing its files, to heal them".to_owned(),
+        };
+        Err(ClusterError::Unavailable(why))
+    }
+
+    /// Returns once `member` is out of service. Whoever holds it must then let go, since healing
+    /// waits for that.
+    pub async fn replaced(&self, member: &Arc<Member<S>>) {
+        self.supervisor.replaced(member).await;
+    }
+
+    /// The next client's connection. `None` once the core is stopping.
+    pub async fn accept(&self) -> Option<Connection> {
+        self.clients.lock().await.recv().await
+    }
+
+    /// Reads the TLS files again, for new connections. After a failure the old ones stay in use.
+    pub fn reload_tls(&self) -> io::Result<()> {
+        self.tls.as_ref().map_or(Ok(()), Tls::reload)
+    }
+
+    pub fn ending(&self) -> Option<Ending> {
+        self.ending.borrow().clone()
+    }
+
+    /// Returns once this member cannot go on. All that is left to do is to [stop](Self::stop).
+    pub async fn ended(&self) -> Ending {
+        let mut ending = self.ending.subscribe();
+        let _ = ending.wait_for(Option::is_some).await;
+        self.ending().expect("an ending is never taken back")
+    }
+
+    /// Takes no more clients, hands over the leadership, waits until what was taken is `answered`,
+    /// and closes the store. The other members are served until the last step.
+    pub async fn stop(&self, answered: impl Future<Output = ()>) -> Result<()> {
+        *self.door.lock() = None;
+        if let Ok(member) = self.member() {
+            member.retire().await;
+        }
+        answered.await;
+        if let Duty::Member(member) = self.duty() {
+            // These are the requests that other members have forwarded.
+            let _ = timeout(self.election_timeout, member.drained()).await;
+        }
+        shut_down(&self.supervising).await;
+        self.supervisor.stop().await;
+        self.transport.flush().await;
+        shut_down(&self.listening).await;
+
+        self.disk.finish().await;
+        let home = self.home.clone();
+        let closed = tokio::task::spawn_blocking(move || home.shut_down()).await;
+        closed.unwrap_or_else(|failure| Err(Error::Uncertain { cause: failure.to_string() }))
+    }
+
+    async fn supervise(self: Arc<Self>) {
+        let ending = loop {
+            tokio::select! {
+                biased;
+                why = self.supervisor.removed() => break Ending::Removed(why),
+                () = self.supervisor.duty_done() => {}
+            }
+            if let Duty::Member(member) = self.duty() {
+                // It has withdrawn, but the leader may still answer for what it forwarded.
+                let _ = timeout(self.election_timeout, member.drained()).await;
+            }
+            if let Err(error) = self.supervisor.switch().await {
+                break Ending::Failed(format!("the member cannot start again: {error}"));
+            }
+        };
+        self.ending.send_replace(Some(ending));
+    }
+
+    async fn listen(self: Arc<Self>, listener: Listener) {
+        let (sorted, mut accepted) = mpsc::unbounded_channel();
+        let hand_out = async {
+            let mut peers = JoinSet::new();
+            while let Some(accepted) = accepted.recv().await {
+                while peers.try_join_next().is_some() {}
+                match accepted {
+                    Accepted::Client(connection) => {
+                        let _ = self.door.lock().as_ref().map(|door| door.send(connection));
+                    }
+                    Accepted::Member(connection) => {
+                        let this = self.clone();
+                        peers.spawn(async move { this.transport.serve(connection, &*this).await });
+                    }
+                }
+            }
+        };
+        tokio::join!(listener.run(move |accepted| _ = sorted.send(accepted)), hand_out);
+    }
+}
+
+const STOPPING: &str = "this member is stopping; ask another";
+
+async fn shut_down(tasks: &Mutex<JoinSet<()>>) {
+    let mut tasks = std::mem::take(&mut *tasks.lock());
+    tasks.shutdown().await;
+}
+
+impl<S: Replicable> Recipient<S::Receipt> for Core<S> {
+    fn receive(
+        &self,
+        sender: &Contact,
+        message: Message<S::Receipt>,
+        size_bytes: usize,
+    ) -> Result<(), &'static str> {
+        match self.supervisor.duty() {
+            Duty::Member(member) => member.receive(sender, message, size_bytes),
+            Duty::Healer(healer) => healer.receive(sender, message),
+            // The sender tries again, as if the network had lost it.
+            Duty::Closed => Ok(()),
+        }
+    }
+
+    fn refuses(&self, sender: &Contact, heading: &Heading) -> bool {
+        matches!(self.supervisor.duty(), Duty::Member(member) if member.refuses(sender, heading))
+    }
+}
+
+/// tokio's threads for blocking work, with a way to see that none is at the files any more.
+#[derive(Default)]
+struct DiskJobs {
+    /// Each job shares it while it runs.
+    at_work: Arc<RwLock<()>>,
+    is_finished: AtomicBool,
+}
+
+impl DiskJobs {
+    /// Waits for the jobs that have begun. No other begins afterwards.
+    async fn finish(&self) {
+        self.is_finished.store(true, Ordering::Relaxed);
+        drop(self.at_work.write().await);
+    }
+}
+
+impl DiskWorkers for DiskJobs {
+    fn run(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
+        match self.at_work.clone().try_read_owned() {
+            Ok(at_work) if !self.is_finished.load(Ordering::Relaxed) => {
+                BlockingPool.run(Box::new(move || {
+                    job();
+                    drop(at_work);
+                }))
+            }
+            // The member has stopped, and the task that asks is about to be dropped.
+            _ => Box::pin(std::future::pending()),
+        }
+    }
+}

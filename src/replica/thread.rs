@@ -1,0 +1,127 @@
+//! The thread on which a replica's member runs, with a runtime of its own.
+
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::{Semaphore, oneshot};
+
+use super::core::{Core, CoreConfig, Networked};
+use super::errors::rejected;
+use super::options::ReplicaOptions;
+use crate::cluster::{Home, SetUp};
+use crate::disk::Dir;
+use crate::error::{Error, Result};
+use crate::net::Listener;
+
+const NAME: &str = "walnode-replica";
+const DISK_THREADS: usize = 16;
+
+/// What the appends in flight may take together. One more waits until there is room.
+pub(super) const IN_FLIGHT_BYTES: u32 = 32 << 20;
+
+/// In the server's protocol, so that its commands show it as it is.
+const NO_CLIENTS: &[u8] =
+    b"{\"type\":\"error\",\"code\":10,\"text\":\"this is the port of a program \
+    that embeds walnode's Replica, which serves only the members of its cluster\"}\n";
+
+/// Stops the member when it is dropped.
+pub(super) struct ReplicaThread {
+    /// Dropping the sender asks the thread to stop.
+    running: Option<(oneshot::Sender<()>, JoinHandle<Result<()>>)>,
+}
+
+/// What other threads need of a member that has started.
+pub(super) struct Started<S: Networked> {
+    pub core: Arc<Core<S>>,
+    pub runtime: Handle,
+    pub address: String,
+    /// Has a permit for each of [`IN_FLIGHT_BYTES`].
+    pub in_flight: Arc<Semaphore>,
+}
+
+impl ReplicaThread {
+    /// Returns once the member listens, and its store is open.
+    pub fn start<S: Networked>(
+        directory: &Path,
+        options: ReplicaOptions,
+        set_up: SetUp<S>,
+    ) -> Result<(Self, Started<S>)> {
+        let (report, reported) = mpsc::channel();
+        let (stop, asked_to_stop) = oneshot::channel();
+        let directory = directory.to_owned();
+        let run = move || {
+            let mut builder = Builder::new_current_thread();
+            builder.enable_all().max_blocking_threads(DISK_THREADS).thread_name(NAME);
+            let runtime = builder.build().map_err(cannot_start)?;
+            runtime.block_on(async {
+                let started = open(&directory, &options, set_up).await?;
+                let (core, in_flight) = (started.core.clone(), started.in_flight.clone());
+                let _ = report.send(started);
+                serve(&core, asked_to_stop).await;
+                core.stop(async { drop(in_flight.acquire_many(IN_FLIGHT_BYTES).await) }).await
+            })
+        };
+        let handle =
+            thread::Builder::new().name(NAME.to_owned()).spawn(run).map_err(cannot_start)?;
+        let mut thread = Self { running: Some((stop, handle)) };
+        match reported.recv() {
+            Ok(started) => Ok((thread, started)),
+            Err(_) => Err(thread.stop().expect_err("only a failure ends it before its report")),
+        }
+    }
+
+    /// Waits for the member to stop, and gives the result of closing its store.
+    pub fn stop(&mut self) -> Result<()> {
+        let Some((stop, handle)) = self.running.take() else { return Ok(()) };
+        drop(stop);
+        handle.join().unwrap_or_else(|panic| Err(Error::from_panic(panic)))
+    }
+}
+
+impl Drop for ReplicaThread {
+    fn drop(&mut self) {
+        // A failure was logged when it happened.
+        let _ = self.stop();
+    }
+}
+
+fn cannot_start(error: std::io::Error) -> Error {
+    Error::Unavailable { cause: format!("cannot start the replica's thread: {error}") }
+}
+
+/// Checks all options before it touches the directory.
+async fn open<S: Networked>(
+    directory: &Path,
+    options: &ReplicaOptions,
+    set_up: SetUp<S>,
+) -> Result<Started<S>> {
+    let (settings, store, tls) =
+        (options.settings()?, options.store_options()?, options.load_tls()?);
+    let listen = options.listen_address()?;
+    let listener = Listener::bind(&listen, tls.clone(), options.is_insecure());
+    let listener = listener.await.map_err(rejected)?;
+    let (contact, origin) = options.identify(listener.address())?;
+    let dir = Dir::create(directory)?;
+    let home = Home::open_as_with(dir, store, contact.clone(), origin, set_up)?;
+    let address = contact.address.clone();
+    let core = Core::start(home, CoreConfig { contact, listener, tls, settings })?;
+    let in_flight = Arc::new(Semaphore::new(IN_FLIGHT_BYTES as usize));
+    Ok(Started { core, runtime: Handle::current(), address, in_flight })
+}
+
+/// Turns clients away until the member is asked to stop, or cannot go on.
+async fn serve<S: Networked>(core: &Core<S>, asked_to_stop: oneshot::Receiver<()>) {
+    let refuse_clients = async {
+        while let Some(mut client) = core.accept().await {
+            tokio::spawn(async move { client.stream.part_with(NO_CLIENTS).await });
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = asked_to_stop => {}
+        ending = core.ended() => tracing::error!("{ending}"),
+        () = refuse_clients => {}
+    }
+}
