@@ -37,7 +37,7 @@ fuzz:
 		cargo fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) $$words || exit 1; \
 	done
 
-# ARGS picks scenarios and rounds; see ARGS=--help.
+# ARGS picks scenarios, or a quick run; see ARGS=--help.
 bench: build
 	cargo run --release --locked --manifest-path bench/Cargo.toml -- --walnode $(WALNODE) $(ARGS)
 

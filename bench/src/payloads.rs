@@ -1,6 +1,9 @@
 //! What is written: slices of seeded random pools, which cost nothing to make and do not compress.
 
+use std::ops::Range;
 use std::sync::LazyLock;
+
+use serde::{Deserialize, Serialize};
 
 /// The size of an entry, unless a scenario says otherwise.
 pub const ENTRY_BYTES: usize = 128;
@@ -34,11 +37,11 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// The batch with this number, among those of its shape.
-    pub fn new(number: u64, entries: usize, entry_bytes: usize) -> Self {
-        let size_bytes = entries * entry_bytes;
-        let start = number as usize % (POOL_BYTES / size_bytes) * size_bytes;
-        Self { bytes: &BYTES[start..][..size_bytes], entry_bytes }
+    /// The entries from number `first` on, which is a multiple of `entries`. That and `entry_bytes`
+    /// are powers of two, so that no batch passes the end of the pool.
+    pub fn new(first: u64, entries: u64, entry_bytes: usize) -> Self {
+        let start = first as usize * entry_bytes % POOL_BYTES;
+        Self { bytes: &BYTES[start..][..entries as usize * entry_bytes], entry_bytes }
     }
 
     pub fn entries(self) -> impl ExactSizeIterator<Item = &'static [u8]> {
@@ -50,16 +53,17 @@ impl Batch {
 ///
 /// It takes only each entry's length and ends, so that it adds little to a timed replay. The bytes
 /// between are covered by each library's own checksum.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest {
     pub entries: u64,
-    pub sum: u64,
+    sum: u64,
 }
 
 impl Digest {
-    pub fn of(batches: impl Iterator<Item = Batch>) -> Self {
+    /// That of the entries with these numbers.
+    pub fn of(numbers: Range<u64>, entry_bytes: usize) -> Self {
         let mut digest = Self::default();
-        batches.flat_map(Batch::entries).for_each(|entry| digest.add(entry));
+        numbers.for_each(|number| digest.add(Batch::new(number, 1, entry_bytes).bytes));
         digest
     }
 
@@ -69,6 +73,11 @@ impl Digest {
         self.entries += 1;
         self.sum = self.sum.wrapping_add(mixed);
     }
+}
+
+/// The payload of write `number`, for a server.
+pub fn text(number: u64, size_bytes: usize) -> &'static str {
+    &TEXT[number as usize * size_bytes % (POOL_BYTES - size_bytes)..][..size_bytes]
 }
 
 /// Numbered writes that go round a fixed set of keys.
@@ -83,12 +92,16 @@ impl Sets {
     /// The writes that a scenario makes unless it says otherwise.
     pub const USUAL: Self = Self { keys: 10_000, entry_bytes: ENTRY_BYTES };
 
-    pub fn key(self, number: u64) -> String {
-        format!("k{:07}", number % self.keys)
+    /// As in `k0000042`. It is made without allocating, since the client shares the cores.
+    pub fn key(self, number: u64) -> [u8; 8] {
+        let (mut key, mut rest) = ([b'k'; 8], number % self.keys);
+        for digit in key[1..].iter_mut().rev() {
+            (*digit, rest) = (b'0' + (rest % 10) as u8, rest / 10);
+        }
+        key
     }
 
     pub fn value(self, number: u64) -> &'static str {
-        let size_bytes = self.entry_bytes - "set k0000000=".len();
-        &TEXT[number as usize * size_bytes % (POOL_BYTES - size_bytes)..][..size_bytes]
+        text(number, self.entry_bytes - "set k0000000=".len())
     }
 }

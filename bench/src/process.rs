@@ -1,15 +1,18 @@
 //! A child process that does not outlive its run, and what Linux tells of its resources.
 
 use std::fs;
-use std::io::{self, Read, Seek};
-use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use tempfile::NamedTempFile;
 
 /// How long anything may take to happen before its scenario fails.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 const SHOWN_LINES: usize = 5;
 
@@ -27,33 +30,43 @@ impl Process {
         Ok(Self { child, stderr })
     }
 
-    pub fn stdin(&mut self) -> ChildStdin {
-        self.child.stdin.take().expect("stdin is piped, and taken once")
+    /// Starts it with a Unix socket as its stdin and stdout, and returns the other end.
+    pub fn spawn_on_socket(mut command: Command) -> Result<(Self, UnixStream)> {
+        let (ours, theirs) = UnixStream::pair()?;
+        command.stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
+        Ok((Self::spawn(&mut command)?, ours))
     }
 
-    pub fn stdout(&mut self) -> ChildStdout {
-        self.child.stdout.take().expect("stdout is piped, and taken once")
+    pub fn id(&self) -> Pid {
+        Pid::from_child(&self.child)
     }
 
     /// The last lines that it wrote to stderr.
-    pub fn complaints(&self) -> Result<String> {
-        let (mut file, mut text) = (self.stderr.as_file(), String::new());
-        file.rewind()?;
-        file.read_to_string(&mut text)?;
+    pub fn complaints(&self) -> String {
+        let text = fs::read_to_string(&self.stderr).unwrap_or_default();
         let lines: Vec<_> = text.lines().collect();
-        Ok(lines[lines.len().saturating_sub(SHOWN_LINES)..].join("\n"))
+        lines[lines.len().saturating_sub(SHOWN_LINES)..].join("\n")
+    }
+
+    pub fn is_running(&mut self) -> Result<bool> {
+        Ok(self.child.try_wait()?.is_none())
     }
 
     pub fn ensure_running(&mut self) -> Result<()> {
-        ensure!(self.child.try_wait()?.is_none(), "a server exited: {}", self.complaints()?);
+        ensure!(self.is_running()?, "a server exited: {}", self.complaints());
         Ok(())
     }
 
     /// Waits for it to exit with success.
     pub fn finish(mut self) -> Result<()> {
-        let status = self.child.wait()?;
-        ensure!(status.success(), "{status}: {}", self.complaints()?);
+        let status = wait_for("a process to exit", || Ok(self.child.try_wait()?))?;
+        ensure!(status.success(), "{status}: {}", self.complaints());
         Ok(())
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> Result<()> {
+        self.ensure_running()?;
+        Ok(kill_process(self.id(), signal)?)
     }
 
     /// Sends SIGKILL, and waits for it to go.
@@ -91,6 +104,12 @@ impl Drop for Process {
     }
 }
 
+/// Lets this process, and those that it starts, open as many files as the system allows.
+pub fn allow_many_files() -> Result<()> {
+    let limit = getrlimit(Resource::Nofile);
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?)
+}
+
 /// The value of `name` in a file of `name: value` lines.
 pub fn proc_field(path: &str, name: &str) -> Result<String> {
     let text = fs::read_to_string(path).with_context(|| format!("cannot read {path}"))?;
@@ -105,7 +124,8 @@ pub fn proc_bytes(path: &str, name: &str) -> Result<f64> {
 
 /// Whether `program` is installed. If not, says that it is skipped.
 pub fn is_installed(program: &str) -> bool {
-    let found = Command::new(program).arg("--version").stdout(Stdio::null()).status().is_ok();
+    let status = Command::new(program).arg("--version").stdout(Stdio::null()).status();
+    let found = status.is_ok_and(|status| status.success());
     if !found {
         eprintln!("  {program} is not installed, so it is skipped");
     }
@@ -120,6 +140,6 @@ pub fn wait_for<T>(what: &str, mut ask: impl FnMut() -> Result<Option<T>>) -> Re
             return Ok(answer);
         }
         ensure!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(20));
+        std::thread::sleep(Duration::from_millis(10));
     }
 }

@@ -1,4 +1,6 @@
 //! The limit: `pwrite` and `fdatasync` of the payloads alone, over zeros that are already on disk.
+//!
+//! At the end of its file it starts over, as a log does that reuses its files.
 
 use std::fs::File;
 use std::hint::black_box;
@@ -20,31 +22,28 @@ const ZEROS: [u8; 4096] = [0; 4096];
 
 pub struct Bare {
     file: File,
-    end: AtomicU64,
+    size_bytes: u64,
+    written_bytes: AtomicU64,
 }
 
 impl Bare {
-    pub fn create(dir: &Path, total_bytes: u64) -> Result<Self> {
+    pub fn create(dir: &Path, size_bytes: u64) -> Result<Self> {
         let mut file = File::create_new(dir.join(FILE_NAME))?;
-        for _ in 0..total_bytes.div_ceil(ZEROS.len() as u64) {
+        for _ in 0..size_bytes.div_ceil(ZEROS.len() as u64) {
             file.write_all(&ZEROS)?;
         }
         file.sync_all()?;
-        Ok(Self { file, end: AtomicU64::new(0) })
+        Ok(Self { file, size_bytes, written_bytes: AtomicU64::new(0) })
     }
 }
 
 impl OpenLog for Bare {
     fn writer(&self, _thread: u64) -> Writer<'_> {
         Box::new(|batch| {
-            let position = self.end.fetch_add(batch.bytes.len() as u64, Ordering::Relaxed);
-            self.file.write_all_at(batch.bytes, position)?;
+            let before = self.written_bytes.fetch_add(batch.bytes.len() as u64, Ordering::Relaxed);
+            self.file.write_all_at(batch.bytes, before % self.size_bytes)?;
             Ok(self.file.sync_data()?)
         })
-    }
-
-    fn close(self: Box<Self>) -> Result<()> {
-        Ok(self.file.set_len(self.end.into_inner())?)
     }
 }
 

@@ -1,77 +1,112 @@
 //! The log libraries behind one interface. Every one syncs with `fdatasync`, and none compresses.
 
-pub mod bare;
+mod bare;
+pub mod load;
 mod okaywal;
 pub mod raft_engine;
 mod walnode;
 
 use std::fmt;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use crate::payloads::{Batch, Digest};
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Library {
     Walnode,
+    /// The same log, written by async tasks on one thread where the others have threads.
+    WalnodeAsync,
+    /// A `Store`, whose state only counts the entries.
+    WalnodeStore,
     /// Its defaults: files of 1 MiB, whose entries are dropped when they fill.
     Okaywal,
-    /// The same with files of 64 MiB and a buffer of 2 MiB.
-    OkaywalLarge,
+    /// The same with the others' size of file, and a buffer of 2 MiB.
+    OkaywalTuned,
     /// One file that is never checkpointed, which is the only way that it keeps its entries.
     OkaywalKeeping,
     RaftEngine,
-    /// With zero-filled files of 64 MiB for the whole run, as if it were recycling old ones.
-    RaftEnginePrefilled,
-    /// The limit: no format, and a zero-filled file for the whole run.
+    /// The limit: no format, and one file that was filled beforehand.
     Bare,
 }
 
-/// What a log is about to be given.
-#[derive(Clone, Copy)]
-pub struct Plan {
-    pub total_bytes: u64,
-    /// For walnode alone. The peers keep their own sizes.
-    pub segment_bytes: u64,
+/// What becomes of a log's entries.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Life {
+    /// Old ones are deleted, from files of this size that the log may then reuse.
+    Steady { file_bytes: u64 },
+    /// All are kept, in files of the library's default size.
+    Growing,
 }
 
 /// Appends a batch, and returns once it is durable.
 pub type Writer<'a> = Box<dyn FnMut(Batch) -> Result<()> + 'a>;
 
-pub trait OpenLog: Sync {
+/// It is closed by dropping it.
+pub trait OpenLog: Send + Sync {
     /// A writer for the thread with this number.
     fn writer(&self, thread: u64) -> Writer<'_>;
 
-    fn close(self: Box<Self>) -> Result<()>;
+    /// Deletes the entries from before the last call, unless the log does that by itself.
+    fn delete_old(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// How many entries it has ever taken, if it can tell.
+    fn appended(&self) -> Option<u64> {
+        None
+    }
+
+    /// The log that async tasks append to, if that is how this one is written.
+    fn for_tasks(&self) -> Option<&::walnode::Log> {
+        None
+    }
 }
 
 impl Library {
-    pub fn create(self, dir: &Path, plan: Plan) -> Result<Box<dyn OpenLog>> {
-        Ok(match self {
-            Self::Walnode => Box::new(walnode::create(dir, plan)?),
-            Self::Okaywal => Box::new(okaywal::with_defaults(dir)?),
-            Self::OkaywalLarge => Box::new(okaywal::large(dir)?),
-            Self::OkaywalKeeping => Box::new(okaywal::keeping(dir)?),
-            Self::RaftEngine => Box::new(raft_engine::open(dir)?),
-            Self::RaftEnginePrefilled => Box::new(raft_engine::prefilled(dir, plan)?),
-            Self::Bare => Box::new(bare::Bare::create(dir, plan.total_bytes)?),
+    /// `bare_bytes` is the size of the bare loop's file.
+    fn create(self, dir: &Path, life: Life, bare_bytes: u64) -> Result<Arc<dyn OpenLog>> {
+        Ok(match (self, life) {
+            (Self::Walnode, _) => Arc::new(walnode::Plain::create(dir, life, false)?),
+            (Self::WalnodeAsync, _) => Arc::new(walnode::Plain::create(dir, life, true)?),
+            (Self::WalnodeStore, _) => Arc::new(walnode::open_store(dir)?),
+            (Self::Okaywal, _) => Arc::new(okaywal::with_defaults(dir)?),
+            (Self::OkaywalTuned, _) => Arc::new(okaywal::tuned(dir, life.file_bytes())?),
+            (Self::OkaywalKeeping, _) => Arc::new(okaywal::keeping(dir)?),
+            (Self::RaftEngine, Life::Growing) => Arc::new(raft_engine::open(dir)?),
+            (Self::RaftEngine, Life::Steady { file_bytes }) => {
+                Arc::new(raft_engine::Recycling::create(dir, file_bytes)?)
+            }
+            (Self::Bare, _) => Arc::new(bare::Bare::create(dir, bare_bytes)?),
         })
     }
 
-    /// Whether a replay finds all that was appended.
-    pub fn keeps_entries(self) -> bool {
-        !matches!(self, Self::Okaywal | Self::OkaywalLarge)
+    /// Whether it holds on to its entries until it is told to delete them.
+    fn keeps_entries(self) -> bool {
+        !matches!(self, Self::Okaywal | Self::OkaywalTuned | Self::Bare)
     }
 
     /// Opens a closed log, and reads and checks every entry. Only the bare file needs to be told
     /// their size.
     pub fn replay(self, dir: &Path, entry_bytes: usize) -> Result<Digest> {
         match self {
-            Self::Walnode => walnode::replay(dir),
-            Self::Okaywal | Self::OkaywalLarge | Self::OkaywalKeeping => okaywal::replay(dir),
-            Self::RaftEngine | Self::RaftEnginePrefilled => raft_engine::replay(dir),
+            Self::Walnode | Self::WalnodeAsync => walnode::replay(dir),
+            Self::WalnodeStore => walnode::replay_store(dir),
+            Self::Okaywal | Self::OkaywalTuned | Self::OkaywalKeeping => okaywal::replay(dir),
+            Self::RaftEngine => raft_engine::replay(dir),
             Self::Bare => bare::replay(dir, entry_bytes),
+        }
+    }
+}
+
+impl Life {
+    pub fn file_bytes(self) -> u64 {
+        match self {
+            Self::Steady { file_bytes } => file_bytes,
+            Self::Growing => crate::bench::SEGMENT_BYTES,
         }
     }
 }
@@ -79,11 +114,11 @@ impl Library {
 impl fmt::Display for Library {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
-            Self::Walnode => "walnode",
+            Self::Walnode | Self::WalnodeAsync => "walnode",
+            Self::WalnodeStore => "`Store`",
             Self::Okaywal | Self::OkaywalKeeping => "okaywal",
-            Self::OkaywalLarge => "okaywal, 64 MiB files",
+            Self::OkaywalTuned => "okaywal, tuned",
             Self::RaftEngine => "raft-engine",
-            Self::RaftEnginePrefilled => "raft-engine, prefilled",
             Self::Bare => "bare loop",
         })
     }

@@ -20,13 +20,14 @@ pub fn with_defaults(dir: &Path) -> Result<WriteAheadLog> {
     Ok(Configuration::default_for(dir).open(LogVoid)?)
 }
 
-pub fn large(dir: &Path) -> Result<WriteAheadLog> {
-    let files = Configuration::default_for(dir).preallocate_bytes(64 << 20);
-    Ok(files.checkpoint_after_bytes(60 << 20).buffer_bytes(2 << 20).open(LogVoid)?)
+/// With files of the size that the others have, and a buffer that holds any batch.
+pub fn tuned(dir: &Path, file_bytes: u64) -> Result<WriteAheadLog> {
+    let files = Configuration::default_for(dir).preallocate_bytes(file_bytes.try_into()?);
+    Ok(files.checkpoint_after_bytes(file_bytes / 16 * 15).buffer_bytes(2 << 20).open(LogVoid)?)
 }
 
 pub fn keeping(dir: &Path) -> Result<WriteAheadLog> {
-    Ok(without_checkpoints(dir).open(LogVoid)?)
+    Ok(without_checkpoints(dir).buffer_bytes(2 << 20).open(LogVoid)?)
 }
 
 fn without_checkpoints(dir: &Path) -> Configuration {
@@ -47,10 +48,6 @@ impl OpenLog for WriteAheadLog {
             last = id;
             Ok(())
         })
-    }
-
-    fn close(self: Box<Self>) -> Result<()> {
-        Ok(self.shutdown()?)
     }
 }
 

@@ -3,13 +3,13 @@
 //! A Raft group takes its entries in order, so each thread writes to a group of its own.
 
 use std::path::Path;
+use std::sync::Mutex;
 
 use anyhow::{Context, Result};
 use protobuf::well_known_types::BytesValue;
-use raft_engine::{Config, Engine, LogBatch, MessageExt, ReadableSize};
+use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
 
-use super::{OpenLog, Plan, Writer};
-use crate::bench::SEGMENT_BYTES;
+use super::{OpenLog, Writer};
 use crate::payloads::{Batch, Digest};
 
 const INDEX_BYTES: usize = 8;
@@ -35,27 +35,29 @@ pub fn open(dir: &Path) -> Result<Engine> {
     Ok(Engine::open(config(dir)?)?)
 }
 
-pub fn prefilled(dir: &Path, plan: Plan) -> Result<Engine> {
-    // A quarter more leaves room for its framing.
-    let limit_bytes = (plan.total_bytes * 5 / 4).next_multiple_of(SEGMENT_BYTES);
-    let engine = Engine::open(Config {
-        target_file_size: ReadableSize(SEGMENT_BYTES),
-        prefill_for_recycle: true,
-        prefill_limit: Some(ReadableSize(limit_bytes)),
-        ..config(dir)?
-    })?;
-    // Its first file is never a prefilled one. One write fills that, and the next leaves it.
-    for size_bytes in [SEGMENT_BYTES as usize, 1] {
-        let mut filler = LogBatch::default();
-        filler.put(0, b"filler".to_vec(), vec![0; size_bytes])?;
-        engine.write(&mut filler, true)?;
+/// An engine that deletes old entries, and recycles their files.
+pub struct Recycling {
+    engine: Engine,
+    /// Each group, and its last index at the last deletion.
+    marks: Mutex<Vec<(u64, u64)>>,
+}
+
+impl Recycling {
+    pub fn create(dir: &Path, file_bytes: u64) -> Result<Self> {
+        let engine = Engine::open(Config {
+            target_file_size: ReadableSize(file_bytes),
+            // It keeps half as many files again for reuse, so with this it never needs a new one.
+            purge_threshold: ReadableSize(4 * file_bytes),
+            ..config(dir)?
+        })?;
+        Ok(Self { engine, marks: Mutex::default() })
     }
-    Ok(engine)
 }
 
 /// Appends to one group, reusing its buffers.
 pub fn writer(engine: &Engine, group: u64, sync: bool) -> Writer<'_> {
-    let (mut messages, mut log_batch, mut index) = (Vec::new(), LogBatch::default(), 0u64);
+    let (mut messages, mut log_batch) = (Vec::new(), LogBatch::default());
+    let mut index = engine.last_index(group).unwrap_or(0);
     Box::new(move |batch: Batch| {
         messages.resize_with(batch.entries().len(), BytesValue::new);
         for (message, entry) in messages.iter_mut().zip(batch.entries()) {
@@ -75,8 +77,32 @@ impl OpenLog for Engine {
         writer(self, thread, true)
     }
 
-    fn close(self: Box<Self>) -> Result<()> {
+    fn appended(&self) -> Option<u64> {
+        Some(self.raft_groups().into_iter().filter_map(|group| self.last_index(group)).sum())
+    }
+}
+
+impl OpenLog for Recycling {
+    fn writer(&self, thread: u64) -> Writer<'_> {
+        self.engine.writer(thread)
+    }
+
+    fn delete_old(&self) -> Result<()> {
+        let mut marks = self.marks.lock().expect("no holder panics");
+        let mut cuts = LogBatch::default();
+        for &(group, index) in marks.iter() {
+            cuts.add_command(group, Command::Compact { index });
+        }
+        self.engine.write(&mut cuts, false)?;
+        self.engine.purge_expired_files()?;
+        // Each group keeps an entry, since an empty one forgets its last index.
+        let mark = |group| Some((group, self.engine.last_index(group)?));
+        *marks = self.engine.raft_groups().into_iter().filter_map(mark).collect();
         Ok(())
+    }
+
+    fn appended(&self) -> Option<u64> {
+        self.engine.appended()
     }
 }
 
@@ -91,7 +117,8 @@ pub fn replay(dir: &Path) -> Result<Digest> {
     let (mut messages, mut digest) = (Vec::new(), Digest::default());
     for group in engine.raft_groups() {
         let end = engine.last_index(group).unwrap_or(0) + 1;
-        for first in (1..end).step_by(FETCHED_ENTRIES as usize) {
+        let start = engine.first_index(group).unwrap_or(end);
+        for first in (start..end).step_by(FETCHED_ENTRIES as usize) {
             let page_end = end.min(first + FETCHED_ENTRIES);
             engine.fetch_entries_to::<Indexed>(group, first, page_end, None, &mut messages)?;
             messages.drain(..).for_each(|message| digest.add(&message.value[INDEX_BYTES..]));

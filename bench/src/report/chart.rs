@@ -2,19 +2,20 @@
 //!
 //! The scale is logarithmic, so that half as fast and twice as fast are bars of the same length.
 
-use super::{Row, Series, Target, Unit};
+use super::{Row, Unit, Verdict};
 
-const WIDTH: f64 = 920.0;
-const PLOT_LEFT: f64 = 290.0;
-const PLOT_RIGHT: f64 = 690.0;
+const WIDTH: f64 = 1040.0;
+const PLOT_LEFT: f64 = 410.0;
+const PLOT_RIGHT: f64 = 810.0;
 const PLOT_TOP: f64 = 72.0;
 const ROW_HEIGHT: f64 = 28.0;
 
 const INK: &str = "#1f2328";
 const MUTED: &str = "#59636e";
 const GRID: &str = "#d8dee4";
-const MET: &str = "#5b9bd5";
-const MISSED: &str = "#f0a04b";
+const AHEAD: &str = "#5b9bd5";
+const BEHIND: &str = "#f0a04b";
+const LEVEL: &str = "#afb8c1";
 
 /// The ends of the scale, as powers of two.
 struct Axis {
@@ -39,26 +40,27 @@ impl Axis {
 struct Bar<'a> {
     row: &'a Row,
     peer: &'a str,
-    ratio: Series,
-    target: f64,
+    ratio: f64,
+    interval: (f64, f64),
 }
 
 impl<'a> Bar<'a> {
     fn new(row: &'a Row) -> Option<Self> {
-        let Some(Target::RatioAtLeast(target)) = row.target else { return None };
-        let peer = row.against.as_ref().filter(|_| !row.peers.is_empty())?;
-        Some(Self { row, peer: &peer.name, ratio: row.ratio()?, target })
+        let (peer, ratio) = (row.against.as_ref().filter(|_| row.is_race)?, row.ratio()?);
+        Some(Self { row, peer: &peer.name, ratio: ratio.value, interval: ratio.interval? })
     }
 
     fn draw(&self, axis: &Axis, y: f64) -> String {
-        let (median, (least, greatest)) = (self.ratio.median(), self.ratio.spread());
-        let colour = if self.row.is_met() == Some(true) { MET } else { MISSED };
+        let colour = match Verdict::of(Some(self.interval), |ratio| ratio > 1.0) {
+            Verdict::Met => AHEAD,
+            Verdict::Missed => BEHIND,
+            Verdict::Unclear => LEVEL,
+        };
         [
             text(PLOT_LEFT - 14.0, y, "end", INK, &self.row.work),
-            band(axis.x(1.0), axis.x(median), y, 16.0, colour),
-            band(axis.x(least), axis.x(greatest), y, 1.5, INK),
-            diamond(axis.x(self.target), y),
-            text(PLOT_RIGHT + 58.0, y, "end", INK, &Unit::Ratio.show(median)),
+            band(axis.x(1.0), axis.x(self.ratio), y, 16.0, colour),
+            band(axis.x(self.interval.0), axis.x(self.interval.1), y, 1.5, INK),
+            text(PLOT_RIGHT + 58.0, y, "end", INK, &Unit::Ratio.show(self.ratio)),
             text(PLOT_RIGHT + 66.0, y, "start", MUTED, self.peer),
         ]
         .concat()
@@ -67,10 +69,7 @@ impl<'a> Bar<'a> {
 
 pub fn chart(rows: &[Row]) -> String {
     let bars: Vec<_> = rows.iter().filter_map(Bar::new).collect();
-    let axis = Axis::spanning(bars.iter().flat_map(|bar| {
-        let (least, greatest) = bar.ratio.spread();
-        [least, greatest, bar.target]
-    }));
+    let axis = Axis::spanning(bars.iter().flat_map(|bar| [bar.interval.0, bar.interval.1]));
     let bottom = PLOT_TOP + bars.len() as f64 * ROW_HEIGHT;
     let height = bottom + 36.0;
 
@@ -97,10 +96,10 @@ fn heading() -> String {
     let label = |x, words| text(x, y, "start", MUTED, words);
     [
         format!("<text x='20' y='28' font-size='16' fill='{INK}'>{title}</text>\n"),
-        diamond(26.0, y) + &label(38.0, "target"),
-        band(100.0, 116.0, y, 12.0, MET) + &label(122.0, "met"),
-        band(170.0, 186.0, y, 12.0, MISSED) + &label(192.0, "missed"),
-        band(260.0, 284.0, y, 1.5, INK) + &label(290.0, "range of the rounds"),
+        band(20.0, 36.0, y, 12.0, AHEAD) + &label(42.0, "faster"),
+        band(100.0, 116.0, y, 12.0, BEHIND) + &label(122.0, "slower"),
+        band(180.0, 196.0, y, 12.0, LEVEL) + &label(202.0, "no clear difference"),
+        band(330.0, 354.0, y, 1.5, INK) + &label(360.0, "95% interval"),
     ]
     .concat()
 }
@@ -109,10 +108,6 @@ fn heading() -> String {
 fn band(from: f64, to: f64, y: f64, height: f64, colour: &str) -> String {
     let (x, y, width) = (from.min(to), y - height / 2.0, (to - from).abs());
     format!("<rect x='{x:.1}' y='{y:.1}' width='{width:.1}' height='{height}' fill='{colour}'/>\n")
-}
-
-fn diamond(x: f64, y: f64) -> String {
-    format!("<path d='M{x:.1} {:.1} l5 5 l-5 5 l-5 -5 z' fill='{INK}'/>\n", y - 5.0)
 }
 
 fn text(x: f64, y: f64, anchor: &str, colour: &str, words: &str) -> String {

@@ -1,49 +1,51 @@
 //! The rows as Markdown.
 
-use super::{Row, Series, Target, Unit};
+use super::series::Ratio;
+use super::{Row, Series, Target, Verdict};
 
-/// A table of the targets, then one of every peer where there were several.
-pub fn tables(rows: &[Row]) -> String {
-    let mut text = header(&["Work", "walnode", "Compared with", "Ratio", "Target", "Result"]);
-    text.extend(rows.iter().map(result));
-    let mut races = rows.iter().filter(|row| row.peers.len() > 1).peekable();
-    if races.peek().is_some() {
-        text += "\n";
-        text += &header(&["Work", "Every peer"]);
-        for row in races {
-            let peers: Vec<_> = row.peers.iter().map(|peer| named(peer, row.unit)).collect();
-            text += &line(&[&row.work, &peers.join("<br>")]);
-        }
-    }
-    text
+const COLUMNS: [&str; 5] = ["Work", "walnode", "Compared with", "Ratio", "Also measured"];
+
+/// The table for the manual, which has no targets.
+pub fn table(rows: &[Row]) -> String {
+    header(&COLUMNS) + &rows.iter().map(|row| line(&figures(row))).collect::<String>()
 }
 
-fn result(row: &Row) -> String {
-    let against = row.against.as_ref().map(|series| named(series, row.unit));
-    let ratio = row.ratio().map(|ratio| ratio.show(Unit::Ratio));
+pub fn table_with_targets(rows: &[Row]) -> String {
+    let columns = [&COLUMNS[..], &["Target", "Result"]].concat();
+    header(&columns) + &rows.iter().map(line_with_target).collect::<String>()
+}
+
+pub fn line_with_target(row: &Row) -> String {
     let target = row.target.map(|target| match target {
         Target::RatioAtLeast(bound) => format!("≥ {bound}×"),
         Target::RatioAtMost(bound) => format!("≤ {bound}×"),
         Target::AtMost(bound) => format!("≤ {}", row.unit.show(bound)),
     });
-    let verdict = match row.is_met() {
-        Some(true) => "met",
-        Some(false) => "**missed**",
+    let verdict = match row.verdict() {
+        Some(Verdict::Met) => "met",
+        Some(Verdict::Missed) => "**missed**",
+        Some(Verdict::Unclear) => "unclear",
         None if row.target.is_some() => "no peer",
         None => "",
     };
-    let [against, ratio, target] = [against, ratio, target].map(Option::unwrap_or_default);
-    line(&[&row.work, &row.ours.show(row.unit), &against, &ratio, &target, verdict])
+    line(&[&figures(row)[..], &[target.unwrap_or_default(), verdict.to_owned()]].concat())
 }
 
-fn named(series: &Series, unit: Unit) -> String {
-    format!("{}: {}", series.name, series.show(unit))
+fn figures(row: &Row) -> [String; COLUMNS.len()] {
+    let named = |series: &Series| format!("{}: {}", series.name, row.unit.show(series.mean()));
+    [
+        row.work.clone(),
+        row.unit.show(row.ours.mean()),
+        row.against.as_ref().map(named).unwrap_or_default(),
+        row.ratio().map(Ratio::show).unwrap_or_default(),
+        row.others.iter().map(named).collect::<Vec<_>>().join("; "),
+    ]
 }
 
 fn header(names: &[&str]) -> String {
-    line(names) + &"|---".repeat(names.len()) + "|\n"
+    format!("| {} |\n{}|\n", names.join(" | "), "|---".repeat(names.len()))
 }
 
-fn line(cells: &[&str]) -> String {
+fn line(cells: &[String]) -> String {
     format!("| {} |\n", cells.join(" | "))
 }

@@ -1,127 +1,140 @@
-//! Durable appends through the libraries. Opening and closing are not timed.
+//! Durable appends through the libraries. Opening, warming up and closing are not timed.
 //!
-//! Every run of walnode rolls a segment. Where filling a default one would take minutes, its
-//! segments are smaller, while the peers keep their sizes.
+//! All logs of a row have files of one size, small enough that a run goes through several.
 
 use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result};
 
-use super::seconds;
 use crate::bench::{Bench, MIB, SEGMENT_BYTES};
-use crate::libraries::{Library, OpenLog, Plan};
-use crate::payloads::{Batch, Digest, ENTRY_BYTES};
+use crate::libraries::Library::{self, *};
+use crate::libraries::Life;
+use crate::libraries::load::{Load, LoadedLog};
+use crate::payloads::ENTRY_BYTES;
 use crate::report::Target::RatioAtLeast;
-use crate::report::{Row, Unit};
+use crate::report::{Row, Series, Unit};
+use crate::turns;
+use crate::worker::{self, Task, Worker};
 
-const CONTENDERS: [Library; 5] = [
-    Library::Walnode,
-    Library::Okaywal,
-    Library::OkaywalLarge,
-    Library::RaftEngine,
-    Library::RaftEnginePrefilled,
-];
+const WITH_LIMIT: [Library; 5] = [Walnode, Okaywal, OkaywalTuned, RaftEngine, Bare];
+const LARGE_ENTRY_BYTES: usize = 4096;
 
-#[derive(Clone, Copy)]
-pub struct Load {
-    threads: u64,
-    batches_per_thread: u64,
-    entries_per_batch: usize,
-    entry_bytes: usize,
-    segment_bytes: u64,
+/// After this many files' worth of entries, every library has begun to reuse its files, if it does.
+const WARM_UP_FILES: u64 = 7;
+
+const TURN: Duration = Duration::from_millis(20);
+
+/// Hundreds of threads take milliseconds to get going, and to finish.
+const CROWDED_TURN: Duration = Duration::from_millis(60);
+
+pub fn one_writer(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let rates = race(bench, &WITH_LIMIT, singles(1, steady(MIB)), TURN, 80)?;
+    let [against_peers, against_limit] = with_limit("Library, 1 writer", &rates);
+    rows.extend([against_peers, against_limit.target(RatioAtLeast(0.95))]);
+    Ok(())
 }
 
-pub fn one_writer(bench: &Bench) -> Result<Vec<Row>> {
-    let load = Load::singles(1, bench.scaled(7_000), bench.scaled(MIB));
-    race_with_limit(bench, "Library, 1 writer, sync each", load, 0.95)
+pub fn sixteen_threads(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let libraries = [Walnode, Okaywal, OkaywalTuned, RaftEngine];
+    let rates = race(bench, &libraries, singles(16, steady(4 * MIB)), TURN, 80)?;
+    rows.push(Row::race("Library, 16 threads", &rates).target(RatioAtLeast(2.0)));
+    Ok(())
 }
 
-pub fn sixteen_threads(bench: &Bench) -> Result<Vec<Row>> {
-    let load = Load::singles(16, bench.scaled(2_200), bench.scaled(4 * MIB));
-    let [rates] = bench.interleave(&CONTENDERS, |&library| load.rate(bench, library))?;
-    Ok(vec![Row::race("Library, 16 threads, sync each", &rates).target(RatioAtLeast(2.0))])
+pub fn many_tasks(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let libraries = [WalnodeAsync, Okaywal, OkaywalTuned, RaftEngine];
+    let rates = race(bench, &libraries, singles(256, steady(8 * MIB)), CROWDED_TURN, 30)?;
+    let work = "Library, 256 async tasks, against 256 threads";
+    rows.push(Row::race(work, &rates).target(RatioAtLeast(4.0)));
+    Ok(())
 }
 
-pub fn small_batches(bench: &Bench) -> Result<Vec<Row>> {
-    let load = Load::batches(bench, 4_200, ENTRY_BYTES);
-    race_with_limit(bench, "Library, 256 a sync", load, 0.9)
+pub fn small_batches(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    steady_batches(bench, rows, "Library, 256 a sync", batches(ENTRY_BYTES, steady(16 * MIB)))
 }
 
-pub fn large_batches(bench: &Bench) -> Result<Vec<Row>> {
-    let load = Load::batches(bench, 300, 4096);
-    race_with_limit(bench, "Library, 256 a sync, 4 KiB entries", load, 0.9)
+pub fn large_batches(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let load = batches(LARGE_ENTRY_BYTES, steady(SEGMENT_BYTES));
+    steady_batches(bench, rows, "Library, 256 of 4 KiB a sync", load)
 }
 
-fn race_with_limit(bench: &Bench, work: &str, load: Load, share: f64) -> Result<Vec<Row>> {
-    let contenders = [&CONTENDERS[..], &[Library::Bare]].concat();
-    let [mut rates] = bench.interleave(&contenders, |&library| load.rate(bench, library))?;
-    let limit = rates.pop();
-    Ok(vec![
-        Row::race(work, &rates).target(RatioAtLeast(1.0)),
-        Row::new(format!("{work}: share of the limit"), Unit::PerSecond, &rates[0])
-            .against(&limit)
-            .target(RatioAtLeast(share)),
-    ])
+fn steady_batches(bench: &Bench, rows: &mut Vec<Row>, work: &str, load: Load) -> Result<()> {
+    let rates = race(bench, &WITH_LIMIT, load, TURN, 100)?;
+    let [against_peers, against_limit] = with_limit(work, &rates);
+    rows.extend([against_peers.target(RatioAtLeast(1.1)), against_limit]);
+    Ok(())
 }
 
-impl Load {
-    fn singles(threads: u64, batches_per_thread: u64, segment_bytes: u64) -> Self {
-        let (entries_per_batch, entry_bytes) = (1, ENTRY_BYTES);
-        Self { threads, batches_per_thread, entries_per_batch, entry_bytes, segment_bytes }
+pub fn fresh_log(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    for (batch, entry_bytes, rounds) in
+        [("256", ENTRY_BYTES, 80), ("256 of 4 KiB", LARGE_ENTRY_BYTES, 40)]
+    {
+        let load = batches(entry_bytes, Life::Growing);
+        let rates = race(bench, &[Walnode, OkaywalKeeping, RaftEngine], load, TURN, rounds)?;
+        rows.push(Row::race(format!("Library, {batch} a sync, a new log that grows"), &rates));
     }
-
-    /// One thread that appends `count` batches of 256 entries.
-    pub fn batches(bench: &Bench, count: u64, entry_bytes: usize) -> Self {
-        let singles = Self::singles(1, bench.scaled(count), bench.scaled(SEGMENT_BYTES));
-        Self { entries_per_batch: 256, entry_bytes, ..singles }
-    }
-
-    fn batches_of(self, thread: u64) -> impl Iterator<Item = Batch> {
-        let numbers = thread * self.batches_per_thread..(thread + 1) * self.batches_per_thread;
-        numbers.map(move |number| Batch::new(number, self.entries_per_batch, self.entry_bytes))
-    }
-
-    fn entries(self) -> u64 {
-        self.threads * self.batches_per_thread * self.entries_per_batch as u64
-    }
-
-    pub fn digest(self) -> Digest {
-        Digest::of((0..self.threads).flat_map(|thread| self.batches_of(thread)))
-    }
-
-    /// Makes a log in `dir`, and returns the seconds that the appends took.
-    pub fn write(self, bench: &Bench, library: Library, dir: &Path) -> Result<f64> {
-        let total_bytes = self.entries() * self.entry_bytes as u64;
-        let log = library.create(dir, Plan { total_bytes, segment_bytes: self.segment_bytes })?;
-        bench.settle()?;
-        let elapsed = seconds(|| self.append_to(&*log))?;
-        log.close()?;
-        Ok(elapsed)
-    }
-
-    fn append_to(self, log: &dyn OpenLog) -> Result<()> {
-        std::thread::scope(|scope| {
-            let append = |thread| move || self.batches_of(thread).try_for_each(log.writer(thread));
-            let threads: Vec<_> = (0..self.threads).map(|it| scope.spawn(append(it))).collect();
-            threads.into_iter().try_for_each(|thread| thread.join().expect("no writer panics"))
-        })
-    }
-
-    fn rate(self, bench: &Bench, library: Library) -> Result<[f64; 1]> {
-        let dir = bench.new_dir()?;
-        let elapsed = self.write(bench, library, dir.path())?;
-        if library.keeps_entries() {
-            let found = library.replay(dir.path(), self.entry_bytes)?;
-            ensure!(found == self.digest(), "the log does not hold what was appended");
-        }
-        if library == Library::Walnode {
-            ensure!(segment_count(dir.path())? > 1, "the run was too short to roll a segment");
-        }
-        Ok([self.entries() as f64 / elapsed])
-    }
+    Ok(())
 }
 
-fn segment_count(dir: &Path) -> Result<usize> {
-    let files = dir.read_dir()?.collect::<Result<Vec<_>, _>>()?;
-    Ok(files.iter().filter(|file| file.path().extension() == Some("log".as_ref())).count())
+/// What a state machine costs threads that append: a `Store` beside a bare `Log`.
+pub fn store(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    for (threads, turn, rounds) in [(16, TURN, 50), (200, CROWDED_TURN, 20)] {
+        let load = singles(threads, Life::Growing);
+        let mut rates = race(bench, &[WalnodeStore, Walnode], load, turn, rounds)?;
+        rates[1].name = "`Log`".to_owned();
+        let row = Row::new(format!("`Store`, {threads} threads"), Unit::PerSecond, &rates[0]);
+        rows.push(row.against(&rates[1]).target(RatioAtLeast(0.8)));
+    }
+    Ok(())
+}
+
+fn steady(file_bytes: u64) -> Life {
+    Life::Steady { file_bytes }
+}
+
+fn singles(writers: u64, life: Life) -> Load {
+    Load { writers, batch_entries: 1, entry_bytes: ENTRY_BYTES, life }
+}
+
+pub fn batches(entry_bytes: usize, life: Life) -> Load {
+    Load { writers: 1, batch_entries: 256, entry_bytes, life }
+}
+
+/// The rows of a race whose last contender is the bare loop: against the peers, and against that.
+pub fn with_limit(work: &str, rates: &[Series]) -> [Row; 2] {
+    let share = Row::new(format!("{work}: share of the limit"), Unit::PerSecond, &rates[0]);
+    [Row::race(work, &rates[..rates.len() - 1]), share.against(rates.last())]
+}
+
+fn race(
+    bench: &Bench,
+    libraries: &[Library],
+    load: Load,
+    turn: Duration,
+    rounds: u64,
+) -> Result<Vec<Series>> {
+    let dirs = libraries.iter().map(|_| bench.new_dir()).collect::<Result<Vec<_>>>()?;
+    let mut workers = Vec::new();
+    for (&library, dir) in libraries.iter().zip(&dirs) {
+        workers.push(Worker::start(library, dir.path(), Task::Append(load))?);
+    }
+    // They keep in step, since a log that is left idle may give up the files that it could reuse.
+    (0..bench.scaled(WARM_UP_FILES)).try_for_each(|_| Worker::prepare_all(&mut workers))?;
+    let rates = turns::race(bench, &mut workers, rounds, |worker| worker.turn(turn))?;
+    workers.into_iter().try_for_each(Worker::finish::<()>)?;
+    Ok(rates)
+}
+
+/// The other side of [`race`].
+pub fn in_worker(library: Library, dir: &Path, load: Load) -> Result<()> {
+    // About as much as the others cycle through.
+    let bare_bytes = 3 * load.life.file_bytes();
+    let log = Arc::new(LoadedLog::create(library, dir, load, bare_bytes)?);
+    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+    worker::take_turns(|| log.warm_up(), |duration| log.turn(duration, &runtime))?;
+    drop(runtime);
+    Arc::into_inner(log).context("a task still holds the log")?.verify(dir)?;
+    worker::answer(())
 }

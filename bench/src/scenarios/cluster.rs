@@ -1,69 +1,79 @@
-//! Three nodes beside three etcd members. All three share one disk, and the cores with the client.
-
-use std::path::Path;
-use std::time::{Duration, Instant};
+//! Writes to the leader of three members, on one connection. The members share one disk, and share
+//! the cores with the client.
 
 use anyhow::Result;
 
-use super::{seconds, timed};
-use crate::bench::{Bench, MIB, SEGMENT_BYTES};
+use super::{Pace, race};
+use crate::bench::Bench;
+use crate::payloads::Sets;
 use crate::process::is_installed;
-use crate::report::Target::{AtMost, RatioAtLeast};
+use crate::report::Target::RatioAtLeast;
 use crate::report::{Row, Unit};
-use crate::servers::Replicated;
-use crate::servers::cluster::Cluster;
 use crate::servers::etcd::{self, Etcd};
+use crate::servers::jetstream::{self, JetStream};
+use crate::servers::protocol::Writes;
+use crate::servers::walnode::{Setup, Walnode};
+use crate::servers::{MEMBERS, Service};
 
-const RUN_MILLISECONDS: u64 = 3000;
-const WARM_UP: Duration = Duration::from_millis(300);
-const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+const ONE: Pace = Pace { in_flight: 1, turn_ms: 20, rounds: 70 };
+const SIXTEEN: Pace = Pace { in_flight: 16, turn_ms: 30, rounds: 50 };
+const MANY: Pace = Pace { in_flight: 256, turn_ms: 100, rounds: 20 };
 
-pub fn sixteen_in_flight(bench: &Bench) -> Result<Vec<Row>> {
-    race(bench, 16, 2 * MIB)
-}
+/// A leader that was stopped for the others' turns must not think that it has lost its majority.
+const LONG_TIMEOUT: &str = "--election-timeout=3s";
 
-pub fn many_in_flight(bench: &Bench) -> Result<Vec<Row>> {
-    race(bench, 256, 16 * MIB)
-}
-
-/// Runs are of equal time, not of equal count, as the two differ so much in speed.
-fn race(bench: &Bench, in_flight: usize, segment_bytes: u64) -> Result<Vec<Row>> {
-    let duration = Duration::from_millis(bench.scaled(RUN_MILLISECONDS));
-    let [rates] = bench.interleave(contenders(), |name| {
-        let dir = bench.new_dir()?;
-        let mut members = start(bench, name, dir.path(), segment_bytes)?;
-        bench.settle()?;
-        let (count, elapsed) = timed(|| members.write_until(Instant::now() + duration, in_flight))?;
-        members.verify(count)?;
-        Ok([count as f64 / elapsed])
-    })?;
-    let work = format!("Cluster of 3, {in_flight} writes in flight");
-    Ok(vec![Row::race(work, &rates).target(RatioAtLeast(3.0))])
-}
-
-pub fn failover(bench: &Bench) -> Result<Vec<Row>> {
-    let [times] = bench.interleave(contenders(), |name| {
-        let dir = bench.new_dir()?;
-        let mut members = start(bench, name, dir.path(), SEGMENT_BYTES)?;
-        let count = members.write_until(Instant::now() + WARM_UP, 16)?;
-        members.verify(count)?;
-        let elapsed = seconds(|| {
-            members.kill_leader()?;
-            members.write_to_survivors(RETRY_INTERVAL)
-        })?;
-        Ok([elapsed])
-    })?;
-    let work = "Cluster, from `kill -9` of the leader to the next write";
-    Ok(vec![Row::new(work, Unit::Seconds, &times[0]).against(times.get(1)).target(AtMost(1.5))])
-}
-
-fn contenders() -> &'static [&'static str] {
-    if is_installed(etcd::SERVER) { &["walnode", etcd::SERVER] } else { &["walnode"] }
-}
-
-fn start(bench: &Bench, name: &str, dir: &Path, segment_bytes: u64) -> Result<Box<dyn Replicated>> {
-    if name == etcd::SERVER {
-        return Ok(Box::new(Etcd::start(dir)?));
+pub fn beside_peers(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let mut services = vec![start(bench, "walnode", usual())?];
+    if is_installed(jetstream::SERVER) {
+        services.push(Box::new(JetStream::start(bench, MEMBERS, 1)?));
     }
-    Ok(Box::new(Cluster::start(bench, dir, &[&format!("--max-segment-bytes={segment_bytes}")])?))
+    if is_installed(etcd::SERVER) {
+        services.push(Box::new(Etcd::start(bench)?));
+    }
+    for (pace, over_jetstream, over_etcd) in
+        [(ONE, 2.0, None), (SIXTEEN, 2.0, None), (MANY, 4.0, Some(8.0))]
+    {
+        let (work, rates) = (work(pace), race(bench, &mut services, pace)?);
+        let row = Row::race_with(&work, &rates, jetstream::NAME);
+        rows.push(row.target(RatioAtLeast(over_jetstream)));
+        if let Some(bound) = over_etcd {
+            let row = Row::new(format!("{work}: beside etcd"), Unit::PerSecond, &rates[0]);
+            let etcd = rates.iter().find(|rate| rate.name == etcd::NAME);
+            rows.push(row.against(etcd).target(RatioAtLeast(bound)));
+        }
+    }
+    Ok(())
+}
+
+/// What TLS costs, between the members and to the client, and what numbering the writes costs.
+pub fn with_options(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let mut services = [
+        start(bench, "without", usual())?,
+        start(bench, "TLS", Setup { has_tls: true, ..usual() })?,
+        start(bench, "`producer`", Setup { writes: Writes::NumberedSets(Sets::USUAL), ..usual() })?,
+    ];
+    for pace in [ONE, SIXTEEN, MANY] {
+        let rates = race(bench, &mut services, pace)?;
+        rows.extend(rates[1..].iter().map(|rate| {
+            let row =
+                Row::new(format!("{}, with {}", work(pace), rate.name), Unit::PerSecond, rate);
+            row.against(&rates[0]).target(RatioAtLeast(0.8))
+        }));
+    }
+    Ok(())
+}
+
+/// Each write sets a key, as etcd's does. JetStream only appends.
+fn usual() -> Setup<'static> {
+    Setup { flags: &[LONG_TIMEOUT], ..Setup::cluster(MEMBERS, Writes::Sets(Sets::USUAL)) }
+}
+
+fn start(bench: &Bench, name: &str, setup: Setup) -> Result<Box<dyn Service>> {
+    let mut cluster = Walnode::start(bench, setup)?;
+    cluster.name = name.to_owned();
+    Ok(Box::new(cluster))
+}
+
+fn work(pace: Pace) -> String {
+    format!("Cluster of 3, {} in flight", pace.in_flight)
 }

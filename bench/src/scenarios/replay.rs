@@ -1,61 +1,61 @@
 //! Opening a log and reading every entry, from the page cache.
 //!
-//! Each replay has a new process, so that its peak memory is its own.
+//! A turn is a whole replay. Each has a new process, so that its peak memory is its own.
 
 use std::path::Path;
-use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
-use clap::ValueEnum;
+use anyhow::{Result, ensure};
 
-use super::append::Load;
+use super::append::{batches, with_limit};
 use super::timed;
 use crate::bench::{Bench, MIB};
-use crate::libraries::Library;
+use crate::libraries::load::LoadedLog;
+use crate::libraries::{Library, Life};
 use crate::payloads::{Digest, ENTRY_BYTES};
 use crate::process::proc_bytes;
 use crate::report::Target::{AtMost, RatioAtLeast};
-use crate::report::{Row, Unit};
+use crate::report::{Row, Sample, Series, Unit};
+use crate::worker::{self, Task, Worker};
 
-const CONTENDERS: [Library; 4] =
+const LIBRARIES: [Library; 4] =
     [Library::Walnode, Library::RaftEngine, Library::OkaywalKeeping, Library::Bare];
 
-pub fn run(bench: &Bench) -> Result<Vec<Row>> {
-    let load = Load::batches(bench, 2_000_000_u64.div_ceil(256), ENTRY_BYTES);
-    let (root, written) = (bench.new_dir()?, load.digest());
-    let dir = |library: Library| root.path().join(library.to_string());
-    for library in CONTENDERS {
-        std::fs::create_dir(dir(library))?;
-        load.write(bench, library, &dir(library))?;
+pub fn run(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let load = batches(ENTRY_BYTES, Life::Growing);
+    let entries = bench.scaled(2_000_000).next_multiple_of(load.batch_entries);
+    let mut dirs = Vec::new();
+    for library in LIBRARIES {
+        let dir = bench.new_dir()?;
+        LoadedLog::create(library, dir.path(), load, entries * ENTRY_BYTES as u64)?
+            .fill(entries)?;
+        dirs.push(dir);
     }
-    let [mut rates, peaks] =
-        bench.interleave(&CONTENDERS, |&library| measure(library, &dir(library), written))?;
-    let limit = rates.pop();
+    bench.settle()?;
+
+    let written = Digest::of(0..entries, ENTRY_BYTES);
+    let mut rates = LIBRARIES.map(|library| Series::new(library.to_string(), []));
+    let mut peaks = rates.clone();
+    for round in 0..bench.rounds(6) {
+        for index in (round..round + LIBRARIES.len()).map(|turn| turn % LIBRARIES.len()) {
+            let worker = Worker::start(LIBRARIES[index], dirs[index].path(), Task::Replay)?;
+            let (found, seconds, peak_bytes): (Digest, f64, f64) = worker.finish()?;
+            ensure!(found == written, "{} did not replay what was appended", LIBRARIES[index]);
+            rates[index].push(Sample::rate(entries, seconds));
+            peaks[index].push(peak_bytes);
+        }
+    }
+
     let work = "Open and replay 2 million entries";
-    Ok(vec![
-        Row::race(work, &rates).target(RatioAtLeast(4.0)),
-        Row::new(format!("{work}: share of the limit"), Unit::PerSecond, &rates[0]).against(&limit),
-        Row::new(format!("{work}: peak memory"), Unit::Bytes, &peaks[0])
-            .against(peaks[1..rates.len()].iter().min_by(|a, b| a.median().total_cmp(&b.median())))
-            .target(AtMost((32 * MIB) as f64)),
-    ])
-}
-
-/// Entries a second, and peak memory.
-fn measure(library: Library, dir: &Path, written: Digest) -> Result<[f64; 2]> {
-    let name = library.to_possible_value().context("a library has no name")?;
-    let mut command = Command::new(std::env::current_exe()?);
-    let output = command.args(["--replay-with", name.get_name(), "--dir"]).arg(dir).output()?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let (entries, sum, elapsed, peak): (_, _, f64, _) = serde_json::from_slice(&output.stdout)?;
-    ensure!(Digest { entries, sum } == written, "the replay did not give what was appended");
-    Ok([entries as f64 / elapsed, peak])
-}
-
-/// The other side of [`measure`].
-pub fn in_child(library: Library, dir: &Path) -> Result<()> {
-    let (digest, elapsed) = timed(|| library.replay(dir, ENTRY_BYTES))?;
-    let peak = proc_bytes("/proc/self/status", "VmHWM")?;
-    println!("{}", serde_json::json!([digest.entries, digest.sum, elapsed, peak]));
+    let [against_peers, against_limit] = with_limit(work, &rates);
+    let peers = &peaks[1..LIBRARIES.len() - 1];
+    let memory = Row::new(format!("{work}: peak memory"), Unit::Bytes, &peaks[0])
+        .against(peers.iter().min_by(|a, b| a.mean().total_cmp(&b.mean())))
+        .target(AtMost((32 * MIB) as f64));
+    rows.extend([against_peers.target(RatioAtLeast(4.0)), against_limit, memory]);
     Ok(())
+}
+
+pub fn in_worker(library: Library, dir: &Path) -> Result<()> {
+    let (digest, seconds) = timed(|| library.replay(dir, ENTRY_BYTES))?;
+    worker::answer((digest, seconds, proc_bytes("/proc/self/status", "VmHWM")?))
 }

@@ -1,123 +1,81 @@
-//! Durable writes of keys through a lone node and through Redis, by the same client.
+//! Durable writes through a lone node or server, and through Redis and JetStream.
 
-use std::fs::File;
-use std::io::{BufWriter, Write};
-use std::path::Path;
+use anyhow::Result;
 
-use anyhow::{Result, ensure};
-
-use super::{seconds, timed};
-use crate::bench::{Bench, MIB, SEGMENT_BYTES};
+use super::{Pace, race};
+use crate::bench::Bench;
 use crate::payloads::Sets;
-use crate::process::{Process, is_installed};
+use crate::process::is_installed;
 use crate::report::Row;
 use crate::report::Target::RatioAtLeast;
-use crate::servers::Link;
-use crate::servers::lines::{self, Lines, count_successes};
-use crate::servers::node::{self, APPENDED, LONE_ID, Node};
-use crate::servers::redis::{self, Redis};
+use crate::servers::jetstream::{self, JetStream};
+use crate::servers::node::Node;
+use crate::servers::protocol::Writes;
+use crate::servers::redis::{self, Redis, Sockets};
+use crate::servers::walnode::{Setup, Walnode};
+use crate::servers::{FLOOD, Service};
 
-const SETS: Sets = Sets::USUAL;
-const REDIS: &str = "Redis";
+const ONE_AT_A_TIME: Pace = Pace { in_flight: 1, turn_ms: 20, rounds: 80 };
 
-/// Enough to roll a default segment, and to start an automatic snapshot.
-const MANY_WRITES: u64 = 520_000;
-
-pub fn one_at_a_time(bench: &Bench) -> Result<Vec<Row>> {
-    let row = race(bench, "Node, one request at a time", 7_000, 1, MIB)?;
-    Ok(vec![row.target(RatioAtLeast(1.0))])
+/// The same work in each one's terms.
+struct Work {
+    name: &'static str,
+    ours: Writes,
+    theirs: redis::Writes,
 }
 
-pub fn pipelined(bench: &Bench) -> Result<Vec<Row>> {
-    let row = race(bench, "Node, 256 requests in flight", MANY_WRITES, 256, SEGMENT_BYTES)?;
-    Ok(vec![row.target(RatioAtLeast(3.0))])
+const SETS: Work =
+    Work { name: "keys set", ours: Writes::Sets(Sets::USUAL), theirs: redis::Writes::Set };
+const APPENDS: Work = Work { name: "appends", ours: Writes::Appends, theirs: redis::Writes::Xadd };
+
+pub fn one_at_a_time(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    rows.push(node(bench, "one at a time", &SETS, ONE_AT_A_TIME)?.target(RatioAtLeast(1.0)));
+    Ok(())
 }
 
-fn contenders() -> &'static [&'static str] {
-    if is_installed(redis::SERVER) { &["walnode", REDIS] } else { &["walnode"] }
-}
-
-fn race(
-    bench: &Bench,
-    work: &str,
-    count: u64,
-    in_flight: usize,
-    segment_bytes: u64,
-) -> Result<Row> {
-    let count = bench.scaled(count);
-    let segments = format!("--max-segment-bytes={}", bench.scaled(segment_bytes));
-    let [rates] = bench.interleave(contenders(), |&name| {
-        let dir = bench.new_dir()?;
-        let elapsed;
-        if name == REDIS {
-            let mut redis = Redis::start(dir.path())?;
-            elapsed = seconds(|| redis.write(SETS, 0..count, in_flight))?;
-            redis.verify(SETS, count)?;
-        } else {
-            let mut node = Node::start(bench, dir.path(), &[&segments])?;
-            elapsed = seconds(|| node.write(SETS, 0..count, in_flight))?;
-            node.stop()?;
-            verify_node(bench, dir.path(), count)?;
-        }
-        Ok([count as f64 / elapsed])
-    })?;
-    Ok(Row::race(work, &rates))
-}
-
-/// The node's time includes its start. Redis is running already.
-pub fn from_a_file(bench: &Bench) -> Result<Vec<Row>> {
-    let (count, inputs) = (bench.scaled(MANY_WRITES), bench.new_dir()?);
-    let (for_node, for_redis) = (inputs.path().join("node"), inputs.path().join("redis"));
-    write_inputs(&for_node, &for_redis, count)?;
-    let segments = format!("--max-segment-bytes={}", bench.scaled(SEGMENT_BYTES));
-    let [rates] = bench.interleave(contenders(), |&name| {
-        let dir = bench.new_dir()?;
-        let elapsed;
-        if name == REDIS {
-            let redis = Redis::start(dir.path())?;
-            elapsed = seconds(|| redis.pipe(File::open(&for_redis)?, count))?;
-            redis.verify(SETS, count)?;
-        } else {
-            let mut command = node::command(bench, dir.path(), &[&segments]);
-            command.stdin(File::open(&for_node)?);
-            let process;
-            (process, elapsed) = timed(|| await_replies(Process::spawn(&mut command)?, count))?;
-            process.finish()?;
-            verify_node(bench, dir.path(), count)?;
-        }
-        Ok([count as f64 / elapsed])
-    })?;
-    Ok(vec![Row::race("Node, `set` appends piped from a file", &rates).target(RatioAtLeast(12.0))])
-}
-
-fn write_inputs(for_node: &Path, for_redis: &Path, count: u64) -> Result<()> {
-    let mut for_node = BufWriter::new(File::create(for_node)?);
-    let mut for_redis = BufWriter::new(File::create(for_redis)?);
-    for_node.write_all(node::message(LONE_ID, node::init(LONE_ID, &[LONE_ID])).as_bytes())?;
-    for number in 0..count {
-        node::encode_set(LONE_ID, SETS, number, &mut for_node)?;
-        redis::encode_set(SETS, number, &mut for_redis)?;
+pub fn pipelined(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let pace = Pace { in_flight: 256, turn_ms: 20, rounds: 80 };
+    for work in [SETS, APPENDS] {
+        rows.push(node(bench, "256 in flight", &work, pace)?.target(RatioAtLeast(3.0)));
     }
-    for_node.flush()?;
-    Ok(for_redis.flush()?)
+    Ok(())
 }
 
-/// Reads the `init_ok`, and the replies to `count` appends.
-fn await_replies(mut node: Process, count: u64) -> Result<Process> {
-    let mut output = Lines::new(node.stdout());
-    let replies = output.read()?;
-    let (first, rest) = replies.split_at(lines::split(replies).next().map_or(0, <[u8]>::len));
-    count_successes(first, "init_ok")?;
-    let acknowledged = count_successes(rest, APPENDED)? as u64;
-    node::await_appends(&mut output, count - acknowledged)?;
-    Ok(node)
+pub fn piped(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let pace = Pace { in_flight: FLOOD, turn_ms: 100, rounds: 20 };
+    for work in [SETS, APPENDS] {
+        rows.push(node(bench, "piped", &work, pace)?.target(RatioAtLeast(8.0)));
+    }
+    Ok(())
 }
 
-/// Checks what a new process finds on the disk.
-fn verify_node(bench: &Bench, dir: &Path, count: u64) -> Result<()> {
-    let mut node = Node::start(bench, dir, &[])?;
-    node.verify(SETS, count)?;
-    let segments = node.ask("wal_stats")?.number("segments")?;
-    ensure!(segments > 1, "the run was too short to roll a segment");
-    node.stop()
+pub fn one_connection(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    rows.push(server(bench, "1 connection", 1)?.target(RatioAtLeast(1.2)));
+    Ok(())
+}
+
+pub fn fifty_connections(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    rows.push(server(bench, "50 connections", 50)?.target(RatioAtLeast(1.5)));
+    Ok(())
+}
+
+fn node(bench: &Bench, manner: &str, work: &Work, pace: Pace) -> Result<Row> {
+    let mut services: Vec<Box<dyn Service>> = vec![Box::new(Node::start(bench, &[], work.ours)?)];
+    if is_installed(redis::SERVER) {
+        services.push(Box::new(Redis::start(bench, work.theirs, Sockets::Unix)?));
+    }
+    Ok(Row::race(format!("Node, {}, {manner}", work.name), &race(bench, &mut services, pace)?))
+}
+
+fn server(bench: &Bench, manner: &str, connections: usize) -> Result<Row> {
+    let ours = Walnode::start(bench, Setup::lone(APPENDS.ours, connections))?;
+    let mut services: Vec<Box<dyn Service>> = vec![Box::new(ours)];
+    if is_installed(redis::SERVER) {
+        services.push(Box::new(Redis::start(bench, APPENDS.theirs, Sockets::Tcp { connections })?));
+    }
+    if is_installed(jetstream::SERVER) {
+        services.push(Box::new(JetStream::start(bench, 1, connections)?));
+    }
+    let rates = race(bench, &mut services, ONE_AT_A_TIME)?;
+    Ok(Row::race_with(format!("Server, appends, {manner}"), &rates, redis::NAME))
 }

@@ -3,65 +3,64 @@
 //! A quiet node does nothing else. A busy one rolls segments, takes snapshots and deletes old
 //! entries. A stall delays only the one request in flight, so the slowest append is shown too.
 
-use std::ops::Range;
-
 use anyhow::{Result, ensure};
 
 use super::seconds;
 use crate::bench::{Bench, MIB};
 use crate::payloads::Sets;
 use crate::report::Target::RatioAtMost;
-use crate::report::{Row, Unit, quantile};
-use crate::servers::Link;
-use crate::servers::node::{NO_AUTOMATIC_SNAPSHOTS, Node};
+use crate::report::{Row, Series, Unit, quantile};
+use crate::servers::Service;
+use crate::servers::node::Node;
+use crate::servers::protocol::{NO_AUTOMATIC_SNAPSHOTS, Writes};
+use crate::turns::{self, Until};
 
-const QUIET: &str = "quiet";
-const APPENDS: u64 = 20_000;
+const APPENDS_IN_A_TURN: u64 = 1_000;
 
-/// On a slow disk, a busy run goes on up to this many times as long, until all of it has happened.
-const MAX_STRETCHES: usize = 50;
+/// Each sample has the appends from one snapshot to the next.
+const APPENDS_IN_A_SAMPLE: u64 = 8_000;
+const SAMPLES: u64 = 8;
 
-pub fn run(bench: &Bench) -> Result<Vec<Row>> {
-    let sets = Sets { keys: bench.scaled(1_000_000), ..Sets::USUAL };
-    let (dir, appends) = (bench.new_dir()?, bench.scaled(APPENDS));
-    let mut node = Node::start(bench, dir.path(), &[NO_AUTOMATIC_SNAPSHOTS])?;
-    node.flood(sets, 0..sets.keys)?;
-    node.stop()?;
-
+pub fn run(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
+    let keys = bench.scaled(1_000_000);
     let segments = format!("--max-segment-bytes={}", bench.scaled(MIB));
-    let snapshots = format!("--snapshot-every-entries={}", appends * 2 / 5);
-    let retention = format!("--retain-entries={}", appends / 10);
-    let busy_flags = [NO_AUTOMATIC_SNAPSHOTS, &segments, &snapshots, &retention];
-    let [tails, slowest] = bench.interleave(&["busy", QUIET], |&mood| {
-        let flags = if mood == QUIET { &[NO_AUTOMATIC_SNAPSHOTS][..] } else { &busy_flags };
-        let mut node = Node::start(bench, dir.path(), flags)?;
-        // Each run starts from a snapshot and an empty log.
-        let first = node.ask("wal_compact")?.number("snapshot_offset")?;
-        bench.settle()?;
-        let mut times = latencies(&mut node, sets, first..first + appends)?;
-        for stretch in 1.. {
-            if mood == QUIET || has_rolled_and_deleted(&mut node, first)? {
-                break;
-            }
-            ensure!(stretch < MAX_STRETCHES, "the node did not roll, snapshot and delete");
-            let next = first + times.len() as u64;
-            times.extend(latencies(&mut node, sets, next..next + appends)?);
-        }
-        node.verify(sets, first + times.len() as u64)?;
-        node.stop()?;
-        Ok([quantile(&times, 0.999), quantile(&times, 1.0)])
+    let snapshots = format!("--snapshot-every-entries={}", bench.scaled(APPENDS_IN_A_SAMPLE));
+    let retention = format!("--retain-entries={}", bench.scaled(APPENDS_IN_A_SAMPLE / 4));
+    let busy = [NO_AUTOMATIC_SNAPSHOTS, &segments, &snapshots, &retention];
+    let mut nodes = [start(bench, "busy", keys, &busy)?, start(bench, "quiet", keys, &busy[..1])?];
+    bench.settle()?;
+
+    let rounds = SAMPLES * APPENDS_IN_A_SAMPLE / APPENDS_IN_A_TURN;
+    let times = turns::alternate(bench, &mut nodes, rounds, |node| {
+        let mut append = || seconds(|| node.write(Until::Count(1), 1));
+        // The first is slowed by the process's waking.
+        append()?;
+        (0..APPENDS_IN_A_TURN).map(|_| append()).collect::<Result<Vec<_>>>()
     })?;
-    let during = "across rolls, snapshots of a million keys and retention";
-    Ok(vec![
-        Row::new(format!("Append p99.9 {during}"), Unit::Seconds, &tails[0])
-            .against(&tails[1])
-            .target(RatioAtMost(5.0)),
-        Row::new("The slowest of those appends", Unit::Seconds, &slowest[0]).against(&slowest[1]),
-    ])
+    ensure!(has_rolled_and_deleted(&mut nodes[0], keys)?, "the node did not roll and delete");
+    nodes.iter_mut().try_for_each(Node::verify)?;
+
+    let row = |work: &str, fraction| {
+        let [busy, quiet] = [0, 1].map(|index| {
+            let samples = turns::stretches(&times[index], SAMPLES as usize);
+            Series::of(&nodes[index].name, samples.map(|it| quantile(&it.concat(), fraction)))
+        });
+        Row::new(work, Unit::Seconds, &busy).against(&quiet)
+    };
+    let work = "Append p99.9 across rolls, snapshots of a million keys and retention";
+    rows.push(row(work, 0.999).target(RatioAtMost(2.5)));
+    rows.push(row("The slowest of 8,000 such appends", 1.0));
+    Ok(())
 }
 
-fn latencies(node: &mut Node, sets: Sets, numbers: Range<u64>) -> Result<Vec<f64>> {
-    numbers.map(|number| seconds(|| node.write(sets, number..=number, 1))).collect()
+/// A node that starts from a snapshot of `keys` keys, and an empty log.
+fn start(bench: &Bench, name: &str, keys: u64, flags: &[&str]) -> Result<Node> {
+    let writes = Writes::Sets(Sets { keys, ..Sets::USUAL });
+    let mut node = Node::start(bench, &[NO_AUTOMATIC_SNAPSHOTS], writes)?;
+    node.name = name.to_owned();
+    node.fill(keys)?;
+    node.ask("wal_compact")?;
+    node.restart(bench, flags)
 }
 
 /// Retention cuts only at a snapshot, so a log that starts past `first` has had one.

@@ -1,138 +1,138 @@
 //! Three etcd members with their default settings on 127.0.0.1, and a client for their leader.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::path::Path;
-use std::process::{Command, Stdio};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::cell::Cell;
+use std::net::SocketAddr;
+use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
-use tokio::runtime::{self, Runtime};
-use tokio::task::JoinSet;
-use tokio::time::{timeout, timeout_at};
+use anyhow::{Context, Result, ensure};
+use futures_util::future::try_join_all;
+use rustix::process::Pid;
 
 use super::grpc::Channel;
-use super::{MEMBERS, Replicated, followers};
+use super::members::{Members, free_addresses};
+use super::{MEMBERS, Replicated, Service, run};
+use crate::bench::Bench;
 use crate::payloads::Sets;
-use crate::process::{PATIENCE, Process, wait_for};
+use crate::turns::{Contender, Until};
 
 pub const SERVER: &str = "etcd";
+pub const NAME: &str = "etcd";
 
 pub struct Etcd {
-    members: Vec<Process>,
-    channels: Vec<Channel>,
-    leader: usize,
-    runtime: Runtime,
-}
-
-struct Status {
-    leads: bool,
-    /// One more than the number of writes applied.
-    revision: u64,
+    /// One connection, on which HTTP/2 keeps many requests in flight.
+    channel: Channel,
+    written: u64,
+    members: Members,
 }
 
 impl Etcd {
-    pub fn start(dir: &Path) -> Result<Self> {
+    pub fn start(bench: &Bench) -> Result<Self> {
         let addresses = free_addresses(2 * MEMBERS)?;
         let (clients, peers) = addresses.split_at(MEMBERS);
-        let spawn = |member| Process::spawn(&mut command(dir, member, clients[member], peers));
-        let mut members = (0..MEMBERS).map(spawn).collect::<Result<Vec<_>>>()?;
-        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-        let mut channels = Vec::new();
-        for &address in clients {
-            channels.push(wait_for("etcd to listen", || {
-                members.iter_mut().try_for_each(Process::ensure_running)?;
-                Ok(runtime.block_on(Channel::connect(address)).ok())
-            })?);
+        let mut members = Members::new(bench)?;
+        for (member, &address) in clients.iter().enumerate() {
+            members.start(command(member, address, peers), address)?;
         }
-        let mut etcd = Self { members, channels, leader: 0, runtime };
-        etcd.leader = wait_for("a leader", || {
-            let statuses = (0..MEMBERS).map(|member| etcd.status(member));
-            Ok(statuses.collect::<Result<Vec<_>>>()?.iter().position(|status| status.leads))
-        })?;
-        Ok(etcd)
+        let channel = run(Channel::connect(clients[await_leader(&mut members)?]))?;
+        Ok(Self { channel, written: 0, members })
+    }
+}
+
+impl Contender for Etcd {
+    fn name(&self) -> String {
+        NAME.to_owned()
     }
 
-    fn status(&self, member: usize) -> Result<Status> {
-        // The numbers of the fields in etcd's StatusResponse and ResponseHeader.
-        const HEADER: u32 = 1;
-        const LEADER: u32 = 4;
-        const MEMBER_ID: u32 = 2;
-        const REVISION: u32 = 3;
+    fn processes(&self) -> Vec<Pid> {
+        self.members.processes()
+    }
+}
 
-        let reply = self.run(self.channels[member].call("etcdserverpb.Maintenance/Status", &[]))?;
-        let header = reply.message(HEADER)?;
-        let leads = reply.integer(LEADER) == header.integer(MEMBER_ID);
-        Ok(Status { leads, revision: header.integer(REVISION) })
+impl Service for Etcd {
+    fn write(&mut self, until: Until, in_flight: usize) -> Result<u64> {
+        let started = Cell::new(0);
+        let writer = |_| async {
+            let mut channel = self.channel.clone();
+            while until.allowance(started.get()) > 0 {
+                Self::put(&mut channel, self.written + started.replace(started.get() + 1)).await?;
+            }
+            anyhow::Ok(())
+        };
+        run(try_join_all((0..in_flight).map(writer)))?;
+        self.written += started.get();
+        Ok(started.get())
     }
 
-    fn run<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let bounded = async { timeout(PATIENCE, work).await };
-        self.runtime.block_on(bounded).context("etcd does not answer")?
+    fn verify(&mut self) -> Result<()> {
+        self.await_applied(self.written)
     }
 }
 
 impl Replicated for Etcd {
-    fn write_until(&mut self, deadline: Instant, in_flight: usize) -> Result<u64> {
-        let count = Arc::new(AtomicU64::new(0));
-        let writer = |_| {
-            let (channel, count) = (self.channels[self.leader].clone(), count.clone());
-            async move {
-                while Instant::now() < deadline {
-                    put(&channel, count.fetch_add(1, Ordering::Relaxed)).await?;
-                }
-                Ok(())
-            }
-        };
-        self.run(async {
-            let writers: JoinSet<Result<()>> = (0..in_flight).map(writer).collect();
-            writers.join_all().await.into_iter().collect::<Result<()>>()
-        })?;
-        Ok(count.load(Ordering::Relaxed))
+    type Link = Channel;
+
+    async fn connect(address: SocketAddr) -> Result<Channel> {
+        Channel::connect(address).await
     }
 
-    fn verify(&mut self, count: u64) -> Result<()> {
-        (0..MEMBERS).try_for_each(|member| {
-            wait_for("a member to hold every write", || {
-                Ok((self.status(member)?.revision == count + 1).then_some(()))
+    async fn put(channel: &mut Channel, number: u64) -> Result<()> {
+        let (key, value) = (Sets::USUAL.key(number), Sets::USUAL.value(number));
+        channel.call("etcdserverpb.KV/Put", &[&key, value.as_bytes()]).await.map(drop)
+    }
+
+    fn members(&mut self) -> &mut Members {
+        &mut self.members
+    }
+
+    fn leader(&mut self) -> Result<usize> {
+        await_leader(&mut self.members)
+    }
+
+    fn await_applied(&mut self, count: u64) -> Result<()> {
+        self.members.addresses().into_iter().try_for_each(|address| {
+            self.members.retry("a member to catch up", || {
+                let applied = status(address)?.applied;
+                ensure!(applied >= count, "it has applied {applied} of {count} writes");
+                Ok(())
             })
         })
     }
-
-    fn kill_leader(&mut self) -> Result<()> {
-        ensure!(self.status(self.leader)?.leads, "the leader has changed");
-        Ok(self.members[self.leader].kill()?)
-    }
-
-    fn write_to_survivors(&mut self, interval: Duration) -> Result<()> {
-        self.run(async {
-            let mut attempts = JoinSet::new();
-            for (number, member) in (0..).zip(followers(self.leader)) {
-                let channel = self.channels[member].clone();
-                attempts.spawn(async move { put(&channel, number).await });
-                let next = tokio::time::Instant::now() + interval;
-                while let Ok(Some(attempt)) = timeout_at(next, attempts.join_next()).await {
-                    if attempt?.is_ok() {
-                        return Ok(());
-                    }
-                }
-                tokio::time::sleep_until(next).await;
-            }
-            bail!("writes did not resume")
-        })
-    }
 }
 
-async fn put(channel: &Channel, number: u64) -> Result<()> {
-    let (key, value) = (Sets::USUAL.key(number), Sets::USUAL.value(number));
-    channel.call("etcdserverpb.KV/Put", &[key.as_bytes(), value.as_bytes()]).await.map(drop)
+struct Status {
+    id: u64,
+    leader: u64,
+    applied: u64,
 }
 
-fn command(dir: &Path, member: usize, client: SocketAddr, peers: &[SocketAddr]) -> Command {
+fn status(address: SocketAddr) -> Result<Status> {
+    // The numbers of the fields in etcd's StatusResponse and ResponseHeader.
+    const HEADER: u32 = 1;
+    const LEADER: u32 = 4;
+    const MEMBER_ID: u32 = 2;
+    const REVISION: u32 = 3;
+
+    let method = "etcdserverpb.Maintenance/Status";
+    let reply = run(async { Channel::connect(address).await?.call(method, &[]).await })?;
+    let header = reply.message(HEADER)?;
+    // An empty store is at revision 1.
+    let applied = header.integer(REVISION).saturating_sub(1);
+    Ok(Status { id: header.integer(MEMBER_ID), leader: reply.integer(LEADER), applied })
+}
+
+fn await_leader(members: &mut Members) -> Result<usize> {
+    let addresses = members.addresses();
+    members.retry("a leader", || {
+        let statuses = addresses.iter().copied().map(status).collect::<Result<Vec<_>>>()?;
+        let leads = |member: &Status| statuses.iter().all(|it| it.leader == member.id);
+        statuses.iter().position(leads).context("no leader is agreed on")
+    })
+}
+
+fn command(member: usize, client: SocketAddr, peers: &[SocketAddr]) -> Command {
     let entries = peers.iter().enumerate().map(|(member, peer)| format!("m{member}=http://{peer}"));
     let mut command = Command::new(SERVER);
-    command.current_dir(dir).stdout(Stdio::null()).args([
+    command.args([
         format!("--name=m{member}"),
         format!("--listen-client-urls=http://{client}"),
         format!("--advertise-client-urls=http://{client}"),
@@ -145,11 +145,4 @@ fn command(dir: &Path, member: usize, client: SocketAddr, peers: &[SocketAddr]) 
     // The user's ETCD_* variables could point a member at real data.
     command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
     command
-}
-
-/// Distinct ports that were free a moment ago.
-fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
-    let listeners = (0..count).map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
-    let listeners = listeners.collect::<Result<Vec<_>, _>>()?;
-    Ok(listeners.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?)
 }

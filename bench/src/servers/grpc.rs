@@ -7,7 +7,8 @@ use bytes::Bytes;
 use h2::client::SendRequest;
 use protobuf::well_known_types::Empty;
 use protobuf::{Message, UnknownFields};
-use tokio::net::TcpStream;
+
+use super::connection::dial;
 
 /// A flag for compression, and a length.
 const PREFIX_BYTES: usize = 5;
@@ -24,8 +25,7 @@ pub struct Channel {
 
 impl Channel {
     pub async fn connect(address: SocketAddr) -> Result<Self> {
-        let stream = TcpStream::connect(address).await?;
-        stream.set_nodelay(true)?;
+        let stream = dial(address).await?;
         let mut builder = h2::client::Builder::new();
         builder.initial_connection_window_size(WINDOW_BYTES);
         let (sender, connection) = builder.handshake(stream).await?;

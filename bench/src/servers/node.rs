@@ -1,155 +1,82 @@
-//! A lone walnode process, and the messages that any node is sent.
+//! A lone walnode process that reads stdin. That is a Unix socket, as Redis's is beside it.
 
-use std::io::{BufWriter, Write};
-use std::ops::Range;
-use std::path::Path;
-use std::process::{ChildStdin, ChildStdout, Command, Stdio};
+use std::process::Command;
+use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
-use serde_json::{Value, json};
+use anyhow::{Context, Result};
+use rustix::process::Pid;
+use tempfile::TempDir;
 
-use super::Link;
-use super::lines::{Lines, count_successes};
+use super::clients::Clients;
+use super::connection::Connection;
+use super::protocol::{self, Reply, Writes};
+use super::{Service, run};
 use crate::bench::Bench;
-use crate::payloads::Sets;
 use crate::process::Process;
-
-pub const LONE_ID: &str = "n1";
-pub const APPENDED: &str = r#""wal_append_ok""#;
-pub const NO_AUTOMATIC_SNAPSHOTS: &str = "--snapshot-every-bytes=0";
-
-const PIPE_BYTES: usize = 64 << 10;
-
-pub fn command(bench: &Bench, dir: &Path, flags: &[&str]) -> Command {
-    let mut command = Command::new(&bench.walnode);
-    command.arg("--data-dir").arg(dir).args(flags).stdin(Stdio::piped()).stdout(Stdio::piped());
-    command
-}
-
-/// `body` as a line for node `id`.
-pub fn message(id: &str, mut body: Value) -> String {
-    body["msg_id"] = 0.into();
-    format!("{}\n", json!({"src": "c1", "dest": id, "body": body}))
-}
-
-pub fn init(id: &str, ids: &[&str]) -> Value {
-    json!({"type": "init", "node_id": id, "node_ids": ids})
-}
-
-pub fn encode_set(id: &str, sets: Sets, number: u64, out: &mut impl Write) -> Result<()> {
-    let (key, value) = (sets.key(number), sets.value(number));
-    write!(out, r#"{{"src":"c1","dest":"{id}","body":{{"type":"wal_append","msg_id":{number},"#)?;
-    Ok(writeln!(out, r#""payload":"set {key}={value}"}}}}"#)?)
-}
-
-/// The body of a reply that is known to be a success.
-pub struct Reply(pub Value);
-
-impl Reply {
-    pub fn to(request: &Value, line: &[u8]) -> Result<Self> {
-        let body = serde_json::from_slice::<Value>(line)?["body"].take();
-        let kind = body["type"].as_str().and_then(|kind| kind.strip_suffix("_ok"));
-        ensure!(kind == request["type"].as_str(), "{} was answered with {body}", request["type"]);
-        Ok(Self(body))
-    }
-
-    pub fn number(&self, field: &str) -> Result<u64> {
-        self.0[field].as_u64().with_context(|| format!("no {field} in {}", self.0))
-    }
-}
+use crate::turns::{Contender, Until};
 
 pub struct Node {
+    pub name: String,
     pub process: Process,
-    input: ChildStdin,
-    output: Lines<ChildStdout>,
+    /// From starting the process to its first reply.
+    pub start_seconds: f64,
+    clients: Clients<Writes>,
+    dir: TempDir,
 }
 
 impl Node {
-    /// Starts a node, and returns at its `init_ok`.
-    pub fn start(bench: &Bench, dir: &Path, flags: &[&str]) -> Result<Self> {
-        Self::start_with(&mut command(bench, dir, flags))
+    pub fn start(bench: &Bench, flags: &[&str], writes: Writes) -> Result<Self> {
+        Self::start_in(bench.new_dir()?, bench, flags, writes)
     }
 
-    pub fn start_with(command: &mut Command) -> Result<Self> {
-        let mut process = Process::spawn(command)?;
-        let (input, output) = (process.stdin(), Lines::new(process.stdout()));
-        let mut node = Self { process, input, output };
-        node.call(init(LONE_ID, &[LONE_ID]))?;
+    /// Ends its input, waits for a clean exit, and starts it again on the same files.
+    pub fn restart(self, bench: &Bench, flags: &[&str]) -> Result<Self> {
+        drop(self.clients.connections);
+        self.process.finish()?;
+        let mut node = Self::start_in(self.dir, bench, flags, self.clients.dialect)?;
+        (node.name, node.clients.written) = (self.name, self.clients.written);
         Ok(node)
+    }
+
+    fn start_in(dir: TempDir, bench: &Bench, flags: &[&str], writes: Writes) -> Result<Self> {
+        let mut command = Command::new(&bench.walnode);
+        command.env_clear().arg("--data-dir").arg(dir.path()).args(flags);
+        let start = Instant::now();
+        let (process, socket) = Process::spawn_on_socket(command)?;
+        let mut connection = Connection::unix(socket)?;
+        run(protocol::ask(&mut connection, "wal_info")).with_context(|| process.complaints())?;
+        let start_seconds = start.elapsed().as_secs_f64();
+        let clients = Clients::new(writes, vec![connection]);
+        Ok(Self { name: "walnode".to_owned(), process, start_seconds, clients, dir })
+    }
+
+    pub fn connection(&mut self) -> &mut Connection {
+        &mut self.clients.connections[0]
     }
 
     /// Makes a request that has no fields.
     pub fn ask(&mut self, kind: &str) -> Result<Reply> {
-        self.call(json!({"type": kind}))
-    }
-
-    fn call(&mut self, body: Value) -> Result<Reply> {
-        self.send(message(LONE_ID, body.clone()).as_bytes())?;
-        Reply::to(&body, self.replies()?)
-    }
-
-    pub fn replies(&mut self) -> Result<&[u8]> {
-        self.output.read().with_context(|| self.process.complaints().unwrap_or_default())
-    }
-
-    /// Makes the numbered writes as fast as the node reads them.
-    pub fn flood(&mut self, sets: Sets, numbers: Range<u64>) -> Result<()> {
-        let Self { process, input, output } = self;
-        let count = numbers.end - numbers.start;
-        std::thread::scope(|scope| {
-            let writer = scope.spawn(|| {
-                let mut input = BufWriter::with_capacity(PIPE_BYTES, input);
-                for number in numbers {
-                    encode_set(LONE_ID, sets, number, &mut input)?;
-                }
-                Ok(input.flush()?)
-            });
-            if let Err(error) = await_appends(output, count) {
-                // The writer would wait for ever on a node whose replies go unread.
-                process.kill()?;
-                return Err(error.context(process.complaints()?));
-            }
-            writer.join().expect("the writer does not panic")
-        })
-    }
-
-    /// Fails unless the log has had `count` writes, and the state shows the last.
-    pub fn verify(&mut self, sets: Sets, count: u64) -> Result<()> {
-        let info = self.ask("wal_info")?;
-        let is_whole = info.number("next_offset")? == count && info.0["fsynced"] == true;
-        ensure!(is_whole, "after {count} writes, the log is {}", info.0);
-        let read = self.call(json!({"type": "read", "key": sets.key(count - 1)}))?;
-        ensure!(read.0["value"] == sets.value(count - 1), "the last write is not in the state");
-        Ok(())
-    }
-
-    /// Ends its input, and waits for a clean exit.
-    pub fn stop(self) -> Result<()> {
-        drop(self.input);
-        self.process.finish()
+        run(protocol::ask(self.connection(), kind)).with_context(|| self.process.complaints())
     }
 }
 
-pub fn await_appends(output: &mut Lines<ChildStdout>, count: u64) -> Result<()> {
-    let mut acknowledged = 0;
-    while acknowledged < count {
-        acknowledged += count_successes(output.read()?, APPENDED)? as u64;
+impl Contender for Node {
+    fn name(&self) -> String {
+        self.name.clone()
     }
-    Ok(())
+
+    fn processes(&self) -> Vec<Pid> {
+        vec![self.process.id()]
+    }
 }
 
-impl Link for Node {
-    fn encode(&self, sets: Sets, number: u64, out: &mut Vec<u8>) -> Result<()> {
-        encode_set(LONE_ID, sets, number, out)
+impl Service for Node {
+    fn write(&mut self, until: Until, in_flight: usize) -> Result<u64> {
+        run(self.clients.write(until, in_flight)).with_context(|| self.process.complaints())
     }
 
-    fn send(&mut self, requests: &[u8]) -> Result<()> {
-        self.input
-            .write_all(requests)
-            .with_context(|| self.process.complaints().unwrap_or_default())
-    }
-
-    fn receive(&mut self) -> Result<usize> {
-        count_successes(self.replies()?, APPENDED)
+    fn verify(&mut self) -> Result<()> {
+        let (writes, count) = (self.clients.dialect, self.clients.written);
+        run(writes.verify_alone(self.connection(), count))
     }
 }

@@ -1,100 +1,140 @@
-//! A Redis server that syncs before each reply, and listens only on a private Unix socket.
+//! A Redis server that syncs before each reply.
 //!
 //! Its own snapshots and the rewriting of its log are off, so it does nothing but append.
 
-use std::fs::File;
-use std::io::Write;
+use std::fmt::Write;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use bytes::BytesMut;
+use rustix::process::Pid;
 use tempfile::TempDir;
 
-use super::Link;
-use super::lines::{Lines, count_successes};
-use crate::payloads::Sets;
-use crate::process::{PATIENCE, Process, wait_for};
+use super::clients::{Clients, Dialect, put_all};
+use super::connection::Connection;
+use super::members::{Members, free_addresses};
+use super::{Service, run};
+use crate::bench::Bench;
+use crate::payloads::{ENTRY_BYTES, Sets, text};
+use crate::turns::{Contender, Until};
 
 pub const SERVER: &str = "redis-server";
-const SOCKET_NAME: &str = "socket";
+pub const NAME: &str = "Redis";
+
+const SETS: Sets = Sets::USUAL;
+
+#[derive(Clone, Copy)]
+pub enum Writes {
+    Set,
+    /// Appends to a stream.
+    Xadd,
+}
+
+#[derive(Clone, Copy)]
+pub enum Sockets {
+    Unix,
+    Tcp { connections: usize },
+}
 
 pub struct Redis {
-    _process: Process,
-    /// Apart from the data, because a socket's path must be short.
-    socket_dir: TempDir,
-    input: UnixStream,
-    output: Lines<UnixStream>,
+    clients: Clients<Writes>,
+    members: Members,
 }
 
 impl Redis {
-    pub fn start(dir: &Path) -> Result<Self> {
-        let socket_dir = TempDir::new()?;
-        let socket = socket_dir.path().join(SOCKET_NAME);
+    pub fn start(bench: &Bench, writes: Writes, sockets: Sockets) -> Result<Self> {
+        // The socket is apart from the data, because its path must be short.
+        let (socket_dir, address) = (TempDir::new()?, free_addresses(1)?[0]);
+        let socket = socket_dir.path().join("socket");
         let mut command = Command::new(SERVER);
-        command.args(["--port", "0", "--unixsocketperm", "700", "--unixsocket"]).arg(&socket);
         command.args(["--appendonly", "yes", "--appendfsync", "always"]);
         command.args(["--save", "", "--auto-aof-rewrite-percentage", "0"]);
-        let mut process = Process::spawn(command.current_dir(dir).stdout(Stdio::null()))?;
-        let input = wait_for("Redis to listen", || {
-            process.ensure_running()?;
-            Ok(UnixStream::connect(&socket).ok())
+        command.args(["--bind", &address.ip().to_string(), "--port"]);
+        match sockets {
+            Sockets::Unix => command.args(["0", "--unixsocket"]).arg(&socket),
+            Sockets::Tcp { .. } => command.arg(address.port().to_string()),
+        };
+        let mut members = Members::new(bench)?;
+        members.start(command, address)?;
+
+        let connections = members.retry("Redis to listen", || match sockets {
+            Sockets::Unix => Ok(vec![Connection::unix(UnixStream::connect(&socket)?)?]),
+            Sockets::Tcp { connections } => {
+                (0..connections).map(|_| run(Connection::tcp(address))).collect()
+            }
         })?;
-        input.set_read_timeout(Some(PATIENCE))?;
-        let output = Lines::new(input.try_clone()?);
-        let mut redis = Self { _process: process, socket_dir, input, output };
-        redis.send(b"PING\r\n")?;
-        count_successes(redis.output.read()?, "+PONG")?;
+        let mut redis = Self { clients: Clients::new(writes, connections), members };
+        let mode = redis.ask("CONFIG GET appendfsync")?;
+        ensure!(mode.contains("always"), "Redis does not sync each write: {mode}");
         Ok(redis)
     }
 
-    /// Feeds it a file of `count` writes through `redis-cli --pipe`.
-    pub fn pipe(&self, requests: File, count: u64) -> Result<()> {
-        let report = self.cli(&["--pipe"], requests.into())?;
-        ensure!(report.ends_with(&format!("errors: 0, replies: {count}")), "Redis said: {report}");
-        Ok(())
-    }
-
-    /// Fails unless it was syncing, has had `count` writes, and shows the last.
-    pub fn verify(&self, sets: Sets, count: u64) -> Result<()> {
-        let ask = |words: &[&str]| self.cli(words, Stdio::null());
-        ensure!(ask(&["CONFIG", "GET", "appendfsync"])?.ends_with("always"), "Redis did not sync");
-        let calls = format!("cmdstat_set:calls={count},");
-        ensure!(ask(&["INFO", "commandstats"])?.contains(&calls), "Redis missed writes");
-        let value = ask(&["GET", &sets.key(count - 1)])?;
-        ensure!(value == sets.value(count - 1), "Redis does not have the last write");
-        Ok(())
-    }
-
-    fn cli(&self, words: &[&str], input: Stdio) -> Result<String> {
-        let mut command = Command::new("redis-cli");
-        command.arg("-s").arg(self.socket_dir.path().join(SOCKET_NAME)).args(words);
-        let output = command.stdin(input).output()?;
-        ensure!(output.status.success(), "redis-cli: {}", String::from_utf8_lossy(&output.stderr));
-        Ok(String::from_utf8(output.stdout)?.trim_end().to_owned())
+    /// The whole reply to a command. A `PING` after it shows where that ends.
+    fn ask(&mut self, command: &str) -> Result<String> {
+        let (connection, mut reply) = (&mut self.clients.connections[0], String::new());
+        run(async {
+            connection.send(format!("{command}\r\nPING\r\n")).await?;
+            while !reply.ends_with("+PONG\r\n") {
+                reply += str::from_utf8(&connection.replies.one().await?)?;
+            }
+            Ok(reply)
+        })
     }
 }
 
-pub fn encode_set(sets: Sets, number: u64, out: &mut impl Write) -> Result<()> {
-    let (key, value) = (sets.key(number), sets.value(number));
-    Ok(write!(
-        out,
-        "*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${}\r\n{value}\r\n",
-        key.len(),
-        value.len()
-    )?)
+impl Dialect for Writes {
+    fn encode(&self, _: usize, number: u64, out: &mut BytesMut) {
+        let value = match self {
+            Self::Set => {
+                put_all(&[b"*3\r\n$3\r\nSET\r\n$8\r\n", &SETS.key(number), b"\r\n"], out);
+                SETS.value(number)
+            }
+            Self::Xadd => {
+                out.extend_from_slice(b"*5\r\n$4\r\nXADD\r\n$3\r\nlog\r\n$1\r\n*\r\n$1\r\np\r\n");
+                text(number, ENTRY_BYTES)
+            }
+        };
+        write!(out, "${}\r\n{value}\r\n", value.len()).expect("a buffer grows");
+    }
+
+    fn acknowledges(&self, line: &[u8]) -> Option<bool> {
+        match (self, line[0]) {
+            // The reply to `XADD` is a length, and then the entry's id.
+            (Self::Xadd, b'$') => Some(false),
+            (Self::Xadd, b'0'..=b'9') | (Self::Set, b'+') => Some(true),
+            _ => None,
+        }
+    }
 }
 
-impl Link for Redis {
-    fn encode(&self, sets: Sets, number: u64, out: &mut Vec<u8>) -> Result<()> {
-        encode_set(sets, number, out)
+impl Contender for Redis {
+    fn name(&self) -> String {
+        NAME.to_owned()
     }
 
-    fn send(&mut self, requests: &[u8]) -> Result<()> {
-        Ok(self.input.write_all(requests)?)
+    fn processes(&self) -> Vec<Pid> {
+        self.members.processes()
+    }
+}
+
+impl Service for Redis {
+    fn write(&mut self, until: Until, in_flight: usize) -> Result<u64> {
+        run(self.clients.write(until, in_flight))
     }
 
-    fn receive(&mut self) -> Result<usize> {
-        count_successes(self.output.read()?, "+OK")
+    fn verify(&mut self) -> Result<()> {
+        let count = self.clients.written;
+        let last = count.checked_sub(1).context("no write was made")?;
+        let holds_all = match self.clients.dialect {
+            Writes::Set => {
+                let read = format!("GET {}", str::from_utf8(&SETS.key(last))?);
+                self.ask("INFO commandstats")?.contains(&format!("cmdstat_set:calls={count},"))
+                    && self.ask(&read)?.contains(SETS.value(last))
+            }
+            Writes::Xadd => self.ask("XLEN log")?.starts_with(&format!(":{count}\r\n")),
+        };
+        ensure!(holds_all, "Redis does not hold the {count} writes");
+        Ok(())
     }
 }
