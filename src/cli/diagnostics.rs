@@ -2,6 +2,7 @@
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::fmt::{self, Write};
+use std::io::{self, IsTerminal};
 use std::time::SystemTime;
 
 use tracing::{Event, Level, Subscriber};
@@ -45,6 +46,15 @@ fn start_without_waiting(print: fn(String)) {
     }));
 }
 
+/// Tells a person at a terminal why nothing happens.
+pub(super) fn prompt_for_messages() {
+    if io::stdin().is_terminal() {
+        tracing::info!(
+            r#"waiting for JSON messages, one a line, such as {{"type":"wal_append","payload":"set x=1"}}. Ctrl-D ends; see --help"#
+        );
+    }
+}
+
 /// Prints this crate's own events. openraft's are for its developers.
 fn start(stderr: Stderr) {
     let ours = Targets::new().with_target("walnode", Level::INFO);
@@ -73,14 +83,20 @@ fn line(level: Level, text: &str) -> String {
         Level::WARN => "walnode: warning: ",
         _ => "walnode: ",
     });
-    // Whatever a message quotes, it stays one line and cannot steer a terminal.
-    for character in text.chars() {
-        if character.is_control() {
-            line.extend(character.escape_default());
-        } else {
-            line.push(character);
-        }
-    }
+    line += &printable(text);
     line.push('\n');
     line
+}
+
+/// Whatever `text` quotes, the result stays one line and cannot steer a terminal.
+pub(super) fn printable(text: &str) -> String {
+    let mut printable = String::new();
+    for character in text.chars() {
+        if character.is_control() {
+            printable.extend(character.escape_default());
+        } else {
+            printable.push(character);
+        }
+    }
+    printable
 }

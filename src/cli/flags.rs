@@ -127,7 +127,7 @@ fn sync_mode() -> impl TypedValueParser<Value = SyncMode> {
     })
 }
 
-fn size<const LEAST: u64, const MOST: u64>(text: &str) -> Result<u64, String> {
+pub(super) fn size<const LEAST: u64, const MOST: u64>(text: &str) -> Result<u64, String> {
     let parsed = text.parse::<bytesize::ByteSize>();
     match parsed.map_err(|_| "give plain bytes, or a size such as 64MiB")?.as_u64() {
         bytes if bytes < LEAST => Err(format!("the least is {}", bytesize::ByteSize(LEAST))),
@@ -140,7 +140,7 @@ fn count(text: &str) -> Result<u64, &'static str> {
     text.parse().ok().filter(|&count| count > 0).ok_or("give a whole number, at least 1")
 }
 
-fn time(text: &str) -> Result<Duration, &'static str> {
+pub(super) fn time(text: &str) -> Result<Duration, &'static str> {
     let parsed = humantime::parse_duration(text).ok().filter(|time| !time.is_zero());
     parsed.ok_or("give a time above zero with its unit, such as 500ms or 30s")
 }

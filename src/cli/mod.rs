@@ -2,6 +2,7 @@
 
 mod blocking;
 mod certs;
+mod client;
 mod diagnostics;
 mod flags;
 mod serve;
@@ -10,7 +11,7 @@ mod stderr;
 mod tls;
 pub(crate) mod tools;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -47,6 +48,9 @@ enum Command {
     Serve(Box<serve::Serve>),
 
     #[command(flatten)]
+    Client(client::ClientCommand),
+
+    #[command(flatten)]
     Tool(tools::Tool),
 
     /// Make the certificates for mutual TLS
@@ -72,6 +76,7 @@ pub fn main() -> ExitCode {
     let result = match arguments.command {
         None => run_node(&arguments.flags.into()),
         Some(Command::Serve(serve)) => serve.run(Arguments::command()),
+        Some(Command::Client(command)) => command.run(Arguments::command()),
         Some(Command::Tool(tool)) => tool.run(Arguments::command()),
         Some(Command::Certs(certs)) => certs.run(),
         Some(Command::Completions { shell }) => print_completions(shell),
@@ -94,11 +99,7 @@ fn run_node(config: &node::Config) -> anyhow::Result<ExitCode> {
     let inbox = Arc::new(Inbox::default());
     let stopped = inbox.clone();
     signals::handle(move || stopped.ask_to_stop())?;
-    if io::stdin().is_terminal() {
-        tracing::info!(
-            r#"waiting for JSON messages, one a line, such as {{"type":"wal_append","payload":"set x=1"}}. Ctrl-D ends; see --help"#
-        );
-    }
+    diagnostics::prompt_for_messages();
     let input = Blocking::new(io::stdin(), "cannot read stdin");
     let output = Blocking::new(io::stdout(), "cannot write to stdout");
     node::run(config, &inbox, input, output)?;

@@ -31,8 +31,7 @@ pub(crate) struct Config {
 impl Config {
     /// The limit on a client's message.
     pub fn max_message_bytes(&self) -> usize {
-        let limit_bytes = MESSAGE_BYTES_PER_PAYLOAD_BYTE * self.store.log.max_entry_bytes;
-        limit_bytes.max(SMALLEST_MESSAGE_LIMIT_BYTES)
+        max_message_bytes(self.store.log.max_entry_bytes)
     }
 }
 
@@ -44,4 +43,8 @@ impl From<Syncing> for SyncMode {
             Syncing::None => Self::None,
         }
     }
+}
+
+pub(crate) fn max_message_bytes(max_entry_bytes: usize) -> usize {
+    (MESSAGE_BYTES_PER_PAYLOAD_BYTE * max_entry_bytes).max(SMALLEST_MESSAGE_LIMIT_BYTES)
 }

@@ -162,12 +162,8 @@ impl Inbox {
     /// Gives the reader's failure, if it had one, or else tells how much it has skipped.
     pub fn finish(&self) -> anyhow::Result<()> {
         let mut state = self.state.lock();
-        match (state.failure.take(), state.unreadable) {
-            (Some(failure), _) => return Err(failure),
-            (None, 0) => {}
-            (None, 1) => tracing::warn!("1 message could not be read, and was skipped"),
-            (None, count) => tracing::warn!("{count} messages could not be read, and were skipped"),
-        }
+        state.failure.take().map_or(Ok(()), Err)?;
+        report_unreadable(state.unreadable);
         Ok(())
     }
 
@@ -214,6 +210,15 @@ impl Waiting {
 
 pub(super) fn is_request(incoming: &Incoming<Prepared>) -> bool {
     matches!(incoming, Incoming::Request { .. })
+}
+
+/// Tells, at the end of the input, how much of it was no message.
+pub(crate) fn report_unreadable(count: u64) {
+    match count {
+        0 => {}
+        1 => tracing::warn!("1 message could not be read, and was skipped"),
+        _ => tracing::warn!("{count} messages could not be read, and were skipped"),
+    }
 }
 
 /// Tells of input that cannot be answered.

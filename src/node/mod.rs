@@ -37,8 +37,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub(crate) use admin::DIAGNOSTICS_DROPPED;
 use alone::Alone;
-pub(crate) use config::Config;
-pub(crate) use inbox::Inbox;
+pub(crate) use config::{Config, max_message_bytes};
+pub(crate) use inbox::{Inbox, report_unreadable};
 pub(crate) use outbox::Outbox;
 pub(crate) use queries::content;
 use reader::Reader;

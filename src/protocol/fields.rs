@@ -118,6 +118,27 @@ impl<'a> Fields<'a> {
         each.collect()
     }
 
+    /// The fields that have been asked for, as an object on one line that lacks its closing brace.
+    /// Those that a relay sets for itself are left out.
+    pub(super) fn to_open_line(&self, capacity: usize) -> Vec<u8> {
+        let is_the_relays = |field: &Named<'_>| match &*field.name {
+            "msg_id" | "in_reply_to" | "wait_ms" => true,
+            "producer" | "sequence" => field.value.get() == "null",
+            _ => false,
+        };
+        let mut line = Vec::with_capacity(capacity);
+        for field in self.0.iter().filter(|field| field.is_known.get() && !is_the_relays(field)) {
+            line.extend_from_slice(if line.is_empty() { b"{\"" } else { b",\"" });
+            line.extend_from_slice(field.name.as_bytes());
+            line.extend_from_slice(b"\":");
+            // In JSON a line can end only between tokens.
+            for part in field.value.get().split('\n') {
+                line.extend_from_slice(part.as_bytes());
+            }
+        }
+        line
+    }
+
     fn raw(&self, name: &str) -> Result<Option<&'a RawValue>, Failure> {
         let mut found = self.0.iter().filter(|field| field.name == name);
         let Some(field) = found.next() else { return Ok(None) };

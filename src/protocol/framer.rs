@@ -114,6 +114,17 @@ impl Framer {
         self.undecided.len() + self.open.as_ref().map_or(0, Open::held_bytes)
     }
 
+    /// One for a program that passes requests on, and so needs [their texts](Self::take_bare_texts).
+    pub fn for_relay(limit_bytes: usize) -> Self {
+        Self { parser: Parser::for_relay(), ..Self::for_connection(limit_bytes) }
+    }
+
+    /// One for each [`Incoming::Request`] since the last call: the request as a bare message on one
+    /// line, without `msg_id`, `wait_ms` and its closing brace.
+    pub fn take_bare_texts(&mut self) -> Vec<Vec<u8>> {
+        self.parser.take_bare_texts()
+    }
+
     /// Takes more input, and adds to `out` all that it completes. No bytes mean the end of input.
     pub fn feed(&mut self, input: &[u8], out: &mut Vec<Incoming>) {
         let is_last = input.is_empty();

@@ -87,15 +87,25 @@ pub(super) struct Parser {
     source: Source,
     /// Most messages come the same way as the one before.
     last_route: Option<Arc<Route>>,
+    /// `None` unless the requests are to be passed on.
+    bare_texts: Option<Vec<Vec<u8>>>,
 }
 
 impl Parser {
     pub fn new(source: Source) -> Self {
-        Self { source, last_route: None }
+        Self { source, last_route: None, bare_texts: None }
     }
 
     pub fn forget_route(&mut self) {
         self.last_route = None;
+    }
+
+    pub fn for_relay() -> Self {
+        Self { bare_texts: Some(Vec::new()), ..Self::new(Source::Connection) }
+    }
+
+    pub fn take_bare_texts(&mut self) -> Vec<Vec<u8>> {
+        self.bare_texts.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     /// `Ok(None)` for a reply, which is never answered. `Err` if `bytes` are not one JSON object.
@@ -164,6 +174,9 @@ impl Parser {
             Ok(msg_id) => (msg_id, request),
             Err(failure) => (None, Err(failure)),
         };
+        if let Some(texts) = &mut self.bare_texts {
+            texts.push(body.to_open_line(text.len()));
+        }
         let reply_to = ReplyTo { route, msg_id, line_number };
         Ok(Some(Incoming::Request { reply_to, request, size_bytes: text.len() }))
     }

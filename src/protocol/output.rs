@@ -27,6 +27,11 @@ impl Output {
         Self { encoder: Encoder::default(), sink: Box::new(sink), failure: None }
     }
 
+    /// For a program that stands in for a server. It numbers its replies, and has no name of its own.
+    pub fn for_relay(sink: impl Write + Send + 'static) -> Self {
+        Self { encoder: Encoder { next_id: Some(0), ..Encoder::default() }, ..Self::new(sink) }
+    }
+
     pub fn identify(&mut self, node: &str) {
         self.encoder.identify(node);
     }
@@ -34,6 +39,16 @@ impl Output {
     pub fn reply(&mut self, to: &ReplyTo, answer: &Answer) {
         self.encoder.reply(to, answer);
         self.flush_if_full();
+    }
+
+    /// Passes on a server's reply to a bare request that had no `msg_id`. False if `reply` is none.
+    pub fn relay(&mut self, to: &ReplyTo, reply: &[u8]) -> bool {
+        let Some(own_id) = memchr::memmem::rfind(reply, br#","msg_id":"#) else { return false };
+        self.encoder.open_reply(to);
+        self.encoder.buffer.extend_from_slice(&reply[..own_id]);
+        self.encoder.close_reply(to);
+        self.flush_if_full();
+        true
     }
 
     /// Sends `rpc` to another member of the cluster.
@@ -71,15 +86,17 @@ impl Output {
 pub(crate) struct Encoder {
     /// Not yet [escaped](write_escaped).
     buffer: Vec<u8>,
-    /// The node's id and its next `msg_id`, once it has started.
-    identity: Option<(String, u64)>,
+    /// The node's id, once it has started.
+    node: Option<String>,
+    /// `None` while replies have no `msg_id` of their own.
+    next_id: Option<u64>,
     /// Most replies go the same way as the one before.
     last_envelope: Option<(Arc<Route>, Vec<u8>)>,
 }
 
 impl Encoder {
     pub fn identify(&mut self, node: &str) {
-        self.identity = Some((node.to_owned(), 0));
+        (self.node, self.next_id) = (Some(node.to_owned()), Some(0));
         self.last_envelope = None;
     }
 
@@ -100,6 +117,17 @@ impl Encoder {
     }
 
     pub fn reply(&mut self, to: &ReplyTo, answer: &Answer) {
+        self.open_reply(to);
+        match answer {
+            Ok(reply) => put(&mut self.buffer, reply),
+            Err(failure) => put(&mut self.buffer, failure),
+        }
+        // Reopen the body for the two ids.
+        self.buffer.pop();
+        self.close_reply(to);
+    }
+
+    fn open_reply(&mut self, to: &ReplyTo) {
         self.buffer.reserve(USUAL_REPLY_BYTES);
         match (&to.route, &self.last_envelope) {
             (None, _) => {}
@@ -112,17 +140,15 @@ impl Encoder {
                 self.last_envelope = Some((route.clone(), self.buffer[start..].to_vec()));
             }
         }
-        match answer {
-            Ok(reply) => put(&mut self.buffer, reply),
-            Err(failure) => put(&mut self.buffer, failure),
-        }
-        // Reopen the body for the two ids.
-        self.buffer.pop();
+    }
+
+    /// Ends a body that is still open with the two ids.
+    fn close_reply(&mut self, to: &ReplyTo) {
         if let Some(request_id) = to.msg_id {
             self.buffer.extend_from_slice(br#","in_reply_to":"#);
             put(&mut self.buffer, &request_id);
         }
-        if let Some((_, next_id)) = &mut self.identity {
+        if let Some(next_id) = &mut self.next_id {
             self.buffer.extend_from_slice(br#","msg_id":"#);
             put(&mut self.buffer, next_id);
             *next_id += 1;
@@ -142,7 +168,7 @@ impl Encoder {
     /// Until the node has started, it goes by whatever it was called.
     fn open_envelope(&mut self, called: &str, dest: &str) {
         self.buffer.extend_from_slice(br#"{"src":"#);
-        put(&mut self.buffer, &self.identity.as_ref().map_or(called, |(node, _)| node));
+        put(&mut self.buffer, &self.node.as_deref().unwrap_or(called));
         self.buffer.extend_from_slice(br#","dest":"#);
         put(&mut self.buffer, &dest);
         self.buffer.extend_from_slice(br#","body":"#);

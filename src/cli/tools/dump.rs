@@ -1,6 +1,5 @@
 //! `walnode dump`: the entries, or the state that they lead to, as JSON lines.
 
-use std::io;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
@@ -8,16 +7,15 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 use tracing::subscriber::{NoSubscriber, with_default};
 
+use super::lines::Lines;
 use super::output::{self, command};
 use super::void_entries::VoidEntries;
 use crate::audit::{intact_entries, recheck};
-use crate::cli::blocking::{Stream, Wanted};
 use crate::disk::Dir;
 use crate::error::Result;
 use crate::log::open::survey::Survey;
 use crate::log::{Entry, ReadOnlyLog};
 use crate::node::content;
-use crate::protocol::output::write_escaped;
 use crate::protocol::reply::Content;
 use crate::state::{Json, State};
 use crate::store::history;
@@ -91,8 +89,7 @@ pub(super) fn follow(dir: Dir, from: Option<Offset>, to: Option<Offset>) -> anyh
             Ok(Some(entry)) => entry,
             Ok(None) => {
                 // All that there is goes out before the wait.
-                lines.flush();
-                if lines.has_failed() || io::stdout().wait_for(Wanted::HangUp, Some(0)) {
+                if !lines.flush_to_reader() {
                     break Ok(());
                 }
                 timeout = HANG_UP_INTERVAL;
@@ -155,43 +152,4 @@ fn recover(dir: &Dir) -> Result<Option<(State, Survey, Offset)>> {
     let snapshots = history::find_snapshots(dir, &names, &survey)?;
     let (machine, _) = history::recover::<State>(&snapshots, &survey, &|_| {})?;
     Ok(Some((machine.state, survey, machine.applied.offset)))
-}
-
-/// JSON lines on stdout. Nothing is written after the first failure.
-#[derive(Default)]
-struct Lines {
-    buffer: Vec<u8>,
-    failure: Option<io::Error>,
-}
-
-impl Lines {
-    const BUFFER_BYTES: usize = 256 << 10;
-
-    fn push(&mut self, line: &impl Serialize) {
-        if self.failure.is_none() {
-            self.failure = serde_json::to_writer(&mut self.buffer, line).err().map(Into::into);
-            self.buffer.push(b'\n');
-            if self.buffer.len() >= Self::BUFFER_BYTES {
-                self.flush();
-            }
-        }
-    }
-
-    fn flush(&mut self) {
-        if self.failure.is_none() {
-            self.failure = write_escaped(&mut io::stdout().lock(), &self.buffer).err();
-        }
-        self.buffer.clear();
-    }
-
-    fn has_failed(&self) -> bool {
-        self.failure.is_some()
-    }
-
-    fn finish(mut self) -> anyhow::Result<()> {
-        self.flush();
-        self.failure.map_or(Ok(()), |error| {
-            Err(anyhow::Error::new(error).context("cannot write to stdout"))
-        })
-    }
 }

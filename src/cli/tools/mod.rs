@@ -5,7 +5,8 @@ mod directory;
 mod dump;
 mod inspect;
 mod json;
-mod output;
+pub(super) mod lines;
+pub(super) mod output;
 mod repair;
 pub(crate) mod summary;
 mod verify;
@@ -137,7 +138,7 @@ impl Tool {
 }
 
 /// Ends the process as for any other bad usage.
-fn misused(mut command: clap::Command, tool: &str, message: &str) -> ! {
+pub(super) fn misused(mut command: clap::Command, tool: &str, message: &str) -> ! {
     command.build();
     let tool = command.find_subcommand_mut(tool).expect("each tool passes its own name");
     tool.error(ErrorKind::ValueValidation, message).exit()

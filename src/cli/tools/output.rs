@@ -16,7 +16,7 @@ use crate::units::Offset;
 
 /// Prints a report, as text or as one line of JSON. A reader who has left is no error, so that the
 /// exit status still tells the verdict.
-pub(super) fn print(
+pub(in crate::cli) fn print(
     report: &(impl Serialize + std::fmt::Display),
     json: bool,
 ) -> anyhow::Result<()> {

@@ -1,0 +1,74 @@
+//! Prints replies and warnings as a node on stdin would, and keeps count of what is known to be stored.
+
+use std::io::Write;
+
+use anyhow::{anyhow, bail, ensure};
+
+use crate::cli::client::replies::Refusal;
+use crate::node::report_unreadable;
+use crate::protocol::{Answer, Code, Output, ReplyTo};
+
+pub(super) struct Printer {
+    output: Output,
+    is_strict: bool,
+    skipped: u64,
+    last_line_stored: Option<u64>,
+}
+
+impl Printer {
+    pub fn new(sink: impl Write + Send + 'static, is_strict: bool) -> Self {
+        Self { output: Output::for_relay(sink), is_strict, skipped: 0, last_line_stored: None }
+    }
+
+    pub fn last_line_stored(&self) -> Option<u64> {
+        self.last_line_stored
+    }
+
+    /// Prints a server's reply.
+    pub fn relay(&mut self, to: &ReplyTo, reply: &[u8], is_stored: bool) -> anyhow::Result<()> {
+        ensure!(self.output.relay(to, reply), "an answer is not a walnode server's");
+        if is_stored {
+            self.last_line_stored = Some(to.line_number);
+        }
+        match Refusal::find(reply).filter(|refusal| refusal.is(Code::Malformed)) {
+            Some(refusal) => self.stop_if_strict(to.line_number, &refusal.text),
+            None => Ok(()),
+        }
+    }
+
+    /// Prints a reply of our own.
+    pub fn answer(&mut self, to: &ReplyTo, answer: &Answer) -> anyhow::Result<()> {
+        self.output.reply(to, answer);
+        match answer {
+            Err(failure) if failure.code != Code::Crash => {
+                self.stop_if_strict(to.line_number, &failure.text)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn skip(&mut self, line_number: u64, problem: &str) -> anyhow::Result<()> {
+        self.output.flush();
+        self.stop_if_strict(line_number, problem)?;
+        tracing::warn!("line {line_number}: {problem}");
+        self.skipped += 1;
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> anyhow::Result<()> {
+        self.output.flush();
+        // As text, since a closed pipe would otherwise pass for success with the input unfinished.
+        self.output.finish().map_err(|error| anyhow!("{error}"))
+    }
+
+    pub fn report_skipped(&self) {
+        report_unreadable(self.skipped);
+    }
+
+    fn stop_if_strict(&self, line_number: u64, fault: &str) -> anyhow::Result<()> {
+        if self.is_strict {
+            bail!("--strict stopped at line {line_number}, and ran nothing after it: {fault}");
+        }
+        Ok(())
+    }
+}

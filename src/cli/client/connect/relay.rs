@@ -1,0 +1,209 @@
+//! Moves requests from the input to a server, and its replies to the output, across failures.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep_until};
+
+use super::input::{Batch, Kind};
+use super::pipeline::{Next, Pipeline, WAIT_PIECE};
+use super::printer::Printer;
+use crate::cli::client::connection::{Connection, silence};
+use crate::cli::client::failover::Failover;
+
+pub(super) struct Relay {
+    failover: Failover,
+    connection: Option<Connection>,
+    /// `None` once it has ended.
+    input: Option<mpsc::Receiver<Batch>>,
+    interrupt: Arc<Notify>,
+    /// Why the input ended early. It is reported once all that was sent is answered.
+    cut_short: Option<anyhow::Error>,
+    pipeline: Pipeline,
+    printer: Printer,
+    /// When a request was last served, or there was last none to serve.
+    progressed_at: Instant,
+    /// When bytes last moved on the connection, or none were last expected.
+    heard_at: Instant,
+}
+
+enum Event {
+    Interrupted,
+    Input(Option<Batch>),
+    Connected(anyhow::Result<Connection>),
+    Exchanged(anyhow::Result<()>),
+    Silent,
+    TimedOut,
+}
+
+impl Relay {
+    pub fn new(
+        failover: Failover,
+        input: mpsc::Receiver<Batch>,
+        interrupt: Arc<Notify>,
+        printer: Printer,
+    ) -> Self {
+        Self {
+            failover,
+            connection: None,
+            input: Some(input),
+            interrupt,
+            cut_short: None,
+            pipeline: Pipeline::new(),
+            printer,
+            progressed_at: Instant::now(),
+            heard_at: Instant::now(),
+        }
+    }
+
+    /// Returns once the input has ended and all of it is answered. An error says how far it got.
+    pub async fn run(mut self) -> anyhow::Result<()> {
+        let outcome = self.relay_all().await;
+        let flushed = self.printer.flush();
+        self.printer.report_skipped();
+        outcome.and(flushed).map_err(|error| anyhow!("{error:#}. {}", self.what_is_stored()))
+    }
+
+    async fn relay_all(&mut self) -> anyhow::Result<()> {
+        let mut wire = Vec::new();
+        loop {
+            self.pipeline.settle(&mut self.printer)?;
+            if let Some(connection) = &mut self.connection {
+                self.pipeline.send(Instant::now(), &mut wire);
+                connection.send(&wire);
+                wire.clear();
+            }
+            self.flush()?;
+            if self.input.is_none() && self.pipeline.is_empty() {
+                return self.cut_short.take().map_or(Ok(()), Err);
+            }
+            let was_idle = self.pipeline.is_empty();
+            let event = self.next_event().await;
+            if was_idle {
+                (self.progressed_at, self.heard_at) = (Instant::now(), Instant::now());
+            }
+            self.handle(event)?;
+        }
+    }
+
+    /// Time that goes to a slow reader of the output is not held against the server.
+    fn flush(&mut self) -> anyhow::Result<()> {
+        let start = Instant::now();
+        self.printer.flush()?;
+        let blocked = start.elapsed();
+        self.progressed_at += blocked;
+        self.heard_at += blocked;
+        Ok(())
+    }
+
+    async fn next_event(&mut self) -> Event {
+        let awaited = self.pipeline.awaited();
+        let wait = match awaited {
+            Some(Kind::Read { wait }) => wait.min(WAIT_PIECE),
+            _ => Duration::ZERO,
+        };
+        let silent_at = self.heard_at + wait + self.failover.patience();
+        let timeout_at = self.progressed_at + wait + self.failover.timeout();
+        // An action may take long, and could not be sent to another server anyway.
+        let minds_silence = awaited.is_some_and(|kind| kind != Kind::Action);
+        let is_busy = !self.pipeline.is_empty();
+        // Each event makes an attempt to connect start again, so input waits for that to end.
+        let takes_input = !is_busy || self.connection.is_some() && self.pipeline.has_room();
+
+        let Self { input, connection, failover, interrupt, .. } = self;
+        let read = async {
+            match input {
+                Some(input) if takes_input => input.recv().await,
+                _ => std::future::pending().await,
+            }
+        };
+        let talk = async {
+            match connection {
+                Some(connection) => Event::Exchanged(connection.exchange().await),
+                None => Event::Connected(failover.connect().await),
+            }
+        };
+        tokio::select! {
+            biased;
+            () = interrupt.notified() => Event::Interrupted,
+            batch = read => Event::Input(batch),
+            event = talk => event,
+            () = sleep_until(silent_at), if minds_silence && silent_at < timeout_at => Event::Silent,
+            () = sleep_until(timeout_at), if is_busy => Event::TimedOut,
+        }
+    }
+
+    fn handle(&mut self, event: Event) -> anyhow::Result<()> {
+        match event {
+            Event::Interrupted if self.cut_short.is_some() => bail!("interrupted"),
+            Event::Interrupted => {
+                self.pipeline.drop_unsent();
+                (self.input, self.cut_short) = (None, Some(anyhow!("interrupted")));
+            }
+            Event::Input(Some(Ok(items))) => {
+                items.into_iter().for_each(|item| self.pipeline.push(item));
+            }
+            Event::Input(Some(Err(error))) => {
+                (self.input, self.cut_short) = (None, Some(error.into()));
+            }
+            Event::Input(None) => self.input = None,
+            Event::Connected(connection) => {
+                (self.connection, self.heard_at) = (Some(connection?), Instant::now());
+            }
+            Event::Exchanged(Ok(())) => self.take_replies()?,
+            Event::Exchanged(Err(cause)) => self.lose_connection(&cause)?,
+            Event::Silent => self.lose_connection(&silence(self.failover.patience()))?,
+            Event::TimedOut => return Err(self.failover.timed_out()),
+        }
+        Ok(())
+    }
+
+    fn take_replies(&mut self) -> anyhow::Result<()> {
+        let (now, servers) = (Instant::now(), self.failover.roster().holders().len());
+        let mut has_progressed = false;
+        while let Some(reply) = self.connection.as_mut().and_then(Connection::next_line) {
+            match self.pipeline.receive(&reply, now, servers, &mut self.printer)? {
+                Next::Progress => {
+                    has_progressed = true;
+                    self.failover.note_progress();
+                }
+                Next::Continue => {}
+                Next::Leave(refusal) => self.leave(&refusal.into()),
+            }
+        }
+        // Read anew, since printing may have blocked.
+        self.heard_at = Instant::now();
+        if has_progressed {
+            self.progressed_at = self.heard_at;
+        }
+        Ok(())
+    }
+
+    fn lose_connection(&mut self, cause: &anyhow::Error) -> anyhow::Result<()> {
+        if self.pipeline.awaited() == Some(Kind::Action) {
+            self.pipeline.abandon_action(cause, &mut self.printer)?;
+        }
+        self.leave(cause);
+        Ok(())
+    }
+
+    fn leave(&mut self, cause: &anyhow::Error) {
+        self.pipeline.disconnect();
+        if let Some(connection) = self.connection.take() {
+            self.failover.note_failure(connection.address(), cause);
+        }
+    }
+
+    fn what_is_stored(&self) -> String {
+        let known = match self.printer.last_line_stored() {
+            Some(line) => format!("The last line known to be stored is {line}"),
+            None => "No line is known to be stored".to_owned(),
+        };
+        match self.pipeline.last_line_in_doubt() {
+            Some(line) => format!("{known}; those up to line {line} may be, and no later one is"),
+            None => format!("{known}, and no other write is in doubt"),
+        }
+    }
+}

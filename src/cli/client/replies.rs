@@ -1,0 +1,82 @@
+//! What the commands read in a server's replies.
+
+use std::fmt;
+
+use anyhow::Context;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::Code;
+
+/// A reply of the type `error`.
+#[derive(Debug, Deserialize)]
+pub(crate) struct Refusal {
+    pub code: u32,
+    pub text: String,
+    pub first_offset: Option<u64>,
+    pub end_offset: Option<u64>,
+    pub next_sequence: Option<u64>,
+}
+
+impl Refusal {
+    /// `None` for any other reply. A server writes `type` first, so most replies need no parsing.
+    pub fn find(reply: &[u8]) -> Option<Self> {
+        let is_error = reply.starts_with(br#"{"type":"error""#);
+        is_error.then(|| serde_json::from_slice(reply).ok())?
+    }
+
+    pub fn is(&self, code: Code) -> bool {
+        self.code == code as u32
+    }
+
+    /// Whether it tells of the server's state, so that another server, or a later try, may do better.
+    pub fn may_pass(&self) -> bool {
+        self.is(Code::Timeout) || self.is(Code::Unavailable) || self.is(Code::Crash)
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} (error {})", self.text, self.code)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+/// Fails with a [`Refusal`] if the reply is one.
+pub(super) fn decode<T: DeserializeOwned>(reply: &[u8]) -> anyhow::Result<T> {
+    match Refusal::find(reply) {
+        Some(refusal) => Err(refusal.into()),
+        None => serde_json::from_slice(reply).context("the answer is not a walnode server's"),
+    }
+}
+
+/// The reply to `cluster_status`.
+#[derive(Deserialize, Serialize)]
+pub(super) struct Overview {
+    pub cluster_id: Option<String>,
+    pub leader: Option<String>,
+    pub term: u64,
+    pub members: Vec<MemberRow>,
+}
+
+/// The numbers are absent for a member that does not answer.
+#[derive(Deserialize, Serialize)]
+pub(super) struct MemberRow {
+    pub name: String,
+    pub address: String,
+    pub role: String,
+    pub term: Option<u64>,
+    pub first_offset: Option<u64>,
+    pub next_offset: Option<u64>,
+    pub applied_offset: Option<u64>,
+    pub lag: Option<u64>,
+    pub health: String,
+}
+
+impl Overview {
+    /// Only a lone node leads without having been elected.
+    pub fn is_of_a_lone_node(&self) -> bool {
+        self.term == 0 && self.leader.is_some()
+    }
+}

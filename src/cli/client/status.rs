@@ -1,0 +1,88 @@
+//! `walnode status`: the members, as a server that is in touch with the leader sees them.
+
+use std::fmt;
+
+use anyhow::bail;
+use serde::Serialize;
+
+use super::failover::{self, Failover};
+use super::flags::ServerFlags;
+use super::replies::{MemberRow, Overview};
+use crate::cli::diagnostics::printable;
+use crate::cli::tools::output;
+
+const HEADINGS: [&str; 9] =
+    ["NAME", "ADDRESS", "ROLE", "TERM", "FIRST", "NEXT", "APPLIED", "LAG", "HEALTH"];
+
+/// Returns whether there is a leader.
+pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
+    let mut failover = Failover::new(flags)?;
+    let Some(overview) = failover::runtime()?.block_on(survey(&mut failover)) else {
+        bail!("no server answers: {}", failover.causes());
+    };
+    let has_leader = overview.leader.is_some();
+    output::print(&Report(overview), json)?;
+    if !has_leader {
+        tracing::error!("there is no leader; a majority of the members must reach each other");
+    }
+    Ok(has_leader)
+}
+
+/// Asks each server once, until one knows a leader. Failing that, gives the first answer.
+async fn survey(failover: &mut Failover) -> Option<Overview> {
+    let (mut asked, mut leaderless) = (Vec::new(), None);
+    loop {
+        let addresses = failover.roster().addresses();
+        let Some(address) = addresses.into_iter().find(|address| !asked.contains(address)) else {
+            return leaderless;
+        };
+        match failover.greet(&address).await {
+            Ok((_, overview)) => {
+                let is_ours = failover.roster().admit(&address, &overview).is_ok();
+                if is_ours && overview.leader.is_some() {
+                    return Some(overview);
+                }
+                leaderless.get_or_insert(overview);
+            }
+            Err(cause) => failover.note_failure(&address, &cause),
+        }
+        asked.push(address);
+    }
+}
+
+#[derive(Serialize)]
+struct Report(Overview);
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut rows = vec![HEADINGS.map(str::to_owned)];
+        rows.extend(self.0.members.iter().map(cells));
+        let widths: [usize; HEADINGS.len()] = std::array::from_fn(|column| {
+            rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+        });
+        for row in rows {
+            let mut line = String::new();
+            for (cell, width) in row.iter().zip(widths) {
+                line += cell;
+                line += &" ".repeat(width + 2 - cell.chars().count());
+            }
+            writeln!(formatter, "{}", line.trim_end())?;
+        }
+        Ok(())
+    }
+}
+
+fn cells(member: &MemberRow) -> [String; HEADINGS.len()] {
+    let number = |known: Option<u64>| known.map_or("-".to_owned(), |number| number.to_string());
+    [
+        printable(&member.name),
+        printable(&member.address),
+        printable(&member.role),
+        number(member.term),
+        number(member.first_offset),
+        number(member.next_offset),
+        number(member.applied_offset),
+        number(member.lag),
+        printable(&member.health),
+    ]
+}

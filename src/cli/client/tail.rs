@@ -1,0 +1,107 @@
+//! `walnode tail`: a server's entries, as they are committed.
+
+use std::time::Duration;
+
+use anyhow::bail;
+use serde::Deserialize;
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use super::flags::ServerFlags;
+use super::replies::Refusal;
+use super::requests::Client;
+use crate::cli::tools::lines::Lines;
+use crate::protocol::reply::PAGE_ENTRIES;
+
+/// How long a server holds each request. A server that hangs, and a reader that has left, are
+/// noticed only between requests.
+const WAIT: Duration = Duration::from_millis(500);
+
+#[derive(Deserialize)]
+struct Page {
+    entries: Vec<Box<RawValue>>,
+    next_offset: u64,
+}
+
+/// Prints the entries from `from` to `to`, inclusive, waiting for those that are yet to come.
+pub(super) fn run(flags: &ServerFlags, from: Option<u64>, to: Option<u64>) -> anyhow::Result<()> {
+    let mut client = Client::new(flags)?;
+    client.failover().keep_roster_fresh()?;
+    let (mut lines, mut next) = (Lines::default(), from);
+    loop {
+        let page = match next {
+            Some(offset) => page_at(&mut client, offset, to)?,
+            None => first_page(&mut client, to)?,
+        };
+        for entry in &page.entries {
+            if to.is_none_or(|to| offset_of(entry).is_some_and(|offset| offset <= to)) {
+                lines.push(entry);
+            }
+        }
+        // A scan from beyond the end of the log names that end, which must not take us back.
+        next = next.max(Some(page.next_offset));
+        if !lines.flush_to_reader() || to.is_some_and(|to| page.next_offset > to) {
+            return lines.finish();
+        }
+    }
+}
+
+/// The page at the start of the log, wherever the server that answers has that.
+fn first_page(client: &mut Client, to: Option<u64>) -> anyhow::Result<Page> {
+    let mut offset = 0;
+    loop {
+        let page = scan(client, offset, to);
+        match page.as_ref().err().and_then(first_offset) {
+            Some(first) if first > offset => offset = first,
+            _ => return page,
+        }
+    }
+}
+
+/// Each member compacts for itself, so all are asked before `offset` is given up.
+fn page_at(client: &mut Client, offset: u64, to: Option<u64>) -> anyhow::Result<Page> {
+    let (mut lacking, mut earliest) = (Vec::new(), u64::MAX);
+    loop {
+        let error = match scan(client, offset, to) {
+            Ok(page) => return Ok(page),
+            Err(error) => error,
+        };
+        let Some(first) = first_offset(&error) else {
+            return Err(error.context(format!("stopped before offset {offset}")));
+        };
+        earliest = earliest.min(first);
+        lacking.extend(client.address().cloned());
+        if client.failover().roster().holders().iter().all(|holder| lacking.contains(holder)) {
+            bail!(
+                "offsets {offset} to {} were compacted before they could be printed; to go on \
+                 without them, run again with --from {earliest}",
+                earliest.saturating_sub(1)
+            );
+        }
+        client.move_on(&error);
+    }
+}
+
+fn scan(client: &mut Client, offset: u64, to: Option<u64>) -> anyhow::Result<Page> {
+    let wanted = to.map_or(PAGE_ENTRIES, |to| to.saturating_sub(offset).saturating_add(1));
+    let request = json!({
+        "type": "wal_scan",
+        "offset": offset,
+        "max_entries": wanted,
+        "wait_ms": WAIT.as_millis(),
+    });
+    client.ask_and_wait(&request, WAIT)
+}
+
+/// Where the server's log starts, if the error is that it has compacted what was asked for.
+fn first_offset(error: &anyhow::Error) -> Option<u64> {
+    error.downcast_ref::<Refusal>()?.first_offset
+}
+
+fn offset_of(entry: &RawValue) -> Option<u64> {
+    #[derive(Deserialize)]
+    struct Entry {
+        offset: u64,
+    }
+    serde_json::from_str::<Entry>(entry.get()).ok().map(|entry| entry.offset)
+}
