@@ -48,6 +48,10 @@ mod replica;
 mod state;
 
 #[cfg(feature = "node")]
+#[allow(dead_code, unused_imports)] // UNWIRED
+mod backup;
+
+#[cfg(feature = "node")]
 mod protocol;
 
 #[cfg(feature = "node")]

@@ -5,9 +5,9 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. Each may use only those before it.
-const LAYERS: [&str; 18] = [
+const LAYERS: [&str; 19] = [
     "units", "error", "codec", "worker", "errands", "disk", "log", "snapshot", "store", "audit",
-    "cluster", "net", "replica", "state", "protocol", "node", "cli", "testing",
+    "cluster", "net", "replica", "state", "backup", "protocol", "node", "cli", "testing",
 ];
 
 /// Pairs that the order would allow, and the design does not.

@@ -11,6 +11,7 @@ use crate::disk::{Access, Dir};
 use crate::error::Result;
 use crate::log::Kind;
 use crate::log::format::names::INDEX;
+use crate::log::format::record::BLANK_PAYLOAD;
 use crate::log::format::segment::Segment;
 use crate::log::read::index::Index;
 use crate::snapshot::SnapshotReader;
@@ -64,7 +65,10 @@ impl<'a> Checker<'a> {
 
     /// For a directory that nobody changes meanwhile.
     pub fn check(&mut self) -> Result<CheckedLog> {
-        let inventory = Inventory::take(self.dir)?;
+        self.check_files_of(Inventory::take(self.dir)?)
+    }
+
+    pub fn check_files_of(&mut self, inventory: Inventory) -> Result<CheckedLog> {
         let (mut segments, mut snapshots) = (Vec::new(), Vec::new());
         if !inventory.source.describes_a_log() {
             return Ok(CheckedLog { inventory, segments, snapshots });
@@ -164,7 +168,9 @@ impl<'a> Checker<'a> {
         let on_batch = |position: Position| self.show_progress(position.0);
         checked.contents = read_segment(self.dir, inventory, needed, &on_batch, &mut |entry| {
             checked.placeholders += u64::from(entry.kind == Kind::LOST);
-            checked.shows_raft |= entry.kind == Kind::RAFT || entry.term > Term(0);
+            // A lone node that was restored from a member has Raft's blank entries too.
+            let names_voters = entry.kind == Kind::RAFT && entry.payload != BLANK_PAYLOAD;
+            checked.shows_raft |= names_voters || entry.term > Term(0);
             Ok(())
         })?;
         if let Some(end) = needed.end

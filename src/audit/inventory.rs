@@ -11,7 +11,7 @@ use crate::log::format::metadata::Metadata;
 use crate::log::format::names::{INDEX, REPAIRING, SEGMENT};
 use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
 use crate::log::open::chain::{self, BEYOND_THE_CHAIN, Break, holds_batches};
-use crate::log::open::survey::Survey;
+use crate::log::open::survey::{Survey, expect_complete};
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 use crate::units::{Offset, Position};
 
@@ -81,6 +81,12 @@ pub(crate) enum Condition {
 impl Inventory {
     /// A file of an unknown format version is an error, as is one that cannot be read.
     pub fn take(dir: &Dir) -> Result<Self> {
+        expect_complete(dir, &dir.list()?)?;
+        Self::take_unpublished(dir)
+    }
+
+    /// For whoever has written a copy of a log, which is marked as incomplete until it is checked.
+    pub fn take_unpublished(dir: &Dir) -> Result<Self> {
         // Listed first, so that no snapshot is newer than the metadata's newest segment.
         let snapshots =
             headers::read_all(dir, SNAPSHOT, &dir.list()?, |file, _| SnapshotHeader::read(file))?;

@@ -57,6 +57,9 @@ enum Command {
     #[command(after_help = certs::HELP)]
     Certs(certs::Certs),
 
+    /// Make a lone node or a new cluster from a backup, or from a stopped node's directory
+    Restore(tools::restore::Flags),
+
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(walnode completions bash)")]
     Completions {
@@ -79,6 +82,7 @@ pub fn main() -> ExitCode {
         Some(Command::Client(command)) => command.run(Arguments::command()),
         Some(Command::Tool(tool)) => tool.run(Arguments::command()),
         Some(Command::Certs(certs)) => certs.run(),
+        Some(Command::Restore(flags)) => tools::restore::run(&flags, Arguments::command()),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
     let status = result.unwrap_or_else(|error| {

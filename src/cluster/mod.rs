@@ -53,7 +53,6 @@ pub(crate) use healing::{Healer, Home, SetUp, is_members_directory};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
 pub(crate) use machine::{Command, NoScreen, Replicable, Replicated, Screen, Screened};
 pub(crate) use member::{Member, Permit, Role, Status};
-#[allow(unused_imports)] // UNWIRED
 pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entry};
 #[allow(unused_imports)] // UNWIRED
 pub(crate) use overview::{Health, MemberOverview, Offsets, Overview, Rank};

@@ -61,6 +61,13 @@ impl Dir {
         lock.ok_or_else(|| Error::Locked { path: self.path.to_path_buf() })
     }
 
+    /// Keeps writers out of a directory that is only to be read, and may be read-only.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
+    pub fn lock_for_reading(&self) -> Result<Lock> {
+        let lock = self.disk.clone().lock_for_reading().map_err(failed("lock", &self.path))?;
+        lock.ok_or_else(|| Error::Locked { path: self.path.to_path_buf() })
+    }
+
     pub fn list(&self) -> Result<Vec<String>> {
         self.with_a_descriptor(|| self.disk.list().map_err(failed("list", &self.path)))
     }

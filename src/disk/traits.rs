@@ -39,6 +39,10 @@ impl Default for Limits {
 pub(crate) trait Disk: Send + Sync {
     /// Takes the directory's lock. `None` if another holds it.
     fn lock(self: Arc<Self>) -> io::Result<Option<Lock>>;
+    /// Keeps writers out, and changes no file where that can be done. `None` if one holds the lock.
+    fn lock_for_reading(self: Arc<Self>) -> io::Result<Option<Lock>> {
+        self.lock()
+    }
     /// The names of the files. Directories, pipes and the like are none of ours, and are left out.
     fn list(&self) -> io::Result<Vec<String>>;
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>>;

@@ -2,6 +2,8 @@
 //! entry points. No product code depends on it.
 
 #[cfg(all(test, feature = "node"))]
+mod backup;
+#[cfg(all(test, feature = "node"))]
 mod conformance;
 #[cfg_attr(fuzzing, expect(dead_code, reason = "the fuzz targets need only a part"))]
 pub(crate) mod disk;

@@ -5,6 +5,7 @@
 mod beside_a_node;
 mod data;
 mod dump;
+mod restore;
 mod usage;
 
 use serde_json::json;

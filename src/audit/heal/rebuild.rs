@@ -142,7 +142,7 @@ impl Rebuild<'_> {
     }
 
     /// Writes the plan's entries from the end of `chain` up to `end` as new segments: at least one.
-    fn write(&self, chain: &mut NewChain<'_>, end: Offset) -> Result<()> {
+    fn write(&self, chain: &mut NewChain, end: Offset) -> Result<()> {
         chain.open_draft()?;
         for (source, run) in self.plan.pieces_in(chain.end()..end) {
             if source == Source::Own {

@@ -5,7 +5,7 @@
 
 pub(crate) mod base;
 pub(crate) mod losses;
-pub(super) mod new_chain;
+pub(crate) mod new_chain;
 pub(crate) mod plan;
 mod stage;
 pub(crate) mod swap;

@@ -3,7 +3,7 @@
 use super::swap::Swap;
 use crate::audit::inventory::{Inventory, NeededSegment};
 use crate::audit::segment_reader::SegmentContents;
-use crate::disk::{Access, Dir};
+use crate::disk::{Access, Dir, File};
 use crate::error::Result;
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
 use crate::log::format::names::SEGMENT;
@@ -15,9 +15,10 @@ use crate::log::{Entry, Kind};
 use crate::units::{Boundary, Offset, Position};
 
 /// The new log's segments so far.
-pub(in crate::audit) struct NewChain<'a> {
-    dir: &'a Dir,
-    swap: &'a Swap<'a>,
+pub(crate) struct NewChain {
+    dir: Dir,
+    /// Follows the name of each file, if a swap is to put them in place.
+    suffix: String,
     log_id: u64,
     generation: u64,
     /// The last finished segment, and where its batches end.
@@ -28,23 +29,27 @@ pub(in crate::audit) struct NewChain<'a> {
     draft: Option<(Draft, Boundary)>,
 }
 
-impl<'a> NewChain<'a> {
-    /// An empty chain, for the log that `metadata` will describe.
-    pub fn new(
-        dir: &'a Dir,
-        swap: &'a Swap<'a>,
-        inventory: &Inventory,
-        metadata: &Metadata,
-    ) -> Self {
+impl NewChain {
+    /// An empty chain that `swap` stages, for the log that `metadata` will describe.
+    pub fn new(dir: &Dir, swap: &Swap<'_>, inventory: &Inventory, metadata: &Metadata) -> Self {
         // Higher than any before, so that no old index or batch passes for a new one.
         let generations = inventory.segments.iter().map(|needed| needed.header.generation);
         Self {
-            dir,
-            swap,
-            log_id: inventory.log_id(),
+            suffix: swap.staged_name(""),
             generation: generations.fold(metadata.sequence, u64::max) + 1,
+            ..Self::of_new_log(dir, inventory.log_id(), metadata.start)
+        }
+    }
+
+    /// An empty chain in a directory without a log, whose files get their real names at once.
+    pub fn of_new_log(dir: &Dir, log_id: u64, start: Boundary) -> Self {
+        Self {
+            dir: dir.clone(),
+            suffix: String::new(),
+            log_id,
+            generation: 0,
             last: None,
-            end: metadata.start,
+            end: start,
             max_segment_bytes: MAX_SEGMENT_BYTES,
             draft: None,
         }
@@ -60,12 +65,24 @@ impl<'a> NewChain<'a> {
         self.end.offset
     }
 
+    /// The boundary below the next entry.
+    #[cfg_attr(not(feature = "node"), allow(dead_code))]
+    pub fn end_boundary(&self) -> Boundary {
+        self.end
+    }
+
     /// Completes `metadata` with this chain, and stages both copies.
     pub fn finish(self, metadata: &mut Metadata) -> Result<()> {
         (metadata.newest, _) = self.last.expect("a log has a segment");
         metadata.newest_pending = false;
         metadata.sequence = self.generation;
-        METADATA_NAMES.iter().try_for_each(|name| self.swap.put(name, &metadata.encode()))
+        for name in METADATA_NAMES {
+            let file = self.create(name)?;
+            file.write(&metadata.encode(), Position(0))?;
+            // Each copy must be whole by the time that the new log takes effect.
+            file.sync()?;
+        }
+        Ok(())
     }
 
     /// Adds a placeholder for each entry that is still to come below `end`.
@@ -91,7 +108,7 @@ impl<'a> NewChain<'a> {
     /// The link is no part of the seed, so the batches and the index stay valid.
     pub fn relink(&self, needed: &NeededSegment) -> Result<SegmentHeader> {
         let (header, name) = (self.linked(needed.header), needed.name());
-        let (original, copy) = (self.dir.open(&name, Access::Read)?, self.swap.create(&name)?);
+        let (original, copy) = (self.dir.open(&name, Access::Read)?, self.create(&name)?);
         header.write(&copy)?;
         original.read_pieces(FIRST_BATCH, original.end()?, |bytes, at| copy.write(bytes, at))?;
         // The swap relies on each staged file being whole.
@@ -116,16 +133,20 @@ impl<'a> NewChain<'a> {
     pub fn open_draft(&mut self) -> Result<()> {
         let Self { log_id, generation, end: start, .. } = *self;
         let header = self.linked(SegmentHeader { log_id, generation, start, ..Default::default() });
-        self.draft = Some((Draft::create(self.dir, header)?, start));
+        self.draft = Some((Draft::create(&self.dir, header)?, start));
         Ok(())
     }
 
     pub fn close_draft(&mut self) -> Result<()> {
         if let Some((draft, start)) = self.draft.take() {
-            let name = self.swap.staged_name(&SEGMENT.name(start.offset));
+            let name = SEGMENT.name(start.offset) + &self.suffix;
             let segment = draft.publish_as(&name)?.segment;
             self.last = Some((segment.header, segment.size));
         }
         Ok(())
+    }
+
+    fn create(&self, name: &str) -> Result<File> {
+        self.dir.open(&format!("{name}{}", self.suffix), Access::Create)
     }
 }

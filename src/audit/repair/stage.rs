@@ -46,7 +46,7 @@ fn stage_base(dir: &Dir, swap: &Swap<'_>, inventory: &Inventory) -> Result<()> {
 
 /// `unproven` are the entries that the plan gave up.
 fn rewrite(
-    chain: &mut NewChain<'_>,
+    chain: &mut NewChain,
     dir: &Dir,
     inventory: &Inventory,
     needed: &NeededSegment,

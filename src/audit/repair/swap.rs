@@ -41,16 +41,12 @@ impl<'a> Swap<'a> {
         self.dir.open(&self.staged_name(name), Access::Create)
     }
 
-    pub fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let file = self.create(name)?;
-        file.write(bytes, Position(0))?;
-        // Once committed, it replaces the original unseen.
-        file.sync()
-    }
-
     /// Stages the account of this repair, for whoever later wonders what became of an entry.
     pub fn put_record(&self, text: &str) -> Result<()> {
-        self.put(&record_name(self.number), text.as_bytes())
+        let file = self.create(&record_name(self.number))?;
+        file.write(text.as_bytes(), Position(0))?;
+        // Once committed, it takes its place unseen.
+        file.sync()
     }
 
     /// Has `name` set aside, with nothing in its place.

@@ -8,7 +8,7 @@ use crate::audit::repair::swap;
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::METADATA_NAMES;
-use crate::log::format::names::{REPAIRING, SEGMENT};
+use crate::log::format::names::{INCOMPLETE, REPAIRING, SEGMENT};
 use crate::snapshot::format::SNAPSHOT;
 
 pub(super) enum Choice {
@@ -51,7 +51,9 @@ pub(super) fn choose(path: &Path) -> anyhow::Result<Choice> {
 
 fn is_a_node(names: &[String]) -> bool {
     let is_ours = |name: &String| {
-        METADATA_NAMES.contains(&name.as_str()) || name == REPAIRING || swap::is_record(name)
+        METADATA_NAMES.contains(&name.as_str())
+            || [REPAIRING, INCOMPLETE].contains(&name.as_str())
+            || swap::is_record(name)
     };
     names.iter().any(is_ours)
         || !SEGMENT.among(names).is_empty()

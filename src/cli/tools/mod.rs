@@ -1,6 +1,7 @@
 //! The offline tools: [`inspect`], [`verify`], [`dump`] and [`repair`].
 //!
 //! Each chooses the directory, asks the [audit](crate::audit), and prints.
+mod destination;
 mod directory;
 mod dump;
 mod inspect;
@@ -8,6 +9,7 @@ mod json;
 pub(super) mod lines;
 pub(super) mod output;
 mod repair;
+pub(super) mod restore;
 pub(crate) mod summary;
 mod verify;
 mod void_entries;

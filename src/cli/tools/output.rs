@@ -20,14 +20,22 @@ pub(in crate::cli) fn print(
     report: &(impl Serialize + std::fmt::Display),
     json: bool,
 ) -> anyhow::Result<()> {
-    let mut bytes = Vec::new();
-    if json {
-        write_escaped(&mut bytes, &serde_json::to_vec(report)?)?;
-        bytes.push(b'\n');
-    } else {
-        write!(bytes, "{report}")?;
+    if !json {
+        return print_text(report);
     }
-    match io::stdout().write_all(&bytes) {
+    let mut bytes = Vec::new();
+    write_escaped(&mut bytes, &serde_json::to_vec(report)?)?;
+    bytes.push(b'\n');
+    print_bytes(&bytes)
+}
+
+/// As [`print()`], for a report that is only for people.
+pub(super) fn print_text(report: &impl std::fmt::Display) -> anyhow::Result<()> {
+    print_bytes(report.to_string().as_bytes())
+}
+
+fn print_bytes(bytes: &[u8]) -> anyhow::Result<()> {
+    match io::stdout().write_all(bytes) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         result => result.context("cannot write to stdout"),
     }

@@ -17,7 +17,7 @@ use crate::audit::repair::swap::{aside_name, record_name};
 use crate::log::format::names::SEGMENT;
 use crate::snapshot::format::SNAPSHOT;
 
-const LINE_WIDTH: usize = 80;
+pub(super) const LINE_WIDTH: usize = 80;
 
 #[derive(Default, Serialize)]
 pub(crate) struct Summary {

@@ -79,6 +79,10 @@ impl Disk for OsDisk {
         Ok(held.map(|held| Box::new(held) as Lock))
     }
 
+    fn lock_for_reading(self: Arc<Self>) -> io::Result<Option<Lock>> {
+        Ok(Held::share(self.handle.clone()).map(|held| Box::new(held) as Lock))
+    }
+
     fn list(&self) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
         for entry in fs::Dir::read_from(&*self.handle)? {

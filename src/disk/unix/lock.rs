@@ -41,6 +41,16 @@ impl Held {
             Err(TryLockError::Error(error)) => Err(error),
         }
     }
+
+    /// Takes what there is to lock, beside other readers, and creates nothing. `None` if a writer
+    /// holds any of it.
+    pub fn share(handle: Arc<Handle>) -> Option<Self> {
+        let held = Self { file: handle.open(LOCK, OFlags::RDONLY).ok(), handle };
+        let has_a_writer =
+            |locked: &File| matches!(locked.try_lock_shared(), Err(TryLockError::WouldBlock));
+        let is_taken = held.file.iter().chain([held.handle.directory()]).any(has_a_writer);
+        (!is_taken).then_some(held)
+    }
 }
 
 fn open_lock_file(handle: &Handle) -> io::Result<File> {

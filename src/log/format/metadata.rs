@@ -104,6 +104,15 @@ impl Owner {
         Self::listed(node.to_owned(), vec![node.to_owned()])
     }
 
+    /// Nobody's: a node's name cannot hold a slash, so no node starts on a backup.
+    pub fn backup() -> Self {
+        Self::lone("/backup")
+    }
+
+    pub fn is_backup(&self) -> bool {
+        *self == Self::backup()
+    }
+
     /// A lone node if `members` names no other, and otherwise a founder. They must be sorted.
     pub fn listed(node: String, members: Vec<String>) -> Self {
         Self { node, is_replicated: members.len() > 1, members }
@@ -157,6 +166,9 @@ impl fmt::Display for Owner {
         match (self.members.len(), self.is_replicated) {
             (0, false) => write!(formatter, "a program that embeds the library"),
             (0, true) => write!(formatter, "node {:?}, which joined a cluster", self.node),
+            _ if self.is_backup() => {
+                write!(formatter, "a backup (`walnode restore` makes a node from it)")
+            }
             (1, false) => write!(formatter, "the lone node {:?}", self.node),
             _ => write!(formatter, "node {:?} of the cluster {:?}", self.node, self.members),
         }

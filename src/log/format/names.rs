@@ -18,6 +18,8 @@ pub(crate) const SPARE: &str = "spare.tmp";
 pub(crate) const RECYCLED: [&str; 4] = ["spare-1.tmp", "spare-2.tmp", "spare-3.tmp", "spare-4.tmp"];
 /// Exists while `walnode repair` swaps files, during which the directory is not a log.
 pub(crate) const REPAIRING: &str = "REPAIRING";
+/// Exists until a backup or a restore has written and verified all of its files.
+pub(crate) const INCOMPLETE: &str = "INCOMPLETE";
 
 impl Family {
     pub fn name(self, offset: Offset) -> String {

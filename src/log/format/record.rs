@@ -13,6 +13,9 @@ pub(crate) const RECORD_HEADER_BYTES: usize = 8;
 /// The largest payload that the format allows.
 pub(crate) const MAX_ENTRY_BYTES: usize = 100 << 20;
 
+/// The payload of an entry of [`Kind::RAFT`] that names no voters.
+pub(crate) const BLANK_PAYLOAD: &[u8] = b"{}";
+
 const LENGTH_BITS: u32 = 27;
 
 /// What sort of entry a record holds. Those not named here are a state machine's own.

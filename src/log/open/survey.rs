@@ -3,6 +3,7 @@
 //! It reads the metadata, each segment's header and size, and all of the newest segment.
 
 use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 
 use super::chain::{self, BEYOND_THE_CHAIN, Break, holds_batches};
@@ -10,7 +11,9 @@ use super::tail::Tail;
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
-use crate::log::format::names::{INDEX, RECYCLED, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE};
+use crate::log::format::names::{
+    INCOMPLETE, INDEX, RECYCLED, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE,
+};
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use crate::log::read::view::{Catalog, View};
 use crate::units::{Boundary, Offset, Position};
@@ -36,6 +39,7 @@ impl Survey {
     pub fn take(dir: &Dir) -> Result<Option<Self>> {
         let found = Metadata::read_newer(dir);
         let names = dir.list()?;
+        expect_complete(dir, &names)?;
         if names.iter().any(|name| name == REPAIRING) {
             let problem = "a repair is under way, or was interrupted";
             return Err(dir.damaged(REPAIRING, Position(0), None, problem));
@@ -63,6 +67,18 @@ impl Survey {
         let view = Arc::new(View::new(dir.clone(), catalog));
         Ok(Some(Self { metadata, metadata_source, view, end, witnessed, torn, leftovers }))
     }
+}
+
+/// Half a copy is not damage, which a repair or a healing would turn into a shorter log.
+pub(crate) fn expect_complete(dir: &Dir, names: &[String]) -> Result<()> {
+    if !names.iter().any(|name| name == INCOMPLETE) {
+        return Ok(());
+    }
+    let cause = io::Error::other(
+        "it holds only a part of a log, since the `walnode backup` or `walnode restore` that \
+         writes it has not finished; if that was interrupted, run it again",
+    );
+    Err(Error::Io { action: "use", path: dir.path().to_owned(), cause })
 }
 
 /// The files among `names` that are of no use to a log with the segments `oldest` to `newest`.

@@ -2,5 +2,5 @@
 
 mod cases;
 mod crashes;
-mod sample;
+pub(super) mod sample;
 mod sweeps;

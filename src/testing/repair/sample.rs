@@ -192,12 +192,12 @@ impl Sample {
     }
 }
 
-pub(super) fn examine(disk: &SimDisk) -> CheckedLog {
+pub(in crate::testing) fn examine(disk: &SimDisk) -> CheckedLog {
     Checker::new(&disk.dir(), Depth::EveryByte, &|_, _| {}).check().unwrap()
 }
 
 /// What `repair --apply` does, without the printing.
-pub(super) fn repair(disk: &SimDisk) -> anyhow::Result<Summary> {
+pub(in crate::testing) fn repair(disk: &SimDisk) -> anyhow::Result<Summary> {
     let dir = disk.dir();
     let _lock = dir.lock()?;
     let log = Checker::new(&dir, Depth::EveryByte, &|_, _| {}).check()?;

@@ -1,0 +1,64 @@
+//! Whom a copy is for, and what its files need in order to be theirs.
+
+use crate::cluster::{Contact, no_membership_item, sole_member_entry};
+use crate::disk::Dir;
+use crate::log::format::metadata::{Metadata, Owner, Seat, Vote};
+use crate::units::Term;
+
+/// Every entry of a restored cluster gets this term. It is not 0, because a founder writes an entry
+/// 0 of term 0 for itself, which Raft would take for the same as the copy's.
+const RESTORED_TERM: Term = Term(1);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Heir {
+    /// No node starts on it. As a member it would have forgotten its votes, and as a lone node at
+    /// a member's address it would take writes that the cluster never sees.
+    Backup,
+    /// A lone node of this name.
+    Lone(String),
+    /// The only member of a new cluster.
+    Founder(Contact),
+}
+
+impl Heir {
+    /// The term of every entry.
+    pub(super) fn term(&self) -> Term {
+        match self {
+            Self::Backup | Self::Lone(_) => Term(0),
+            Self::Founder(_) => RESTORED_TERM,
+        }
+    }
+
+    /// What comes before the state machine's items in each snapshot.
+    pub(super) fn first_item(&self) -> Option<Vec<u8>> {
+        matches!(self, Self::Founder(_)).then(no_membership_item)
+    }
+
+    /// The payload of one more of Raft's own entries, which follows the copied ones.
+    pub(super) fn founding_entry(&self) -> Option<Vec<u8>> {
+        let Self::Founder(contact) = self else { return None };
+        Some(sole_member_entry(contact))
+    }
+
+    /// The part of the metadata that says whose the log in `dir` is.
+    pub(super) fn metadata(&self, dir: &Dir) -> Metadata {
+        let contact = match self {
+            Self::Backup => return Metadata { owner: Owner::backup(), ..Metadata::default() },
+            Self::Lone(name) => {
+                return Metadata { owner: Owner::lone(name), ..Metadata::default() };
+            }
+            Self::Founder(contact) => contact,
+        };
+        let owner = Owner::founder(&contact.name, vec![contact.name.clone()]);
+        let member = owner.founding_seat().expect("a founder is among the founders").member;
+        // Bound from the start, so that no message of the old cluster is ever heeded.
+        let cluster = u128::from(dir.random()) << 64 | u128::from(dir.random()) | 1;
+        Metadata {
+            owner,
+            seat: Some(Seat { member, cluster, is_bound: true }),
+            // No log may be of a later term than its vote.
+            vote: Some(Vote { term: RESTORED_TERM, member, won: false }),
+            ..Metadata::default()
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! Copies a log to a new owner: from a running server into a backup, and from a backup or a stopped
+//! node into a new lone node or cluster.
+//!
+//! ```text
+//! a running server ──┐            ┌─ stream, over a connection ─┐
+//!                    ├─▶ Export ──┤                             ├─▶ Import ──▶ a new directory
+//! an Original ───────┘            └─────────────────────────────┘
+//! ```
+//!
+//! No file is copied as it is. The [`export`] reads and checks the entries and the items, and leaves
+//! behind all that says whose they were: terms, votes, members and identity. The [`import`] writes
+//! them at the same offsets, as their [`heir`] needs them, into a [`site`] that is no log until it
+//! is whole. A server keeps its exports among its [`sessions`].
+
+mod error;
+mod export;
+mod heir;
+mod import;
+mod original;
+mod piece;
+mod sessions;
+mod site;
+mod stream;
+
+pub(crate) use error::CopyError;
+pub(crate) use heir::Heir;
+pub(crate) use import::Import;
+pub(crate) use original::{Original, Provenance};
+pub(crate) use sessions::{SessionError, Sessions};
+pub(crate) use stream::{Decoder, Part};

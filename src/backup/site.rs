@@ -1,0 +1,103 @@
+//! The directory that a copy is written into, which is no log until the copy is whole.
+//!
+//! 1. The file `INCOMPLETE` is made durable. No node or tool opens the directory while it exists.
+//! 2. The log's files are written and synced, and every byte is read back and checked.
+//! 3. The commit point: `INCOMPLETE` is removed.
+//!
+//! A copy that was staged elsewhere and renamed would leave nothing here after a crash, and a
+//! server that was then started would take the directory for a new, empty node's.
+
+use std::ops::Range;
+
+use super::error::CopyError;
+use crate::audit::checker::{Checker, Depth, Progress};
+use crate::audit::inventory::Inventory;
+use crate::disk::{Access, Dir, Lock};
+use crate::error::Result;
+use crate::log::format::metadata::METADATA_NAMES;
+use crate::log::format::names::{INCOMPLETE, SEGMENT, SEGMENT_DRAFT, SNAPSHOT};
+use crate::units::Offset;
+
+/// Locking a directory makes this file, which holds nothing.
+const LOCK: &str = "LOCK";
+
+/// Removes what was written when it is dropped, unless it was published.
+pub(super) struct Site {
+    dir: Dir,
+    is_whole: bool,
+    _lock: Lock,
+}
+
+impl Site {
+    /// Takes a directory that is empty, or holds a copy that was interrupted.
+    pub fn claim(dir: &Dir) -> Result<Self, CopyError> {
+        // Once so as to leave no lock file among another's files, and once with others kept out.
+        expect_vacant(dir)?;
+        let _lock = dir.lock()?;
+        expect_vacant(dir)?;
+        if dir.open_if_present(INCOMPLETE, Access::Read)?.is_none() {
+            dir.open(INCOMPLETE, Access::Create)?;
+        }
+        let site = Self { dir: dir.clone(), is_whole: false, _lock };
+        // No file of the copy may ever be found without the marker.
+        dir.sync()?;
+        // The directory itself may be new. Once there is metadata, no start will think so.
+        dir.sync_parents()?;
+        Ok(site)
+    }
+
+    pub fn dir(&self) -> &Dir {
+        &self.dir
+    }
+
+    /// Removes the files of the copy so far, and no others.
+    pub fn clear(&self) -> Result<()> {
+        let names = self.dir.list()?;
+        METADATA_NAMES.into_iter().try_for_each(|name| self.dir.remove(name))?;
+        for family in [SEGMENT, SEGMENT_DRAFT, SNAPSHOT] {
+            let mut offsets = family.among(&names).into_iter();
+            offsets.try_for_each(|offset| self.dir.remove(&family.name(offset)))?;
+        }
+        Ok(())
+    }
+
+    /// Checks that the files are a sound log of `offsets`, and lets them count as one.
+    pub fn publish(
+        mut self,
+        offsets: &Range<Offset>,
+        progress: Progress<'_>,
+    ) -> Result<(), CopyError> {
+        let inventory = Inventory::take_unpublished(&self.dir)?;
+        let log = Checker::new(&self.dir, Depth::EveryByte, progress).check_files_of(inventory)?;
+        let is_another_length = log.offsets() != *offsets;
+        let problem = log.damage().first().map(ToString::to_string);
+        if let Some(problem) = problem.or(is_another_length.then(|| "entries are missing".into())) {
+            return Err(CopyError::BadCopy { path: self.dir.path().to_owned(), problem });
+        }
+        // Every name must be durable before the marker can be gone.
+        self.dir.sync()?;
+        // Even a removal that fails may have happened, and without the marker nothing is deleted.
+        self.is_whole = true;
+        self.dir.remove(INCOMPLETE)?;
+        // The copy is about to be reported as done.
+        Ok(self.dir.sync()?)
+    }
+}
+
+/// An abandoned copy must not keep a full disk full. The marker stays, and says what happened.
+impl Drop for Site {
+    fn drop(&mut self) {
+        if !self.is_whole {
+            let _ = self.clear();
+        }
+    }
+}
+
+fn expect_vacant(dir: &Dir) -> Result<(), CopyError> {
+    let names = dir.list()?;
+    let was_interrupted = names.iter().any(|name| name == INCOMPLETE);
+    if was_interrupted || names.iter().all(|name| name == LOCK) {
+        return Ok(());
+    }
+    Err(CopyError::NotEmpty(dir.path().to_owned()))
+}

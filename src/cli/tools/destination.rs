@@ -1,0 +1,34 @@
+//! The directory that a backup or a restore writes into.
+
+use std::path::Path;
+
+use anyhow::Context;
+
+use super::output;
+use crate::backup::{CopyError, Heir, Import};
+use crate::disk::Dir;
+use crate::error::Quoted;
+use crate::log::Options;
+
+/// Creates `path` if need be, and claims it for a copy that will belong to `heir`.
+pub(super) fn claim(path: &Path, heir: Heir) -> anyhow::Result<Import> {
+    let dir = Dir::create(path)?;
+    // A `Dir` sees only files. A data directory holds none, and yet is no place for a log.
+    let entries = path.read_dir().with_context(|| format!("cannot list {}", Quoted(path)))?;
+    let mut subdirectories = entries.flatten().filter(|entry| entry.path().is_dir());
+    if subdirectories.any(|entry| entry.file_name() != "lost+found") {
+        return Err(CopyError::NotEmpty(path.to_owned()).into());
+    }
+    Ok(Import::begin(&dir, heir, Options::default().max_segment_bytes)?)
+}
+
+/// Verifies and publishes the copy. Returns what it holds, in words.
+pub(super) fn finish(import: Import) -> anyhow::Result<String> {
+    let bar = output::bar("verifying");
+    let offsets = import.finish(&output::progress(&bar))?;
+    let extent = output::extent(&offsets);
+    Ok(match offsets.start.0 {
+        0 => extent,
+        start => format!("the state at offset {start}, and {extent}"),
+    })
+}

@@ -1,0 +1,6 @@
+//! Backups and restores on the simulated disk.
+
+mod crashes;
+mod restores;
+pub(crate) mod sample;
+mod streams;
