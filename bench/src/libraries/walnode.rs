@@ -39,7 +39,7 @@ impl OpenLog for Plain {
 
     fn delete_old(&self) -> Result<()> {
         let mark = self.mark.swap(self.log.next_offset().0, Ordering::Relaxed);
-        Ok(self.log.truncate_before(Offset(mark))?)
+        Ok(self.log.recycle_before(Offset(mark))?)
     }
 
     fn appended(&self) -> Option<u64> {
