@@ -45,6 +45,13 @@ pub(crate) struct Connection {
     pub from: String,
 }
 
+impl Connection {
+    /// Tells the member that made this connection `why` it is not served, and closes it.
+    pub async fn refuse_member(mut self, why: &str) {
+        self.stream.part_with(&Reply::Refused(why.to_owned()).frame()).await;
+    }
+}
+
 /// Why a connection is turned away, in words for the one who made it.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Refusal {

@@ -63,7 +63,7 @@ fn take(
     }
 }
 
-fn answer(
+pub(super) fn answer(
     request: Request<Prepared>,
     home: &Home<State>,
     healer: &Healer<State>,

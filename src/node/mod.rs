@@ -21,6 +21,7 @@ mod inbox;
 mod outbox;
 mod queries;
 mod reader;
+pub(crate) mod replicated;
 mod scratch;
 mod scrub;
 pub(crate) mod server;

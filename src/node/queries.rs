@@ -54,10 +54,10 @@ pub(super) fn answer_some(queries: &[Query], log: &Log, machine: &Machine<State>
 }
 
 /// False if a read that waits would certainly get an empty page. This reads no file.
-pub(super) fn may_have_news(query: &Query, machine: &Machine<State>) -> bool {
+pub(super) fn may_have_news(query: &Query, state: &State, applied: Offset) -> bool {
     match query {
-        Query::WalScan { offset, .. } => *offset < machine.applied.offset,
-        Query::Poll { offsets, .. } => topics::reach_past(&machine.state.topics, offsets),
+        Query::WalScan { offset, .. } => *offset < applied,
+        Query::Poll { offsets, .. } => topics::reach_past(&state.topics, offsets),
         _ => true,
     }
 }

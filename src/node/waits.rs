@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep_until};
 
-use super::queries;
+use super::{queries, replicated};
 use crate::cluster::{Member, Permit};
 use crate::log::Log;
 use crate::protocol::request::Query;
@@ -93,8 +93,7 @@ impl Waits {
         let parked = std::mem::take(&mut *self.parked.lock());
         let (now, is_ending) = (Instant::now(), self.is_ending.load(Ordering::Relaxed));
         let looked = member.with_store(move |store| {
-            let frozen = store.frozen();
-            let machine = Machine { state: frozen.state.into_inner(), applied: frozen.applied };
+            let machine = replicated::frozen(store);
             let (mut finished, mut waiting) = (Vec::new(), Vec::new());
             for mut read in parked {
                 let is_late = is_ending || read.deadline <= now;

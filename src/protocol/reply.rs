@@ -118,7 +118,6 @@ pub(crate) enum Reply {
     },
 
     ClusterStatusOk(Box<ClusterStatus>),
-    #[allow(dead_code)] // UNWIRED
     MemberRemoveOk,
     MemberLeadOk,
 }

@@ -8,7 +8,6 @@
 
 mod adapter;
 mod calls;
-#[allow(dead_code)] // UNWIRED
 mod core;
 mod errors;
 mod handle;
@@ -17,7 +16,6 @@ mod options;
 mod outputs;
 mod thread;
 
-#[allow(unused_imports)] // UNWIRED
 pub(crate) use self::core::{Core, CoreConfig, Ending};
 pub use handle::Replica;
 pub use members::MemberStatus;

@@ -88,6 +88,13 @@ impl<S: StateMachine> StateCell<S> {
         self.guard(machine, false)
     }
 
+    /// As [`Self::lock`], unless that would wait or fail.
+    #[cfg(feature = "node")]
+    pub fn try_lock(&self) -> Option<Guard<MappedRwLockWriteGuard<'_, Machine<S>>>> {
+        let machine = RwLockWriteGuard::map(self.holder.try_write()?, |holder| holder.exclusive());
+        self.guard(machine, false).ok()
+    }
+
     /// The state, beside other threads that share it.
     pub fn share(&self) -> Result<Guard<MappedRwLockReadGuard<'_, Machine<S>>>>
     where

@@ -164,6 +164,12 @@ impl<S: StateMachine> Engine<S> {
         self.state.lock()
     }
 
+    /// As [`Self::machine`], for a thread that must not wait. `None` if another holds the state.
+    #[cfg(feature = "node")]
+    pub fn machine_if_free(&self) -> Option<impl Deref<Target = Machine<S>> + '_> {
+        self.state.try_lock()
+    }
+
     /// A copy of the state, for work that applying should not wait for. It must be usable.
     #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn frozen(&self) -> Machine<S> {

@@ -7,6 +7,8 @@ mod common;
 mod rig;
 
 mod bad_clients;
+mod cluster;
 mod connections;
 mod flags;
+mod roles;
 mod stopping;

@@ -18,7 +18,7 @@ use crate::error::Quoted;
 use crate::log::SyncMode;
 use crate::net::Tls;
 use crate::node::Config;
-use crate::node::server::{self, Contents, Options};
+use crate::node::server::{self, Contents, NotAMember, Options};
 
 const EXAMPLES: &str = "Examples:
   walnode serve
@@ -26,7 +26,12 @@ const EXAMPLES: &str = "Examples:
       --cluster n1=127.0.0.1:7471,n2=127.0.0.1:7472,n3=127.0.0.1:7473
   walnode serve --name n4 --listen 127.0.0.1:7474 --join 127.0.0.1:7471
 
-An ADDR is HOST:PORT or unix:PATH. SIGTERM stops the server, and SIGHUP reloads its TLS files.";
+An ADDR is HOST:PORT or unix:PATH. SIGTERM stops the server, and SIGHUP reloads its TLS files.
+Exit status: 0 after SIGTERM, 1 if the socket or the storage fails, 2 for bad usage, 3 if the
+server was removed from its cluster or is not let in.";
+
+/// The exit status after which a service manager should not start the server again.
+const NOT_A_MEMBER: u8 = 3;
 
 /// Run a server: a lone node, or a member of a cluster
 #[derive(clap::Args)]
@@ -95,8 +100,13 @@ impl Serve {
         }
         let is_insecure = self.insecure;
         let options = Options { name, data_dir, listen, advertise, origin, tls, is_insecure };
-        server::run(config, options, &stop)?;
-        Ok(ExitCode::SUCCESS)
+        match server::run(config, options, &stop) {
+            Err(error) if error.is::<NotAMember>() => {
+                tracing::error!("{error}");
+                Ok(ExitCode::from(NOT_A_MEMBER))
+            }
+            served => served.map(|()| ExitCode::SUCCESS),
+        }
     }
 }
 

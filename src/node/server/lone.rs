@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::task::{spawn_blocking, yield_now};
 
-use super::service::{Later, Service};
+use super::service::{Later, Service, all_fail};
 use crate::cluster::{Health, Rank};
 use crate::log::format::metadata::Owner;
 use crate::node::alone::Alone;
@@ -24,7 +24,7 @@ use crate::protocol::reply::{ClusterStatus, MemberStatus};
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
 use crate::protocol::{Answer, Code, Failure, Reply, Request};
-use crate::state::Json;
+use crate::state::{Json, State};
 use crate::units::Offset;
 
 /// How often a commit is put off because more writes keep arriving.
@@ -155,8 +155,7 @@ impl Service for Lone {
         submitted.requests.extend(requests);
         submitted.senders.push((count, sender));
         self.has_submitted.notify_one();
-        let all_fail = move |_| (0..count).map(|_| Err(has_panicked())).collect();
-        answers.map(move |answers| answers.unwrap_or_else(all_fail)).boxed()
+        answers.map(move |it| it.unwrap_or_else(|_| all_fail(count, &has_panicked()))).boxed()
     }
 
     fn order_read(self: Arc<Self>) -> Later<Result<(), Failure>> {
@@ -169,12 +168,14 @@ impl Service for Lone {
         ready(Ok(queries::answer_some(&queries, engine.log(), &engine.machine()))).boxed()
     }
 
-    fn await_news(self: Arc<Self>, query: Query, seen: Offset) -> Later<()> {
-        Box::pin(async move {
-            let has_news = || queries::may_have_news(&query, &self.node.engine().machine());
-            let _ =
-                self.applied.subscribe().wait_for(|&applied| applied > seen && has_news()).await;
-        })
+    fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()> {
+        let mut applied = self.applied.subscribe();
+        Box::pin(async move { _ = applied.wait_for(|&applied| applied > offset).await })
+    }
+
+    fn glance(&self, look: &mut dyn FnMut(&State, Offset)) {
+        let machine = self.node.engine().machine();
+        look(&machine.state, machine.applied.offset);
     }
 
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer> {

@@ -7,7 +7,9 @@
 mod clients;
 mod connection;
 mod lone;
+mod member;
 mod memory;
+mod news;
 mod pipeline;
 mod replies;
 mod requests;
@@ -23,19 +25,25 @@ use tokio_util::sync::CancellationToken;
 
 use self::clients::Clients;
 use self::lone::Lone;
+use self::member::Member;
 use self::shared::Shared;
 use super::alone::{self, Alone};
 use super::config::Config;
 use super::scrub::Scrub;
 use super::start::node_directory;
 use super::{benchmark, turns};
-use crate::cluster::{Origin, is_members_directory};
+use crate::cluster::{Contact, Home, Origin, is_members_directory};
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::{METADATA_NAMES, Owner};
 use crate::log::format::names::SEGMENT;
 use crate::net::{self, Accepted, Address, Listener, MOST_CLIENTS, Refusal, Tls};
 use crate::protocol::Code;
+use crate::replica::{Core, CoreConfig, Ending};
+
+/// What a lone node tells a member that dials it.
+const NO_MEMBER: &str = "this server is a lone node, and no member of a cluster; `walnode restore \
+    --cluster` makes a cluster of its log";
 
 pub(crate) struct Options {
     pub name: String,
@@ -49,6 +57,11 @@ pub(crate) struct Options {
     /// Whether it may listen beyond loopback without TLS.
     pub is_insecure: bool,
 }
+
+/// The server was removed from its cluster, or was not let in. Starting it again will not help.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct NotAMember(String);
 
 /// Whose log a node's directory holds.
 #[derive(Clone, Copy, PartialEq)]
@@ -88,9 +101,9 @@ pub(crate) fn run(
         let listener = Listener::bind(&options.listen, options.tls.clone(), options.is_insecure);
         let listener = listener.await?.word_refusals(refusal_line);
         let dir = node_directory(&options.data_dir, &options.name)?;
-        match options.origin {
+        match options.origin.clone() {
             None => serve_alone(config, &options, dir, listener, stop).await,
-            Some(_) => bail!("a server cannot be a member yet"),
+            Some(origin) => serve_as_member(config, &options, origin, dir, listener, stop).await,
         }
     });
     // An admin request may still be at work for a client that was cut off. The log is closed, and
@@ -115,7 +128,7 @@ async fn serve_alone(
     let address = options.advertise.as_ref().unwrap_or(listener.address());
     let lone = Lone::new(node, address.to_string());
     let mut committing = tokio::spawn(lone.clone().keep_committing());
-    announce(options, &listener, &dir, "the lone node");
+    tracing::info!("the lone node {}", whereabouts(options, &listener, &dir));
 
     let mut clients = Clients::new(Shared::new(config, lone.clone()));
     let (sender, mut accepted) = mpsc::unbounded_channel();
@@ -123,7 +136,9 @@ async fn serve_alone(
         while let Some(accepted) = accepted.recv().await {
             match accepted {
                 Accepted::Client(connection) => clients.serve(connection),
-                Accepted::Member(connection) => drop(connection),
+                Accepted::Member(connection) => {
+                    _ = tokio::spawn(connection.refuse_member(NO_MEMBER))
+                }
             }
         }
     };
@@ -139,14 +154,54 @@ async fn serve_alone(
     Ok(lone.node().close()?)
 }
 
-fn announce(options: &Options, listener: &Listener, dir: &Dir, kind: &str) {
+async fn serve_as_member(
+    config: Config,
+    options: &Options,
+    origin: Origin,
+    dir: Dir,
+    listener: Listener,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let address = options.advertise.as_ref().unwrap_or(listener.address()).to_string();
+    let contact = Contact { name: options.name.clone(), address };
+    let home = Home::open_as(dir.clone(), config.store.clone(), contact.clone(), origin)?;
+    benchmark::clean_up(&dir);
+    let _scrub = Scrub::of_member(&home, config.scrub_rate);
+    let whereabouts = whereabouts(options, &listener, &dir);
+    let (tls, settings) = (options.tls.clone(), config.cluster);
+    let core = Core::start(home, CoreConfig { contact, listener, tls, settings })?;
+    tracing::info!("the member {whereabouts}");
+
+    let mut clients = Clients::new(Shared::new(config, Member::start(core.clone())));
+    let accept = async {
+        while let Some(connection) = core.accept().await {
+            clients.serve(connection);
+        }
+    };
+    let ending = tokio::select! {
+        biased;
+        () = stop.cancelled() => None,
+        ending = core.ended() => Some(ending),
+        () = accept => None,
+    };
+    tracing::info!("stopping");
+    core.stop(clients.finish()).await?;
+    match ending {
+        None => Ok(()),
+        Some(Ending::Removed(why)) => Err(NotAMember(why).into()),
+        Some(Ending::Failed(why)) => bail!(why),
+    }
+}
+
+/// For the line with which a server says that it is ready.
+fn whereabouts(options: &Options, listener: &Listener, dir: &Dir) -> String {
     let (name, address, path) = (&options.name, listener.address(), Quoted(dir.path()));
     let security = if options.tls.is_some() { "with TLS" } else { "without TLS" };
     let limit = listener.occupancy().limit();
-    tracing::info!(
-        "{kind} {name:?} is listening on {address} {security}, for up to {limit} connections; its \
-         files are in {path}"
-    );
+    format!(
+        "{name:?} is listening on {address} {security}, for up to {limit} connections; its files \
+         are in {path}"
+    )
 }
 
 /// What a connection is told that does not get in.

@@ -13,14 +13,15 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, timeout_at};
 
 use super::memory::Share;
+use super::news::News;
 use super::replies::Replies;
 use super::requests::Taken;
 use super::roles;
-use super::service::{Later, Service};
+use super::service::{Later, Service, all_fail};
 use crate::node::queries::Reading;
 use crate::node::session;
 use crate::node::writes::Prepared;
-use crate::protocol::request::Query;
+use crate::protocol::request::{Admin, Query};
 use crate::protocol::{Answer, Failure, Reply, ReplyTo, Request};
 use crate::units::Offset;
 
@@ -29,6 +30,7 @@ const READS_AT_ONCE: usize = 256;
 
 pub(super) struct Pipeline {
     service: Arc<dyn Service>,
+    news: Arc<News>,
     /// The requests in flight, with their sizes, oldest first.
     started: VecDeque<(ReplyTo, usize)>,
     /// The answers to the first of those,
@@ -41,6 +43,9 @@ pub(super) struct Pipeline {
     head: Head,
     /// If the first of the queue is a read that found nothing, when its wait ends.
     deadline: Option<Instant>,
+    /// Whether the state may lack one of this connection's writes. A follower applies a write
+    /// only after the leader has acknowledged it.
+    may_lack_writes: bool,
     size_bytes: usize,
 }
 
@@ -54,15 +59,17 @@ enum Head {
 }
 
 impl Pipeline {
-    pub fn new(service: Arc<dyn Service>) -> Self {
+    pub fn new(service: Arc<dyn Service>, news: Arc<News>) -> Self {
         Self {
             service,
+            news,
             started: VecDeque::new(),
             answers: VecDeque::new(),
             in_flight: FuturesOrdered::new(),
             queue: VecDeque::new(),
             head: Head::Unstarted,
             deadline: None,
+            may_lack_writes: false,
             size_bytes: 0,
         }
     }
@@ -172,6 +179,7 @@ impl Pipeline {
             } else if !replies.try_put(reply_to, &answer, share) {
                 return;
             }
+            self.may_lack_writes &= !(answer.is_ok() && request.as_ref().is_ok_and(sees_writes));
             self.size_bytes -= size_bytes;
             self.queue.pop_front();
             self.deadline = None;
@@ -190,7 +198,7 @@ impl Pipeline {
         if let Query::WalScan { offset, .. } = query {
             *offset = seen.max(*offset);
         }
-        let news = self.service.clone().await_news(query.clone(), seen);
+        let news = self.news.clone().wait(query.clone(), seen);
         self.head = Head::Waiting(timeout_at(deadline, news).map(drop).boxed());
         true
     }
@@ -220,6 +228,7 @@ impl Pipeline {
             _ => false,
         };
         let count = self.queue.iter().take_while(joins).count();
+        self.may_lack_writes = true;
         let size_bytes = self.queue.range(..count).map(|taken| taken.size_bytes).sum();
         let mut requests = Vec::with_capacity(count);
         requests.extend((0..count).filter_map(|_| self.take_next().ok()));
@@ -236,14 +245,23 @@ impl Pipeline {
     fn start_head(&mut self) {
         let Some(Taken { request: Ok(request), .. }) = self.queue.front() else { return };
         let service = self.service.clone();
-        let only = |answer: Later<Answer>| answer.map(|it| reading_of(vec![it])).boxed();
-        self.head = Head::Running(match request {
-            Request::Query(_) => self.start_reads(),
-            Request::Admin(request) => only(service.administer(request.clone())),
-            Request::Compact(offset) => only(service.compact(*offset)),
-            Request::Server(request) => only(service.operate(request.clone())),
+        let answer = match request {
             Request::Write(_) | Request::Session(_) => return,
-        });
+            Request::Query(_) => return self.head = Head::Running(self.start_reads()),
+            Request::Admin(request) => service.administer(request.clone()),
+            Request::Compact(offset) => service.compact(*offset),
+            Request::Server(request) => service.operate(request.clone()),
+        };
+        // Otherwise these need no leader.
+        let must_order = self.may_lack_writes && sees_writes(request);
+        let ordered = must_order.then(|| self.service.clone().order_read());
+        let answer = async move {
+            if let Some(ordered) = ordered {
+                ordered.await?;
+            }
+            answer.await
+        };
+        self.head = Head::Running(answer.map(|answer| reading_of(vec![answer])).boxed());
     }
 
     fn start_reads(&self) -> Later<Reading> {
@@ -262,10 +280,14 @@ impl Pipeline {
             }
             service.read(queries).await
         };
-        let all_fail =
-            move |failure: Failure| reading_of((0..count).map(|_| Err(failure.clone())).collect());
-        read.map(move |read| read.unwrap_or_else(all_fail)).boxed()
+        read.map(move |read| read.unwrap_or_else(|it| reading_of(all_fail(count, &it)))).boxed()
     }
+}
+
+/// Whether the answer to a request that stands alone depends on the writes before it. Counters and
+/// the cluster's status do not, and are wanted most when there is no leader.
+fn sees_writes(request: &Request<Prepared>) -> bool {
+    !matches!(request, Request::Admin(Admin::Stats) | Request::Server(_))
 }
 
 /// For answers that are no pages, so that it does not matter how far the state was.

@@ -10,6 +10,7 @@ use crate::node::writes::Prepared;
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
 use crate::protocol::{Answer, Failure, Request};
+use crate::state::State;
 use crate::units::Offset;
 
 pub(super) type Later<T> = BoxFuture<'static, T>;
@@ -21,7 +22,7 @@ pub(super) trait Service: Send + Sync {
     fn reads_among_writes(&self, query: &Query) -> bool;
 
     /// Gives an answer for each of `requests`, which hold `size_bytes`. They enter the log in order,
-    /// and after those of earlier calls, as long as the results are first polled in that order.
+    /// and after those of earlier calls.
     fn write(
         self: Arc<Self>,
         requests: Vec<Request<Prepared>>,
@@ -34,13 +35,22 @@ pub(super) trait Service: Send + Sync {
     /// Answers the first of `queries`, or more, from the state as it is.
     fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>>;
 
-    /// Is ready once an entry from `seen` on may give `query` something to return, or an error.
-    fn await_news(self: Arc<Self>, query: Query, seen: Offset) -> Later<()>;
+    /// Is ready once the entry at `offset` is applied, or there is no state to apply it to.
+    fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()>;
 
+    /// Shows `look` the state and how far it is applied, if that takes no waiting.
+    fn glance(&self, look: &mut dyn FnMut(&State, Offset));
+
+    /// This and the next do nothing until the result is polled.
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer>;
 
     fn compact(self: Arc<Self>, offset: Option<Offset>) -> Later<Answer>;
 
     /// Answers a request that only a server takes.
     fn operate(self: Arc<Self>, request: Server) -> Later<Answer>;
+}
+
+/// The same answer to each of `count` requests.
+pub(super) fn all_fail(count: usize, failure: &Failure) -> Vec<Answer> {
+    (0..count).map(|_| Err(failure.clone())).collect()
 }

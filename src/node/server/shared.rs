@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::memory::Memory;
+use super::news::News;
 use super::service::Service;
 use crate::node::config::Config;
 
@@ -12,6 +13,7 @@ pub(super) struct Shared {
     pub config: Config,
     pub service: Arc<dyn Service>,
     pub memory: Arc<Memory>,
+    pub news: Arc<News>,
     /// Once it is cancelled, each connection answers what it has taken, and closes.
     pub stopping: CancellationToken,
 }
@@ -22,6 +24,7 @@ impl Shared {
             config,
             service,
             memory: Arc::default(),
+            news: Arc::default(),
             stopping: CancellationToken::new(),
         })
     }
