@@ -120,6 +120,6 @@ fn expect_sync(placement: Placement, config: &Config) -> Result<Placement, Strin
 fn reload(tls: &Tls) {
     match tls.reload() {
         Ok(()) => tracing::info!("reloaded the TLS files"),
-        Err(error) => tracing::error!("the TLS files stay as they were loaded before: {error}"),
+        Err(error) => tracing::error!("{error}"),
     }
 }
