@@ -32,7 +32,7 @@ fn broken_and_oversized_lines_get_an_error_in_their_place() {
     client.close_input();
     let replies = client.remaining_replies();
     let codes: Vec<_> = replies.iter().map(|reply| reply["code"].as_u64()).collect();
-    assert_eq!(codes, [None, Some(12), Some(12), Some(12), Some(12), None, Some(12)]);
+    assert_eq!(codes, [None, Some(12), Some(12), Some(12), Some(12), None, Some(11)]);
     assert_eq!(replies[1]["text"], "line 2: not a JSON message: expected value, at column 1");
     assert!(replies[3]["text"].to_string().contains("line 6: the message is over the limit"));
     assert_eq!(server.connect().payloads(0), ["first", "last"]);

@@ -91,7 +91,7 @@ impl Requests {
         for message in messages {
             let message = message.map_write(|write| writes::prepare(write, self.clock));
             let is_last = self.is_strict && fault(&message, self.max_entry_bytes).is_some();
-            taken.push(self.take(message));
+            taken.push(self.take(message, bytes.is_empty()));
             if is_last {
                 self.end();
                 break;
@@ -101,7 +101,7 @@ impl Requests {
     }
 
     /// Unlike stdin, a connection has nowhere but its replies to say what is wrong with a message.
-    fn take(&self, message: Incoming<Prepared>) -> Taken {
+    fn take(&self, message: Incoming<Prepared>, is_at_end: bool) -> Taken {
         let size_bytes = message.size_bytes();
         let anybody = |line_number| ReplyTo { route: None, msg_id: None, line_number };
         let (reply_to, request) = match message {
@@ -116,7 +116,9 @@ impl Requests {
             }
             Incoming::Unanswerable { line_number, problem } => {
                 let text = format!("line {line_number}: {problem}");
-                (anybody(line_number), Err(Code::Malformed.because(text)))
+                // A proxy may have cut a sound message short, and its sender must then try again.
+                let code = if is_at_end { Code::Unavailable } else { Code::Malformed };
+                (anybody(line_number), Err(code.because(text)))
             }
         };
         let failure_bytes = request.as_ref().err().map_or(0, |failure| failure.text.len());
