@@ -56,6 +56,6 @@ impl Failure {
 
 impl Serialize for Code {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_u8(*self as u8)
+        serializer.serialize_u16(*self as u16)
     }
 }
