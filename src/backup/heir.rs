@@ -55,7 +55,7 @@ impl Heir {
         let cluster = u128::from(dir.random()) << 64 | u128::from(dir.random()) | 1;
         Metadata {
             owner,
-            seat: Some(Seat { member, cluster, is_bound: true }),
+            seat: Some(Seat { member, cluster, is_bound: true, is_removed: false }),
             // No log may be of a later term than its vote.
             vote: Some(Vote { term: RESTORED_TERM, member, won: false }),
             ..Metadata::default()

@@ -14,12 +14,13 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::machine::{Replicable, is_for_no_machine};
+use super::membership::Membership;
 use super::storage::{Progress, Storage};
 use super::types::{
     AnyReceipt, LogId, Snapshot, SnapshotFile, SnapshotMeta, StoredMembership, Types, command_of,
     id_below, stored_membership, term_of,
 };
-use crate::log::Entry;
+use crate::log::{Entry, Kind};
 use crate::units::{Boundary, Offset};
 
 pub(super) type Raft<S> = openraft::Raft<Types, Applier<S>>;
@@ -33,6 +34,8 @@ struct Inner<S> {
     base: Mutex<Boundary>,
     /// A copy for the async thread, which must not wait for an install to let go of the state.
     progress: watch::Sender<Progress>,
+    /// It changes far more seldom than the progress does.
+    membership: watch::Sender<Arc<Membership>>,
     installs: AtomicU64,
 }
 
@@ -41,6 +44,7 @@ impl<S: Replicable> Applier<S> {
         Self(Arc::new(Inner {
             base: Mutex::new(storage.log().start_boundary()),
             progress: watch::Sender::new(storage.progress()),
+            membership: watch::Sender::new(storage.progress().membership),
             installs: AtomicU64::new(0),
             storage,
         }))
@@ -52,6 +56,14 @@ impl<S: Replicable> Applier<S> {
 
     pub(super) fn watch_progress(&self) -> watch::Receiver<Progress> {
         self.0.progress.subscribe()
+    }
+
+    pub(super) fn membership(&self) -> Arc<Membership> {
+        self.0.membership.borrow().clone()
+    }
+
+    pub(super) fn watch_membership(&self) -> watch::Receiver<Arc<Membership>> {
+        self.0.membership.subscribe()
     }
 
     pub fn installs(&self) -> u64 {
@@ -72,7 +84,7 @@ impl<S: Replicable> Applier<S> {
 
     async fn base_snapshot(&self) -> io::Result<Snapshot> {
         let at = self.base();
-        let present = self.0.progress.borrow().membership.clone();
+        let present = self.membership();
         let own = if at.offset == Offset(0) {
             None
         } else if present.offset < at.offset {
@@ -88,12 +100,12 @@ impl<S: Replicable> Applier<S> {
         Ok(Snapshot { meta, snapshot: SnapshotFile { dir, at } })
     }
 
-    fn membership(&self) -> StoredMembership {
-        stored_membership(&self.0.progress.borrow().membership)
-    }
-
     fn publish_progress(&self) {
-        self.0.progress.send_replace(self.0.storage.progress());
+        let progress = self.0.storage.progress();
+        if !Arc::ptr_eq(&progress.membership, &self.membership()) {
+            self.0.membership.send_replace(progress.membership.clone());
+        }
+        self.0.progress.send_replace(progress);
     }
 }
 
@@ -102,7 +114,7 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
     type SnapshotBuilder = Builder<S>;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
-        Ok((id_below(self.applied()), self.membership()))
+        Ok((id_below(self.applied()), stored_membership(&self.membership())))
     }
 
     async fn apply<E>(&mut self, mut entries: E) -> io::Result<()>
@@ -125,6 +137,10 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
                 payload: &command.payload,
             });
             let receipt = receipt.map_err(|error| io::Error::other(error.to_string()))?;
+            if command.kind == Kind::RAFT {
+                // Whoever is told that the members have changed must find them changed.
+                self.publish_progress();
+            }
             if let Some(responder) = responder {
                 responder.send(receipt.map(|receipt| Box::new(receipt) as AnyReceipt));
             }

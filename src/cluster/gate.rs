@@ -1,13 +1,19 @@
-//! Turns away the messages of other clusters and other releases, and says why on both sides.
+//! Decides whose messages are taken. It turns away those of other clusters, other releases and
+//! removed members, and says why on both sides.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::address_book::AddressBook;
+use super::contact::{Contact, Origin};
 use super::identity::{Identity, PROTOCOL_VERSION};
+use super::membership::MemberId;
+use super::settings::Settings;
 use super::wire::Credentials;
 
 /// How often one sender is told of its refusal, and how often that is logged here.
@@ -17,12 +23,18 @@ const LOG_INTERVAL: Duration = Duration::from_secs(60);
 /// Refusals are remembered for this many senders. Others are refused without a word.
 const REMEMBERED_SENDERS: usize = 64;
 
+const NO_MEMBER: &str = "it is not another member of this cluster";
+
 pub(super) struct Gate {
     identity: Arc<Identity>,
-    founders: Vec<String>,
+    book: Arc<AddressBook>,
+    settings: Settings,
     founders_crc: u32,
+    addresses_crc: u32,
     /// Whether each founder was bound to a cluster, to whichever, when it last spoke.
     bound_founders: Mutex<Vec<bool>>,
+    /// A member that joined some cluster has called this one.
+    has_met_a_joiner: AtomicBool,
     refusals: Mutex<BTreeMap<String, Refusal>>,
 }
 
@@ -40,47 +52,104 @@ pub(super) enum Verdict {
 }
 
 impl Gate {
-    pub fn new(identity: &Arc<Identity>, founders: &[String]) -> Self {
+    pub fn new(identity: &Arc<Identity>, book: &Arc<AddressBook>, settings: Settings) -> Self {
+        let mut list = match book.origin() {
+            Origin::Found(founders) => founders.clone(),
+            Origin::Listed | Origin::Join(_) => Vec::new(),
+        };
+        list.sort();
+        let addresses: Vec<_> = list.into_iter().map(|founder| founder.address).collect();
         Self {
             identity: identity.clone(),
-            founders: founders.to_vec(),
-            // No name holds a NUL, since each is also that of a directory.
-            founders_crc: crc32fast::hash(founders.join("\0").as_bytes()),
-            bound_founders: Mutex::new(vec![false; founders.len()]),
+            book: book.clone(),
+            settings,
+            // No name holds a NUL, since each is also that of a directory. No names give 0.
+            founders_crc: crc32fast::hash(book.founders().join("\0").as_bytes()),
+            addresses_crc: crc32fast::hash(addresses.join("\0").as_bytes()),
+            bound_founders: Mutex::new(vec![false; book.founders().len()]),
+            has_met_a_joiner: AtomicBool::new(false),
             refusals: Mutex::default(),
         }
     }
 
     /// What this member says of itself in each message.
     pub fn credentials(&self) -> Credentials {
-        let cluster = self.identity.claim();
-        Credentials { version: PROTOCOL_VERSION, founders: self.founders_crc, cluster }
+        Credentials {
+            version: PROTOCOL_VERSION,
+            founders: self.founders_crc,
+            cluster: self.identity.claim(),
+            addresses: self.addresses_crc,
+            member: self.book.me(),
+        }
     }
 
-    /// Judges a message from the node called `sender`.
-    pub fn judge(&self, sender: &str, theirs: &Credentials) -> Verdict {
-        if let Some(index) = self.founders.iter().position(|name| name == sender) {
-            self.bound_founders.lock()[index] = theirs.cluster.is_bound;
-        }
-        match self.objection(theirs) {
-            Some(objection) => self.refuse(sender, &objection),
-            None => {
-                self.refusals.lock().remove(sender);
-                Verdict::Admit
+    /// Judges whether `sender` is of this cluster and this release. Its message is for the id `to`.
+    pub fn judge(&self, sender: &Contact, theirs: &Credentials, to: Option<MemberId>) -> Verdict {
+        match self.book.founders().iter().position(|name| *name == sender.name) {
+            Some(index) => self.bound_founders.lock()[index] = theirs.cluster.is_bound,
+            None if theirs.cluster.is_bound && !self.book.is_fixed() => {
+                self.has_met_a_joiner.store(true, Ordering::Relaxed);
             }
+            None => {}
         }
+        if let Some(objection) = self.objection(theirs) {
+            return self.refuse(&sender.name, &objection);
+        }
+        if to.zip(self.book.me()).is_some_and(|(to, me)| to != me) {
+            // That is usual for a while after a member is replaced, and nothing to tell the sender.
+            if theirs.cluster.is_bound && self.is_an_unbound_founder() {
+                let objection = "its cluster has another member of this one's name or address; \
+                    remove that one, and have this one join (`--join`) instead of founding";
+                self.refuse(&sender.name, objection);
+            }
+            return Verdict::Refuse;
+        }
+        self.refusals.lock().remove(&sender.name);
+        Verdict::Admit
     }
 
-    /// Whether this member, or another of its list, is known to belong to a cluster already. To
+    /// The id of an admitted `sender`, which states `claimed`. It may be unknown here, as this
+    /// member's log may be behind. The error says why the sender cannot be who it says.
+    pub fn identify(
+        &self,
+        sender: &Contact,
+        claimed: Option<MemberId>,
+    ) -> Result<MemberId, &'static str> {
+        let member = claimed.or_else(|| self.book.id_of(&sender.name)).ok_or(NO_MEMBER)?;
+        let is_its_name = match self.book.contact(member) {
+            Some(known) => known.name == sender.name,
+            None => !self.book.is_fixed(),
+        };
+        if !is_its_name || Some(member) == self.book.me() {
+            return Err(NO_MEMBER);
+        }
+        // Two processes under one id could each give that member's vote.
+        let present = self.book.heard_within(member, self.settings.election_timeout);
+        if present.is_some_and(|present| present.address != sender.address) {
+            return Err("that member has just spoken from another address");
+        }
+        self.book.note_heard(member, sender);
+        Ok(member)
+    }
+
+    /// Whether this member, or one that it has heard, is known to belong to a cluster already. To
     /// found one then would put a second history beside the first.
     pub fn knows_of_a_cluster(&self) -> bool {
-        self.identity.claim().is_bound || self.bound_founders.lock().contains(&true)
+        self.identity.claim().is_bound
+            || self.bound_founders.lock().contains(&true)
+            || self.has_met_a_joiner.load(Ordering::Relaxed)
     }
 
-    /// Why some member of this one's list is being refused, if any is.
+    /// Why some other member is being refused, if any is.
     pub fn standing_refusal(&self) -> Option<String> {
         let refusals = self.refusals.lock();
-        self.founders.iter().find_map(|name| Some(refusals.get(name)?.why.clone()))
+        let could_be_a_member =
+            |name: &String| !self.book.is_fixed() || self.book.founders().contains(name);
+        refusals.iter().find(|(name, _)| could_be_a_member(name)).map(|(_, it)| it.why.clone())
+    }
+
+    fn is_an_unbound_founder(&self) -> bool {
+        !self.identity.claim().is_bound && !self.book.founders().is_empty()
     }
 
     fn objection(&self, theirs: &Credentials) -> Option<String> {
@@ -92,12 +161,20 @@ impl Gate {
                 theirs.version, ours.version
             ));
         }
-        if theirs.founders != ours.founders {
+        // A member that joined has no list.
+        let differ = |ours: u32, theirs: u32| ours != theirs && ours != 0 && theirs != 0;
+        if differ(ours.founders, theirs.founders) {
             return Some(format!(
                 "its cluster was founded with other members than this member's, {:?}; it logs its \
                  own list as it refuses this member; give all the same list",
-                self.founders
+                self.book.founders()
             ));
+        }
+        // Later on, addresses may change.
+        let are_founding = !ours.cluster.is_bound && !theirs.cluster.is_bound;
+        if are_founding && differ(ours.addresses, theirs.addresses) {
+            let objection = "its list of founders has other addresses; give all the same list";
+            return Some(objection.to_owned());
         }
         let (ours, theirs) = (ours.cluster, theirs.cluster);
         (ours.is_bound && theirs.is_bound && ours.id != theirs.id).then(|| {

@@ -63,9 +63,9 @@ pub(super) struct Standing {
 }
 
 impl Standing {
-    /// Every member writes entry 0 for itself. All others come from a leader.
+    /// Every founder writes an entry of term 0 for itself. All others come from a leader.
     pub fn has_history(&self) -> bool {
-        self.last.is_some_and(|last| last.index > 0)
+        self.last.is_some_and(|last| term_of(&last) > Term(0))
     }
 }
 
@@ -117,6 +117,24 @@ impl<S: Replicable> LogStore<S> {
         Ok(true)
     }
 
+    /// Records that the cluster of `claim` has let this new member in.
+    pub(super) async fn save_admission(&self, claim: Claim) -> io::Result<()> {
+        let record = move |metadata: &mut Metadata| {
+            claim.store_in(&mut metadata.seat);
+            metadata.rejoining = false;
+        };
+        self.write(move |log| log.update_metadata(record)).await?;
+        self.0.identity.publish(claim);
+        Ok(())
+    }
+
+    pub(super) async fn save_removal(&self) -> io::Result<()> {
+        let record = |metadata: &mut Metadata| {
+            metadata.seat.iter_mut().for_each(|seat| seat.is_removed = true);
+        };
+        self.write(move |log| log.update_metadata(record)).await
+    }
+
     /// Whether no client has ever written to this log.
     pub(super) async fn holds_only_rafts_entries(&self) -> bool {
         let mut entries = pin!(self.pages(self.clamp(..)));
@@ -126,6 +144,10 @@ impl<S: Replicable> LogStore<S> {
             }
         }
         self.log().first_offset() == Offset(0)
+    }
+
+    pub(super) fn first_offset(&self) -> Offset {
+        self.log().first_offset()
     }
 
     pub fn last_id(&self) -> Option<LogId> {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::contact::Contact;
 use crate::codec::{Fields, Put};
-use crate::log::Entry;
+use crate::log::{Entry, Kind};
 use crate::units::{Offset, Term};
 
 /// The first byte of the snapshot item that holds the membership.
@@ -25,7 +25,15 @@ pub(crate) struct Roster {
     pub contacts: BTreeMap<MemberId, Contact>,
 }
 
-/// The last entry that named the members.
+/// A roster, and the entry that holds it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Listing {
+    pub term: u64,
+    pub offset: u64,
+    pub roster: Roster,
+}
+
+/// What the entries that are applied say of the members. The offset and the term are the last one's.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Membership {
     pub offset: Offset,
@@ -58,6 +66,26 @@ impl Roster {
     /// Voters and learners.
     pub fn members(&self) -> BTreeSet<MemberId> {
         self.voters.iter().flatten().chain(self.contacts.keys()).copied().collect()
+    }
+
+    pub fn contains(&self, member: MemberId) -> bool {
+        self.is_voter(member) || self.contacts.contains_key(&member)
+    }
+
+    pub fn is_voter(&self, member: MemberId) -> bool {
+        self.voters.iter().any(|set| set.contains(&member))
+    }
+
+    /// The voters once a change that is under way has ended.
+    pub fn staying_voters(&self) -> BTreeSet<MemberId> {
+        self.voters.last().cloned().unwrap_or_default()
+    }
+
+    /// Whether the members that are `in_favour` can elect a leader, or commit an entry.
+    pub fn is_majority(&self, in_favour: impl Fn(MemberId) -> bool) -> bool {
+        let carries =
+            |set: &BTreeSet<_>| 2 * set.iter().filter(|&&it| in_favour(it)).count() > set.len();
+        !self.is_empty() && self.voters.iter().all(carries)
     }
 
     /// Exactly `{}`, or such as `{"voters":[[0,1,2]]}`, or with addresses such as
@@ -127,10 +155,28 @@ fn unescape(escaped: &str) -> Option<String> {
     Some(text)
 }
 
+impl Listing {
+    /// `None` unless `entry` names members.
+    pub fn in_entry(entry: Entry<'_>) -> Option<Self> {
+        let payload = (entry.kind == Kind::RAFT).then_some(entry.payload)?;
+        let roster = Roster::decode(payload).filter(|roster| !roster.is_empty())?;
+        Some(Self { term: entry.term.0, offset: entry.offset.0, roster })
+    }
+
+    pub fn is_newer_than(&self, other: &Self) -> bool {
+        let age = |it: &Self| (it.term, it.offset, !it.roster.is_empty());
+        age(self) > age(other)
+    }
+}
+
 impl Membership {
-    /// What follows this membership, if `entry`, one of Raft's own, names members.
+    pub fn listing(&self) -> Listing {
+        Listing { term: self.term.0, offset: self.offset.0, roster: self.roster.clone() }
+    }
+
+    /// What follows this membership, if `entry` names members.
     pub fn changed_by(&self, entry: Entry<'_>) -> Option<Self> {
-        let roster = Roster::decode(entry.payload).filter(|roster| !roster.is_empty())?;
+        let roster = Listing::in_entry(entry)?.roster;
         let mut removed = self.removed.clone();
         removed.extend(self.roster.members().difference(&roster.members()));
         Some(Self { offset: entry.offset, term: entry.term, roster, removed })

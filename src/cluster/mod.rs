@@ -6,6 +6,8 @@
 //! - [`log_store`], [`applier`] and [`network`] are openraft's three contracts.
 //! - [`wire`] says what members send each other, [`link`] pairs calls with their answers, and
 //!   [`transfer`] streams a snapshot.
+//! - [`membership`] says who the members are, and the [`address_book`] where. A member that must
+//!   hear from all the others takes a [`census`].
 //! - [`identity`] tells one cluster from another, and the [`gate`] keeps them apart.
 //! - [`healing`] mends a damaged member from its peers, while no [`Member`] runs on its files.
 //!   The [`supervisor`] goes from the one to the other.
@@ -14,28 +16,24 @@
 //! All of it runs on one async thread. openraft's types stay inside this layer, and reach neither
 //! the files nor the wire.
 
+mod address_book;
 pub(crate) mod applier;
 mod batch;
-#[allow(dead_code)] // UNWIRED
+mod census;
 mod contact;
 mod disk_watch;
-#[allow(dead_code)] // UNWIRED
 mod error;
 mod gate;
 mod gather;
-#[allow(dead_code)] // UNWIRED
 mod healing;
 mod host;
 pub(crate) mod identity;
 mod link;
 pub(crate) mod log_store;
 mod machine;
-#[allow(dead_code)] // UNWIRED
 mod member;
-#[allow(dead_code)] // UNWIRED
 mod membership;
 mod network;
-#[allow(dead_code)] // UNWIRED
 mod overview;
 mod recent;
 mod settings;
@@ -45,17 +43,14 @@ mod transfer;
 pub(crate) mod types;
 mod wire;
 
-#[allow(unused_imports)] // UNWIRED
 pub(crate) use contact::{Contact, Origin};
 pub(crate) use error::{ClusterError, MAY_TAKE_EFFECT};
-#[allow(unused_imports)] // UNWIRED
 pub(crate) use healing::{Healer, Home, SetUp, is_members_directory};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
 pub(crate) use machine::{Command, NoScreen, Replicable, Replicated, Screen, Screened};
 pub(crate) use member::{Member, Permit, Role, Status};
 pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entry};
-#[allow(unused_imports)] // UNWIRED
-pub(crate) use overview::{Health, MemberOverview, Offsets, Overview, Rank};
+pub(crate) use overview::{Health, MemberOverview, Overview, Rank};
 pub(crate) use settings::{ELECTION_TIMEOUTS, MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
 pub(crate) use supervisor::{Duty, Supervisor};
 pub(crate) use wire::{Credentials, Heading, Message, Outgoing};

@@ -16,7 +16,7 @@ use openraft_rt::deterministic_rng::DeterministicRng;
 use super::contact::Contact;
 use super::gather::Slot;
 use super::machine::Command;
-use super::membership::{MemberId, Membership, Roster};
+use super::membership::{Listing, MemberId, Membership, Roster};
 use crate::disk::Dir;
 use crate::log::format::metadata;
 use crate::log::{self, Kind};
@@ -109,10 +109,15 @@ pub(super) fn raft_membership(roster: &Roster) -> RaftMembership {
         .expect("no set of voters is read as empty, and each voter has its node")
 }
 
-pub(super) fn roster_of(membership: &RaftMembership) -> Roster {
+fn roster_of(membership: &RaftMembership) -> Roster {
     let recorded = membership.nodes().filter(|(_, contact)| **contact != Contact::default());
     let contacts = recorded.map(|(&id, contact)| (id, contact.clone())).collect();
     Roster { voters: membership.get_joint_config().clone(), contacts }
+}
+
+pub(super) fn listing_of(stored: &StoredMembership) -> Listing {
+    let (term, offset) = stored.log_id().map_or((0, 0), |id| (term_of(&id).0, id.index));
+    Listing { term, offset, roster: roster_of(stored.membership()) }
 }
 
 pub(super) fn stored_membership(membership: &Membership) -> StoredMembership {

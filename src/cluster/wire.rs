@@ -11,8 +11,11 @@ use serde::ser::SerializeStruct;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::batch::{BATCHES_IN_FLIGHT, Verdict};
+use super::contact::Contact;
 use super::identity::Claim;
-use super::membership::MemberId;
+use super::machine::is_for_no_machine;
+use super::membership::{Listing, MemberId};
+use super::overview::Health;
 use super::types::{self, LogId, RaftEntry, Vote, command_of, offset_after, raft_entry, term_of};
 use crate::codec::{Fields, MAX_COUNTER, Put};
 use crate::log::format::metadata;
@@ -27,6 +30,8 @@ pub(crate) type Outgoing<'a, R> = Message<R, &'a Call>;
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Message<R, C = Call> {
     pub sender: Credentials,
+    /// The id of the member that it is for, if the sender knows. A namesake must not take it.
+    pub to: Option<MemberId>,
     pub body: Body<R, C>,
 }
 
@@ -48,18 +53,22 @@ impl Heading {
     /// `None` if it is no member's message at all.
     pub fn credentials(&self) -> Option<Credentials> {
         let is_of_version_1 = self.call.is_some() || self.answer.is_some();
-        let version_1 = Credentials { version: 1, founders: 0, cluster: Claim::default() };
+        let version_1 = Credentials { version: 1, ..Credentials::default() };
         self.sender.or(is_of_version_1.then_some(version_1))
     }
 }
 
 /// What a member says of itself in every message. Later versions must keep these fields.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Credentials {
     pub version: u32,
-    /// The CRC of the founding members' names.
+    /// The CRC of the founding members' names, or 0 from a member that joined.
     pub founders: u32,
     pub cluster: Claim,
+    /// The CRC of the founders' addresses, as it was given them, or 0.
+    pub addresses: u32,
+    /// Its id, unless it has lost that with its metadata.
+    pub member: Option<MemberId>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -84,6 +93,10 @@ pub(crate) enum Body<R, C = Call> {
     Working,
     /// The sender refuses the receiver's messages. Its credentials show why.
     Refusal,
+    /// It only shows who and where the sender is. One that is for no id is greeted back.
+    Greeting,
+    /// The receiver has been removed from the cluster.
+    Removed,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -121,8 +134,13 @@ pub(crate) enum Call {
         batch: Blob,
     },
     ReadIndex,
-    /// Asks for the callee's term and last entry.
+    /// Asks for the callee's term, last entry and last membership.
     Canvass,
+    /// The caller asks to become a learner, under the id and the contact that its message has.
+    Join,
+    Change(Change),
+    /// Asks how the callee is.
+    Vitals,
     Plea(Plea),
     Offer {
         vote: WireVote,
@@ -164,7 +182,20 @@ pub(crate) enum Answer<R> {
     Standing {
         term: Counter,
         last: Option<WireId>,
+        members: Listing,
     },
+    /// The caller is a member of the cluster with this identity.
+    Welcome(Claim),
+    /// The caller should ask this member, which leads.
+    LedBy {
+        member: MemberId,
+        contact: Contact,
+    },
+    /// The change of the members will not be made, so there is no use in asking again.
+    Rejected(String),
+    /// The change of the members may have been made.
+    Uncertain(String),
+    Vitals(Vitals),
     /// The callee has the snapshot's bytes below this position.
     Resume(Counter),
     /// The callee is checking or installing a snapshot.
@@ -174,6 +205,26 @@ pub(crate) enum Answer<R> {
     /// The callee's state includes the snapshot, durably.
     Installed(WireVote),
     Aid(Aid),
+}
+
+/// What an operator asks of the leader.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    Remove(MemberId),
+    /// The leader of `term` is to hand over to `heir`.
+    Lead {
+        heir: MemberId,
+        term: Counter,
+    },
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Vitals {
+    pub health: Health,
+    pub term: Counter,
+    /// The log's first and next, and the next to be applied. `None` while the store is closed.
+    pub offsets: Option<[Counter; 3]>,
 }
 
 /// What a damaged member asks of another.
@@ -194,7 +245,7 @@ pub(crate) enum Plea {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Aid {
     /// `leads` is the term that the callee leads, if it does.
-    Holdings { holdings: Blob, leads: Option<Counter>, cluster: Claim },
+    Holdings { holdings: Blob, leads: Option<Counter>, cluster: Claim, members: Listing },
     /// Empty if the callee has no more.
     Bytes(Blob),
 }
@@ -254,7 +305,8 @@ impl Call {
     pub fn pace(&self) -> Pace {
         match self {
             Self::Append(append) if append.entries.0.is_empty() => Pace::Prompt,
-            Self::PreVote { .. } | Self::Canvass => Pace::Prompt,
+            Self::PreVote { .. } | Self::Canvass | Self::Vitals => Pace::Prompt,
+            Self::Join | Self::Change(_) => Pace::Agreed,
             Self::Forward { .. } | Self::ReadIndex => Pace::Agreed,
             Self::Part { .. } | Self::Chunk { .. } => Pace::Bulk,
             Self::Plea(Plea::Entries { .. } | Plea::Snapshot { .. }) => Pace::Bulk,
@@ -306,6 +358,7 @@ impl Call {
                     number.checked_sub(*oldest).is_some_and(|it| it < BATCHES_IN_FLIGHT as u64);
                 return fits.then_some(()).ok_or("no member could have that many writes in flight");
             }
+            Self::Join | Self::Change(_) | Self::Vitals => return Ok(()),
             Self::ReadIndex | Self::Canvass | Self::Plea(_) | Self::Chunk { .. } => return Ok(()),
         };
         vote_is_sound.then_some(()).ok_or("its sender could not hold that vote")
@@ -313,10 +366,10 @@ impl Call {
 }
 
 impl<R> Answer<R> {
-    pub fn check(&self, cluster_size: usize) -> Result<(), &'static str> {
+    pub fn check(&self, could_be_member: impl Fn(MemberId) -> bool) -> Result<(), &'static str> {
         match self {
             Self::HigherVote(vote) | Self::Voted { vote, .. } | Self::Installed(vote)
-                if vote.member >= cluster_size as u64 =>
+                if !could_be_member(vote.member) =>
             {
                 Err("its vote is for no member")
             }
@@ -493,15 +546,15 @@ impl Append {
             let term = Term(fields.counter()?);
             let kind = Kind(fields.u8()?);
             let payload = fields.bytes()?;
-            let is_known = kind == Kind::RAFT || accepts(kind);
+            let is_known = is_for_no_machine(kind) || accepts(kind);
             if term < last_term || !is_known || payload.len() > MAX_ENTRY_BYTES {
                 return None;
             }
             let entry = raft_entry(Entry { offset, term, kind, payload })?;
-            // The first entry, and no other, names the voters and has term 0.
+            // Only the entry that founders write for themselves has term 0.
             let is_first = offset == Offset(0);
             let names_voters = matches!(entry.payload, openraft::EntryPayload::Membership(_));
-            if names_voters != is_first || (term == Term(0)) != is_first {
+            if term == Term(0) && !(is_first && names_voters) {
                 return None;
             }
             entries.push(entry);

@@ -24,7 +24,6 @@ use crate::cluster::{
 };
 use crate::disk::Dir;
 use crate::error::Result;
-use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::protocol::request::Query;
 use crate::protocol::{Answer, Code, Incoming, Reply, ReplyTo, Request};
 use crate::state::{Ack, Command, Json, State};
@@ -56,9 +55,7 @@ struct Gathered {
     writes: Vec<(Ack, Owed)>,
 }
 
-pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Arc<Home<State>>> {
-    // The limit is for clients. What a leader has taken, its followers must take too.
-    options.log.max_entry_bytes = MAX_ENTRY_BYTES;
+pub(crate) fn open(dir: Dir, options: StoreOptions) -> Result<Arc<Home<State>>> {
     Home::open(dir, options)
 }
 

@@ -28,6 +28,8 @@ pub(crate) struct Evidence<'a> {
     /// The highest term that it has seen.
     pub term: Term,
     pub reports: &'a [Report],
+    /// A majority of any one of these may have committed an entry.
+    pub voter_sets: &'a [Vec<Source>],
     /// Every other member has reported, and had already answered once before any was asked for this.
     pub is_from_everyone: bool,
 }
@@ -154,8 +156,14 @@ impl Evidence<'_> {
         if !self.is_from_everyone || may_yet_be_committed {
             return false;
         }
-        let holders = self.holdings().filter(|(_, it)| it.is_rejoining || it.reach > tip);
-        let majority_may_have_held = 2 * holders.count() > self.reports.len() + 1;
+        // A voter that has been removed since does not report.
+        let may_have_held = |voter: &&Source| {
+            let reported = self.holdings().find(|(source, _)| source == *voter);
+            reported.is_none_or(|(_, it)| it.is_rejoining || it.reach > tip)
+        };
+        let has_majority =
+            |set: &Vec<Source>| 2 * set.iter().filter(may_have_held).count() > set.len();
+        let majority_may_have_held = self.voter_sets.iter().any(has_majority);
         // If no member knows such an entry to have been durable, a power cut explains it all.
         let was_durable = self.holdings().any(|(_, holdings)| holdings.proven > tip);
         !(majority_may_have_held && was_durable)

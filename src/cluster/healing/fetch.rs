@@ -1,5 +1,6 @@
 //! A healer's calls to other members: what they hold, and then the entries and the snapshot.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,10 +12,11 @@ use crate::audit::heal::holdings::{Holdings, Run};
 use crate::audit::heal::plan::{Plan, Report, Source};
 use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool::Spool;
+use crate::cluster::census::Census;
 use crate::cluster::host::{DiskWorkers, run_on};
 use crate::cluster::identity::{Claim, ClusterId};
 use crate::cluster::link::Link;
-use crate::cluster::membership::MemberId;
+use crate::cluster::membership::{Listing, MemberId};
 use crate::cluster::settings::{STALL_TIMEOUT, Settings};
 use crate::cluster::wire::{Aid, Answer, Call, Counter, Plea};
 use crate::disk::Dir;
@@ -33,8 +35,13 @@ pub(super) struct Fetcher<R> {
 #[derive(Default)]
 pub(super) struct Round {
     pub reports: Vec<Report>,
-    /// The names of those that did not answer.
+    /// Those who must answer, as far as these answers show.
+    needed: BTreeSet<MemberId>,
+    /// The names of those among them that did not.
     pub silent: Vec<String>,
+    pub is_complete: bool,
+    /// Each set of voters that may have committed one of the last entries.
+    pub voter_sets: Vec<Vec<Source>>,
     /// The cluster's identity, if a member that answered is bound to it.
     pub bound: Option<Claim>,
 }
@@ -55,21 +62,35 @@ impl<R> Fetcher<R> {
         Self { link: link.clone(), workers: workers.clone(), settings }
     }
 
-    /// Waits up to `patience` for each member. `ours` is the identity that this one has stored.
-    pub async fn ask_everyone(&self, ours: ClusterId, patience: Duration) -> Round {
+    /// Waits up to `patience` for each member. `ours` is the identity that this one has stored, and
+    /// the round `before` may have shown members that it does not know of.
+    pub async fn ask_everyone(
+        &self,
+        ours: ClusterId,
+        is_unidentified: bool,
+        before: &Round,
+        patience: Duration,
+    ) -> Round {
+        let book = self.link.book();
+        let mut asked = book.others(self.settings.election_timeout);
+        asked.extend(&before.needed);
         let ask = async |member| (member, self.plead(member, Plea::Holdings, patience).await);
+        let answers = join_all(asked.into_iter().map(ask)).await;
+
+        // The members that its own files name may be another cluster's.
+        let trusts_own = !is_unidentified || book.is_fixed();
+        let own = if trusts_own { (*book.latest()).clone() } else { Listing::default() };
+        let mut census = Census::new(book.me(), own);
         let mut round = Round::default();
-        for (member, aid) in join_all(self.link.peers().map(ask)).await {
-            let Some(Aid::Holdings { holdings, leads, cluster }) = aid else {
-                round.silent.push(self.link.name(member).to_owned());
-                continue;
-            };
+        for (member, aid) in answers {
+            let Some(Aid::Holdings { holdings, leads, cluster, members }) = aid else { continue };
             // A member with no identity cannot choose between two, so it waits until one is gone.
             let is_a_rival = cluster.is_bound && round.bound.is_some_and(|it| it.id != cluster.id);
             if ours == ClusterId::default() && is_a_rival {
-                round.silent.push(self.link.name(member).to_owned());
                 continue;
             }
+            book.note_hearsay(&members.roster.contacts);
+            census.note(member, members);
             let mut holdings = Holdings::decode(&holdings.0);
             let mut leads = leads.map(|term| Term(term.0));
             // A term and an offset name an entry only within one history.
@@ -80,7 +101,16 @@ impl<R> Fetcher<R> {
             round.reports.push(Report { member, holdings: holdings.unwrap_or(of_no_use), leads });
             round.bound = round.bound.or(Some(cluster).filter(|claim| claim.is_bound));
         }
-        round
+        let source =
+            |member| if Some(member) == book.me() { Source::Own } else { Source::Peer(member) };
+        let voter_sets = census.voter_sets().into_iter();
+        Round {
+            needed: census.needed(),
+            silent: census.silent().into_iter().map(|member| book.name(member)).collect(),
+            is_complete: census.is_complete(),
+            voter_sets: voter_sets.map(|set| set.into_iter().map(source).collect()).collect(),
+            ..round
+        }
     }
 
     /// Fetches all that `plan` takes from others. `None` if one of them did not deliver.

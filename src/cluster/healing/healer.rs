@@ -22,9 +22,11 @@ use crate::cluster::host::{DiskWorkers, Host, run_on};
 use crate::cluster::identity::{Claim, ClusterId, Identity};
 use crate::cluster::link::Link;
 use crate::cluster::machine::Replicable;
+use crate::cluster::overview::Health;
 use crate::cluster::settings::Settings;
-use crate::cluster::wire::{Aid, Answer, Blob, Call, Message, Plea};
+use crate::cluster::wire::{Aid, Answer, Blob, Call, Counter, Message, Plea, Vitals};
 use crate::error::Result;
+use crate::log::format::metadata::Seat;
 use crate::units::{Offset, Position, Term};
 
 /// Waits grow from one election timeout to this many.
@@ -37,6 +39,9 @@ const UNPROVEN: &str = "this member has lost its metadata, and the others can ne
 
 const NO_COPY_LEFT: &str = "no member has what it needs, so it waits for an operator: put that file \
     back on one member from its backup, or else stop all members and run `walnode repair` on each";
+
+const NO_OTHER_MEMBER: &str = "its cluster has no other member, so it waits for an operator: put that \
+    file back from its backup, or else stop it and run `walnode repair`";
 
 pub(crate) struct Healer<S: Replicable> {
     home: Arc<Home<S>>,
@@ -67,7 +72,6 @@ pub(crate) struct HealingStatus {
 impl<S: Replicable> Healer<S> {
     /// The store of `home` must be closed.
     pub fn new(home: &Arc<Home<S>>, settings: Settings, host: Host<S::Receipt>) -> Arc<Self> {
-        let owner = &home.options().log.owner;
         // It is read with the rest of the files, before any call is made or answered.
         let identity = Arc::new(Identity::new(None, host.seed));
         let text = "this member is checking its files, to heal them".to_owned();
@@ -75,7 +79,7 @@ impl<S: Replicable> Healer<S> {
             home: home.clone(),
             workers: host.disk_workers,
             settings,
-            link: Link::new(owner, &identity, settings, host.seed, host.transport),
+            link: Link::new(home.book(), &identity, settings, host.seed, host.transport),
             identity,
             remains: Mutex::default(),
             is_outdated: AtomicBool::new(false),
@@ -90,11 +94,25 @@ impl<S: Replicable> Healer<S> {
 
     /// Returns once this member has been told that it is none, with the words for its operator.
     pub async fn removed(&self) -> String {
-        std::future::pending().await
+        self.link.book().dismissed().await.to_string()
     }
 
     /// Returns once the store is open again, however long that takes.
     pub async fn heal(&self) {
+        let greeting = async {
+            loop {
+                self.link.greet();
+                sleep(self.settings.election_timeout / 2).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.keep_trying() => {}
+            never = greeting => never,
+        }
+    }
+
+    async fn keep_trying(&self) {
         let mut wait = 1;
         loop {
             match self.try_to_heal().await {
@@ -123,23 +141,28 @@ impl<S: Replicable> Healer<S> {
         sender: &Contact,
         message: Message<S::Receipt>,
     ) -> Result<(), &'static str> {
-        let sender = sender.name.as_str();
-        if !self.link.admits(sender, &message.sender) {
-            return Ok(());
-        }
-        let from = self.link.peers().find(|&peer| self.link.name(peer) == sender);
-        let from = from.ok_or("it is not another member of this cluster")?;
-        // To Raft, this member is down.
-        if let Some((Call::Plea(plea), ticket)) = self.link.receive(from, message.body)
-            && let Ok(turn) = self.turns.clone().try_acquire_owned()
-        {
-            let this = self.clone();
-            tokio::spawn(async move {
-                if let Some(aid) = this.give(plea).await {
-                    ticket.answer(Answer::Aid(aid));
-                }
-                drop(turn);
-            });
+        let Some(from) = self.link.accept(sender, &message)? else { return Ok(()) };
+        match self.link.receive(from, message.body) {
+            Some((Call::Plea(plea), ticket)) => {
+                let Ok(turn) = self.turns.clone().try_acquire_owned() else { return Ok(()) };
+                let this = self.clone();
+                tokio::spawn(async move {
+                    if let Some(aid) = this.give(plea).await {
+                        ticket.answer(Answer::Aid(aid));
+                    }
+                    drop(turn);
+                });
+            }
+            Some((Call::Vitals, ticket)) => {
+                let term = Counter(self.status.lock().term.0);
+                ticket.answer(Answer::Vitals(Vitals {
+                    health: Health::Healing,
+                    term,
+                    offsets: None,
+                }));
+            }
+            // To Raft, this member is down.
+            _ => {}
         }
         Ok(())
     }
@@ -186,10 +209,10 @@ impl<S: Replicable> Healer<S> {
                 _ if is_from_everyone && !kinship.trusts_own(remains.holdings(), &round) => {
                     self.explain(UNPROVEN.to_owned(), Vec::new());
                 }
-                decision if is_from_everyone || !round.silent.is_empty() => {
+                decision if is_from_everyone || (rounds > 0 && !round.is_complete) => {
                     // Until all have answered, it has not looked at what it holds itself.
                     let lack = decision.err().filter(|_| is_from_everyone || !needs_everyone);
-                    self.explain_wait(lack.unwrap_or_default(), remains, &round.silent);
+                    self.explain_wait(lack.unwrap_or_default(), remains, &round);
                 }
                 _ => {}
             }
@@ -200,8 +223,10 @@ impl<S: Replicable> Healer<S> {
             rounds += 1;
             let wait = if rounds % 8 == 0 { LONGEST_WAIT } else { 1 };
             let patience = self.settings.election_timeout * wait;
-            round = fetcher.ask_everyone(self.identity.claim().id, patience).await;
-            full_rounds = if round.silent.is_empty() { full_rounds + 1 } else { 0 };
+            round = fetcher
+                .ask_everyone(self.identity.claim().id, needs_everyone, &round, patience)
+                .await;
+            full_rounds = if round.is_complete { full_rounds + 1 } else { 0 };
         }
         Ok(false)
     }
@@ -219,7 +244,8 @@ impl<S: Replicable> Healer<S> {
         }
         let Some(spool) = fetcher.fetch(&plan, remains.dir()).await? else { return Ok(false) };
         let stored = remains.log().inventory.metadata.seat;
-        let mut seat = stored.or(self.home.options().log.owner.founding_seat());
+        let mut seat =
+            stored.or(self.link.book().me().map(|member| Seat { member, ..Seat::default() }));
         if let Some(claim) = round.bound.filter(|_| seat.is_some_and(|seat| seat.cluster == 0)) {
             claim.store_in(&mut seat);
         }
@@ -261,7 +287,7 @@ impl<S: Replicable> Healer<S> {
         lines
     }
 
-    fn explain_wait(&self, lack: Lack, remains: &Remains, silent: &[String]) {
+    fn explain_wait(&self, lack: Lack, remains: &Remains, round: &Round) {
         let own = remains.holdings();
         let mut lacking: Vec<_> = lack.gaps.iter().map(Span::to_string).collect();
         if lack.has_no_base {
@@ -277,7 +303,9 @@ impl<S: Replicable> Healer<S> {
                 own.proven.end
             )
         };
-        let outlook = match silent {
+        let outlook = match &round.silent[..] {
+            [] if !round.is_complete => "it waits to hear from its cluster".to_owned(),
+            [] if round.reports.is_empty() => NO_OTHER_MEMBER.to_owned(),
             [] => NO_COPY_LEFT.to_owned(),
             names => format!("it waits to hear from {names:?}"),
         };
@@ -302,6 +330,7 @@ impl<S: Replicable> Healer<S> {
                     holdings,
                     leads: None,
                     cluster: self.identity.claim(),
+                    members: (*self.link.book().latest()).clone(),
                 });
             }
             Plea::Entries { term, from, end } => {

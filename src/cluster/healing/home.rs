@@ -6,20 +6,22 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::origin::{latest_in_log, latest_in_remains, settle_owner, unusable};
 use crate::audit::checker::{Checker, Depth};
 use crate::audit::findings::Findings;
 use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool;
 use crate::audit::inventory::MetadataSource;
 use crate::audit::repair::swap;
+use crate::cluster::address_book::{AddressBook, Dismissal};
 use crate::cluster::contact::{Contact, Origin};
 use crate::cluster::host::{DiskWorkers, run_on};
 use crate::cluster::machine::{Replicable, Replicated};
 use crate::cluster::storage::MemberEngine;
 use crate::disk::{Dir, Lock};
 use crate::error::{Error, Result};
-use crate::log::format::metadata::{Metadata, Owner};
-use crate::log::format::names::{REPAIRING, SEGMENT};
+use crate::log::format::metadata::{Metadata, Seat};
+use crate::log::format::names::REPAIRING;
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::log::open::recovery;
 use crate::log::open::survey::Survey;
@@ -36,6 +38,7 @@ pub(crate) type SetUp<S> = Arc<dyn Fn(&mut S) + Send + Sync>;
 pub(crate) struct Home<S> {
     dir: Dir,
     options: StoreOptions,
+    book: Arc<AddressBook>,
     store: Mutex<Option<Arc<MemberEngine<S>>>>,
     /// Keeps other processes out while the store is closed.
     lock: Mutex<Option<Lock>>,
@@ -44,21 +47,10 @@ pub(crate) struct Home<S> {
     set_up: SetUp<S>,
 }
 
-/// Whether `dir` is some cluster member's, and so neither empty nor a lone node's.
-pub(crate) fn is_members_directory(dir: &Dir) -> Result<bool> {
-    match Metadata::read_newer(dir) {
-        Ok((metadata, _)) => Ok(metadata.owner.is_replicated()),
-        Err(Error::Damaged(_)) if SEGMENT.among(&dir.list()?).is_empty() => Ok(false),
-        Err(Error::Damaged(_)) => {
-            Ok(Checker::new(dir, Depth::Glance, &|_, _| {}).check()?.is_member())
-        }
-        Err(error) => Err(error),
-    }
-}
-
 impl<S: Replicable> Home<S> {
-    /// Opens the directory of the member `own`, whatever owner `options` names. A directory that is
-    /// already that member's stays in its cluster, and `origin` then only supplies addresses.
+    /// Opens the directory of the member `own`, and its store unless that needs healing first. A
+    /// directory that is already that member's stays in its cluster, and `origin` then only
+    /// supplies addresses.
     pub fn open_as(
         dir: Dir,
         options: StoreOptions,
@@ -75,29 +67,25 @@ impl<S: Replicable> Home<S> {
         origin: Origin,
         set_up: SetUp<S>,
     ) -> Result<Arc<Self>> {
-        let stored = Metadata::read_newer(&dir).ok().map(|(metadata, _)| metadata.owner);
-        options.log.owner = match (stored, &origin) {
-            (Some(stored), _) if stored.is_replicated() && stored.node == own.name => stored,
-            (_, Origin::Listed) => options.log.owner,
-            (_, Origin::Found(founders)) => {
-                Owner::founder(&own.name, founders.iter().map(|it| it.name.clone()).collect())
-            }
-            (_, Origin::Join(_)) => Owner::joiner(&own.name),
-        };
+        let lock = recovery::lock(&dir)?;
+        finish_healing(&dir)?;
+        if origin != Origin::Listed {
+            options.log.owner = settle_owner(&dir, &own, &origin)?;
+        }
         // The limit is for clients. What a leader has taken, its followers must take too.
         options.log.max_entry_bytes = MAX_ENTRY_BYTES;
-        Self::open_with(dir, options, set_up)
-    }
-
-    /// Opens the store, unless it is this member's and needs healing first.
-    pub fn open(dir: Dir, options: StoreOptions) -> Result<Arc<Self>> {
-        Self::open_with(dir, options, Arc::new(|_| {}))
-    }
-
-    fn open_with(dir: Dir, options: StoreOptions, set_up: SetUp<S>) -> Result<Arc<Self>> {
-        let (store, lock, findings, suspicion) = Default::default();
-        let home = Self { dir, options, store, lock, findings, suspicion, set_up };
-        home.take_over()?;
+        let book = Arc::new(AddressBook::new(own, origin, options.log.owner.members.clone()));
+        let (store, findings, suspicion) = Default::default();
+        let home = Self {
+            dir,
+            options,
+            book,
+            store,
+            lock: Mutex::new(Some(lock)),
+            findings,
+            suspicion,
+            set_up,
+        };
         // Recovery would trim a torn write, which may be entries that this member acknowledged.
         let is_torn = match Survey::take(&home.dir) {
             Ok(survey) => survey.is_some_and(|survey| survey.torn.is_some()),
@@ -110,7 +98,18 @@ impl<S: Replicable> Home<S> {
                 opened => opened?,
             }
         }
+        home.expect_addresses()?;
         Ok(Arc::new(home))
+    }
+
+    /// Opens the directory of a member among the fixed ones that the owner in `options` lists.
+    pub fn open(dir: Dir, options: StoreOptions) -> Result<Arc<Self>> {
+        let own = Contact::named(&options.log.owner.node);
+        Self::open_as(dir, options, own, Origin::Listed)
+    }
+
+    pub(in crate::cluster) fn book(&self) -> &Arc<AddressBook> {
+        &self.book
     }
 
     pub fn dir(&self) -> &Dir {
@@ -182,7 +181,17 @@ impl<S: Replicable> Home<S> {
         if damage.is_empty() && !is_torn {
             return Ok(None);
         }
-        Remains::gather(&self.dir, log).map(Some)
+        let remains = Remains::gather(&self.dir, log)?;
+        if let Some(seat) = remains.log().inventory.metadata.seat {
+            self.take_seat(seat);
+        }
+        if !self.book.is_fixed() {
+            let latest = latest_in_remains(&remains)?;
+            if latest.is_newer_than(&self.book.latest()) {
+                self.book.set_latest(latest);
+            }
+        }
+        Ok(Some(remains))
     }
 
     /// This trims a torn write, so a healer must have found that to be safe.
@@ -191,8 +200,42 @@ impl<S: Replicable> Home<S> {
         let set_up = self.set_up.clone();
         let set_up = Box::new(move |state: &mut Replicated<S>| set_up(state.inner_mut()));
         let store = Engine::open_with(self.dir.clone(), self.options.clone(), set_up)?;
+        self.take_seat(store.log().metadata()?.seat.unwrap_or_default());
+        if !self.book.is_fixed() {
+            let membership = store.machine().state.membership();
+            self.book.set_latest(latest_in_log(store.log(), store.applied().offset, &membership)?);
+            self.book.set_applied(membership);
+        }
         *self.store.lock() = Some(Arc::new(store));
         Ok(())
+    }
+
+    fn take_seat(&self, seat: Seat) {
+        self.book.set_me(seat.member);
+        if seat.is_removed {
+            self.book.dismiss(Dismissal::Removed);
+        }
+    }
+
+    /// A cluster that has only ever run without addresses cannot be served until it is given them.
+    fn expect_addresses(&self) -> Result<()> {
+        let lacks_address =
+            |&member: &_| self.book.contact(member).is_some_and(|it| it.address.is_empty());
+        let others = self.book.others(Duration::ZERO);
+        let has_seeds = matches!(self.book.origin(), Origin::Join(seeds) if !seeds.is_empty());
+        if self.book.is_fixed()
+            || has_seeds
+            || self.store().is_none()
+            || !others.iter().any(lacks_address)
+        {
+            return Ok(());
+        }
+        let why = format!(
+            "it belongs to a cluster that has not recorded its members' addresses; list {:?} with \
+             theirs (`--cluster`)",
+            self.book.founders()
+        );
+        Err(unusable(&self.dir, &why))
     }
 
     /// Takes the lock, and finishes or clears away a healing that was interrupted.
@@ -201,15 +244,7 @@ impl<S: Replicable> Home<S> {
         if lock.is_none() {
             *lock = Some(recovery::lock(&self.dir)?);
         }
-        let names = self.dir.list()?;
-        if names.iter().any(|name| name == REPAIRING) {
-            swap::finish(&self.dir)?;
-        } else if swap::is_begun(&names) {
-            // The marker of a swap that is finished must not come back, and commit half of this one.
-            self.dir.sync()?;
-            swap::discard(&self.dir)?;
-        }
-        spool::clean_up_among(&self.dir, &names)
+        finish_healing(&self.dir)
     }
 
     fn expect_recognised(&self, source: MetadataSource) -> Result<()> {
@@ -232,4 +267,16 @@ impl<S: Replicable> Home<S> {
             Err(error) => Err(error),
         }
     }
+}
+
+fn finish_healing(dir: &Dir) -> Result<()> {
+    let names = dir.list()?;
+    if names.iter().any(|name| name == REPAIRING) {
+        swap::finish(dir)?;
+    } else if swap::is_begun(&names) {
+        // The marker of a swap that is finished must not come back, and commit half of this one.
+        dir.sync()?;
+        swap::discard(dir)?;
+    }
+    spool::clean_up_among(dir, &names)
 }

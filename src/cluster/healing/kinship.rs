@@ -90,14 +90,14 @@ impl Kinship {
             };
             reports.push(Report { holdings, ..*report });
         }
-        let reports = &reports[..];
+        let (reports, voter_sets) = (&reports[..], &round.voter_sets[..]);
         if trusts_own {
             let (own, term) = (remains.holdings(), remains.term());
-            return plan::decide(&Evidence { own, term, reports, is_from_everyone });
+            return plan::decide(&Evidence { own, term, reports, voter_sets, is_from_everyone });
         }
         // Its own terms may be another cluster's. Any that committed an entry is in another log too.
         let term = reports.iter().map(|it| it.holdings.reach.term).max().unwrap_or_default();
         let own = &remains.holdings().withheld();
-        plan::decide(&Evidence { own, term, reports, is_from_everyone })
+        plan::decide(&Evidence { own, term, reports, voter_sets, is_from_everyone })
     }
 }

@@ -10,6 +10,8 @@ mod fetch;
 mod healer;
 mod home;
 mod kinship;
+mod origin;
 
 pub(crate) use healer::Healer;
-pub(crate) use home::{Home, SetUp, is_members_directory};
+pub(crate) use home::{Home, SetUp};
+pub(crate) use origin::is_members_directory;

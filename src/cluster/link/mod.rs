@@ -9,7 +9,7 @@ mod parcels;
 mod round_trips;
 mod window;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -22,6 +22,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 use window::{MOST_PARTS, Window};
 
+use super::address_book::{AddressBook, Dismissal, MOST_KNOWN};
 use super::contact::Contact;
 use super::gate::{Gate, Verdict};
 use super::host::Transport;
@@ -29,7 +30,6 @@ use super::identity::Identity;
 use super::membership::MemberId;
 use super::settings::Settings;
 use super::wire::{Answer, Blob, Body, Call, Counter, Credentials, Message, Pace};
-use crate::log::format::metadata::Owner;
 
 /// More bulk than this goes in parts.
 const INLINE_BYTES: usize = 16 << 10;
@@ -51,17 +51,20 @@ const PARCEL_TRIES: usize = 3;
 
 /// Every message that a member sends or takes goes through here. `R` is the state machine's receipt.
 pub(super) struct Link<R> {
-    me: MemberId,
-    names: Vec<String>,
+    book: Arc<AddressBook>,
     gate: Gate,
     settings: Settings,
     boot: u64,
     started: Instant,
     next_id: AtomicU64,
-    /// By member.
-    peers: Vec<Mutex<Peer<R>>>,
-    windows: Vec<Window>,
+    ways: Mutex<BTreeMap<MemberId, Arc<Way<R>>>>,
     transport: Arc<dyn Transport<R>>,
+}
+
+/// All that concerns one other member.
+struct Way<R> {
+    peer: Mutex<Peer<R>>,
+    window: Window,
 }
 
 struct Peer<R> {
@@ -92,7 +95,7 @@ struct Waiting<'a, R> {
 
 impl<R> Link<R> {
     pub fn new(
-        owner: &Owner,
+        book: &Arc<AddressBook>,
         identity: &Arc<Identity>,
         settings: Settings,
         seed: u64,
@@ -100,33 +103,21 @@ impl<R> Link<R> {
     ) -> Arc<Self> {
         // Within 53 bits, which survive a transport that reads every number as a float.
         let boot = seed >> 12;
-        let started = Instant::now();
-        let new_peer = |_| {
-            Mutex::new(Peer {
-                waiting: BTreeMap::new(),
-                round_trips: Default::default(),
-                responded: started,
-                serving: HashSet::new(),
-                parcels: Parcels::default(),
-            })
-        };
-        let new_window = |_| Window::new(settings.tolerated_queueing());
         Arc::new(Self {
-            me: owner.members.iter().take_while(|&member| *member != owner.node).count() as u64,
-            names: owner.members.clone(),
-            gate: Gate::new(identity, &owner.members),
+            book: book.clone(),
+            gate: Gate::new(identity, book, settings),
             settings,
             boot,
-            started,
+            started: Instant::now(),
             next_id: AtomicU64::new(boot),
-            peers: owner.members.iter().map(new_peer).collect(),
-            windows: owner.members.iter().map(new_window).collect(),
+            ways: Mutex::default(),
             transport,
         })
     }
 
+    /// Not for a healer, which may have lost its id.
     pub fn me(&self) -> MemberId {
-        self.me
+        self.book.me().expect("the metadata of an open store has the member's id")
     }
 
     /// Random. Ids count up from it, so an answer to an earlier process is never taken for ours.
@@ -134,16 +125,12 @@ impl<R> Link<R> {
         self.boot
     }
 
-    pub fn cluster_size(&self) -> usize {
-        self.names.len()
+    pub fn book(&self) -> &AddressBook {
+        &self.book
     }
 
-    pub fn peers(&self) -> impl Iterator<Item = MemberId> {
-        (0..self.names.len() as u64).filter(|&member| member != self.me)
-    }
-
-    pub fn name(&self, member: MemberId) -> &str {
-        self.names.get(member as usize).map_or("an unknown member", String::as_str)
+    pub fn name(&self, member: MemberId) -> String {
+        self.book.name(member)
     }
 
     pub fn gate(&self) -> &Gate {
@@ -162,7 +149,27 @@ impl<R> Link<R> {
 
     /// Whether some member has just taken a part of something large.
     pub fn is_moving_bulk(&self) -> bool {
-        self.windows.iter().any(|window| window.has_moved_within(self.settings.election_timeout))
+        let period = self.settings.election_timeout;
+        self.ways.lock().values().any(|way| way.window.has_moved_within(period))
+    }
+
+    /// Whether `member` has just responded to a call.
+    pub fn is_responsive(&self, member: MemberId) -> bool {
+        let way = self.way(member);
+        let peer = way.peer.lock();
+        peer.responded.elapsed() < self.settings.lease() + peer.round_trip()
+    }
+
+    /// Shows this member to all others, wherever they may be. So it is found after it has moved, finds
+    /// those who have, and is told if it has been removed.
+    pub fn greet(&self) {
+        for (contact, member) in self.book.whereabouts() {
+            self.transmit_to(&contact, member, Body::Greeting);
+        }
+    }
+
+    pub fn tell_of_removal(&self, member: MemberId) {
+        self.transmit(member, Body::Removed);
     }
 
     /// Makes a call that is harmless to repeat. `None` once the callee has fallen silent, or has
@@ -180,29 +187,60 @@ impl<R> Link<R> {
         self.repeat(to, self.fresh_id(), call, None, longest_pause).await
     }
 
-    /// Whether to take a message from the node called `sender`. If not, that node is told.
-    pub fn admits(&self, sender: &str, credentials: &Credentials) -> bool {
-        match self.gate.judge(sender, credentials) {
+    /// Whether `sender` is of this cluster and this release. If not, it is told.
+    pub fn admits(&self, sender: &Contact, theirs: &Credentials, to: Option<MemberId>) -> bool {
+        match self.gate.judge(sender, theirs, to) {
             Verdict::Admit => return true,
             Verdict::Refuse => {}
-            Verdict::RefuseAndTell => self.transmit(sender, Body::Refusal),
+            Verdict::RefuseAndTell => self.transmit_to(sender, None, Body::Refusal),
         }
         false
     }
 
-    /// Takes a message that has been admitted. Returns the call that it asks to have served, if any.
+    /// The id of `sender`, if its `message` is to be taken. The error says what is wrong with it.
+    pub fn accept(
+        &self,
+        sender: &Contact,
+        message: &Message<R>,
+    ) -> Result<Option<MemberId>, &'static str> {
+        if !self.admits(sender, &message.sender, message.to) {
+            return Ok(None);
+        }
+        let from = self.gate.identify(sender, message.sender.member)?;
+        if let (None, Some(me)) = (self.book.me(), message.to) {
+            self.book.set_me(me);
+        }
+        let is_removed = self.book.is_removed(from);
+        match &message.body {
+            Body::Removed if message.sender.cluster.is_bound && !self.book.is_fixed() => {
+                self.book.dismiss(Dismissal::Removed);
+            }
+            Body::Greeting | Body::Call { .. } if is_removed => self.tell_of_removal(from),
+            Body::Greeting if message.to.is_none() => self.transmit(from, Body::Greeting),
+            _ => {}
+        }
+        // A write that it forwarded just before may be in the log, and its client must hear of that.
+        let is_a_write = matches!(
+            message.body,
+            Body::Call { call: Call::Forward { .. } | Call::Part { .. }, .. }
+        );
+        Ok((!is_removed || is_a_write).then_some(from))
+    }
+
+    /// Takes a message that has been accepted. Returns the call that it asks to have served, if any.
     pub fn receive(self: &Arc<Self>, from: MemberId, body: Body<R>) -> Option<(Call, Ticket<R>)> {
+        let way = self.way(from);
         match body {
             Body::Call { id, sent_us, parcel_bytes, call, .. } => {
-                if self.peer(from).lock().serving.insert(id) {
+                if way.peer.lock().serving.insert(id) {
                     let ticket = Ticket { link: self.clone(), from, id, sent_us };
                     return self.unpack(call, parcel_bytes, ticket);
                 }
-                self.transmit(self.name(from), Body::Working);
+                self.transmit(from, Body::Working);
             }
             Body::Answer { id, sent_us, answer } => {
                 let took = self.started.elapsed().saturating_sub(Duration::from_micros(sent_us));
-                let mut peer = self.peer(from).lock();
+                let mut peer = way.peer.lock();
                 peer.responded = Instant::now();
                 // Nobody waits for an answer that is late or repeated.
                 if let Some((pace, waiting)) = peer.waiting.remove(&id) {
@@ -210,9 +248,10 @@ impl<R> Link<R> {
                     let _ = waiting.send(answer);
                 }
             }
-            Body::Working => self.peer(from).lock().responded = Instant::now(),
+            Body::Working => way.peer.lock().responded = Instant::now(),
             // Its reason has passed, or the gate would have stopped it.
             Body::Refusal => {}
+            Body::Greeting | Body::Removed => {}
         }
         None
     }
@@ -224,7 +263,7 @@ impl<R> Link<R> {
         parcel_bytes: Option<u64>,
         ticket: Ticket<R>,
     ) -> Option<(Call, Ticket<R>)> {
-        let peer = self.peer(ticket.from);
+        let peer = &self.way(ticket.from).peer;
         peer.lock().parcels.sweep();
         if let Call::Part { of, position, data } = call {
             peer.lock().parcels.put(of, position.0, data.0);
@@ -265,8 +304,9 @@ impl<R> Link<R> {
     }
 
     async fn send_parts(&self, to: MemberId, of: u64, parcel: &[u8]) {
+        let window = &self.way(to).window;
         let send_part = |start: usize| async move {
-            let slot = self.windows[to as usize].slot().await;
+            let slot = window.slot().await;
             let data = Blob(parcel[start..parcel.len().min(start + PART_BYTES)].to_vec());
             let part = Call::Part { of, position: Counter(start as u64), data };
             self.insist(to, &part, self.settings.longest_resend_pause()).await;
@@ -285,17 +325,15 @@ impl<R> Link<R> {
         longest_pause: Duration,
     ) -> Answer<R> {
         let (sender, mut answer) = oneshot::channel();
-        self.peer(to).lock().waiting.insert(id, (call.pace(), sender));
-        let _waiting = Waiting { peer: self.peer(to), id };
-        let (mut pause, longest_pause) = self.pauses(to, call, longest_pause);
+        let peer = &self.way(to).peer;
+        peer.lock().waiting.insert(id, (call.pace(), sender));
+        let _waiting = Waiting { peer, id };
+        let (mut pause, longest_pause) = self.pauses(&peer.lock(), call, longest_pause);
         loop {
             let sent_us = self.started.elapsed().as_micros() as u64;
             let unheard = call.leaders_vote().map(|_| self.majority_silence());
             let unheard_ms = unheard.map(|unheard| unheard.as_millis() as u64);
-            self.transmit(
-                self.name(to),
-                Body::Call { id, sent_us, unheard_ms, parcel_bytes, call },
-            );
+            self.transmit(to, Body::Call { id, sent_us, unheard_ms, parcel_bytes, call });
             if let Ok(answer) = timeout(pause, &mut answer).await {
                 return answer.expect("only an answer ends the wait");
             }
@@ -304,8 +342,12 @@ impl<R> Link<R> {
     }
 
     /// The first pause before `call` is sent again, and the longest.
-    fn pauses(&self, to: MemberId, call: &Call, for_cheap_calls: Duration) -> (Duration, Duration) {
-        let peer = self.peer(to).lock();
+    fn pauses(
+        &self,
+        peer: &Peer<R>,
+        call: &Call,
+        for_cheap_calls: Duration,
+    ) -> (Duration, Duration) {
         let patience = peer.round_trips[call.pace() as usize].patience().unwrap_or(for_cheap_calls);
         let is_reliable = self.transport.is_reliable();
         let patience = if is_reliable { patience.max(for_cheap_calls) } else { patience };
@@ -323,36 +365,65 @@ impl<R> Link<R> {
 
     /// Returns once `member` has for long responded to nothing, counting from now.
     async fn fallen_silent(&self, member: MemberId) {
+        let peer = &self.way(member).peer;
         let mut silence = Duration::ZERO;
         loop {
-            let limit = self.settings.election_timeout + self.peer(member).lock().round_trip() * 2;
+            let limit = self.settings.election_timeout + peer.lock().round_trip() * 2;
             if silence >= limit {
                 return;
             }
             sleep(limit - silence).await;
-            silence = self.peer(member).lock().responded.elapsed();
+            silence = peer.lock().responded.elapsed();
         }
     }
 
-    /// The largest `measure` among the members with the smallest that make a majority with this one.
+    /// The largest `measure` among the voters with the smallest that make a majority. This member's is 0.
     fn of_quickest_majority(&self, measure: impl Fn(&Peer<R>) -> Duration) -> Duration {
-        let mut measures: Vec<_> = self.peers().map(|it| measure(&self.peer(it).lock())).collect();
-        measures.push(Duration::ZERO);
-        measures.sort_unstable();
-        measures[measures.len() / 2]
+        let me = self.book.me();
+        let of_voter = |&voter: &MemberId| {
+            if Some(voter) == me { Duration::ZERO } else { measure(&self.way(voter).peer.lock()) }
+        };
+        let of_set = |set: &BTreeSet<MemberId>| {
+            let mut measures: Vec<_> = set.iter().map(of_voter).collect();
+            measures.sort_unstable();
+            measures.get(measures.len() / 2).copied()
+        };
+        self.book.latest().roster.voters.iter().filter_map(of_set).max().unwrap_or_default()
     }
 
     fn fresh_id(&self) -> u64 {
         self.next_id.fetch_add(1, Ordering::Relaxed)
     }
 
-    fn peer(&self, member: MemberId) -> &Mutex<Peer<R>> {
-        &self.peers[member as usize]
+    fn way(&self, member: MemberId) -> Arc<Way<R>> {
+        let mut ways = self.ways.lock();
+        if ways.len() > MOST_KNOWN {
+            let latest = self.book.latest();
+            ways.retain(|&id, way| latest.roster.contains(id) || Arc::strong_count(way) > 1);
+        }
+        let unused = || {
+            let peer = Mutex::new(Peer {
+                waiting: BTreeMap::new(),
+                round_trips: Default::default(),
+                responded: self.started,
+                serving: HashSet::new(),
+                parcels: Parcels::default(),
+            });
+            Arc::new(Way { peer, window: Window::new(self.settings.tolerated_queueing()) })
+        };
+        ways.entry(member).or_insert_with(unused).clone()
     }
 
-    fn transmit(&self, to: &str, body: Body<R, &Call>) {
-        self.transport
-            .send(&Contact::named(to), &Message { sender: self.gate.credentials(), body });
+    /// A message for a member whose address is not known is lost, as any may be.
+    fn transmit(&self, to: MemberId, body: Body<R, &Call>) {
+        let is_reachable = |it: &Contact| self.book.is_fixed() || !it.address.is_empty();
+        if let Some(contact) = self.book.contact(to).filter(is_reachable) {
+            self.transmit_to(&contact, Some(to), body);
+        }
+    }
+
+    fn transmit_to(&self, contact: &Contact, to: Option<MemberId>, body: Body<R, &Call>) {
+        self.transport.send(contact, &Message { sender: self.gate.credentials(), to, body });
     }
 }
 
@@ -366,13 +437,13 @@ impl<R> Peer<R> {
 impl<R> Ticket<R> {
     pub fn answer(self, answer: Answer<R>) {
         let body = Body::Answer { id: self.id, sent_us: self.sent_us, answer };
-        self.link.transmit(self.link.name(self.from), body);
+        self.link.transmit(self.from, body);
     }
 }
 
 impl<R> Drop for Ticket<R> {
     fn drop(&mut self) {
-        self.link.peer(self.from).lock().serving.remove(&self.id);
+        self.link.way(self.from).peer.lock().serving.remove(&self.id);
     }
 }
 

@@ -4,6 +4,7 @@
 //! [stretch](Conditions::stretch) with the network and the disk. Before it stands, a member asks
 //! whether it would win, so that one that was merely cut off deposes nobody.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
@@ -25,8 +26,9 @@ use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
-use crate::cluster::types::LogId;
+use crate::cluster::types::{LogId, term_of};
 use crate::cluster::wire::{Answer, Call, Candidacy, WireId, WireVote};
+use crate::units::Term;
 
 /// The pause after an election doubles with each that failed in a row, up to this many times.
 const MOST_DOUBLINGS: u32 = 3;
@@ -78,6 +80,7 @@ impl<S: Replicable> Elections<S> {
 
     pub fn may_stand(&self) -> bool {
         !self.is_retired.load(Ordering::Relaxed)
+            && self.link.book().latest().roster.is_voter(self.link.me())
             && !self.rejoin.is_catching_up()
             && self.may_vote_for(self.log.last_id())
     }
@@ -85,10 +88,12 @@ impl<S: Replicable> Elections<S> {
     /// Keeps time until Raft stops.
     pub async fn keep_time(&self, raft: &Raft<S>) -> io::Result<Infallible> {
         let tick = self.settings.heartbeat_interval();
-        // A new cluster need not wait for a timeout.
-        let founds = self.link.me() == 0 && !self.log.standing().has_history();
+        // A new cluster need not wait for a timeout, and nor does a member that needs no other's vote.
+        let me = self.link.me();
+        let founds = me == 0 && !self.log.standing().has_history();
+        let is_alone = self.link.book().latest().roster.is_majority(|voter| voter == me);
         let mut not_before = Instant::now();
-        if !founds {
+        if !founds && !is_alone {
             not_before += self.settings.election_pause().mul_f64(1.0 + self.luck());
         }
         let mut luck = self.luck();
@@ -162,7 +167,7 @@ impl<S: Replicable> Elections<S> {
     }
 
     fn may_vote_for(&self, last: Option<LogId>) -> bool {
-        let would_found = last.is_none_or(|last| last.index == 0);
+        let would_found = last.is_none_or(|last| term_of(&last) == Term(0));
         let would_found_a_second = would_found && self.link.gate().knows_of_a_cluster();
         !would_found_a_second && !self.conditions.disk_is_stuck() && self.rejoin.may_vote_for(last)
     }
@@ -174,8 +179,18 @@ impl<S: Replicable> Elections<S> {
                 && self.conditions.term_led(raft).is_none()
                 && self.may_stand()
         };
-        let asking: FuturesUnordered<_> = self.link.peers().map(|it| self.win_over(it)).collect();
-        let majority = asking.take(self.link.cluster_size() / 2).count();
+        let majority = async {
+            let (me, latest) = (self.link.me(), self.link.book().latest());
+            let others = latest.roster.members().into_iter();
+            let voters = others.filter(|&member| member != me && latest.roster.is_voter(member));
+            let mut asking: FuturesUnordered<_> = voters.map(|it| self.win_over(it)).collect();
+            let mut willing = BTreeSet::from([me]);
+            while !latest.roster.is_majority(|voter| willing.contains(&voter))
+                && let Some(voter) = asking.next().await
+            {
+                willing.insert(voter);
+            }
+        };
         let called_off = async {
             while is_due() {
                 sleep(self.settings.heartbeat_interval()).await;
@@ -183,17 +198,17 @@ impl<S: Replicable> Elections<S> {
         };
         tokio::select! {
             biased;
-            _ = majority => is_due(),
+            () = majority => is_due(),
             () = called_off => false,
         }
     }
 
-    async fn win_over(&self, voter: MemberId) {
+    async fn win_over(&self, voter: MemberId) -> MemberId {
         let pause = self.settings.heartbeat_interval();
         loop {
             let call = Call::PreVote { last: self.log.last_id().map(Into::into) };
             if let Answer::Willing(true) = self.link.insist(voter, &call, pause).await {
-                return;
+                return voter;
             }
             sleep(pause.mul_f64(self.luck())).await;
         }

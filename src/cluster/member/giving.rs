@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::lifecycle::Lifecycle;
 use crate::audit::heal::holdings::Run;
 use crate::audit::heal::spool::snapshot_page;
+use crate::cluster::address_book::AddressBook;
 use crate::cluster::healing::donor::{self, DONATIONS_AT_ONCE};
 use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
@@ -20,6 +21,7 @@ use crate::error::Result;
 use crate::units::{Offset, Position, Term};
 
 pub(super) struct Giving<S: Replicable> {
+    book: Arc<AddressBook>,
     storage: Storage<S>,
     log: LogStore<S>,
     lifecycle: Arc<Lifecycle<S>>,
@@ -29,13 +31,15 @@ pub(super) struct Giving<S: Replicable> {
 
 impl<S: Replicable> Giving<S> {
     pub fn new(
+        book: &Arc<AddressBook>,
         storage: &Storage<S>,
         log: &LogStore<S>,
         lifecycle: &Arc<Lifecycle<S>>,
         settings: Settings,
     ) -> Self {
         let (storage, log, lifecycle) = (storage.clone(), log.clone(), lifecycle.clone());
-        Self { storage, log, lifecycle, settings, turns: Semaphore::new(DONATIONS_AT_ONCE) }
+        let book = book.clone();
+        Self { book, storage, log, lifecycle, settings, turns: Semaphore::new(DONATIONS_AT_ONCE) }
     }
 
     /// `None` if there is no answer just now. Damage that it meets has this member healed in turn.
@@ -71,7 +75,13 @@ impl<S: Replicable> Giving<S> {
         // Within one term, what a log has dropped never comes back. So the holdings are of one log.
         let holdings = holdings.filter(|_| self.log.standing().term == term);
         let cluster = self.log.identity().claim();
-        Ok(holdings.map(|it| Aid::Holdings { holdings: Blob(it.encode()), leads, cluster }))
+        let members = (*self.book.latest()).clone();
+        Ok(holdings.map(|it| Aid::Holdings {
+            holdings: Blob(it.encode()),
+            leads,
+            cluster,
+            members,
+        }))
     }
 
     fn leads(&self, term: Term) -> bool {

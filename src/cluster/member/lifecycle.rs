@@ -22,6 +22,8 @@ enum Phase<S: Replicable> {
     Running(Raft<S>),
     /// Why this member no longer takes part. It still answers, if only with this.
     Withdrawn(String),
+    /// Why it is no member at all.
+    Dismissed(String),
     Stopped,
 }
 
@@ -63,7 +65,9 @@ impl<S: Replicable> Lifecycle<S> {
         let mut phase = self.phase.subscribe();
         match phase.wait_for(|phase| !matches!(phase, Phase::Joining)).await.as_deref() {
             Ok(Phase::Running(raft)) => Ok(raft.clone()),
-            Ok(Phase::Withdrawn(why)) => Err(ClusterError::Unavailable(why.clone())),
+            Ok(Phase::Withdrawn(why) | Phase::Dismissed(why)) => {
+                Err(ClusterError::Unavailable(why.clone()))
+            }
             _ => Err(ClusterError::Unavailable("this member is stopping".to_owned())),
         }
     }
@@ -86,6 +90,12 @@ impl<S: Replicable> Lifecycle<S> {
             );
             tracing::error!("{why}");
             self.leave(Phase::Withdrawn(why)).await;
+        }
+    }
+
+    pub async fn dismiss(&self, why: String) {
+        if !matches!(*self.phase.borrow(), Phase::Stopped) {
+            self.leave(Phase::Dismissed(why)).await;
         }
     }
 

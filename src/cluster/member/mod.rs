@@ -2,16 +2,19 @@
 //!
 //! - [`lifecycle`] knows whether Raft is running, and ends every task when the member stops.
 //! - [`rejoin`] lets a member that may have forgotten something take its place without harm.
+//! - [`joining`] gets a new member in, and [`presence`] keeps a member in touch with the others.
 //! - [`allegiance`] takes the cluster's identity from a leader, and binds it.
 //! - [`conditions`] judges the network and the disk, and [`room`] the space on it.
 //! - [`elections`] keeps Raft's time, and [`succession`] hands the leadership over.
 //! - [`requests`] takes this member's clients to the leader, wherever that is. Their writes
 //!   wait as a [`submission`], until [`dispatch`] sends them in a batch.
+//! - [`administration`] takes an operator's changes to the leader, whose [`reconfiguration`] makes them.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
 //! - [`screening`] keeps out of the log the writes that the state machine can answer without an entry.
 //! - [`giving`] helps another member to heal.
 //! - [`compactor`] takes snapshots and deletes old entries.
 
+mod administration;
 mod allegiance;
 mod budget;
 mod compactor;
@@ -21,9 +24,12 @@ mod elections;
 mod follower;
 mod forward;
 mod giving;
+mod joining;
 mod leader;
 mod lifecycle;
 mod peers;
+mod presence;
+mod reconfiguration;
 mod rejoin;
 mod requests;
 mod room;
@@ -36,6 +42,7 @@ use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
+use administration::Administration;
 use allegiance::Allegiance;
 use budget::Budget;
 pub(crate) use budget::Permit;
@@ -44,14 +51,19 @@ use conditions::Conditions;
 use dispatch::Dispatch;
 use elections::Elections;
 use follower::Follower;
+use futures_util::FutureExt;
 use giving::Giving;
+use joining::Joining;
 use leader::Leader;
 use lifecycle::Lifecycle;
 use peers::{Parts, Peers};
+use presence::Presence;
+use reconfiguration::Reconfiguration;
 use rejoin::Rejoin;
 use requests::Requests;
 use room::Room;
 use screening::Screening;
+use status::Reporter;
 pub(crate) use status::{Role, Status};
 use submission::{Results, Submitter};
 use succession::Succession;
@@ -86,7 +98,11 @@ pub(crate) struct Member<S: Replicable> {
     leader: Arc<Leader<S>>,
     conditions: Arc<Conditions<S>>,
     elections: Arc<Elections<S>>,
-    succession: Succession<S>,
+    succession: Arc<Succession<S>>,
+    reconfiguration: Arc<Reconfiguration<S>>,
+    administration: Administration<S>,
+    presence: Arc<Presence<S>>,
+    reporter: Arc<Reporter<S>>,
     requests: Arc<Requests<S>>,
     submitter: Submitter<S>,
     peers: Arc<Peers<S>>,
@@ -96,7 +112,7 @@ pub(crate) struct Member<S: Replicable> {
 impl<S: Replicable> Member<S> {
     /// Starts the member's tasks on the tokio runtime of the caller.
     pub fn start(
-        _home: &Home<S>,
+        home: &Home<S>,
         engine: Arc<MemberEngine<S>>,
         settings: Settings,
         host: Host<S::Receipt>,
@@ -105,7 +121,7 @@ impl<S: Replicable> Member<S> {
         let metadata = storage.log().metadata()?;
         let log = LogStore::new(storage.clone(), &metadata, host.seed);
         let applier = Applier::new(storage.clone());
-        let link = Link::new(&metadata.owner, log.identity(), settings, host.seed, host.transport);
+        let link = Link::new(home.book(), log.identity(), settings, host.seed, host.transport);
         let sender = Sender::new(&link, &storage, settings);
         let receiver = Receiver::new(&storage);
         let network = Network::new(&link, &log, &sender);
@@ -123,6 +139,26 @@ impl<S: Replicable> Member<S> {
         let (submitter, submitted) = Submitter::new(settings);
         let dispatch = Dispatch::new(&requests, submitted, settings);
         let succession = Succession::new(&link, &leader, &conditions, settings);
+        let reconfiguration = Reconfiguration::new(
+            &link,
+            log.identity(),
+            &applier,
+            &leader,
+            &conditions,
+            &succession,
+            settings,
+        );
+        let administration = Administration::new(
+            &link,
+            &applier,
+            &lifecycle,
+            &conditions,
+            &reconfiguration,
+            settings,
+        );
+        let presence = Presence::new(&link, &log, &applier, &lifecycle, &conditions, settings);
+        let reporter =
+            Reporter::new(&link, &log, &applier, &lifecycle, &rejoin, &conditions, settings);
         let allegiance = Allegiance::new(link.me(), &log, &applier);
         let parts = Parts {
             link: link.clone(),
@@ -134,7 +170,9 @@ impl<S: Replicable> Member<S> {
             room,
             leader: leader.clone(),
             follower,
-            giving: Giving::new(&storage, &log, &lifecycle, settings),
+            giving: Giving::new(home.book(), &storage, &log, &lifecycle, settings),
+            reconfiguration: reconfiguration.clone(),
+            reporter: reporter.clone(),
         };
         let peers = Peers::new(parts, &clients, settings);
         let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
@@ -150,6 +188,10 @@ impl<S: Replicable> Member<S> {
             conditions,
             elections,
             succession,
+            reconfiguration,
+            administration,
+            presence,
+            reporter,
             requests,
             submitter,
             peers,
@@ -159,6 +201,7 @@ impl<S: Replicable> Member<S> {
         member.spawn(member.log.clone().sync_appends());
         member.spawn(dispatch.run());
         member.spawn(member.conditions.clone().report_disk());
+        member.spawn(member.presence.clone().keep_in_touch());
         member.spawn(allegiance.bind_once_committed());
         member.spawn(member.compactor.clone().snapshot_and_retain());
         let this = member.clone();
@@ -193,7 +236,12 @@ impl<S: Replicable> Member<S> {
 
     /// Returns once the state holds every write that any member acknowledged before this call.
     pub async fn order_read(&self) -> Result<(), ClusterError> {
-        self.requests.order_read().await
+        tokio::select! {
+            biased;
+            ordered = self.requests.order_read() => ordered,
+            // It is sent no more entries, and so would wait in vain to catch up.
+            why = self.removed() => Err(ClusterError::Unavailable(why)),
+        }
     }
 
     /// Waits until the committed entries below `end` are applied here, but not for ever.
@@ -244,12 +292,7 @@ impl<S: Replicable> Member<S> {
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
-        let sender = sender.name.as_str();
-        if !self.link.admits(sender, &message.sender) {
-            return Ok(());
-        }
-        let from = self.link.peers().find(|&peer| self.link.name(peer) == sender);
-        let from = from.ok_or("it is not another member of this cluster")?;
+        let Some(from) = self.link.accept(sender, &message)? else { return Ok(()) };
         self.peers.receive(from, message, size_bytes)
     }
 
@@ -257,46 +300,34 @@ impl<S: Replicable> Member<S> {
     pub fn refuses(&self, sender: &Contact, heading: &Heading) -> bool {
         heading
             .credentials()
-            .is_some_and(|credentials| !self.link.admits(&sender.name, &credentials))
+            .is_some_and(|credentials| !self.link.admits(sender, &credentials, None))
     }
 
     pub fn status(&self) -> Status {
-        let mut status = Status::idle(self.log.standing().term, self.applier.installs());
-        status.cluster = Some(self.log.identity().claim()).filter(|it| it.is_bound).map(|it| it.id);
-        if let Some(raft) = self.lifecycle.running() {
-            status.fill_in(&raft, &self.link, self.rejoin.is_catching_up());
-            if self.conditions.disk_is_stuck() {
-                // Raft is held up, and what it last reported may be long past.
-                (status.role, status.followers) = (Role::Stalled, Default::default());
-                let leading = self.conditions.live_leader(&raft);
-                status.leader = leading.map(|it| self.link.name(it.member).to_owned());
-            }
-        } else if self.lifecycle.is_joining() {
-            status.role = Role::Joining;
-        }
-        status
+        self.reporter.status()
     }
 
     /// Asks every member how it is. It needs no leader, and waits only briefly for a dead member.
     pub async fn overview(&self) -> Overview {
-        let Status { cluster, leader, term, .. } = self.status();
-        Overview { cluster, leader, term, members: Vec::new() }
+        self.reporter.overview().await
     }
 
     /// Removes the member called `name`, alive or dead. Returns once that is committed.
-    pub async fn remove(&self, _name: &str) -> Result<(), ClusterError> {
-        Err(ClusterError::Rejected("the members cannot change yet".to_owned()))
+    pub async fn remove(&self, name: &str) -> Result<(), ClusterError> {
+        self.order_read().await?;
+        self.administration.remove(self.administration.find(name)?).await
     }
 
     /// Moves the leadership to the member called `name`. Returns once that one leads.
-    pub async fn lead(&self, _name: &str) -> Result<(), ClusterError> {
-        Err(ClusterError::Rejected("the leadership cannot be moved yet".to_owned()))
+    pub async fn lead(&self, name: &str) -> Result<(), ClusterError> {
+        self.order_read().await?;
+        self.administration.lead(self.administration.find(name)?).await
     }
 
     /// Returns once this member has been removed, or its request to join has been refused, with the
     /// words for its operator.
     pub async fn removed(&self) -> String {
-        std::future::pending().await
+        self.link.book().dismissed().await.to_string()
     }
 
     /// Runs `task` until it ends or the member stops.
@@ -345,7 +376,13 @@ impl<S: Replicable> Member<S> {
         settings: Settings,
         is_rejoining: bool,
     ) -> io::Result<Infallible> {
-        let cluster = if is_rejoining { Some(self.rejoin.prepare().await?) } else { None };
+        let joining = Joining::new(&self.link, &self.log, settings);
+        let mut cluster = None;
+        if joining.is_due() {
+            joining.join().await?;
+        } else if is_rejoining {
+            cluster = Some(self.rejoin.prepare().await?);
+        }
         self.leader.take_forwards_after(self.log.standing().term);
         let config = settings.openraft().validate().map_err(io::Error::other)?;
         let (log, applier) = (self.log.clone(), self.applier.clone());
@@ -362,10 +399,12 @@ impl<S: Replicable> Member<S> {
                 // Raft has stopped then, and the report of its leaders says why.
                 _ = self.elections.keep_time(&raft) => Ok(()),
                 () = self.succession.give_way_when_full(&raft) => Ok(()),
+                () = self.reconfiguration.tend(&raft), if !self.link.book().is_fixed() => Ok(()),
             }
         };
-        let reporting = status::report_leaders(&raft, &self.link);
-        let ((), never) = tokio::try_join!(biased; taking_part, reporting)?;
+        let reporting = self.reporter.report_leaders(&raft);
+        let following = self.presence.follow_membership(&raft).map(Ok);
+        let ((), (), never) = tokio::try_join!(biased; following, taking_part, reporting)?;
         Ok(never)
     }
 }

@@ -16,7 +16,9 @@ use super::forward::ForwardId;
 use super::giving::Giving;
 use super::leader::{Leader, OVERLOADED};
 use super::lifecycle::Lifecycle;
+use super::reconfiguration::Reconfiguration;
 use super::room::Room;
+use super::status::Reporter;
 use crate::cluster::batch;
 use crate::cluster::identity::Claim;
 use crate::cluster::link::{Link, Ticket};
@@ -48,6 +50,8 @@ pub(super) struct Parts<S: Replicable> {
     pub leader: Arc<Leader<S>>,
     pub follower: Arc<Follower<S>>,
     pub giving: Giving<S>,
+    pub reconfiguration: Arc<Reconfiguration<S>>,
+    pub reporter: Arc<Reporter<S>>,
 }
 
 /// Who made a call.
@@ -71,7 +75,8 @@ impl<S: Replicable> Peers<S> {
         let Parts { link, allegiance, conditions, .. } = &self.parts;
         let caller = Caller { member: from, claim: message.sender.cluster };
         match &message.body {
-            Body::Answer { answer, .. } => answer.check(link.cluster_size())?,
+            Body::Answer { answer, .. } => answer
+                .check(|member| !link.book().is_fixed() || link.book().contact(member).is_some())?,
             Body::Call { call, unheard_ms, .. } => {
                 call.check(from)?;
                 // Each copy counts, and also one that a stuck disk keeps this member from serving.
@@ -82,7 +87,7 @@ impl<S: Replicable> Peers<S> {
                     conditions.hear_leader(vote.into(), unheard);
                 }
             }
-            Body::Working | Body::Refusal => {}
+            Body::Working | Body::Refusal | Body::Greeting | Body::Removed => {}
         }
         if let Some((call, ticket)) = link.receive(from, message.body) {
             let size_bytes = size_bytes.max(call.bulk_bytes());
@@ -131,9 +136,17 @@ impl<S: Replicable> Peers<S> {
         if let Call::Canvass = call {
             let standing = log.standing();
             let last = standing.last.map(Into::into);
-            return Some(Answer::Standing { term: Counter(standing.term.0), last });
+            let members = (*self.parts.link.book().latest()).clone();
+            return Some(Answer::Standing { term: Counter(standing.term.0), last, members });
+        }
+        if let Call::Vitals = call {
+            return Some(Answer::Vitals(self.parts.reporter.vitals()));
         }
         let raft = timeout(self.settings.lease(), lifecycle.raft()).await.ok()?.ok()?;
+        // A joiner is yet to be told the identity that all other callers must have.
+        if let Call::Join = call {
+            return Some(self.parts.reconfiguration.admit(&raft, caller.member).await);
+        }
         match allegiance.heed(&raft, &call, caller.claim).await {
             Heed::Serve => {}
             Heed::Ignore => return None,
@@ -141,7 +154,8 @@ impl<S: Replicable> Peers<S> {
         }
         match call {
             // These have been answered, here or in the link.
-            Call::Canvass | Call::Plea(_) | Call::Part { .. } => None,
+            Call::Canvass | Call::Plea(_) | Call::Part { .. } | Call::Vitals | Call::Join => None,
+            Call::Change(change) => Some(self.parts.reconfiguration.make(&raft, change).await),
             Call::Append(append) => follower.append(&raft, caller.member, append).await,
             Call::PreVote { last } => Some(elections.pre_vote(&raft, last)),
             Call::Vote(candidacy) => elections.vote(&raft, candidacy).await,

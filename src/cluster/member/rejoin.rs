@@ -6,13 +6,13 @@
 //! the highest term as already voted in, and until its log is as new as the newest of theirs, it
 //! stands for nothing and votes only for a candidate whose log is.
 //!
-//! An empty directory may also be a new cluster's, which should start without every member. So a
-//! majority is enough if none of it has ever seen a leader.
+//! An empty directory may also be a new cluster's. Servers found one only once all have answered.
+//! Where the members are fixed, a majority is enough if none of it has ever seen a leader.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -20,12 +20,14 @@ use openraft::EntryPayload;
 use openraft::async_runtime::WatchReceiver;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::cluster::applier::Raft;
+use crate::cluster::census::Census;
 use crate::cluster::link::Link;
 use crate::cluster::log_store::{LogStore, Standing};
 use crate::cluster::machine::Replicable;
-use crate::cluster::membership::{MemberId, Roster};
+use crate::cluster::membership::{Listing, MemberId, Roster};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
 use crate::cluster::types::{LogId, RaftEntry, log_id, raft_membership, raft_vote};
@@ -77,8 +79,8 @@ impl<S: Replicable> Rejoin<S> {
             let vote = metadata::Vote { term: cluster.term, member: self.link.me(), won: false };
             log.save_vote(&raft_vote(vote)).await?;
         }
-        if own.last.is_none() {
-            let founding = Roster::founding(self.link.cluster_size());
+        if own.last.is_none() && !cluster.has_history() {
+            let founding = Roster::founding(self.link.book().founders().len());
             let first_entry = RaftEntry {
                 log_id: log_id(Term(0), Offset(0)),
                 payload: EntryPayload::Membership(raft_membership(&founding)),
@@ -109,43 +111,85 @@ impl<S: Replicable> Rejoin<S> {
 
     /// Asks the other members until enough have answered. `own` is what this one still knows.
     async fn canvass(&self, own: Standing) -> Standing {
-        let knew_a_leader = self.log.vote().is_some_and(|vote| vote.committed);
-        let mut silent: BTreeSet<_> = self.link.peers().collect();
-        let mut answers: FuturesUnordered<_> = silent.iter().map(|&peer| self.ask(peer)).collect();
-        let mut grace = pin!(tokio::time::sleep(self.settings.election_timeout));
-        let mut grace_is_over = false;
-        let mut cluster = own;
-        while !silent.is_empty() {
-            if grace_is_over {
-                let is_new_cluster = !knew_a_leader && !cluster.has_history();
-                if is_new_cluster && 2 * silent.len() < self.link.cluster_size() {
-                    break;
-                }
+        let (book, started) = (self.link.book(), Instant::now());
+        let mut census = Census::new(book.me(), (*book.latest()).clone());
+        let mut standings = BTreeMap::<MemberId, Standing>::new();
+        let (mut asked, mut answers) = (BTreeSet::new(), FuturesUnordered::new());
+        let mut reported = BTreeSet::new();
+        loop {
+            let needed = census.needed();
+            let counted = standings.iter().filter(|(member, _)| needed.contains(member));
+            let cluster = counted.fold(own, |highest, (_, theirs)| Standing {
+                term: highest.term.max(theirs.term),
+                last: highest.last.max(theirs.last),
+            });
+            if self.has_heard_enough(&census, cluster, started.elapsed()) {
+                return cluster;
+            }
+            let silent = census.silent();
+            if started.elapsed() >= self.settings.election_timeout && silent != reported {
                 let names: Vec<_> = silent.iter().map(|&peer| self.link.name(peer)).collect();
                 tracing::info!(
                     "this member is new, wiped or repaired, and waits to hear from {names:?} before it joins"
                 );
+                reported = silent;
+            }
+
+            // Whoever calls this member may know of members that it does not.
+            for peer in needed.into_iter().chain(book.others(self.settings.election_timeout)) {
+                if asked.insert(peer) {
+                    answers.push(self.ask(peer, standings.contains_key(&peer)));
+                }
             }
             tokio::select! {
                 biased;
-                Some((peer, theirs)) = answers.next() => {
-                    silent.remove(&peer);
-                    cluster.term = cluster.term.max(theirs.term);
-                    cluster.last = cluster.last.max(theirs.last);
+                Some((peer, answer)) = answers.next() => {
+                    asked.remove(&peer);
+                    if let Some((theirs, members)) = answer {
+                        book.note_hearsay(&members.roster.contacts);
+                        census.note(peer, members);
+                        standings.insert(peer, theirs);
+                    }
                 }
-                () = &mut grace, if !grace_is_over => grace_is_over = true,
+                () = sleep(self.settings.election_timeout / 10) => {}
             }
         }
-        cluster
     }
 
-    async fn ask(&self, peer: MemberId) -> (MemberId, Standing) {
-        let interval = self.settings.election_timeout / 10;
-        loop {
-            let answer = self.link.insist(peer, &Call::Canvass, interval).await;
-            if let Answer::Standing { term, last } = answer {
-                return (peer, Standing { term: Term(term.0), last: last.map(LogId::from) });
+    fn has_heard_enough(&self, census: &Census, cluster: Standing, waited: Duration) -> bool {
+        let book = self.link.book();
+        let knew_a_leader = self.log.vote().is_some_and(|vote| vote.committed);
+        if knew_a_leader || cluster.has_history() {
+            return census.is_complete();
+        }
+        if book.is_fixed() {
+            let is_a_majority = 2 * census.silent().len() < book.founders().len();
+            return census.is_complete()
+                || is_a_majority && waited >= self.settings.election_timeout;
+        }
+        // A sole founder has nobody to ask. If it was wiped, those who joined it are calling.
+        let has_listened = book.founders().len() > 1 || waited >= self.settings.lease();
+        census.is_complete() && has_listened && !self.link.gate().knows_of_a_cluster()
+    }
+
+    /// One that `has_answered` is asked again after a while, since the members may change meanwhile.
+    async fn ask(
+        &self,
+        peer: MemberId,
+        has_answered: bool,
+    ) -> (MemberId, Option<(Standing, Listing)>) {
+        if has_answered && self.link.book().is_fixed() {
+            std::future::pending::<()>().await;
+        } else if has_answered {
+            sleep(self.settings.election_timeout / 2).await;
+        }
+        let asking = self.link.insist(peer, &Call::Canvass, self.settings.election_timeout / 10);
+        match timeout(self.settings.longest_outcome_wait(), asking).await {
+            Ok(Answer::Standing { term, last, members }) => {
+                let standing = Standing { term: Term(term.0), last: last.map(LogId::from) };
+                (peer, Some((standing, members)))
             }
+            _ => (peer, None),
         }
     }
 }

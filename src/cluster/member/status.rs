@@ -1,17 +1,29 @@
-//! What a member tells its operator of the cluster.
+//! What a member tells its operator, of itself and of the cluster.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use futures_util::future::join_all;
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
+use tokio::time::timeout;
 
-use crate::cluster::applier::Raft;
+use super::conditions::Conditions;
+use super::lifecycle::Lifecycle;
+use super::rejoin::Rejoin;
+use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::identity::ClusterId;
 use crate::cluster::link::Link;
+use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
+use crate::cluster::membership::MemberId;
+use crate::cluster::overview::{Health, MemberOverview, Offsets, Overview, Rank};
+use crate::cluster::settings::Settings;
 use crate::cluster::types::offset_after;
+use crate::cluster::wire::{Answer, Call, Counter, Vitals};
 use crate::units::{Offset, Term};
 
 pub(crate) struct Status {
@@ -21,7 +33,7 @@ pub(crate) struct Status {
     pub leader: Option<String>,
     pub term: Term,
     pub snapshots_installed: u64,
-    /// How often this process has seen a new leader.
+    /// How often this member has seen a new leader, since it started or was healed.
     pub leader_changes: u64,
     /// How many entries are known to be committed, and are not yet applied here.
     pub lag: u64,
@@ -33,74 +45,168 @@ pub(crate) enum Role {
     Leader,
     Follower,
     Candidate,
+    /// It does not vote yet: it is a learner, or is rejoining.
     Joining,
     /// Its disk hangs, or is full.
     Stalled,
     Withdrawn,
 }
 
-impl Status {
-    /// Of a member that runs no Raft.
-    pub(super) fn idle(term: Term, snapshots_installed: u64) -> Self {
-        let followers = BTreeMap::new();
-        Self {
-            cluster: None,
-            role: Role::Withdrawn,
-            leader: None,
-            term,
-            snapshots_installed,
-            leader_changes: 0,
-            lag: 0,
-            followers,
-        }
+pub(super) struct Reporter<S: Replicable> {
+    link: Arc<Link<S::Receipt>>,
+    log: LogStore<S>,
+    applier: Applier<S>,
+    lifecycle: Arc<Lifecycle<S>>,
+    rejoin: Arc<Rejoin<S>>,
+    conditions: Arc<Conditions<S>>,
+    settings: Settings,
+    leader_changes: AtomicU64,
+}
+
+impl<S: Replicable> Reporter<S> {
+    pub fn new(
+        link: &Arc<Link<S::Receipt>>,
+        log: &LogStore<S>,
+        applier: &Applier<S>,
+        lifecycle: &Arc<Lifecycle<S>>,
+        rejoin: &Arc<Rejoin<S>>,
+        conditions: &Arc<Conditions<S>>,
+        settings: Settings,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            link: link.clone(),
+            log: log.clone(),
+            applier: applier.clone(),
+            lifecycle: lifecycle.clone(),
+            rejoin: rejoin.clone(),
+            conditions: conditions.clone(),
+            settings,
+            leader_changes: AtomicU64::new(0),
+        })
     }
 
-    /// Adds what Raft knows.
-    pub(super) fn fill_in<S: Replicable>(
-        &mut self,
-        raft: &Raft<S>,
-        link: &Link<S::Receipt>,
-        is_catching_up: bool,
-    ) {
+    pub fn status(&self) -> Status {
+        let mut status = Status {
+            cluster: Some(self.log.identity().claim()).filter(|it| it.is_bound).map(|it| it.id),
+            role: if self.lifecycle.is_joining() { Role::Joining } else { Role::Withdrawn },
+            leader: None,
+            term: self.log.standing().term,
+            snapshots_installed: self.applier.installs(),
+            leader_changes: self.leader_changes.load(Ordering::Relaxed),
+            lag: 0,
+            followers: BTreeMap::new(),
+        };
+        let Some(raft) = self.lifecycle.running() else { return status };
         let metrics = raft.metrics().borrow_watched().clone();
-        self.role = match metrics.state {
+        let committed =
+            offset_after(metrics.cluster_committed.max(metrics.local_committed).as_ref());
+        status.lag = committed.0.saturating_sub(self.applier.applied().offset.0);
+        if self.conditions.disk_is_stuck() {
+            // Raft is held up, and what it last reported may be long past.
+            status.role = Role::Stalled;
+            status.leader = self.conditions.live_leader(&raft).map(|it| self.link.name(it.member));
+            return status;
+        }
+        status.role = match metrics.state {
             ServerState::Leader => Role::Leader,
             ServerState::Candidate => Role::Candidate,
-            _ if is_catching_up => Role::Joining,
+            ServerState::Learner => Role::Joining,
+            _ if self.rejoin.is_catching_up() => Role::Joining,
             _ => Role::Follower,
         };
-        self.leader = metrics.current_leader.map(|leader| link.name(leader).to_owned());
+        status.leader = metrics.current_leader.map(|leader| self.link.name(leader));
         for (member, matched) in metrics.replication.into_iter().flatten() {
-            if member != link.me() {
-                self.followers.insert(link.name(member).to_owned(), offset_after(matched.as_ref()));
+            if member != self.link.me() {
+                status.followers.insert(self.link.name(member), offset_after(matched.as_ref()));
+            }
+        }
+        status
+    }
+
+    /// This member's line in an overview.
+    pub fn vitals(&self) -> Vitals {
+        let status = self.status();
+        let health = match status.role {
+            Role::Leader | Role::Follower | Role::Candidate => Health::Healthy,
+            Role::Joining => Health::Joining,
+            Role::Stalled => Health::Stalled,
+            Role::Withdrawn => Health::Withdrawn,
+        };
+        let next = offset_after(self.log.last_id().as_ref());
+        let offsets = [self.log.first_offset(), next, self.applier.applied().offset];
+        let offsets = Some(offsets.map(|offset| Counter(offset.0)));
+        Vitals { health, term: Counter(status.term.0), offsets }
+    }
+
+    pub async fn overview(&self) -> Overview {
+        let roster = self.link.book().latest().roster.clone();
+        let mut members = roster.members();
+        // A joiner's log may not name it yet.
+        if self.link.book().dismissal().is_none() {
+            members.insert(self.link.me());
+        }
+        let ask = async |member| (member, self.vitals_of(member).await);
+        let answers = join_all(members.into_iter().map(ask)).await;
+
+        let leading = self.lifecycle.running().and_then(|raft| self.conditions.live_leader(&raft));
+        let leader = leading.map(|leading| leading.member);
+        let all_offsets = answers.iter().filter_map(|(_, vitals)| vitals.as_ref()?.offsets);
+        let most_applied = all_offsets.map(|[.., applied]| applied.0).max().unwrap_or(0);
+        let describe = |(member, vitals): (MemberId, Option<Vitals>)| MemberOverview {
+            contact: self.link.book().contact(member).unwrap_or_default(),
+            rank: match roster.is_voter(member) {
+                _ if leader == Some(member) => Rank::Leader,
+                true => Rank::Follower,
+                false => Rank::Learner,
+            },
+            health: vitals.map_or(Health::Unreachable, |vitals| vitals.health),
+            term: vitals.map(|vitals| Term(vitals.term.0)),
+            offsets: vitals.and_then(|it| it.offsets).map(|[first, next, applied]| Offsets {
+                first: Offset(first.0),
+                next: Offset(next.0),
+                applied: Offset(applied.0),
+                lag: most_applied - applied.0,
+            }),
+        };
+        let mut members: Vec<_> = answers.into_iter().map(describe).collect();
+        members.sort_by(|one, other| one.contact.cmp(&other.contact));
+        let Status { cluster, term, .. } = self.status();
+        Overview { cluster, leader: leader.map(|leader| self.link.name(leader)), term, members }
+    }
+
+    /// Logs the leader of each term until Raft stops, and then returns why it did.
+    pub async fn report_leaders(&self, raft: &Raft<S>) -> io::Result<Infallible> {
+        let mut changes = raft.server_metrics();
+        let mut reported_term = None;
+        loop {
+            let server = changes.borrow_watched().clone();
+            let term = server.vote.leader_id.term;
+            if let Some(leader) = server.current_leader
+                && reported_term != Some(term)
+            {
+                reported_term = Some(term);
+                self.leader_changes.fetch_add(1, Ordering::Relaxed);
+                tracing::info!("{} leads term {term}", self.link.name(leader));
+            }
+            // The channel closes when Raft stops.
+            if changes.changed().await.is_err() {
+                let cause = match &raft.metrics().borrow_watched().running_state {
+                    Ok(()) => "Raft stopped".to_owned(),
+                    Err(fatal) => fatal.to_string(),
+                };
+                return Err(io::Error::other(cause));
             }
         }
     }
-}
 
-/// Logs the leader of each term until Raft stops, and then returns why it did.
-pub(super) async fn report_leaders<S: Replicable>(
-    raft: &Raft<S>,
-    link: &Link<S::Receipt>,
-) -> io::Result<Infallible> {
-    let mut changes = raft.server_metrics();
-    let mut reported_term = None;
-    loop {
-        let server = changes.borrow_watched().clone();
-        let term = server.vote.leader_id.term;
-        if let Some(leader) = server.current_leader
-            && reported_term != Some(term)
-        {
-            reported_term = Some(term);
-            tracing::info!("{} leads term {term}", link.name(leader));
+    async fn vitals_of(&self, member: MemberId) -> Option<Vitals> {
+        if member == self.link.me() {
+            return Some(self.vitals());
         }
-        // The channel closes when Raft stops.
-        if changes.changed().await.is_err() {
-            let cause = match &raft.metrics().borrow_watched().running_state {
-                Ok(()) => "Raft stopped".to_owned(),
-                Err(fatal) => fatal.to_string(),
-            };
-            return Err(io::Error::other(cause));
+        let patience = self.settings.election_timeout / 4 + self.link.majority_round_trip() * 2;
+        match timeout(patience, self.link.call(member, Call::Vitals)).await {
+            Ok(Some(Answer::Vitals(vitals))) => Some(vitals),
+            _ => None,
         }
     }
 }

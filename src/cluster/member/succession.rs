@@ -1,5 +1,6 @@
 //! How a leader that is leaving, or has no room, gives its place to a member that can fill it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,9 +33,9 @@ impl<S: Replicable> Succession<S> {
         leader: &Arc<Leader<S>>,
         conditions: &Arc<Conditions<S>>,
         settings: Settings,
-    ) -> Self {
+    ) -> Arc<Self> {
         let (link, leader, conditions) = (link.clone(), leader.clone(), conditions.clone());
-        Self { link, leader, conditions, settings }
+        Arc::new(Self { link, leader, conditions, settings })
     }
 
     /// Hands over whenever a write is refused for lack of room, and another member has it.
@@ -49,12 +50,20 @@ impl<S: Replicable> Succession<S> {
     /// If this member leads, finishes its writes and has one with `room_bytes` free take over.
     /// Returns once that one leads, or it is clear that none will soon.
     pub async fn hand_over(&self, raft: &Raft<S>, room_bytes: u64) {
+        let mut heirs = self.link.book().latest().roster.staying_voters();
+        heirs.remove(&self.link.me());
+        self.hand_over_to(raft, heirs, room_bytes).await;
+    }
+
+    /// The same, with one of `heirs` to take over.
+    pub async fn hand_over_to(&self, raft: &Raft<S>, heirs: BTreeSet<MemberId>, room_bytes: u64) {
         let patience = self.settings.election_timeout + self.conditions.stretch();
         let can_lead = self.conditions.leaders_trouble().is_none();
         if self.conditions.term_led(raft).is_none() || !can_lead {
             return;
         }
-        let Ok(Some(heir)) = timeout(patience, self.find_heir(raft, room_bytes)).await else {
+        let Ok(Some(heir)) = timeout(patience, self.find_heir(raft, heirs, room_bytes)).await
+        else {
             return;
         };
         let _paused = self.leader.pause_writes();
@@ -71,18 +80,28 @@ impl<S: Replicable> Succession<S> {
         let _ = timeout(patience, handed_over).await;
     }
 
-    /// The first member that is able to lead, and holds all that this one held when it asked.
-    async fn find_heir(&self, raft: &Raft<S>, room_bytes: u64) -> Option<MemberId> {
+    /// Whether `member` answers, and says that it could lead with `room_bytes` free.
+    pub async fn can_lead(&self, member: MemberId, room_bytes: u64) -> bool {
+        let answer = self.link.call(member, Call::CanLead { room_bytes: Counter(room_bytes) });
+        matches!(answer.await, Some(Answer::Willing(true)))
+    }
+
+    /// The first of `heirs` that is able to lead, and holds all that this one held when it asked.
+    async fn find_heir(
+        &self,
+        raft: &Raft<S>,
+        heirs: BTreeSet<MemberId>,
+        room_bytes: u64,
+    ) -> Option<MemberId> {
         let last_index = raft.metrics().borrow_watched().last_log_index;
         let ask = |peer| async move {
-            let answer = self.link.call(peer, Call::CanLead { room_bytes: Counter(room_bytes) });
-            let is_willing = matches!(answer.await, Some(Answer::Willing(true)));
+            let is_willing = self.can_lead(peer, room_bytes).await;
             while is_willing && last_matched(raft, peer) < last_index {
                 sleep(POLL).await;
             }
             is_willing.then_some(peer)
         };
-        let mut answers: FuturesUnordered<_> = self.link.peers().map(ask).collect();
+        let mut answers: FuturesUnordered<_> = heirs.into_iter().map(ask).collect();
         while let Some(answer) = answers.next().await {
             if answer.is_some() {
                 return answer;
@@ -102,7 +121,7 @@ fn is_ready_for<S: Replicable>(raft: &Raft<S>, heir: MemberId) -> bool {
 }
 
 /// The index of the last entry that `follower` is known to share with this leader.
-fn last_matched<S: Replicable>(raft: &Raft<S>, follower: MemberId) -> Option<u64> {
+pub(super) fn last_matched<S: Replicable>(raft: &Raft<S>, follower: MemberId) -> Option<u64> {
     let metrics = raft.metrics();
     let metrics = metrics.borrow_watched();
     Some(metrics.replication.as_ref()?.get(&follower)?.as_ref()?.index)

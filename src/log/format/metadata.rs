@@ -61,19 +61,22 @@ pub(crate) struct Seat {
     pub cluster: u128,
     /// The cluster's identity is known to be committed, and so never changes again.
     pub is_bound: bool,
+    /// The member has been told that it was removed from the cluster.
+    pub is_removed: bool,
 }
 
 impl Seat {
     fn parse(fields: &mut Fields<'_>) -> Option<Self> {
         let member = fields.u64()?;
         let cluster = u128::from_le_bytes(*fields.take(16)?.first_chunk()?);
-        Some(Self { member, cluster, is_bound: fields.flag()? })
+        Some(Self { member, cluster, is_bound: fields.flag()?, is_removed: fields.flag()? })
     }
 
     fn put(&self, body: &mut Vec<u8>) {
         body.put_u64(self.member);
         body.put(&self.cluster.to_le_bytes());
         body.put_flag(self.is_bound);
+        body.put_flag(self.is_removed);
     }
 }
 

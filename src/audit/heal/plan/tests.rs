@@ -28,7 +28,14 @@ fn outcome(own: &Holdings, others: Vec<(Holdings, Option<u64>)>, cluster_size: u
     };
     let reports: Vec<_> = others.into_iter().zip(1..).map(report).collect();
     let is_from_everyone = reports.len() + 1 == cluster_size;
-    match decide(&Evidence { own, term: own.reach.term, reports: &reports, is_from_everyone }) {
+    let voter_sets = &[(1..cluster_size as u64).map(Source::Peer).chain([Source::Own]).collect()];
+    match decide(&Evidence {
+        own,
+        term: own.reach.term,
+        reports: &reports,
+        voter_sets,
+        is_from_everyone,
+    }) {
         Ok(plan) => plan.pieces[1..].iter().map(|(_, run)| run.term.0.to_string()).collect(),
         Err(lack) => format!("waits for {:?}", Vec::from_iter(lack.gaps.iter().map(|it| it.first))),
     }
@@ -103,6 +110,7 @@ fn a_snapshot_stands_in_only_for_entries_that_a_member_has_compacted() {
         let holdings = Holdings { start, snapshots: vec![at], ..log("1a1") };
         let reports = [Report { member: 1, holdings, leads: None }];
         decide(&Evidence {
+            voter_sets: &[vec![Source::Own, Source::Peer(1), Source::Peer(2)]],
             own: &log("1a1"),
             term: Term(1),
             reports: &reports,

@@ -1,0 +1,105 @@
+//! Who "all other members" are, for a member that must hear from them because its own memory cannot
+//! be trusted. Its idea of the members may be out of date too, so each answer brings the sender's.
+//!
+//! Every change of the voters is stored by a majority of the voters before it. So whoever has heard
+//! from all the others of one membership has heard of the next, if there is one.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::membership::{Listing, MemberId};
+
+pub(super) struct Census {
+    me: Option<MemberId>,
+    own: Listing,
+    answers: BTreeMap<MemberId, Listing>,
+}
+
+impl Census {
+    pub fn new(me: Option<MemberId>, own: Listing) -> Self {
+        Self { me, own, answers: BTreeMap::new() }
+    }
+
+    /// `theirs` is the last membership in the log of `member`.
+    pub fn note(&mut self, member: MemberId, theirs: Listing) {
+        self.answers.insert(member, theirs);
+    }
+
+    /// Those who must answer.
+    pub fn needed(&self) -> BTreeSet<MemberId> {
+        let newest = self.newest();
+        let mut needed = newest.roster.members();
+        // A member that the newest membership leaves out can still be elected by those who lack that.
+        let may_lack_it = |member| self.answers.get(&member) != Some(newest);
+        let is_within_reach = newest.roster.is_majority(may_lack_it);
+        if is_within_reach {
+            let answers =
+                self.answers.iter().filter(|(member, _)| newest.roster.contains(**member));
+            needed.extend(answers.flat_map(|(_, theirs)| theirs.roster.members()));
+        }
+        needed.retain(|&member| Some(member) != self.me);
+        needed
+    }
+
+    /// Those who must answer, and have not.
+    pub fn silent(&self) -> BTreeSet<MemberId> {
+        self.needed().into_iter().filter(|member| !self.answers.contains_key(member)).collect()
+    }
+
+    /// Whether all have answered, and count this member as one of them.
+    pub fn is_complete(&self) -> bool {
+        self.me.is_some_and(|me| self.newest().roster.contains(me)) && self.silent().is_empty()
+    }
+
+    /// Each set of voters that may have committed one of the last entries.
+    pub fn voter_sets(&self) -> BTreeSet<BTreeSet<MemberId>> {
+        let needed = self.needed();
+        let answers = self.answers.iter().filter(|(member, _)| needed.contains(member));
+        let listings = answers.map(|(_, theirs)| theirs).chain([self.newest()]);
+        listings.flat_map(|listing| listing.roster.voters.iter().cloned()).collect()
+    }
+
+    fn newest(&self) -> &Listing {
+        let newer = |newest: &'_ Listing, other: &'_ Listing| other.is_newer_than(newest);
+        self.answers
+            .values()
+            .fold(&self.own, |newest, it| if newer(newest, it) { it } else { newest })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::membership::Roster;
+
+    fn listing(offset: u64, voters: &[&[MemberId]]) -> Listing {
+        let voters = voters.iter().map(|set| set.iter().copied().collect()).collect();
+        Listing { term: 1, offset, roster: Roster { voters, contacts: BTreeMap::new() } }
+    }
+
+    #[test]
+    fn an_answer_brings_new_members_and_excuses_removed_ones() {
+        let mut census = Census::new(Some(0), listing(0, &[&[0, 1, 2]]));
+        census.note(1, listing(9, &[&[0, 1, 7]]));
+        assert_eq!(census.silent(), [7].into());
+        census.note(7, listing(9, &[&[0, 1, 7]]));
+        assert!(census.is_complete());
+    }
+
+    #[test]
+    fn a_member_that_is_on_its_way_out_is_needed_while_it_could_be_elected() {
+        let mut census = Census::new(Some(0), listing(0, &[&[0, 1, 2, 3]]));
+        census.note(1, listing(9, &[&[0, 1, 2]]));
+        census.note(2, listing(8, &[&[0, 1, 2, 3], &[0, 1, 2]]));
+        assert_eq!(census.silent(), [3].into());
+        census.note(2, listing(9, &[&[0, 1, 2]]));
+        assert!(census.is_complete());
+    }
+
+    #[test]
+    fn a_member_that_the_others_do_not_count_never_has_heard_from_all() {
+        let mut census = Census::new(Some(0), listing(0, &[&[0, 1]]));
+        census.note(1, listing(9, &[&[1]]));
+        assert!(census.silent().is_empty() && !census.is_complete());
+        assert!(!Census::new(Some(7), Listing::default()).is_complete());
+    }
+}

@@ -1,0 +1,89 @@
+//! Keeps a member's address book up to date, and the member in touch with its cluster.
+
+use std::sync::Arc;
+
+use openraft::async_runtime::WatchReceiver;
+use tokio::time::sleep;
+
+use super::conditions::Conditions;
+use super::lifecycle::Lifecycle;
+use crate::cluster::address_book::Dismissal;
+use crate::cluster::applier::{Applier, Raft};
+use crate::cluster::link::Link;
+use crate::cluster::log_store::LogStore;
+use crate::cluster::machine::Replicable;
+use crate::cluster::settings::Settings;
+use crate::cluster::types::listing_of;
+
+pub(super) struct Presence<S: Replicable> {
+    link: Arc<Link<S::Receipt>>,
+    log: LogStore<S>,
+    applier: Applier<S>,
+    lifecycle: Arc<Lifecycle<S>>,
+    conditions: Arc<Conditions<S>>,
+    settings: Settings,
+}
+
+impl<S: Replicable> Presence<S> {
+    pub fn new(
+        link: &Arc<Link<S::Receipt>>,
+        log: &LogStore<S>,
+        applier: &Applier<S>,
+        lifecycle: &Arc<Lifecycle<S>>,
+        conditions: &Arc<Conditions<S>>,
+        settings: Settings,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            link: link.clone(),
+            log: log.clone(),
+            applier: applier.clone(),
+            lifecycle: lifecycle.clone(),
+            conditions: conditions.clone(),
+            settings,
+        })
+    }
+
+    /// Notes each membership that enters the log, and each that is applied, until Raft stops.
+    pub async fn follow_membership(&self, raft: &Raft<S>) {
+        let (mut server, mut applied) = (raft.server_metrics(), self.applier.watch_membership());
+        loop {
+            let latest = listing_of(&server.borrow_watched().membership_config);
+            self.link.book().set_latest(latest);
+            self.link.book().set_applied(applied.borrow_and_update().clone());
+            tokio::select! {
+                biased;
+                changed = server.changed() => if changed.is_err() {
+                    return;
+                },
+                _ = applied.changed() => {}
+            }
+        }
+    }
+
+    /// The task that greets the others whenever no leader calls, and ends this member's part once it
+    /// is told that it has none.
+    pub async fn keep_in_touch(self: Arc<Self>) {
+        let greeting = async {
+            loop {
+                let raft = self.lifecycle.running();
+                if raft.is_none_or(|raft| self.conditions.live_leader(&raft).is_none()) {
+                    self.link.greet();
+                }
+                sleep(self.settings.heartbeat_interval()).await;
+            }
+        };
+        let dismissal = tokio::select! {
+            biased;
+            dismissal = self.link.book().dismissed() => dismissal,
+            never = greeting => never,
+        };
+        self.lifecycle.dismiss(dismissal.to_string()).await;
+        // By its next start, all whom it knows may be gone.
+        if dismissal == Dismissal::Removed
+            && self.log.identity().claim().is_bound
+            && let Err(error) = self.log.save_removal().await
+        {
+            tracing::warn!("cannot record that this member was removed: {error}");
+        }
+    }
+}
