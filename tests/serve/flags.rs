@@ -86,3 +86,11 @@ fn each_flag_has_an_environment_variable_but_only_for_a_server() {
     assert!(sandbox.path("walnode-data/named/metadata1").exists());
     Node::spawn(&mut with_environment()).ok(append("four"));
 }
+
+#[test]
+fn a_forgotten_name_gets_a_warning() {
+    let sandbox = Sandbox::new();
+    Server::start(&sandbox, "--name orders").stop();
+    let said = Server::start(&sandbox, "").log();
+    assert!(said.contains("though walnode-data/orders holds one"), "{said}");
+}

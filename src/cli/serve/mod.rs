@@ -2,6 +2,7 @@
 
 mod placement;
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::bail;
@@ -94,6 +95,9 @@ impl Serve {
             serve.error(ErrorKind::ArgumentConflict, why).exit()
         });
 
+        if contents == Contents::Nothing && origin.is_none() {
+            warn_of_neighbour(&data_dir, &name);
+        }
         let tls = self.tls.load()?;
         if let Some(tls) = tls.clone() {
             signals::on_hang_up(move || reload(&tls))?;
@@ -115,6 +119,19 @@ fn expect_sync(placement: Placement, config: &Config) -> Result<Placement, Strin
         return Err("a cluster must sync each write; use `--sync always`".to_owned());
     }
     Ok(placement)
+}
+
+/// A server whose `--name` was forgotten would start on an empty log, and look as if it had lost all.
+fn warn_of_neighbour(data_dir: &Path, name: &str) {
+    let paths = data_dir.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let holds_log = |path: &PathBuf| server::contents(path).is_ok_and(|it| it != Contents::Nothing);
+    if let Some(neighbour) = paths.filter(holds_log).min() {
+        tracing::warn!(
+            "starting {name:?} with an empty log, though {} holds one; to serve that, give its \
+             name with --name",
+            Quoted(&neighbour)
+        );
+    }
 }
 
 fn reload(tls: &Tls) {
