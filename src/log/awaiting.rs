@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use super::format::record::plain;
 use super::handle::Log;
-use super::write::commit::Goal;
 use super::write::room::Demand;
 use crate::error::Result;
 use crate::units::Offset;
@@ -38,8 +37,7 @@ impl Log {
             let (room, demand) = (self.room.clone(), Demand::of(plain(payloads)));
             self.errands.run_if_awaited(move || room.make_or_refuse(demand)).await?;
         };
-        let (committer, end) = (self.committer.clone(), offsets.end);
-        self.errands.run(move || committer.wait(end, Goal::Committed)).await?;
+        self.tasks.commit(offsets.end, &self.errands).await?;
         Ok(offsets)
     }
 }

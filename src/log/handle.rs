@@ -17,6 +17,7 @@ use super::write::indexer::Indexer;
 use super::write::recycled::Recycled;
 use super::write::room::{Demand, Room};
 use super::write::spare::Spare;
+use super::write::tasks::Tasks;
 use super::write::writer::Writer;
 use crate::disk::Lock;
 use crate::errands::Errands;
@@ -53,6 +54,7 @@ pub struct Log {
     pub(super) committer: Arc<Committer>,
     pub(super) room: Arc<Room>,
     pub(super) errands: Errands,
+    pub(super) tasks: Arc<Tasks>,
     pub(super) recovery_time: Duration,
     pub(super) spare: Arc<Spare>,
     pub(super) recycled: Arc<Recycled>,
@@ -193,6 +195,7 @@ impl Log {
         let log = Self {
             room: Arc::new(Room::new(view.dir.clone(), committer.clone())),
             errands: Errands::new(committer.options().threads),
+            tasks: Arc::new(Tasks::new(committer.clone())),
             reshaping: ReentrantMutex::new(()),
             lock: Mutex::new(Some(lock)),
             view,

@@ -79,6 +79,11 @@ impl Log {
         self.committer.wait(end, Goal::CommittedInGroup)
     }
 
+    /// Lets such a thread wait a moment for another without sleeping, where that pays.
+    pub(crate) fn yield_until(&self, is_done: impl Fn() -> bool) {
+        self.committer.yielding().until(is_done);
+    }
+
     /// Makes the entries below `end` durable.
     pub(crate) fn sync_to(&self, end: Offset) -> Result<()> {
         self.committer.wait(end, Goal::Durable)

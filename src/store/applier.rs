@@ -88,6 +88,7 @@ impl<S: StateMachine> Applier<S> {
 
     fn wait_for_turn(&self, Ticket(number): Ticket) -> Turn<'_, S> {
         let is_up = || self.now_serving.load(Ordering::Acquire) == number;
+        self.engine.log.yield_until(is_up);
         if is_up() {
             return Turn(self);
         }

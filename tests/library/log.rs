@@ -160,3 +160,19 @@ fn a_file_of_a_newer_format_is_refused_as_such() {
         fs::write(&path, sound).unwrap();
     }
 }
+
+#[test]
+fn reads_stay_right_when_their_offsets_are_given_to_entries_of_other_sizes() {
+    let directory = tempdir().unwrap();
+    let log = Log::open(&directory, Options::default().max_segment_bytes(8000)).unwrap();
+    let mut expected = Vec::new();
+    for (round, kept) in [0, 700, 300, 0].into_iter().enumerate() {
+        log.truncate_from(Offset(kept as u64)).unwrap();
+        expected.truncate(kept);
+        expected.extend((kept..1000).map(|number| format!("{number}{}", "-".repeat(round))));
+        expected[kept..].iter().for_each(|payload| _ = log.submit(payload).unwrap());
+        for (offset, payload) in (0..).map(Offset).zip(&expected) {
+            assert_eq!(log.read(offset).unwrap(), payload.as_bytes());
+        }
+    }
+}

@@ -3,6 +3,7 @@
 mod following;
 mod log;
 mod models;
+mod reuse;
 mod sharing;
 mod store;
 mod threads;

@@ -15,6 +15,7 @@ use super::group::Group;
 use super::queue::Queue;
 use super::state::{Health, Move, State};
 use super::writer::{Failure, Progress, Writer};
+use super::yielding::Yielding;
 use crate::error::{Error, Result, within};
 use crate::log::format::batch::{BATCH_HEADER_BYTES, MAX_BATCH_BYTES};
 use crate::log::format::record::{Kind, Record, record_bytes};
@@ -41,6 +42,7 @@ pub(in crate::log) struct Committer {
     /// The same signal, for the appenders. A condition variable would hand the lock from one sleeper
     /// to the next, so that a group woke one thread at a time. This wakes them all at once.
     round: Mutex<Option<Arc<Once>>>,
+    yielding: Yielding,
     last_look: Mutex<Instant>,
     /// A write past the process's limit on files would fail, or kill it.
     largest_segment_bytes: u64,
@@ -108,6 +110,7 @@ impl Committer {
             view,
             writer_returned: Condvar::new(),
             round: Mutex::default(),
+            yielding: Yielding::default(),
             last_look: Mutex::new(Instant::now()),
             background: Worker::new("walnode-sync"),
         };
@@ -121,6 +124,14 @@ impl Committer {
 
     pub fn background(&self) -> &Worker {
         &self.background
+    }
+
+    pub fn committed(&self) -> Offset {
+        self.view.committed()
+    }
+
+    pub fn yielding(&self) -> &Yielding {
+        &self.yielding
     }
 
     pub fn status(&self) -> Status {
@@ -223,9 +234,11 @@ impl Committer {
                 Move::Return => return Ok(()),
                 Move::Fail(cause) => return Err(Error::Uncertain { cause }),
                 Move::Sleep => {
-                    let round =
-                        self.round.lock().get_or_insert_with(|| Arc::new(Once::new())).clone();
+                    let round = self.next_round();
                     drop(state);
+                    if in_group {
+                        self.yielding.until(|| round.is_completed());
+                    }
                     round.wait();
                     // Most sleepers find this, and so need not queue for the lock.
                     if goal != Goal::Durable && end <= self.view.committed() {
@@ -233,12 +246,7 @@ impl Committer {
                     }
                     state = self.state.lock();
                 }
-                Move::KeepTime => {
-                    let last_sync_time = state.counters.last_sync_time();
-                    let deadline = state.group.keep_time(last_sync_time);
-                    self.writer_returned.wait_until(&mut state, deadline);
-                    state.group.stop_keeping_time(deadline);
-                }
+                Move::KeepTime => self.keep_time(&mut state),
                 Move::Write => {
                     let flushed = self.flush(&mut state, synced);
                     // The failure may have struck a later batch than ours.
@@ -316,6 +324,23 @@ impl Committer {
         result
     }
 
+    /// Completes when the writer is next given back. The caller holds the state.
+    fn next_round(&self) -> Arc<Once> {
+        self.round.lock().get_or_insert_with(|| Arc::new(Once::new())).clone()
+    }
+
+    /// Waits until the writer is given back, or the group's time to gather is up.
+    fn keep_time(&self, state: &mut Locked<'_>) {
+        let last_sync_time = state.counters.last_sync_time();
+        let (deadline, round) = (state.group.keep_time(last_sync_time), self.next_round());
+        let is_over = || round.is_completed() || Instant::now() >= deadline;
+        MutexGuard::unlocked(state, || self.yielding.until(is_over));
+        if !is_over() {
+            self.writer_returned.wait_until(state, deadline);
+        }
+        state.group.stop_keeping_time(deadline);
+    }
+
     fn needs_sync(&self, goal: Goal) -> bool {
         goal == Goal::Durable || self.options.sync == SyncMode::Always
     }
@@ -339,7 +364,8 @@ impl Committer {
             }
             performed
         });
-        state.group.expect_back(members);
+        let expected = state.group.expect_back(members);
+        self.yielding.plan(expected, state.counters.last_sync_time());
         state.queue.return_steps(steps, written);
         if result.is_ok() {
             state.health = Health::Sound;

@@ -48,8 +48,10 @@ impl Group {
         std::mem::take(self).joined
     }
 
-    /// The `members` that departed are about to be released, and are expected back.
-    pub fn expect_back(&mut self, members: usize) {
+    /// The `members` that departed are about to be released, and are expected back. Returns how
+    /// large that makes the next group.
+    pub fn expect_back(&mut self, members: usize) -> usize {
         self.expected = members + self.joined;
+        self.expected
     }
 }

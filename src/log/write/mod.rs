@@ -1,7 +1,8 @@
 //! Changing the log.
 //!
 //! An append gets its offset in the [`queue`]. In [`commit`], threads take turns with the one
-//! [`writer`], which alone touches the newest segment and the metadata.
+//! [`writer`], which alone touches the newest segment and the metadata. The others sleep, or wait by
+//! [`yielding`]. Async [`tasks`] leave their turn to a thread of the log.
 //!
 //! Three jobs run in the background, each on a thread that exists only while it has work:
 //! [`background_sync`], the [`indexer`] of sealed segments, and the filling of the [`spare`]. A log
@@ -20,4 +21,6 @@ pub(crate) mod room;
 mod space;
 pub(super) mod spare;
 mod state;
+pub(super) mod tasks;
 pub(super) mod writer;
+mod yielding;
