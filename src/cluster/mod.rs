@@ -41,7 +41,7 @@ pub(crate) mod storage;
 mod supervisor;
 mod transfer;
 pub(crate) mod types;
-mod wire;
+pub(crate) mod wire;
 
 pub(crate) use contact::{Contact, Origin};
 pub(crate) use error::{ClusterError, MAY_TAKE_EFFECT};

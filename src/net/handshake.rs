@@ -27,6 +27,8 @@ pub(crate) struct Hello {
     pub address: String,
     /// The member that it means to reach. Empty if any will do, as for one that joins.
     pub callee: String,
+    /// What runs the dialler's state machine, in words such as "a walnode server".
+    pub machine: String,
 }
 
 /// What the listening member sends.
@@ -39,8 +41,8 @@ pub(crate) enum Reply {
 }
 
 impl Hello {
-    /// Why the member called `own_name` does not take this from `caller`, if it does not.
-    pub fn objection(&self, caller: &Caller, own_name: &str) -> Option<String> {
+    /// Why the member with this name and machine does not take it from `caller`, if it does not.
+    pub fn objection(&self, caller: &Caller, own_name: &str, own_machine: &str) -> Option<String> {
         let quoted = |name: &str| format!("{:.80}", format!("{name:?}"));
         let (name, callee) = (quoted(&self.name), quoted(&self.callee));
         if self.name.is_empty() {
@@ -51,6 +53,11 @@ impl Hello {
             Some(format!("{name} dialled {callee}, and reached {own_name:?}; check the addresses"))
         } else if self.name == own_name {
             Some(format!("both ends are called {name}; give each member its own name"))
+        } else if self.machine != own_machine {
+            let machine = quoted(&self.machine);
+            Some(format!(
+                "{name} is {machine} and {own_name:?} is {own_machine:?}; they cannot mix"
+            ))
         } else if let Err(error) = self.address.parse::<Address>() {
             Some(format!("{name} advertises no usable address: {error}"))
         } else {

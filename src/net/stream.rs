@@ -15,7 +15,7 @@ use super::tls::explain;
 /// How long a peer that is turned away has to read why.
 const LINGER: Duration = Duration::from_secs(1);
 
-pub(super) trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for T {}
 
@@ -31,7 +31,7 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
-    pub(super) fn new(io: impl Io + 'static) -> Self {
+    pub(crate) fn new(io: impl Io + 'static) -> Self {
         Self { io: Box::new(io), unread: Vec::new(), place: None }
     }
 
@@ -41,7 +41,7 @@ impl Stream {
     }
 
     /// Waits for the first bytes, and leaves them to be read. `None` if the peer left without any.
-    pub(super) async fn opening(&mut self) -> Option<Opening> {
+    pub(crate) async fn opening(&mut self) -> Option<Opening> {
         loop {
             if let Some(opening) = Opening::of(&self.unread) {
                 return Some(opening);

@@ -8,6 +8,8 @@ mod conformance;
 #[cfg_attr(fuzzing, expect(dead_code, reason = "the fuzz targets need only a part"))]
 pub(crate) mod disk;
 pub mod fuzzing;
+#[cfg(all(test, feature = "node"))]
+mod messages;
 #[cfg(test)]
 pub(crate) mod proof;
 #[cfg(all(test, feature = "node"))]
@@ -16,3 +18,5 @@ mod repair;
 mod retries;
 #[cfg(all(test, feature = "node"))]
 mod simulation;
+#[cfg(all(test, unix, feature = "node"))]
+mod sockets;

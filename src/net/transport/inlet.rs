@@ -55,12 +55,16 @@ pub(super) struct Inlet {
     buffer: BytesMut,
 }
 
-/// The handshake, for the member called `own_name`. The dialler has been told of an error too.
-pub(super) async fn welcome(connection: Connection, own_name: &str) -> Result<Inlet, String> {
+/// The handshake, for the member with this name and machine. The dialler has been told of an error too.
+pub(super) async fn welcome(
+    connection: Connection,
+    own_name: &str,
+    own_machine: &str,
+) -> Result<Inlet, String> {
     let Connection { mut stream, caller, .. } = connection;
     let mut buffer = BytesMut::new();
     let objection = match timeout(HANDSHAKE_TIME, read_hello(&mut stream, &mut buffer)).await {
-        Ok(Ok(hello)) => match hello.objection(&caller, own_name) {
+        Ok(Ok(hello)) => match hello.objection(&caller, own_name, own_machine) {
             Some(objection) => objection,
             None => {
                 reply(&mut stream, Reply::Welcome).await.map_err(|error| error.to_string())?;

@@ -59,10 +59,13 @@ struct Route {
 
 impl TcpTransport {
     /// For the member `own`, whose certificate must bear its name. Call it within the runtime.
+    ///
+    /// `machine` says in words what runs the state machine. Members that differ in it refuse each other.
     pub fn new(
         own: &Contact,
         tls: Option<Tls>,
         election_timeout: Duration,
+        machine: &'static str,
     ) -> io::Result<Arc<Self>> {
         if let Some(tls) = &tls {
             tls.check_member(Some(&own.name))?;
@@ -75,7 +78,7 @@ impl TcpTransport {
             return Err(unusable(&"it names no machine; advertise an address that they can dial"));
         }
         Ok(Arc::new(Self {
-            dialler: Arc::new(Dialler::new(own.clone(), tls, election_timeout)),
+            dialler: Arc::new(Dialler::new(own.clone(), tls, election_timeout, machine)),
             runtime: Handle::current(),
             routes: Mutex::default(),
             complaints: Complaints::default(),
@@ -91,13 +94,14 @@ impl TcpTransport {
         recipient: &impl Recipient<R>,
     ) {
         let from = connection.from.clone();
-        let mut inlet = match inlet::welcome(connection, &self.dialler.own.name).await {
-            Ok(inlet) => inlet,
-            Err(why) => {
-                self.complaints.warn(&format!("refused a connection from {from}: {why}"));
-                return;
-            }
-        };
+        let mut inlet =
+            match inlet::welcome(connection, &self.dialler.own.name, self.dialler.machine).await {
+                Ok(inlet) => inlet,
+                Err(why) => {
+                    self.complaints.warn(&format!("refused a connection from {from}: {why}"));
+                    return;
+                }
+            };
         self.redial(inlet.sender());
         let ended = inlet.deliver(recipient, &self.large_frames, &self.complaints).await;
         if let Some(error) = ended.err().filter(|error| !outlet::is_hang_up(error)) {

@@ -31,6 +31,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// What all of a member's outlets share.
 pub(super) struct Dialler {
     pub own: Contact,
+    pub machine: &'static str,
     pub complaints: Complaints,
     tls: Option<Tls>,
     /// How long the other end may take to respond.
@@ -54,9 +55,15 @@ struct Open {
 type Replies = FramedRead<ReadHalf<Stream>, Frames>;
 
 impl Dialler {
-    pub fn new(own: Contact, tls: Option<Tls>, election_timeout: Duration) -> Self {
+    pub fn new(
+        own: Contact,
+        tls: Option<Tls>,
+        election_timeout: Duration,
+        machine: &'static str,
+    ) -> Self {
         Self {
             own,
+            machine,
             complaints: Complaints::default(),
             tls,
             patience: election_timeout.max(RECEIPT_DELAY * 5),
@@ -98,7 +105,7 @@ impl Outlet {
     }
 
     async fn open(&self) -> io::Result<Open> {
-        let Dialler { own, tls, patience, .. } = &*self.dialler;
+        let Dialler { own, machine, tls, patience, .. } = &*self.dialler;
         let address: Address = self.to.address.parse().map_err(io::Error::other)?;
         let patience = Patience { connect: *patience, handshake: *patience * 2 };
         let (stream, server) = reach(&address, tls.as_ref(), patience).await?;
@@ -107,7 +114,8 @@ impl Outlet {
         }
 
         let (name, address) = (own.name.clone(), own.address.clone());
-        let hello = Hello { name, address, callee: self.to.name.clone() };
+        let hello =
+            Hello { name, address, callee: self.to.name.clone(), machine: machine.to_string() };
         let hello = [MEMBER_MAGIC, &frame::encode(&hello).map_err(io::Error::other)?[..]].concat();
         let (reader, mut writer) = tokio::io::split(stream);
         let mut replies = FramedRead::new(reader, Frames { most_bytes: HANDSHAKE_BYTES });

@@ -5,11 +5,15 @@
 //! checks behind them. The whole engine must refuse the result cleanly, or work.
 
 #[cfg(feature = "node")]
+mod frames;
+#[cfg(feature = "node")]
 mod lines;
 mod seal;
 
 use std::sync::LazyLock;
 
+#[cfg(feature = "node")]
+pub use frames::frames;
 #[cfg(feature = "node")]
 pub use lines::input_lines;
 

@@ -15,7 +15,7 @@ thread_local! {
 }
 
 /// Forgets what was logged before.
-pub(super) fn start() {
+pub(crate) fn start() {
     // One subscriber for all threads, since `tracing` remembers for all whether an event is wanted.
     static SUBSCRIBED: Once = Once::new();
     SUBSCRIBED.call_once(|| {
@@ -27,7 +27,7 @@ pub(super) fn start() {
 }
 
 /// How many lines hold `text`.
-pub(super) fn count(text: &str) -> usize {
+pub(crate) fn count(text: &str) -> usize {
     LINES.with_borrow(|lines| lines.iter().filter(|line| line.contains(text)).count())
 }
 

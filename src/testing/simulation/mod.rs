@@ -12,7 +12,7 @@ mod damage;
 mod healing;
 mod history;
 mod identities;
-mod journal;
+pub(super) mod journal;
 mod ledger;
 mod load;
 mod network;
