@@ -48,7 +48,6 @@ mod replica;
 mod state;
 
 #[cfg(feature = "node")]
-#[allow(dead_code, unused_imports)] // UNWIRED
 mod backup;
 
 #[cfg(feature = "node")]

@@ -57,6 +57,9 @@ enum Command {
     #[command(after_help = certs::HELP)]
     Certs(certs::Certs),
 
+    /// Copy the committed data of a running server into a directory, and verify it
+    Backup(tools::backup::Flags),
+
     /// Make a lone node or a new cluster from a backup, or from a stopped node's directory
     Restore(tools::restore::Flags),
 
@@ -82,6 +85,7 @@ pub fn main() -> ExitCode {
         Some(Command::Client(command)) => command.run(Arguments::command()),
         Some(Command::Tool(tool)) => tool.run(Arguments::command()),
         Some(Command::Certs(certs)) => certs.run(),
+        Some(Command::Backup(flags)) => tools::backup::run(&flags),
         Some(Command::Restore(flags)) => tools::restore::run(&flags, Arguments::command()),
         Some(Command::Completions { shell }) => print_completions(shell),
     };

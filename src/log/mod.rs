@@ -24,6 +24,8 @@ pub use follower::Follower;
 pub use format::record::Entry;
 pub(crate) use format::record::{Kind, plain};
 pub use handle::Log;
+#[cfg(feature = "node")]
+pub(crate) use options::SyncObserver;
 pub use options::{Options, SyncMode};
 pub use read::cursor::Entries;
 pub use read_only::ReadOnlyLog;

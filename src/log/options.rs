@@ -1,5 +1,10 @@
 //! How a log is set up.
 
+use std::fmt::Debug;
+use std::panic::RefUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
 use crate::log::format::metadata::Owner;
 use crate::log::format::record::MAX_ENTRY_BYTES;
 
@@ -18,6 +23,11 @@ pub enum SyncMode {
     Batch10ms,
     /// Only when a segment is sealed, a snapshot is taken, or the log goes idle or closes.
     None,
+}
+
+/// Is told how long each sync of entries took. It is called under the log's lock, and must be quick.
+pub(crate) trait SyncObserver: Debug + Send + Sync + RefUnwindSafe {
+    fn observe(&self, time: Duration);
 }
 
 /// Settings for a [`Log`](crate::Log). None is stored, so each may differ from one open to the next.
@@ -40,6 +50,7 @@ pub struct Options {
     pub(crate) is_for_a_replica: bool,
     /// Simulations turn the threads off, so that a seed decides the order of all file operations.
     pub(crate) threads: bool,
+    pub(crate) sync_observer: Option<Arc<dyn SyncObserver>>,
 }
 
 impl Default for Options {
@@ -52,6 +63,7 @@ impl Default for Options {
             has_state: false,
             is_for_a_replica: false,
             threads: true,
+            sync_observer: None,
         }
     }
 }

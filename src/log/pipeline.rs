@@ -32,6 +32,12 @@ impl Log {
         self.room.fits(size_bytes)
     }
 
+    /// Whether entries were refused for want of room, and none has been let in since.
+    #[cfg(feature = "node")]
+    pub(crate) fn is_refusing(&self) -> bool {
+        self.room.is_refusing()
+    }
+
     /// The error for entries that no room could be made for, beside a snapshot of `reserve_bytes`. It
     /// is logged only if it `is_final`.
     pub(crate) fn no_room(&self, is_final: bool, reserve_bytes: u64) -> Error {

@@ -27,6 +27,8 @@ pub(crate) use caller::{Caller, Role};
 pub(crate) use capacity::{MOST_CLIENTS, Occupancy, raise_descriptor_limit};
 pub(crate) use dial::dial;
 pub(crate) use listener::{Accepted, Connection, Listener, Refusal};
+#[cfg(feature = "node")]
+pub(crate) use socket::Socket;
 pub(crate) use stream::Stream;
 pub(crate) use tls::Tls;
 pub(crate) use transport::{Recipient, TcpTransport};

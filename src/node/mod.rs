@@ -7,7 +7,7 @@
 //! The loops [`alone`] and [`clustered`] differ only in how a write is committed and a read is ordered.
 //! A damaged member is in [`healing`] instead, and the [`scrub`] looks for damage beside all three.
 //!
-//! A [`server`] gives the same answers to the requests of many connections.
+//! A [`server`] gives the same answers to the requests of many connections, and may show its [`metrics`].
 
 mod admin;
 pub(crate) mod alone;
@@ -18,6 +18,7 @@ mod failures;
 mod group;
 mod healing;
 mod inbox;
+mod metrics;
 mod outbox;
 mod queries;
 mod reader;

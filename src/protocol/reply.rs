@@ -120,6 +120,14 @@ pub(crate) enum Reply {
     ClusterStatusOk(Box<ClusterStatus>),
     MemberRemoveOk,
     MemberLeadOk,
+    BackupBeginOk {
+        backup: u64,
+    },
+    BackupReadOk {
+        data_base64: String,
+        checksum: u32,
+        last: bool,
+    },
 }
 
 impl Reply {
@@ -154,6 +162,7 @@ impl Reply {
                 offsets.keys().map(|key| ITEM_BYTES + key.len()).sum()
             }
             Self::WalSegmentInfoOk { segments, .. } => segments.len() * REPLY_BYTES,
+            Self::BackupReadOk { data_base64, .. } => data_base64.len(),
             _ => 0,
         };
         REPLY_BYTES + data_bytes

@@ -8,11 +8,14 @@ pub(crate) enum Server {
     ClusterStatus,
     MemberRemove { name: String },
     MemberLead { name: String },
+    BackupBegin,
+    BackupRead { backup: u64, part: u64 },
 }
 
 impl Server {
     /// All that [`Self::parse`] takes, for whoever gives another.
-    pub(super) const TYPES: &str = "cluster_status, member_remove, member_lead";
+    pub(super) const TYPES: &str =
+        "cluster_status, member_remove, member_lead, backup_begin, backup_read";
 
     /// `None` if `kind` is none of them.
     pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Result<Option<Self>, Failure> {
@@ -21,6 +24,10 @@ impl Server {
             "cluster_status" => Self::ClusterStatus,
             "member_remove" => Self::MemberRemove { name: body.get("name")? },
             "member_lead" => Self::MemberLead { name: body.get("name")? },
+            "backup_begin" => Self::BackupBegin,
+            "backup_read" => {
+                Self::BackupRead { backup: body.get("backup")?, part: body.get("part")? }
+            }
             _ => return Ok(None),
         }))
     }

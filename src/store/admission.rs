@@ -53,6 +53,16 @@ impl<S: StateMachine> Engine<S> {
         Err(self.log().no_room(is_final, self.known_state_size().size_bytes))
     }
 
+    /// Whether appends were refused for want of room, and the disk has none to spare even now. It
+    /// needs no append to find that there is room again.
+    #[cfg(feature = "node")]
+    pub fn lacks_room(&self) -> bool {
+        const SPARE_BYTES: u64 = 1 << 20;
+        let log = self.log();
+        log.is_refusing()
+            && !log.fits(self.snapshot_estimate_bytes(Demand::default()) + SPARE_BYTES)
+    }
+
     pub(super) fn snapshot_estimate_bytes(&self, demand: Demand) -> u64 {
         let known = self.known_state_size();
         let appended_bytes = self.log().end().bytes_before.saturating_sub(known.at.bytes_before);

@@ -126,9 +126,12 @@ impl<S: StateMachine> Engine<S> {
     }
 
     pub fn stats(&self) -> Result<Stats> {
-        let (snapshots, snapshots_taken) =
-            (self.snapshots().len() as u64, self.tally.lock().snapshots_taken);
+        let (snapshots, snapshots_taken) = (self.snapshots().len() as u64, self.snapshots_taken());
         Ok(Stats { snapshots, snapshots_taken, ..self.log.stats()? })
+    }
+
+    pub fn snapshots_taken(&self) -> u64 {
+        self.tally.lock().snapshots_taken
     }
 
     /// The snapshots that are not known to be damaged, oldest first.

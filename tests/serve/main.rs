@@ -4,11 +4,18 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[cfg(target_os = "linux")]
+#[expect(dead_code, reason = "only the small disk is needed here")]
+#[path = "../process/isolation.rs"]
+mod isolation;
 mod rig;
 
+mod backup;
 mod bad_clients;
 mod cluster;
 mod connections;
 mod flags;
+mod metrics;
+mod restore;
 mod roles;
 mod stopping;

@@ -18,8 +18,7 @@ mod tail;
 use std::process::ExitCode;
 
 pub(super) use flags::ServerFlags;
-#[allow(unused_imports)] // UNWIRED
-pub(super) use {replies::Refusal, requests::Client};
+pub(super) use requests::Client;
 
 use super::tools::misused;
 

@@ -71,7 +71,6 @@ impl Client {
     }
 
     /// Sends a request once, on the connection that gave the last reply. It may take all of `--timeout`.
-    #[allow(dead_code)] // UNWIRED
     pub fn ask_same<T: DeserializeOwned>(&mut self, request: &impl Serialize) -> anyhow::Result<T> {
         let request = serde_json::to_vec(request)?;
         let mut connection = self.connection.take().context("the connection was lost")?;

@@ -17,7 +17,7 @@ use super::signals;
 use super::tls::TlsFlags;
 use crate::error::Quoted;
 use crate::log::SyncMode;
-use crate::net::Tls;
+use crate::net::{Address, Tls};
 use crate::node::Config;
 use crate::node::server::{self, Contents, NotAMember, Options};
 
@@ -40,6 +40,10 @@ const NOT_A_MEMBER: u8 = 3;
 pub(super) struct Serve {
     #[command(flatten)]
     placement: PlacementFlags,
+
+    /// Serve /metrics and /health over plain HTTP at this address [default: off]
+    #[arg(long, value_name = "ADDR", help_heading = "Monitoring")]
+    metrics: Option<Address>,
 
     /// Listen beyond loopback even without TLS. Whoever reaches the port may then do everything
     #[arg(long, help_heading = "TLS")]
@@ -102,8 +106,9 @@ impl Serve {
         if let Some(tls) = tls.clone() {
             signals::on_hang_up(move || reload(&tls))?;
         }
-        let is_insecure = self.insecure;
-        let options = Options { name, data_dir, listen, advertise, origin, tls, is_insecure };
+        let (is_insecure, metrics) = (self.insecure, self.metrics);
+        let options =
+            Options { name, data_dir, listen, advertise, origin, tls, is_insecure, metrics };
         match server::run(config, options, &stop) {
             Err(error) if error.is::<NotAMember>() => {
                 tracing::error!("{error}");

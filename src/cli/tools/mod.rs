@@ -1,6 +1,7 @@
 //! The offline tools: [`inspect`], [`verify`], [`dump`] and [`repair`].
 //!
 //! Each chooses the directory, asks the [audit](crate::audit), and prints.
+pub(super) mod backup;
 mod destination;
 mod directory;
 mod dump;

@@ -404,7 +404,10 @@ impl Committer {
         result: Result<T, Failure>,
     ) -> Result<T> {
         let before = std::mem::replace(&mut state.progress, writer.progress());
-        writer.take_sync_times().for_each(|time| state.counters.record_sync(time));
+        for time in writer.take_sync_times() {
+            state.counters.record_sync(time);
+            self.options.sync_observer.iter().for_each(|observer| observer.observe(time));
+        }
         state.timeline = writer.metadata().timeline;
         state.writer = Some(writer);
         let result = result.map_err(|failure| state.fail(failure));

@@ -80,6 +80,12 @@ impl Room {
         Ok(true)
     }
 
+    /// Whether entries were refused, and none has been let in since.
+    #[cfg(feature = "node")]
+    pub fn is_refusing(&self) -> bool {
+        self.is_refusing.load(Ordering::Relaxed)
+    }
+
     /// Gives back all space that was only preallocated.
     pub fn release_space(&self) -> Result<()> {
         self.committer.with_writer(|writer| {

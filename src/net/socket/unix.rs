@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tokio::net::{UnixListener, UnixStream};
 
 /// Removes its file when it is dropped.
-pub(in crate::net) struct SocketFile {
+pub(crate) struct SocketFile {
     listener: UnixListener,
     path: PathBuf,
     inode: (u64, u64),

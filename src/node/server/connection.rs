@@ -63,7 +63,11 @@ pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
     let net::Connection { stream, caller, from } = client;
     let mut connection = Connection {
         requests: Requests::new(&shared.config, caller),
-        pipeline: Pipeline::new(shared.service.clone(), shared.news.clone()),
+        pipeline: Pipeline::new(
+            shared.service.clone(),
+            shared.news.clone(),
+            shared.commits.clone(),
+        ),
         replies: Replies::new(&shared.service.owner().node),
         share: Share::new(shared.memory.clone()),
         shared,

@@ -12,11 +12,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::task::{spawn_blocking, yield_now};
 
+use super::backups;
 use super::service::{Later, Service, all_fail};
+use crate::backup::Sessions;
 use crate::cluster::{Health, Rank};
 use crate::log::format::metadata::Owner;
 use crate::node::alone::Alone;
 use crate::node::group;
+use crate::node::metrics::{self, ClusterFigures, Figures, Readiness, StoreFigures};
 use crate::node::queries::{self, Reading};
 use crate::node::turns::Turns;
 use crate::node::writes::Prepared;
@@ -38,6 +41,7 @@ pub(super) struct Lone {
     /// The state holds the entries below this.
     applied: watch::Sender<Offset>,
     turns: Turns,
+    backups: Arc<Sessions>,
 }
 
 #[derive(Default)]
@@ -56,6 +60,7 @@ impl Lone {
             submitted: Mutex::default(),
             has_submitted: Notify::new(),
             turns: Turns::new(),
+            backups: Arc::default(),
         })
     }
 
@@ -187,7 +192,7 @@ impl Service for Lone {
     }
 
     fn operate(self: Arc<Self>, request: Server) -> Later<Answer> {
-        let own_name = &self.owner().node;
+        let (own_name, sessions) = (&self.owner().node, self.backups.clone());
         let answer = match request {
             Server::ClusterStatus => Ok(Reply::ClusterStatusOk(Box::new(self.status()))),
             Server::MemberLead { name } | Server::MemberRemove { name } if name != *own_name => {
@@ -199,8 +204,23 @@ impl Service for Lone {
             Server::MemberRemove { .. } => {
                 Err(Code::PreconditionFailed.because("a lone node cannot be removed"))
             }
+            Server::BackupBegin => {
+                return self.aside(true, move |node| backups::begin(&sessions, node.engine()));
+            }
+            Server::BackupRead { backup, part } => {
+                return self.aside(true, move |_| backups::read(&sessions, backup, part));
+            }
         };
         ready(answer).boxed()
+    }
+
+    fn figures(&self) -> Figures {
+        let cluster = ClusterFigures { has_leader: true, is_leader: true, ..Default::default() };
+        Figures::new(Some(StoreFigures::of(self.node.engine())), cluster, self.node.findings())
+    }
+
+    fn check_health(self: Arc<Self>) -> Later<Readiness> {
+        ready(metrics::check_disk(self.node.engine())).boxed()
     }
 }
 

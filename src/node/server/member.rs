@@ -6,10 +6,13 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
+use super::backups;
 use super::service::{Later, Service, all_fail};
-use crate::cluster::{Duty, MemberOverview, Overview};
+use crate::backup::Sessions;
+use crate::cluster::{Duty, MemberOverview, Overview, Role};
 use crate::log::format::metadata::Owner;
 use crate::node::healing;
+use crate::node::metrics::{self, ClusterFigures, Figures, Readiness, StoreFigures};
 use crate::node::queries::{self, Reading};
 use crate::node::replicated::{self, InService};
 use crate::node::turns::Turns;
@@ -31,6 +34,7 @@ const LEAST_CHARGE_BYTES: usize = 4 << 10;
 pub(super) struct Member {
     core: Arc<Core<State>>,
     turns: Turns,
+    backups: Arc<Sessions>,
     /// The connections' memory bounds what waits here.
     submitted: mpsc::UnboundedSender<Writes>,
 }
@@ -46,7 +50,7 @@ impl Member {
     pub fn start(core: Arc<Core<State>>) -> Arc<Self> {
         let (submitted, queue) = mpsc::unbounded_channel();
         tokio::spawn(hand_on_writes(core.clone(), queue));
-        Arc::new(Self { core, turns: Turns::new(), submitted })
+        Arc::new(Self { core, turns: Turns::new(), backups: Arc::default(), submitted })
     }
 
     /// Has the member that is in service do `work`, which ends if that member does.
@@ -172,6 +176,7 @@ impl Service for Member {
     }
 
     fn operate(self: Arc<Self>, request: Server) -> Later<Answer> {
+        let sessions = self.backups.clone();
         self.in_service(|node| async move {
             Ok(match request {
                 Server::ClusterStatus => {
@@ -185,8 +190,45 @@ impl Service for Member {
                     node.member.lead(&name).await?;
                     Reply::MemberLeadOk
                 }
+                Server::BackupBegin => {
+                    node.member.order_read().await?;
+                    let begun = node.in_turn(true, move |store| backups::begin(&sessions, store));
+                    let mut answer = begun.await?;
+                    node.heed_damage(&mut answer);
+                    answer?
+                }
+                Server::BackupRead { backup, part } => {
+                    let read = node.in_turn(true, move |_| backups::read(&sessions, backup, part));
+                    let mut answer = read.await?;
+                    node.heed_damage(&mut answer);
+                    answer?
+                }
             })
         })
+    }
+
+    fn figures(&self) -> Figures {
+        let cluster = match self.core.duty() {
+            Duty::Member(member) => member.status().into(),
+            Duty::Healer(healer) => {
+                ClusterFigures { term: healer.status().term, ..Default::default() }
+            }
+            Duty::Closed => ClusterFigures::default(),
+        };
+        let store = self.core.home().store().map(|store| StoreFigures::of(&store));
+        Figures::new(store, cluster, self.core.home().findings())
+    }
+
+    /// It asks the leader as a read does, so no guess at the cluster's state decides.
+    fn check_health(self: Arc<Self>) -> Later<Readiness> {
+        let checked = self.in_service(|node| async move {
+            if matches!(node.member.status().role, Role::Stalled) {
+                return Ok(Err("this member's disk hangs, or is full".to_owned()));
+            }
+            node.member.order_read().await?;
+            node.in_turn(true, metrics::check_disk).await
+        });
+        checked.map(|checked| checked.unwrap_or_else(|failure| Err(failure.text))).boxed()
     }
 }
 

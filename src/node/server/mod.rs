@@ -4,6 +4,7 @@
 //! its answers: a [`lone`] node, or a [`member`] of a cluster. The connections share a bound on their
 //! [`memory`], and [`roles`] says who may ask for what.
 
+mod backups;
 mod clients;
 mod connection;
 mod lone;
@@ -18,6 +19,7 @@ mod service;
 mod shared;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use tokio::sync::mpsc;
@@ -26,9 +28,11 @@ use tokio_util::sync::CancellationToken;
 use self::clients::Clients;
 use self::lone::Lone;
 use self::member::Member;
+use self::service::Service;
 use self::shared::Shared;
 use super::alone::{self, Alone};
 use super::config::Config;
+use super::metrics::Monitor;
 use super::scrub::Scrub;
 use super::start::node_directory;
 use super::{benchmark, turns};
@@ -37,7 +41,7 @@ use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::{METADATA_NAMES, Owner};
 use crate::log::format::names::SEGMENT;
-use crate::net::{self, Accepted, Address, Listener, MOST_CLIENTS, Refusal, Tls};
+use crate::net::{self, Accepted, Address, Listener, MOST_CLIENTS, Occupancy, Refusal, Tls};
 use crate::protocol::Code;
 use crate::replica::{Core, CoreConfig, Ending};
 
@@ -56,6 +60,8 @@ pub(crate) struct Options {
     pub tls: Option<Tls>,
     /// Whether it may listen beyond loopback without TLS.
     pub is_insecure: bool,
+    /// Where to serve `/metrics` and `/health`.
+    pub metrics: Option<Address>,
 }
 
 /// The server was removed from its cluster, or was not let in. Starting it again will not help.
@@ -90,11 +96,18 @@ pub(crate) fn contents(path: &Path) -> anyhow::Result<Contents> {
 
 /// Serves until `stop` is cancelled, and then until what was taken is answered.
 pub(crate) fn run(
-    config: Config,
+    mut config: Config,
     options: Options,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     net::raise_descriptor_limit(MOST_CLIENTS);
+    // Before the store is opened, so that a long recovery shows as one.
+    let monitor =
+        options.metrics.as_ref().map(|address| Monitor::start(address, stop)).transpose()?;
+    let monitor = monitor.as_ref();
+    if let Some(monitor) = monitor {
+        config.store.log.sync_observer = Some(Arc::new(monitor.syncs()));
+    }
     let runtime = turns::runtime().enable_io().build().context("cannot start the runtime")?;
     let served = runtime.block_on(async {
         // The socket comes first, so that a server that cannot have it leaves no directory.
@@ -102,8 +115,10 @@ pub(crate) fn run(
         let listener = listener.await?.word_refusals(refusal_line);
         let dir = node_directory(&options.data_dir, &options.name)?;
         match options.origin.clone() {
-            None => serve_alone(config, &options, dir, listener, stop).await,
-            Some(origin) => serve_as_member(config, &options, origin, dir, listener, stop).await,
+            None => serve_alone(config, &options, dir, listener, monitor, stop).await,
+            Some(origin) => {
+                serve_as_member(config, &options, origin, dir, listener, monitor, stop).await
+            }
         }
     });
     // An admin request may still be at work for a client that was cut off. The log is closed, and
@@ -117,6 +132,7 @@ async fn serve_alone(
     options: &Options,
     dir: Dir,
     listener: Listener,
+    monitor: Option<&Monitor>,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let mut store_options = config.store.clone();
@@ -130,7 +146,7 @@ async fn serve_alone(
     let mut committing = tokio::spawn(lone.clone().keep_committing());
     tracing::info!("the lone node {}", whereabouts(options, &listener, &dir));
 
-    let mut clients = Clients::new(Shared::new(config, lone.clone()));
+    let mut clients = open_to_clients(config, lone.clone(), &dir, listener.occupancy(), monitor);
     let (sender, mut accepted) = mpsc::unbounded_channel();
     let accept = async {
         while let Some(accepted) = accepted.recv().await {
@@ -160,6 +176,7 @@ async fn serve_as_member(
     origin: Origin,
     dir: Dir,
     listener: Listener,
+    monitor: Option<&Monitor>,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let address = options.advertise.as_ref().unwrap_or(listener.address()).to_string();
@@ -168,11 +185,13 @@ async fn serve_as_member(
     benchmark::clean_up(&dir);
     let _scrub = Scrub::of_member(&home, config.scrub_rate);
     let whereabouts = whereabouts(options, &listener, &dir);
+    let occupancy = listener.occupancy();
     let (tls, settings) = (options.tls.clone(), config.cluster);
     let core = Core::start(home, CoreConfig { contact, listener, tls, settings })?;
     tracing::info!("the member {whereabouts}");
 
-    let mut clients = Clients::new(Shared::new(config, Member::start(core.clone())));
+    let mut clients =
+        open_to_clients(config, Member::start(core.clone()), &dir, occupancy, monitor);
     let accept = async {
         while let Some(connection) = core.accept().await {
             clients.serve(connection);
@@ -191,6 +210,26 @@ async fn serve_as_member(
         Some(Ending::Removed(why)) => Err(NotAMember(why).into()),
         Some(Ending::Failed(why)) => bail!(why),
     }
+}
+
+/// From here on `service` counts as started, also for the `monitor`.
+fn open_to_clients(
+    config: Config,
+    service: Arc<dyn Service>,
+    dir: &Dir,
+    occupancy: Occupancy,
+    monitor: Option<&Monitor>,
+) -> Clients {
+    if let Some(monitor) = monitor {
+        let (measured, checked) = (service.clone(), service.clone());
+        monitor.watch(
+            dir,
+            occupancy,
+            move || measured.figures(),
+            move || checked.clone().check_health(),
+        );
+    }
+    Clients::new(Shared::new(config, service, monitor.map(Monitor::commits)))
 }
 
 /// For the line with which a server says that it is ready.

@@ -18,6 +18,7 @@ use super::replies::Replies;
 use super::requests::Taken;
 use super::roles;
 use super::service::{Later, Service, all_fail};
+use crate::node::metrics::Latency;
 use crate::node::queries::Reading;
 use crate::node::session;
 use crate::node::writes::Prepared;
@@ -31,6 +32,7 @@ const READS_AT_ONCE: usize = 256;
 pub(super) struct Pipeline {
     service: Arc<dyn Service>,
     news: Arc<News>,
+    commits: Option<Latency>,
     /// The requests in flight, with their sizes, oldest first.
     started: VecDeque<(ReplyTo, usize)>,
     /// The answers to the first of those,
@@ -59,10 +61,11 @@ enum Head {
 }
 
 impl Pipeline {
-    pub fn new(service: Arc<dyn Service>, news: Arc<News>) -> Self {
+    pub fn new(service: Arc<dyn Service>, news: Arc<News>, commits: Option<Latency>) -> Self {
         Self {
             service,
             news,
+            commits,
             started: VecDeque::new(),
             answers: VecDeque::new(),
             in_flight: FuturesOrdered::new(),
@@ -232,7 +235,11 @@ impl Pipeline {
         let size_bytes = self.queue.range(..count).map(|taken| taken.size_bytes).sum();
         let mut requests = Vec::with_capacity(count);
         requests.extend((0..count).filter_map(|_| self.take_next().ok()));
-        self.service.clone().write(requests, size_bytes)
+        let written = self.service.clone().write(requests, size_bytes);
+        match &self.commits {
+            Some(commits) => commits.time(written).boxed(),
+            None => written,
+        }
     }
 
     /// Moves the head of the queue among the requests in flight.

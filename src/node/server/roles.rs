@@ -37,6 +37,7 @@ fn privilege<W>(request: &Request<W>) -> Option<&'static str> {
             Server::ClusterStatus => None,
             Server::MemberRemove { .. } => Some("remove a member"),
             Server::MemberLead { .. } => Some("move the leadership"),
+            Server::BackupBegin | Server::BackupRead { .. } => Some("take a backup"),
         },
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::log::format::metadata::Owner;
+use crate::node::metrics::{Figures, Readiness};
 use crate::node::queries::Reading;
 use crate::node::writes::Prepared;
 use crate::protocol::request::{Admin, Query};
@@ -48,6 +49,12 @@ pub(super) trait Service: Send + Sync {
 
     /// Answers a request that only a server takes.
     fn operate(self: Arc<Self>, request: Server) -> Later<Answer>;
+
+    /// Never waits for the disk.
+    fn figures(&self) -> Figures;
+
+    /// Finds out whether reads and writes can be served just now.
+    fn check_health(self: Arc<Self>) -> Later<Readiness>;
 }
 
 /// The same answer to each of `count` requests.

@@ -1,0 +1,119 @@
+//! `walnode backup`: copies the committed data of a running server into a directory.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{destination, output};
+use crate::backup::{CopyError, Decoder, Heir, Import, Part};
+use crate::cli::client::{Client, ServerFlags};
+use crate::error::Quoted;
+
+const HELP: &str = "Examples:
+  walnode backup backup-$(date +%F)
+  walnode backup monday --server host1:7470,host2:7470
+
+The backup holds every write that was acknowledged before it began. With TLS it takes an admin's
+certificate. `walnode restore` makes a node from it.
+Exit status: 0 once the backup is whole and verified, else 1.";
+
+/// How often a backup is begun, if its server fails half-way each time.
+const MAX_ATTEMPTS: u32 = 5;
+
+#[derive(clap::Args)]
+#[command(after_help = HELP)]
+pub(in crate::cli) struct Flags {
+    /// Where to put the backup. It must be empty or missing
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+
+    #[command(flatten)]
+    server: ServerFlags,
+}
+
+#[derive(Deserialize)]
+struct Begun {
+    backup: u64,
+}
+
+#[derive(Deserialize)]
+struct Received {
+    data_base64: String,
+    checksum: u32,
+    last: bool,
+}
+
+/// Why a copy did not get to its end.
+enum Setback {
+    /// Another server may do better, or the same one later.
+    Server(anyhow::Error),
+    /// This machine's disk has failed.
+    Disk(CopyError),
+}
+
+pub(in crate::cli) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
+    let path = Quoted(&flags.directory);
+    let mut client = Client::new(&flags.server)?;
+    // The server is asked first, so that a wrong address or certificate leaves no directory behind.
+    let first = begin(&mut client)?;
+    let mut import = destination::claim(&flags.directory, Heir::Backup)?;
+    let content = copy(&mut client, first, &mut import).and_then(|()| destination::finish(import));
+    let content = content.with_context(|| format!("the backup into {path} failed"))?;
+    output::print_text(&format!("{path} is a verified backup of {content}.\n"))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn begin(client: &mut Client) -> anyhow::Result<Begun> {
+    client.ask(&json!({"type": "backup_begin"}))
+}
+
+/// Only the server that began a backup can go on with it, so after a failure it starts over.
+fn copy(client: &mut Client, mut begun: Begun, import: &mut Import) -> anyhow::Result<()> {
+    let bar = output::bar("copying");
+    let mut attempts = 1;
+    loop {
+        let cause = match receive(client, &begun, import, &output::progress(&bar)) {
+            Ok(()) => return Ok(()),
+            Err(Setback::Disk(error)) => return Err(error.into()),
+            Err(Setback::Server(cause)) if attempts == MAX_ATTEMPTS => return Err(cause),
+            Err(Setback::Server(cause)) => cause,
+        };
+        bar.suspend(|| tracing::warn!("{cause:#}; starting over"));
+        client.move_on(&cause);
+        begun = begin(client)?;
+        attempts += 1;
+    }
+}
+
+fn receive(
+    client: &mut Client,
+    begun: &Begun,
+    import: &mut Import,
+    progress: &dyn Fn(u64, u64),
+) -> Result<(), Setback> {
+    let mut decoder = Decoder::default();
+    loop {
+        let (part, is_last) =
+            fetch(client, begun, decoder.next_number()).map_err(Setback::Server)?;
+        decoder.feed(&part, |piece| import.take(piece)).map_err(|error| match error {
+            CopyError::Garbled(_) => Setback::Server(error.into()),
+            error => Setback::Disk(error),
+        })?;
+        let (done_bytes, total_bytes) = import.progress();
+        progress(done_bytes, total_bytes);
+        if is_last {
+            return Ok(());
+        }
+    }
+}
+
+fn fetch(client: &mut Client, begun: &Begun, number: u64) -> anyhow::Result<(Part, bool)> {
+    let request = json!({"type": "backup_read", "backup": begun.backup, "part": number});
+    let Received { data_base64, checksum, last } = client.ask_same(&request)?;
+    let data = BASE64_STANDARD.decode(data_base64).context("the server sent bad base64")?;
+    Ok((Part { data, checksum }, last))
+}

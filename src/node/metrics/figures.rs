@@ -1,0 +1,77 @@
+//! What a server can say of itself without waiting for the disk.
+
+use std::collections::BTreeMap;
+
+use crate::audit::findings::Findings;
+use crate::cluster::{Role, Status};
+use crate::snapshot::set::SnapshotInfo;
+use crate::store::StateMachine;
+use crate::store::engine::Engine;
+use crate::units::{Boundary, Offset, Term};
+
+#[derive(Clone, Default)]
+pub(in crate::node) struct Figures {
+    /// `None` while a member heals.
+    pub store: Option<StoreFigures>,
+    pub cluster: ClusterFigures,
+    pub damage_found: u64,
+    pub damage_healed: u64,
+}
+
+#[derive(Clone)]
+pub(in crate::node) struct StoreFigures {
+    pub start: Boundary,
+    pub end: Boundary,
+    pub applied: Offset,
+    /// Oldest first.
+    pub snapshots: Vec<SnapshotInfo>,
+    pub snapshots_taken: u64,
+}
+
+/// A lone node counts as a leader that never changes, so that one alert suits both.
+#[derive(Clone, Default)]
+pub(in crate::node) struct ClusterFigures {
+    pub term: Term,
+    pub has_leader: bool,
+    pub is_leader: bool,
+    pub leader_changes: u64,
+    /// The entries that are known to be committed, and are not yet applied here.
+    pub lag: u64,
+    /// On the leader: the offset up to which each other member's log is known to match.
+    pub followers: BTreeMap<String, Offset>,
+    pub snapshots_installed: u64,
+}
+
+impl Figures {
+    pub fn new(store: Option<StoreFigures>, cluster: ClusterFigures, findings: &Findings) -> Self {
+        Self { store, cluster, damage_found: findings.found(), damage_healed: findings.healed() }
+    }
+}
+
+impl StoreFigures {
+    pub fn of(engine: &Engine<impl StateMachine>) -> Self {
+        // In the order in which they lie, since each only rises.
+        let (start, applied) = (engine.log().start_boundary(), engine.applied().offset);
+        Self {
+            start,
+            applied,
+            end: engine.log().end(),
+            snapshots: engine.snapshots(),
+            snapshots_taken: engine.snapshots_taken(),
+        }
+    }
+}
+
+impl From<Status> for ClusterFigures {
+    fn from(status: Status) -> Self {
+        Self {
+            term: status.term,
+            has_leader: status.leader.is_some(),
+            is_leader: matches!(status.role, Role::Leader),
+            leader_changes: status.leader_changes,
+            lag: status.lag,
+            followers: status.followers,
+            snapshots_installed: status.snapshots_installed,
+        }
+    }
+}
