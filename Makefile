@@ -21,6 +21,7 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings
+	cargo clippy --locked --all-targets --no-default-features --features replica -- -D warnings
 	RUSTDOCFLAGS='-D warnings' cargo doc --locked --no-deps
 	cd bench && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings
 	cd fuzz && cargo fmt --check && RUSTFLAGS='--cfg fuzzing' cargo clippy --locked -- -D warnings

@@ -27,6 +27,12 @@ impl Log {
         self.room.make(demand, reserve_bytes)
     }
 
+    /// For entries that are admitted well before they are appended. False if room must be made first.
+    #[cfg(feature = "replica")]
+    pub(crate) fn spend_allowance(&self, demand: Demand) -> bool {
+        self.room.spend(demand)
+    }
+
     /// Whether the disk can take `size_bytes`, and still let the log be cut.
     pub(crate) fn fits(&self, size_bytes: u64) -> bool {
         self.room.fits(size_bytes)

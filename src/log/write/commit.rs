@@ -170,6 +170,13 @@ impl Committer {
         self.state.lock().allowance_bytes = allowance_bytes;
     }
 
+    /// Takes `cost_bytes` out of the allowance, if that covers them.
+    #[cfg(feature = "replica")]
+    pub fn spend_allowance(&self, cost_bytes: u64) -> bool {
+        let allowance_bytes = &mut self.state.lock().allowance_bytes;
+        allowance_bytes.checked_sub(cost_bytes).map(|left| *allowance_bytes = left).is_some()
+    }
+
     /// Gives offsets to `entries`, which stay together in one batch, without ever waiting.
     ///
     /// `None` if the queue must be [cleared](Self::clear_the_way) or the allowance renewed first.

@@ -54,6 +54,12 @@ impl Room {
         self.left_over(size_bytes).is_some()
     }
 
+    /// Charges `demand` to the allowance ahead of its append. False if a look must come first.
+    #[cfg(feature = "replica")]
+    pub fn spend(&self, demand: Demand) -> bool {
+        self.committer.spend_allowance(disk_cost_bytes(demand.count, demand.record_bytes))
+    }
+
     /// As [`Self::make`], for a log that has no snapshot to keep room for.
     pub fn make_or_refuse(&self, demand: Demand) -> Result<()> {
         if self.make(demand, 0)? { Ok(()) } else { Err(self.refusal(true, 0)) }

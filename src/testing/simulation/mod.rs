@@ -17,6 +17,7 @@ mod ledger;
 mod load;
 mod network;
 mod other_machine;
+mod pipelines;
 mod random;
 mod replication;
 mod retries;

@@ -1,0 +1,8 @@
+//! `Replica` through its public API, on loopback and Unix sockets.
+#![cfg(unix)]
+
+mod appends;
+mod members;
+mod rig;
+mod starts;
+mod user_code;

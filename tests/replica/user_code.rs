@@ -1,0 +1,93 @@
+//! A state machine that panics, or calls its own replica.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, OnceLock, Weak, mpsc};
+use std::thread;
+
+use walnode::{Error, Offset, Replica};
+
+use crate::rig::{Hook, Lines, PATIENCE, Site, eventually, led_by_first, lines};
+
+fn open_hooked(site: &Site, name: &str, hook: Arc<Hook>) -> Replica<Lines> {
+    let set_up = move |state: &mut Lines| state.hook = Some(hook.clone());
+    Replica::open_with(site.path(name), site.founder(name), set_up).unwrap()
+}
+
+/// Three members, of which the last is a follower with `hook`.
+fn cluster_with_hook(site: &Site, hook: Arc<Hook>) -> [Replica<Lines>; 3] {
+    let [a, b] = ["a", "b"].map(|name| site.open(name, site.founder(name)));
+    led_by_first([a, b, open_hooked(site, "c", hook)])
+}
+
+#[test]
+fn a_panic_in_apply_gives_errors_there_and_loses_nothing() {
+    let site = Site::new();
+    let [a, _b, c] = cluster_with_hook(&site, Arc::new(|line| assert_ne!(line, "fatal")));
+    let error = c.append("fatal").unwrap_err();
+    assert!(matches!(error, Error::OutputLost { .. }), "{error}");
+    assert!(error.to_string().contains("panicked"), "{error}");
+    assert!(matches!(c.append("next"), Err(Error::StateMachine(_))));
+    assert!(matches!(c.with_state(|_| ()), Err(Error::StateMachine(_))));
+    assert!(matches!(c.wait_until_ready(PATIENCE), Err(Error::StateMachine(_))));
+
+    a.append("after").unwrap();
+    eventually("the others see it", || !a.members().unwrap()[2].is_healthy);
+    assert!(matches!(c.close(), Err(Error::StateMachine(_))));
+    assert_eq!(lines(&site.open_ready("c", site.founder("c"))), ["fatal", "after"]);
+}
+
+#[test]
+fn a_panic_on_the_leader_leaves_no_caller_waiting() {
+    let site = Site::new();
+    let set_up = |state: &mut Lines| state.hook = Some(Arc::new(|_| panic!("on purpose")));
+    let a = Replica::open_with(site.path("a"), site.options("a").found_alone(), set_up).unwrap();
+    a.wait_until_ready(PATIENCE).unwrap();
+    thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| a.append("fatal").unwrap_err());
+        }
+    });
+    assert!(matches!(a.append("next"), Err(Error::StateMachine(_))));
+}
+
+#[test]
+fn a_call_from_inside_apply_or_a_read_is_refused() {
+    let site = Site::new();
+    let own = Arc::new(OnceLock::<Weak<Replica<Lines>>>::new());
+    let (report, reported) = mpsc::channel();
+    let in_hook = own.clone();
+    let hook = move |_: &str| {
+        let replica = in_hook.get().unwrap().upgrade().unwrap();
+        report.send(replica.append("inner").map(drop)).unwrap();
+    };
+    let [_a, _b, c] = cluster_with_hook(&site, Arc::new(hook)).map(Arc::new);
+    own.set(Arc::downgrade(&c)).unwrap();
+    c.append("outer").unwrap();
+    assert!(matches!(reported.recv().unwrap(), Err(Error::StateMachine(_))));
+    assert!(matches!(c.with_state(|_| c.append("inner")), Ok(Err(Error::StateMachine(_)))));
+
+    // A reader's own panic is the reader's alone.
+    catch_unwind(AssertUnwindSafe(|| c.with_state(|_| panic!("on purpose")))).unwrap_err();
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let reading = c.with_state_async(|_| panic!("on purpose"));
+    catch_unwind(AssertUnwindSafe(|| runtime.block_on(reading))).unwrap_err();
+    assert_eq!(lines(&c), ["outer"]);
+}
+
+#[test]
+fn a_state_that_comes_from_the_leader_is_set_up_and_gives_outputs() {
+    let site = Site::new();
+    let [a, b, c] = site.cluster();
+    c.close().unwrap();
+    a.append("missed").unwrap();
+    for replica in [&a, &b] {
+        replica.with_state(|_| ()).unwrap();
+        replica.compact(Offset(u64::MAX)).unwrap();
+    }
+
+    let (report, reported) = mpsc::channel();
+    let c = open_hooked(&site, "c", Arc::new(move |line| report.send(line.to_owned()).unwrap()));
+    c.wait_until_ready(PATIENCE).unwrap();
+    assert_eq!(c.append("seen").unwrap().1.count.get(), 2);
+    assert_eq!(reported.try_iter().collect::<Vec<_>>(), ["seen"]);
+}
