@@ -1,7 +1,8 @@
 WALNODE := target/release/walnode
 FUZZ_SECONDS ?= 60
+CHAOS_SECONDS ?= 120
 
-.PHONY: build demo test bless lint soak fuzz bench cluster maelstrom
+.PHONY: build demo test bless lint soak fuzz bench cluster chaos maelstrom
 
 build:
 	cargo build --release --locked
@@ -25,7 +26,10 @@ lint:
 	RUSTDOCFLAGS='-D warnings' cargo doc --locked --no-deps
 	cd bench && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings
 	cd fuzz && cargo fmt --check && RUSTFLAGS='--cfg fuzzing' cargo clippy --locked -- -D warnings
-	shellcheck .ci/run maelstrom/run examples/demo.sh
+	shellcheck .ci/run maelstrom/run examples/*.sh
+	ruff format --check --no-cache chaos examples
+	ruff check --no-cache chaos examples
+	mypy --strict --cache-dir target/mypy chaos examples
 
 # Over a million crash states, and thousands of simulated clusters.
 soak:
@@ -42,9 +46,13 @@ fuzz:
 bench: build
 	cargo run --release --locked --manifest-path bench/Cargo.toml -- --walnode $(WALNODE) $(ARGS)
 
-# ARGS are flags for the nodes.
+# Three servers on this machine. ARGS are flags for them, and PORT is the first one's.
 cluster: build
-	cargo run --release --locked --quiet --example cluster -- $(WALNODE) $(ARGS)
+	@sh examples/cluster.sh $(WALNODE) $(ARGS)
+
+# Five servers under faults, in network namespaces. It needs root, `ip` and `nft`.
+chaos: build
+	python3 -B chaos/run.py $(WALNODE) --seconds $(CHAOS_SECONDS) $(if $(CHAOS_SEED),--seed $(CHAOS_SEED))
 
 # ARGS is `[PATTERN] [-- NODE_FLAG...]`.
 maelstrom: build

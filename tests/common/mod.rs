@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-pub use node::Node;
+#[allow(unused_imports, reason = "not every test binary names `Exit`")]
+pub use node::{Exit, Node};
 use serde_json::{Value, json};
 
 pub const WALNODE: &str = env!("CARGO_BIN_EXE_walnode");

@@ -1,15 +1,11 @@
-//! Three real processes, joined by the router of `make cluster`.
-
-#[expect(dead_code, reason = "only the example cuts nodes off")]
-#[path = "../../examples/cluster/nodes.rs"]
-pub mod nodes;
+//! Three real processes, joined by their stdin and stdout.
 
 use std::time::Duration;
 
-use nodes::{NAMES, Nodes};
 use serde_json::{Value, json};
 
 use crate::common::{Sandbox, append, init, request};
+use crate::router::{NAMES, Nodes};
 
 pub fn nodes_in(sandbox: &Sandbox, flags: &str) -> Nodes {
     let data_dir = format!("--data-dir={}", sandbox.path("data").display());

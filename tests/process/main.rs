@@ -22,6 +22,7 @@ mod other_states;
 mod released_formats;
 mod retries;
 mod room;
+mod router;
 mod syscalls;
 mod waits;
 mod witnesses;

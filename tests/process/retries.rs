@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use crate::cluster::nodes::NAMES;
 use crate::cluster::{insist, nodes_in};
 use crate::common::{Sandbox, number, request};
+use crate::router::NAMES;
 
 fn message(sequence: u64) -> Value {
     json!({

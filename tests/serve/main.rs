@@ -12,7 +12,11 @@ mod rig;
 
 mod backup;
 mod bad_clients;
+<<<<<<< HEAD
 mod cluster;
+=======
+mod clients;
+>>>>>>> f809268 (wip)
 mod connections;
 mod flags;
 mod metrics;

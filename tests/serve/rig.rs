@@ -21,13 +21,24 @@ pub struct Port {
 
 impl Port {
     pub fn free() -> Self {
-        // Below the ports that the system gives to outgoing connections.
-        let claim = |_| {
-            let address = format!("127.0.0.1:{}", fastrand::u16(10_000..30_000));
-            let _claim = UdpSocket::bind(&address).ok()?;
-            TcpListener::bind(&address).ok().map(|_| Self { address, _claim })
-        };
-        (0..1000).find_map(claim).expect("a port is free")
+        Self::candidates().find_map(Self::claim).expect("a port is free")
+    }
+
+    pub fn three_in_a_row() -> [Self; 3] {
+        let claim =
+            |first| Some([Self::claim(first)?, Self::claim(first + 1)?, Self::claim(first + 2)?]);
+        Self::candidates().find_map(claim).expect("three ports are free")
+    }
+
+    /// Below the ports that the system gives to outgoing connections.
+    fn candidates() -> impl Iterator<Item = u16> {
+        (0..1000).map(|_| fastrand::u16(10_000..30_000))
+    }
+
+    fn claim(number: u16) -> Option<Self> {
+        let address = format!("127.0.0.1:{number}");
+        let _claim = UdpSocket::bind(&address).ok()?;
+        TcpListener::bind(&address).ok().map(|_| Self { address, _claim })
     }
 }
 

@@ -1,6 +1,6 @@
 //! Local node processes, with their stdin and stdout joined as Maelstrom joins them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -29,7 +29,6 @@ pub struct Nodes {
 #[derive(Default)]
 struct Wiring {
     inputs: BTreeMap<String, Sender<String>>,
-    cut_off: BTreeSet<String>,
 }
 
 impl Nodes {
@@ -77,14 +76,6 @@ impl Nodes {
         }
     }
 
-    /// A node that is cut off still hears its clients.
-    pub fn set_cut_off(&self, name: &str, cut_off: bool) {
-        match cut_off {
-            true => self.wiring().cut_off.insert(name.to_owned()),
-            false => self.wiring().cut_off.remove(name),
-        };
-    }
-
     /// Sends a request, which must be an object, and returns its `msg_id`.
     pub fn send(&mut self, name: &str, mut body: Value) -> io::Result<u64> {
         self.next_msg_id += 1;
@@ -127,16 +118,13 @@ fn lines_of(pipe: impl io::Read) -> impl Iterator<Item = String> {
 fn route(wiring: &Mutex<Wiring>, to_client: &Sender<Value>, line: String) {
     // A killed node's last line may be cut short.
     let Ok(mut message) = serde_json::from_str::<Value>(&line) else { return };
-    let (Some(src), Some(dest)) = (message["src"].as_str(), message["dest"].as_str()) else {
+    let Some(dest) = message["dest"].as_str() else {
         return;
     };
     let wiring = wiring.lock().unwrap();
     if !NAMES.contains(&dest) {
         let _ = to_client.send(message["body"].take());
-    } else if let Some(input) = wiring.inputs.get(dest)
-        && !wiring.cut_off.contains(src)
-        && !wiring.cut_off.contains(dest)
-    {
+    } else if let Some(input) = wiring.inputs.get(dest) {
         let _ = input.send(line);
     }
 }

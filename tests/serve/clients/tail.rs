@@ -1,0 +1,76 @@
+//! `walnode tail`.
+
+use serde_json::json;
+
+use super::go_betweens::Cutter;
+use super::{parse, run};
+use crate::common::{Sandbox, append, number, request};
+use crate::rig::{Cluster, Server};
+
+#[test]
+fn it_prints_what_dump_prints_across_cut_connections() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "--sync none");
+    let cutter = Cutter::start(&server.address, 0, 1500);
+    let mut tail = sandbox.walnode(&format!("tail --to 59 --server {}", cutter.address));
+    let (mut writer, mut printed) = (server.connect(), Vec::new());
+    for round in 0..20 {
+        writer.all_ok([
+            append(format!("\u{1b}[2J\u{9b} {round}")),
+            json!({"type": "wal_append", "payload_base64": "AP8="}),
+            json!({"type": "write", "key": "k", "value": round}),
+        ]);
+        printed.extend((0..3).map(|_| tail.line().unwrap()));
+    }
+    assert_eq!(tail.wait().code, Some(0));
+    assert!(cutter.connections() > 3);
+    assert_eq!(printed, run(&sandbox, "dump walnode-data").stdout);
+}
+
+#[test]
+fn it_starts_at_the_first_entry_that_is_kept_or_waits_for_the_one_asked_for() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    let mut writer = server.connect();
+    writer.all_ok([append("0"), append("1"), request("wal_compact"), append("2")]);
+    let tail = |flags| sandbox.walnode(&format!("tail --server {} {flags}", server.address));
+    let (mut from_first, mut from_later) = (tail(""), tail("--from 5 --to 5"));
+    assert_eq!(from_first.reply(), json!({"offset": 2, "payload": "2"}));
+
+    let exit = tail("--from 1").wait();
+    assert_eq!((exit.code, exit.stdout.len()), (Some(1), 0));
+    assert!(exit.stderr.contains("offsets 1 to 1 were compacted"), "{exit:?}");
+
+    writer.all_ok(["3", "4", "5", "6"].map(append));
+    assert_eq!(from_later.wait().stdout, [r#"{"offset":5,"payload":"5"}"#]);
+}
+
+#[test]
+fn it_ends_quietly_when_its_reader_leaves() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    server.connect().ok(append("only"));
+    let script = format!("(walnode tail --server {}; echo $? >&2) | head -n 1", server.address);
+    let exit = sandbox.shell(&script).finish();
+    assert_eq!((exit.stdout.len(), &*exit.stderr), (1, "0\n"));
+}
+
+#[test]
+fn it_gets_compacted_entries_from_another_member_for_as_long_as_one_has_them() {
+    let cluster = Cluster::start(3, "");
+    let mut writer = cluster.sandbox.walnode(&format!("connect --server {}", cluster.addresses()));
+    let offset = number(&writer.ok(append("kept")), "offset");
+    let first = &cluster.servers[0].address;
+    let tail = format!("tail --from {offset} --to {offset} --server {first}");
+    for index in 0..3 {
+        let exit = run(&cluster.sandbox, &tail);
+        assert_eq!(exit.code, Some(0), "{exit:?}");
+        assert_eq!(parse(&exit.stdout[0])["payload"], "kept");
+
+        cluster.await_serving(index);
+        let compacted = cluster.servers[index].connect().ok(request("wal_compact"));
+        assert!(number(&compacted, "snapshot_offset") > offset);
+    }
+    let exit = run(&cluster.sandbox, &tail);
+    assert!(exit.code == Some(1) && exit.stderr.contains("were compacted"), "{exit:?}");
+}
