@@ -19,6 +19,7 @@ mod network;
 mod other_machine;
 mod pipelines;
 mod random;
+mod regions;
 mod replication;
 mod retries;
 mod transfers;
