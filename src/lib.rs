@@ -38,7 +38,6 @@ mod audit;
 mod cluster;
 
 #[cfg(feature = "replica")]
-#[allow(dead_code, unused_imports)] // UNWIRED
 mod net;
 
 #[cfg(feature = "replica")]

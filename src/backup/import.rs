@@ -52,10 +52,6 @@ impl Import {
         self.copy.as_ref().map_or((0, 0), |copy| (copy.done_bytes, copy.outline.size_bytes))
     }
 
-    pub fn has_ended(&self) -> bool {
-        self.copy.as_ref().is_some_and(|copy| copy.has_ended)
-    }
-
     pub fn take(&mut self, piece: Piece<'_>) -> Result<(), CopyError> {
         if let Piece::Start(outline) = piece {
             return self.start(outline);

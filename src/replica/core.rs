@@ -32,6 +32,8 @@ pub(crate) struct CoreConfig {
     pub listener: Listener,
     pub tls: Option<Tls>,
     pub settings: Settings,
+    /// What runs the state machine, in words. Members that differ in it refuse each other.
+    pub machine: &'static str,
 }
 
 /// Why a member cannot go on, in words for its operator.
@@ -63,9 +65,9 @@ pub(crate) struct Core<S: Replicable> {
 impl<S: Networked> Core<S> {
     /// Starts the member's tasks on the caller's runtime, which must have one thread.
     pub fn start(home: Arc<Home<S>>, config: CoreConfig) -> Result<Arc<Self>> {
-        let CoreConfig { contact, listener, tls, settings } = config;
+        let CoreConfig { contact, listener, tls, settings, machine } = config;
         let election_timeout = settings.election_timeout;
-        let transport = TcpTransport::new(&contact, tls.clone(), election_timeout)
+        let transport = TcpTransport::new(&contact, tls.clone(), election_timeout, machine)
             .map_err(|error| Error::Rejected { cause: error.to_string() })?;
         let disk = Arc::new(DiskJobs::default());
         let seed = RandomState::new().hash_one(0);

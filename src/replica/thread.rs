@@ -18,6 +18,9 @@ use crate::net::Listener;
 const NAME: &str = "walnode-replica";
 const DISK_THREADS: usize = 16;
 
+/// Clients are only turned away, and must not use up the descriptors of the program around us.
+const MOST_STRAY_CLIENTS: usize = 16;
+
 /// What the appends in flight may take together. One more waits until there is room.
 pub(super) const IN_FLIGHT_BYTES: u32 = 32 << 20;
 
@@ -101,12 +104,13 @@ async fn open<S: Networked>(
         (options.settings()?, options.store_options()?, options.load_tls()?);
     let listen = options.listen_address()?;
     let listener = Listener::bind(&listen, tls.clone(), options.is_insecure());
-    let listener = listener.await.map_err(rejected)?;
+    let listener = listener.await.map_err(rejected)?.limit_clients(MOST_STRAY_CLIENTS);
     let (contact, origin) = options.identify(listener.address())?;
     let dir = Dir::create(directory)?;
     let home = Home::open_as_with(dir, store, contact.clone(), origin, set_up)?;
     let address = contact.address.clone();
-    let core = Core::start(home, CoreConfig { contact, listener, tls, settings })?;
+    let machine = "a library's replica";
+    let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
     let in_flight = Arc::new(Semaphore::new(IN_FLIGHT_BYTES as usize));
     Ok(Started { core, runtime: Handle::current(), address, in_flight })
 }

@@ -48,7 +48,8 @@ fn a_later_call_adds_to_the_authority_and_replaces_nothing() {
 fn an_authority_without_its_own_key_signs_nothing() {
     let sandbox = Sandbox::new();
     run(&sandbox, "walnode certs tls --client app");
-    for (change, why) in [("cp tls/app.key tls/ca.key", "not the key"), ("rm tls/ca.key", "ca.key")] {
+    for (change, why) in [("cp tls/app.key tls/ca.key", "not the key"), ("rm tls/ca.key", "ca.key")]
+    {
         let exit = sandbox.shell(&format!("{change}; walnode certs tls --client more")).finish();
         assert!(exit.code == Some(1) && exit.stderr.contains(why), "{exit:?}");
     }
@@ -98,15 +99,19 @@ fn files_from_openssl_work_with_an_intermediate_authority() {
         return;
     }
     let mut blocks = include_str!("../../docs/security.md").split("```");
-    let recipe = blocks.find_map(|it| it.strip_prefix("sh\n").filter(|it| it.starts_with("openssl")));
+    let recipe =
+        blocks.find_map(|it| it.strip_prefix("sh\n").filter(|it| it.starts_with("openssl")));
     run(&sandbox, &[AUTHORITIES, recipe.unwrap(), CHAINS].join("\n"));
 
     let server = Server::start(&sandbox, &tls_flags("tls", "n1"));
     let mut client = Secured::connect(&sandbox, &server, "tls", "app");
     client.ok(append("x"));
     assert_eq!(client.ask(request("wal_snapshot"))["code"], 1000);
-    let mut admin =
-        sandbox.walnode(&format!("connect --server {} {}", server.address, tls_flags("tls", "ann")));
+    let mut admin = sandbox.walnode(&format!(
+        "connect --server {} {}",
+        server.address,
+        tls_flags("tls", "ann")
+    ));
     admin.ok(request("wal_snapshot"));
 
     let without_chain = "--tls-ca root.pem --tls-cert n1.pem --tls-key n1.key";

@@ -9,17 +9,17 @@ mod common;
 #[path = "../process/isolation.rs"]
 mod isolation;
 mod rig;
+mod secured;
 
 mod backup;
 mod bad_clients;
-<<<<<<< HEAD
-mod cluster;
-=======
+mod certificates;
 mod clients;
->>>>>>> f809268 (wip)
+mod cluster;
 mod connections;
 mod flags;
 mod metrics;
 mod restore;
 mod roles;
 mod stopping;
+mod tls;

@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
 
+use rustls::crypto::ring;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
@@ -37,7 +38,10 @@ impl Secured {
         let mut authorities = RootCertStore::empty();
         authorities.add_parsable_certificates(certificates("ca.pem"));
         let key = PrivateKeyDer::from_pem_file(path(&format!("{name}.key"))).unwrap();
-        let config = ClientConfig::builder()
+        #[expect(deprecated, reason = "it is the provider that the server uses")]
+        let config = ClientConfig::builder_with_provider(Arc::new(ring::default_provider()))
+            .with_safe_default_protocol_versions()
+            .unwrap()
             .with_root_certificates(authorities)
             .with_client_auth_cert(certificates(&format!("{name}.pem")).collect(), key)
             .unwrap();

@@ -134,7 +134,8 @@ fn a_cluster_replicates_and_only_a_member_joins_it() {
     let mut client = connect(&cluster, joiner, "app");
     eventually("the joiner serves", || client.ask(read.clone())["payload"] == payload);
     let status = client.ok(request("cluster_status"));
-    let names: Vec<_> = status["members"].as_array().unwrap().iter().map(|it| &it["name"]).collect();
+    let names: Vec<_> =
+        status["members"].as_array().unwrap().iter().map(|it| &it["name"]).collect();
     assert_eq!(names, ["n1", "n2", "n3", "n4"]);
 }
 

@@ -187,7 +187,8 @@ async fn serve_as_member(
     let whereabouts = whereabouts(options, &listener, &dir);
     let occupancy = listener.occupancy();
     let (tls, settings) = (options.tls.clone(), config.cluster);
-    let core = Core::start(home, CoreConfig { contact, listener, tls, settings })?;
+    let machine = "a walnode server";
+    let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
     tracing::info!("the member {whereabouts}");
 
     let mut clients =
