@@ -1,4 +1,4 @@
-"""Runs five servers under faults, and checks what their clients saw. See docs/chaos.md."""
+"""Runs five servers under faults, and checks what their clients saw. See docs/testing.md."""
 
 import argparse
 import math
