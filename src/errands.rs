@@ -187,6 +187,14 @@ impl<T> Future for Outcome<T> {
     }
 }
 
+/// Wakers are the user's code. One that panics must neither keep the others asleep nor break off a
+/// commit.
+pub(crate) fn wake_all(wakers: Vec<Waker>) {
+    for waker in wakers {
+        let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+    }
+}
+
 /// Waits for `future` on this thread.
 pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
     let mut future = pin!(future);

@@ -29,9 +29,7 @@ impl Log {
     pub async fn append_batch_async(&self, payloads: &[impl AsRef<[u8]>]) -> Result<Range<Offset>> {
         self.expect_own_process()?;
         let offsets = loop {
-            if !self.errands.is_full()
-                && let Some(offsets) = self.try_admit(plain(payloads))?
-            {
+            if let Some(offsets) = self.try_admit(plain(payloads))? {
                 break offsets;
             }
             let (room, demand) = (self.room.clone(), Demand::of(plain(payloads)));

@@ -9,9 +9,6 @@ use crate::units::{Boundary, Position};
 
 /// Syncing as it goes keeps the log's own syncs from queueing behind one huge one.
 const SYNC_EVERY_BYTES: u64 = 512 << 10;
-static X: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| {
-    std::env::var("STEP").map_or(SYNC_EVERY_BYTES, |it| it.parse::<u64>().unwrap() << 10)
-});
 
 /// Takes a state machine's items, in [`StateMachine::snapshot`](crate::StateMachine::snapshot).
 pub struct SnapshotWriter {
@@ -104,7 +101,7 @@ impl SnapshotWriter {
         let end = self.position + self.block.len() as u64;
         if let Some(file) = &self.file {
             file.write(&self.block, self.position)?;
-            if end - self.synced >= *X {
+            if end - self.synced >= SYNC_EVERY_BYTES {
                 // For speed alone.
                 file.sync()?;
                 self.synced = end;

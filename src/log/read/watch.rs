@@ -6,6 +6,7 @@ use std::task::Waker;
 
 use parking_lot::Mutex;
 
+use crate::errands;
 use crate::units::Offset;
 
 /// No truncation has come.
@@ -45,7 +46,7 @@ impl Watchers {
             let wakers: Vec<_> =
                 all.iter().filter_map(|it| it.upgrade()?.waker.lock().take()).collect();
             drop(all);
-            wakers.into_iter().for_each(Waker::wake);
+            errands::wake_all(wakers);
         }
     }
 

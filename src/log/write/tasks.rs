@@ -1,14 +1,13 @@
 //! Async tasks that wait for a commit. All that arrive before it begins share one errand.
 
 use std::future::poll_fn;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 
 use super::commit::{Committer, Goal};
-use crate::errands::Errands;
+use crate::errands::{Errands, wake_all};
 use crate::error::{Error, Result};
 use crate::units::Offset;
 
@@ -100,9 +99,6 @@ impl Tasks {
         });
         party.outcome.get_or_init(|| outcome);
         let wakers = std::mem::take(&mut party.members.lock().wakers);
-        for waker in wakers {
-            // One task's waker must not keep the others asleep.
-            let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
-        }
+        wake_all(wakers);
     }
 }

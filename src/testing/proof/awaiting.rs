@@ -1,8 +1,9 @@
 //! Awaited appends and followers, while the disk is held back.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
-use std::task::{Context, Waker};
+use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -46,6 +47,64 @@ fn awaiting_a_log_never_waits_for_the_disk_and_holds_entries_back_when_it_is_beh
     futures.into_iter().for_each(|future| _ = block_on(future).unwrap());
     disk.lose_power();
     assert_eq!(open(&disk).next_offset(), Offset(31));
+}
+
+#[test]
+fn tasks_that_share_a_commit_are_told_of_success_only_for_entries_that_survive() {
+    for fault in [Fault::Io, Fault::Halfway, Fault::Full, Fault::PowerLoss] {
+        let mut partly_failed = 0;
+        for calls in 0..30 {
+            let disk = SimDisk::new(calls);
+            let log = open_with(&disk, Options::default().max_segment_bytes(400)).unwrap();
+            log.append("first").unwrap();
+            // The errands are held up, so that all tasks join one party. It spans a roll.
+            let (release, released) = mpsc::channel::<()>();
+            drop(log.errands().run(move || Ok(released.recv())));
+            let payload = |number: u64| number.to_string().repeat(50);
+            let mut futures: Vec<_> =
+                (1..4).map(|number| Box::pin(log.append_async(payload(number * 11)))).collect();
+            poll_in_vain(&mut futures);
+            disk.plan(fault, calls);
+            drop(release);
+
+            // Each is now polled with another waker than the one that it left.
+            let results: Vec<_> = futures.into_iter().map(block_on).collect();
+            disk.call_off();
+            let survivor = disk.fork(calls);
+            survivor.make_room();
+            survivor.lose_power();
+            let recovered = open(&survivor);
+            for offset in results.iter().flatten() {
+                assert_eq!(recovered.read(*offset).unwrap(), payload(offset.0 * 11).as_bytes());
+            }
+            partly_failed += u32::from(results[0].is_ok() && results[2].is_err());
+        }
+        assert!(partly_failed > 0, "{fault:?} never struck between two tasks' entries");
+    }
+}
+
+#[test]
+fn a_waker_that_panics_keeps_no_other_task_asleep_and_fails_no_commit() {
+    struct Panicking;
+    impl Wake for Panicking {
+        fn wake(self: Arc<Self>) {
+            panic!("this waker is broken");
+        }
+    }
+    let waker = Waker::from(Arc::new(Panicking));
+    let disk = SimDisk::new(0);
+    let log = open_with(&disk, Options::default()).unwrap();
+    let mut follower = log.follow(log.append("first").unwrap() + 1);
+    let release = hold_syncs(&disk);
+    let (mut read, mut append) = (pin!(follower.next_entry_async()), pin!(log.append_async("a")));
+    assert!(read.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+    assert!(append.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+    let mut other = [Box::pin(log.append_async("b"))];
+    poll_in_vain(&mut other);
+
+    drop(release);
+    assert_eq!(other.map(|future| block_on(future).unwrap()), [Offset(2)]);
+    assert_eq!(block_on(append).unwrap(), Offset(1));
 }
 
 #[test]
