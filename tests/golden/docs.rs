@@ -1,42 +1,13 @@
-//! Runs the examples in the docs.
+//! Runs the [examples](crate::page) in the docs.
 //!
-//! An example is a `console` block of `$ ` commands, each followed by exactly what it prints on
-//! stdout. A command goes on to the next line after `\` or `|`, and through a `<<'EOF'` document.
-//! Each runs in its own `sh` and must exit with 0. Those of one page share a fresh directory.
+//! Each runs in its own `sh`, and must print exactly what is shown and exit with 0. Those of one page
+//! share a fresh directory.
 
 use std::fs;
 use std::path::Path;
 
 use crate::common::Sandbox;
-
-struct Example<'a> {
-    line_number: usize,
-    command: String,
-    stdout: Vec<&'a str>,
-}
-
-fn examples(page: &str) -> Vec<Example<'_>> {
-    let (mut examples, mut lines) = (Vec::<Example<'_>>::new(), page.lines().zip(1..));
-    while lines.any(|(line, _)| line == "```console") {
-        let mut block = lines.by_ref().take_while(|(line, _)| *line != "```");
-        let earlier = examples.len();
-        while let Some((line, line_number)) = block.next() {
-            let Some(start) = line.strip_prefix("$ ") else {
-                let example = examples[earlier..].last_mut();
-                example.expect("a console block starts with a command").stdout.push(line);
-                continue;
-            };
-            let mut command = start.to_owned();
-            while command.ends_with(['\\', '|'])
-                || command.contains("<<'EOF'") && !command.ends_with("\nEOF")
-            {
-                command.extend(["\n", block.next().expect("the command ends in its block").0]);
-            }
-            examples.push(Example { line_number, command, stdout: Vec::new() });
-        }
-    }
-    examples
-}
+use crate::page::{Example, examples};
 
 fn read(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(name)).unwrap()
@@ -46,7 +17,7 @@ fn check(name: &str) {
     let (page, sandbox) = (read(name), Sandbox::new());
     let examples = examples(&page);
     assert!(!examples.is_empty(), "{name} has no example");
-    for Example { line_number, command, stdout } in examples {
+    for Example { line_number, command, output: stdout, .. } in examples {
         let exit = sandbox.shell(&command).finish();
         assert!(
             exit.code == Some(0) && exit.stdout == stdout,
