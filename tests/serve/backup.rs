@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::Shutdown;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc;
 use std::thread;
 
 use serde_json::{Value, json};
@@ -25,25 +26,26 @@ fn bulk() -> impl Iterator<Item = Value> {
     (0..30).map(|index| append(format!("set k{index}={}", "v".repeat(100_000))))
 }
 
-/// Passes one connection on to `server`, up to its request for the second part of a backup. Then it
-/// hands over the client's end.
-fn relay_that_stops(server: &Server) -> (String, Receiver<TcpStream>) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, mut upstream) = (listener.local_addr().unwrap().to_string(), server.connect());
-    let (sender, stopped) = mpsc::channel();
+/// Passes the connections to `unix:relay` on to `server`. Before each request for a part of a backup
+/// it calls `meddle`, with the part's number and the client's connection.
+fn relay(
+    sandbox: &Sandbox,
+    server: &Server,
+    mut meddle: impl FnMut(u64, &UnixStream) + Send + 'static,
+) {
+    let listener = UnixListener::bind(sandbox.path("relay")).unwrap();
+    let mut upstream = server.connect();
     thread::spawn(move || {
-        let (mut client, _) = listener.accept().unwrap();
-        drop(listener);
-        for line in BufReader::new(client.try_clone().unwrap()).lines() {
-            let request: Value = line.unwrap().parse().unwrap();
-            if request["part"] == 1 {
-                break;
+        for client in listener.incoming().flatten() {
+            for line in BufReader::new(&client).lines().map_while(Result::ok) {
+                let request: Value = line.parse().unwrap();
+                if let Some(part) = request["part"].as_u64() {
+                    meddle(part, &client);
+                }
+                let _ = (&client).write_all(format!("{}\n", upstream.ask(request)).as_bytes());
             }
-            client.write_all(format!("{}\n", upstream.ask(request)).as_bytes()).unwrap();
         }
-        sender.send(client)
     });
-    (address, stopped)
 }
 
 #[test]
@@ -78,14 +80,14 @@ fn a_backup_is_a_directory_that_the_tools_take_and_no_server_starts_on() {
 
 #[test]
 fn a_followers_backup_holds_all_that_was_acknowledged_while_retention_and_writes_go_on() {
-    let cluster = Cluster::start(3, "--retain-entries 200 --max-segment-bytes 64KiB");
+    let cluster = Cluster::start(3, "--retain-entries 50 --max-segment-bytes 16KiB");
     let leader = cluster.leader(0);
     let follower = &cluster.servers[(leader + 1) % 3];
     let (acknowledged, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
     let write = || {
         let mut client = cluster.servers[leader].connect();
-        // The bound ends the writes if the test fails.
-        for key in (0..20_000).take_while(|_| !is_done.load(Ordering::SeqCst)) {
+        // The bound ends the writes if the test fails, and keeps the state small on a slow machine.
+        for key in (0..2000).take_while(|_| !is_done.load(Ordering::SeqCst)) {
             let write = json!({"type": "write", "key": key, "value": "v".repeat(1000)});
             eventually("a write is stored", || client.ask(write.clone())["type"] == "write_ok");
             acknowledged.store(key + 1, Ordering::SeqCst);
@@ -115,9 +117,15 @@ fn a_backup_that_is_killed_passes_for_none_and_can_be_run_again() {
     let sandbox = Sandbox::new();
     let server = Server::start(&sandbox, "");
     server.connect().all_ok(bulk());
-    let (relay, stopped) = relay_that_stops(&server);
-    let mut backup = sandbox.walnode(&format!("backup copy --server {relay} --timeout 10m"));
-    let _open = stopped.recv_timeout(PATIENCE).unwrap();
+    let (sender, stopped) = mpsc::channel();
+    relay(&sandbox, &server, move |part, _| {
+        if part == 1 {
+            sender.send(()).unwrap();
+            thread::sleep(PATIENCE);
+        }
+    });
+    let mut backup = sandbox.walnode("backup copy --server unix:relay --timeout 10m");
+    stopped.recv_timeout(PATIENCE).unwrap();
     backup.kill();
     for tool in ["verify copy", "dump copy", "repair --apply copy", "restore copy --data-dir new"] {
         assert!(run(&sandbox, tool, 1).contains("has not finished"), "{tool}");
@@ -131,12 +139,29 @@ fn a_backup_starts_over_if_its_server_is_lost_half_way() {
     let sandbox = Sandbox::new();
     let server = Server::start(&sandbox, "");
     server.connect().all_ok(bulk());
-    let (relay, stopped) = relay_that_stops(&server);
-    let mut backup = sandbox.walnode(&format!("backup copy --server {relay},{}", server.address));
-    drop(stopped.recv_timeout(PATIENCE).unwrap());
-    let exit = backup.finish();
-    assert!(exit.code == Some(0) && exit.stderr.contains("starting over"), "{exit:?}");
+    let mut has_failed = false;
+    relay(&sandbox, &server, move |part, client| {
+        if part == 1 && !std::mem::replace(&mut has_failed, true) {
+            client.shutdown(Shutdown::Both).unwrap();
+        }
+    });
+    assert!(run(&sandbox, "backup copy --server unix:relay", 0).contains("starting over"));
     assert!(run(&sandbox, "dump copy", 0) == run(&sandbox, "dump walnode-data", 0));
+}
+
+#[test]
+fn a_broken_pipe_to_the_server_is_not_taken_for_a_reader_that_has_left() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    server.connect().all_ok(bulk());
+    // The next request then fails with EPIPE, as long as the connection is open.
+    let mut deaf = Vec::new();
+    relay(&sandbox, &server, move |_, client| {
+        client.shutdown(Shutdown::Read).unwrap();
+        deaf.push(client.try_clone().unwrap());
+    });
+    let failure = run(&sandbox, "backup copy --server unix:relay", 1);
+    assert!(failure.contains("the backup into copy failed"), "{failure}");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::timeout;
@@ -94,11 +94,11 @@ impl Connection {
         // Reading comes first, since a server that closes may have answered, or said why.
         tokio::select! {
             biased;
-            read = reader.read_buf(received) => match read.context("the connection broke")? {
+            read = reader.read_buf(received) => match read.map_err(broken)? {
                 0 => bail!("the server closed the connection"),
                 _ => Ok(()),
             },
-            written = write, if has_output => written.context("the connection broke"),
+            written = write, if has_output => written.map_err(broken),
         }
     }
 
@@ -112,6 +112,14 @@ impl Connection {
             }
             timeout(patience, self.exchange()).await.map_err(|_| silence(patience))??;
         }
+    }
+}
+
+fn broken(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        // As an `io::Error` this would pass for a closed stdout, which ends a command with success.
+        io::ErrorKind::BrokenPipe => anyhow!("the server closed the connection"),
+        _ => anyhow!(error).context("the connection broke"),
     }
 }
 
