@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -28,11 +28,20 @@ pub(super) fn run(flags: &ServerFlags, from: Option<u64>, to: Option<u64>) -> an
     let mut client = Client::new(flags)?;
     client.failover().keep_roster_fresh()?;
     let (mut lines, mut next) = (Lines::default(), from);
+    // The log is known to have held the entries below this.
+    let mut reached = 0;
     loop {
         let page = match next {
             Some(offset) => page_at(&mut client, offset, to)?,
             None => first_page(&mut client, to)?,
         };
+        ensure!(
+            page.next_offset >= reached,
+            "the log had reached offset {reached}, and now ends at {}; it was restored from a \
+             backup or has lost entries, so its offsets no longer mean the same",
+            page.next_offset
+        );
+        reached = page.next_offset;
         for entry in &page.entries {
             if to.is_none_or(|to| offset_of(entry).is_some_and(|offset| offset <= to)) {
                 lines.push(entry);
