@@ -67,8 +67,12 @@ impl<S: Networked> Core<S> {
     pub fn start(home: Arc<Home<S>>, config: CoreConfig) -> Result<Arc<Self>> {
         let CoreConfig { contact, listener, tls, settings, machine } = config;
         let election_timeout = settings.election_timeout;
+        let rejected = |error: io::Error| Error::Rejected { cause: error.to_string() };
         let transport = TcpTransport::new(&contact, tls.clone(), election_timeout, machine)
-            .map_err(|error| Error::Rejected { cause: error.to_string() })?;
+            .map_err(rejected)?;
+        if let (Some(tls), Ok(address)) = (&tls, contact.address.parse()) {
+            tls.advertise(&address).map_err(rejected)?;
+        }
         let disk = Arc::new(DiskJobs::default());
         let seed = RandomState::new().hash_one(0);
         let host = Host { transport: transport.clone(), disk_workers: disk.clone(), seed };

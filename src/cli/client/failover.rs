@@ -103,6 +103,10 @@ impl Failover {
             let steps = u32::try_from(extra_tries + 1).unwrap_or(u32::MAX);
             sleep(PAUSE_STEP.saturating_mul(steps).min(MAX_PAUSE)).await;
         }
+        if let (Some(tls), Some(_)) = (&self.tls, &self.outage) {
+            // The files may have been renewed since the command began. If not, the old ones stay.
+            let _ = tls.reload();
+        }
         let last = addresses.iter().position(|address| Some(address) == self.last_tried.as_ref());
         let address = &addresses[last.map_or(0, |index| (index + 1) % addresses.len())];
         let admitted = self.greet(address).await.and_then(|(connection, overview)| {

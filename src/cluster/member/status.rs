@@ -31,6 +31,8 @@ pub(crate) struct Status {
     pub cluster: Option<ClusterId>,
     pub role: Role,
     pub leader: Option<String>,
+    /// Whether that leader has lately been in touch, with this member and with a majority.
+    pub is_led: bool,
     pub term: Term,
     pub snapshots_installed: u64,
     /// How often this member has seen a new leader, since it started or was healed.
@@ -90,6 +92,7 @@ impl<S: Replicable> Reporter<S> {
             cluster: Some(self.log.identity().claim()).filter(|it| it.is_bound).map(|it| it.id),
             role: if self.lifecycle.is_joining() { Role::Joining } else { Role::Withdrawn },
             leader: None,
+            is_led: false,
             term: self.log.standing().term,
             snapshots_installed: self.applier.installs(),
             leader_changes: self.leader_changes.load(Ordering::Relaxed),
@@ -101,6 +104,7 @@ impl<S: Replicable> Reporter<S> {
         let committed =
             offset_after(metrics.cluster_committed.max(metrics.local_committed).as_ref());
         status.lag = committed.0.saturating_sub(self.applier.applied().offset.0);
+        status.is_led = self.conditions.live_leader(&raft).is_some();
         if self.conditions.disk_is_stuck() {
             // Raft is held up, and what it last reported may be long past.
             status.role = Role::Stalled;

@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use rustls::client::Resumption;
+use rustls::client::{Resumption, verify_server_name};
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
 use rustls::{CertificateError, ClientConfig, Error, RootCertStore, ServerConfig};
@@ -33,6 +34,10 @@ pub(super) struct Paths {
 
 pub(super) struct Loaded {
     pub owner: Caller,
+    pub certificate: CertificateDer<'static>,
+    /// When that certificate expires, or one of its intermediates if that is sooner.
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a server has metrics"))]
+    pub expiry: UnixTime,
     pub server: Arc<ServerConfig>,
     /// For dialling over TCP.
     pub to_host: Arc<ClientConfig>,
@@ -47,6 +52,7 @@ impl Paths {
         let authorities = Arc::new(self.authorities()?);
         let chain = certificates_in(&self.certificate)?;
         let owner = self.owner(&chain[0])?;
+        let (certificate, expiry) = (chain[0].clone(), expiry(&chain));
 
         let algorithms = provider.signature_verification_algorithms;
         let of_servers = |checks_host| ServerVerifier {
@@ -86,7 +92,15 @@ impl Paths {
             client.resumption = Resumption::disabled();
             io::Result::Ok(Arc::new(client))
         };
-        Ok(Loaded { owner, server: server.into(), to_host: client(true)?, to_path: client(false)? })
+        let (to_host, to_path) = (client(true)?, client(false)?);
+        Ok(Loaded { owner, certificate, expiry, server: server.into(), to_host, to_path })
+    }
+
+    /// Checks that whoever dials `host` will take the certificate that was `loaded`.
+    pub fn check_host(&self, loaded: &Loaded, host: &ServerName<'_>) -> io::Result<()> {
+        ParsedCertificate::try_from(&loaded.certificate)
+            .and_then(|certificate| verify_server_name(&certificate, host))
+            .map_err(|error| self.unusable(error))
     }
 
     fn authorities(&self) -> io::Result<RootCertStore> {
@@ -106,10 +120,6 @@ impl Paths {
         if parsed.is_ca() {
             return Err(self.flawed("is an authority's; give one that the authority has signed"));
         }
-        let unix_time = |time: ASN1Time| {
-            let seconds = time.timestamp().try_into().unwrap_or(0);
-            UnixTime::since_unix_epoch(std::time::Duration::from_secs(seconds))
-        };
         let time = UnixTime::now();
         let not_before = unix_time(parsed.validity().not_before);
         let not_after = unix_time(parsed.validity().not_after);
@@ -153,6 +163,16 @@ impl Paths {
     fn flawed(&self, flaw: &str) -> io::Error {
         refusal(format!("the certificate in {} {flaw}", Quoted(&self.certificate)))
     }
+}
+
+fn expiry(chain: &[CertificateDer<'_>]) -> UnixTime {
+    let parsed = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
+    let earliest = parsed.map(|(_, certificate)| certificate.validity().not_after).min();
+    unix_time(earliest.expect("the first has been read"))
+}
+
+fn unix_time(time: ASN1Time) -> UnixTime {
+    UnixTime::since_unix_epoch(Duration::from_secs(time.timestamp().try_into().unwrap_or(0)))
 }
 
 /// At least one.

@@ -8,7 +8,7 @@ mod verifier;
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub(super) use explain::explain;
@@ -32,14 +32,16 @@ pub(super) const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 pub(crate) struct Tls {
     paths: Arc<Paths>,
     loaded: Arc<Mutex<Arc<Loaded>>>,
+    /// The host under which a member is dialled.
+    advertised: Arc<OnceLock<ServerName<'static>>>,
 }
 
 impl Tls {
     /// Reads three PEM files, and checks all that can be checked without a peer.
     pub fn load(authority: PathBuf, certificate: PathBuf, key: PathBuf) -> io::Result<Self> {
         let paths = Paths { authority, certificate, key };
-        let loaded = paths.load()?;
-        Ok(Self { paths: Arc::new(paths), loaded: Arc::new(Mutex::new(Arc::new(loaded))) })
+        let loaded = Arc::new(Mutex::new(Arc::new(paths.load()?)));
+        Ok(Self { paths: Arc::new(paths), loaded, advertised: Arc::default() })
     }
 
     /// Reads the files again, for the connections that are made from now on. After an error, the
@@ -53,8 +55,25 @@ impl Tls {
             let path = Quoted(&self.paths.certificate);
             return Err(kept(refusal(format!("{path} is for {}, not {before}", loaded.owner))));
         }
+        if let Some(host) = self.advertised.get() {
+            self.paths.check_host(&loaded, host).map_err(kept)?;
+        }
         *self.loaded.lock() = Arc::new(loaded);
         Ok(())
+    }
+
+    /// Checks that the own certificate is for the host of `address`, now and at each reload.
+    /// Otherwise this member would seem well, and no other could dial it.
+    pub fn advertise(&self, address: &Address) -> io::Result<()> {
+        let Address::Tcp { host, .. } = address else { return Ok(()) };
+        let host = server_name(host)?;
+        self.paths.check_host(&self.current(), self.advertised.get_or_init(|| host))
+    }
+
+    /// When the own certificate stops being valid, in seconds since 1970.
+    #[cfg(feature = "node")]
+    pub fn expiry_seconds(&self) -> u64 {
+        self.current().expiry.as_secs()
     }
 
     /// Whom the own certificate names.
@@ -88,8 +107,7 @@ impl Tls {
             Address::Tcp { host, .. } => (&loaded.to_host, host.as_str()),
             Address::Unix(_) => (&loaded.to_path, "localhost"),
         };
-        let host = ServerName::try_from(host.to_owned())
-            .map_err(|_| refusal(format!("no certificate can be for the host {host}")))?;
+        let host = server_name(host)?;
         let stream = TlsConnector::from(config.clone()).connect(host, io).await.map_err(explain)?;
         let server = peer_of(stream.get_ref().1)?;
         if server.role != Role::Member {
@@ -114,6 +132,11 @@ impl Tls {
     fn current(&self) -> Arc<Loaded> {
         self.loaded.lock().clone()
     }
+}
+
+fn server_name(host: &str) -> io::Result<ServerName<'static>> {
+    ServerName::try_from(host.to_owned())
+        .map_err(|_| refusal(format!("no certificate can be for the host {host}")))
 }
 
 /// Whom the certificate names that the handshake has verified.

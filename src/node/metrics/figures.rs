@@ -66,8 +66,8 @@ impl From<Status> for ClusterFigures {
     fn from(status: Status) -> Self {
         Self {
             term: status.term,
-            has_leader: status.leader.is_some(),
-            is_leader: matches!(status.role, Role::Leader),
+            has_leader: status.is_led,
+            is_leader: status.is_led && matches!(status.role, Role::Leader),
             leader_changes: status.leader_changes,
             lag: status.lag,
             followers: status.followers,

@@ -27,7 +27,7 @@ pub(super) use self::health::{Readiness, check_disk};
 pub(super) use self::latency::Latency;
 use self::pages::Pages;
 use crate::disk::Dir;
-use crate::net::{Address, Occupancy, Socket};
+use crate::net::{Address, Occupancy, Socket, Tls};
 
 /// Serves the pages until it is dropped.
 pub(super) struct Monitor {
@@ -38,7 +38,12 @@ pub(super) struct Monitor {
 
 impl Monitor {
     /// Call it outside of any runtime. Once `stopping` is cancelled, the server is not healthy.
-    pub fn start(address: &Address, stopping: &CancellationToken) -> anyhow::Result<Self> {
+    /// `tls` is the server's own, and is only shown.
+    pub fn start(
+        address: &Address,
+        tls: Option<Tls>,
+        stopping: &CancellationToken,
+    ) -> anyhow::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.context("cannot start the runtime for --metrics")?;
         // The pages show no user data and change nothing, so any interface will do.
@@ -46,7 +51,7 @@ impl Monitor {
         let (socket, address) =
             bound.with_context(|| format!("cannot listen on {address} for --metrics"))?;
 
-        let (pages, stop) = (Arc::new(Pages::new(stopping.clone())), CancellationToken::new());
+        let (pages, stop) = (Arc::new(Pages::new(tls, stopping.clone())), CancellationToken::new());
         let serving = stop.clone().run_until_cancelled_owned(http::serve(socket, pages.clone()));
         let thread = thread::Builder::new().name("walnode-metrics".to_owned());
         let thread = thread.spawn(move || _ = runtime.block_on(serving));

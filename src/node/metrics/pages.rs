@@ -10,7 +10,7 @@ use super::figures::{ClusterFigures, Figures, StoreFigures};
 use super::health::Readiness;
 use super::latency::Latency;
 use super::probe::Probe;
-use crate::net::Occupancy;
+use crate::net::{Occupancy, Tls};
 
 /// How long a page waits for the server's thread. Prometheus gives a scrape 10 s by default.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -24,11 +24,12 @@ pub(super) struct Pages {
     pub free_bytes: Probe<Option<u64>>,
     /// Set once the server has started.
     occupancy: OnceLock<Occupancy>,
+    tls: Option<Tls>,
     stopping: CancellationToken,
 }
 
 impl Pages {
-    pub fn new(stopping: CancellationToken) -> Self {
+    pub fn new(tls: Option<Tls>, stopping: CancellationToken) -> Self {
         Self {
             syncs: Latency::new(),
             commits: Latency::new(),
@@ -36,6 +37,7 @@ impl Pages {
             health: Probe::new(),
             free_bytes: Probe::new(),
             occupancy: OnceLock::new(),
+            tls,
             stopping,
         }
     }
@@ -84,6 +86,10 @@ impl Pages {
             let (open, limit) = (occupancy.connections() as u64, occupancy.limit() as u64);
             metrics.gauge("connections", "The open connections of clients", open);
             metrics.gauge("connections_limit", "How many clients may be connected at once", limit);
+        }
+        if let Some(tls) = &self.tls {
+            let help = "When this server's certificate expires";
+            metrics.gauge("certificate_expiry_timestamp_seconds", help, tls.expiry_seconds());
         }
         metrics.text()
     }

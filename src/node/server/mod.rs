@@ -102,8 +102,8 @@ pub(crate) fn run(
 ) -> anyhow::Result<()> {
     net::raise_descriptor_limit(MOST_CLIENTS);
     // Before the store is opened, so that a long recovery shows as one.
-    let monitor =
-        options.metrics.as_ref().map(|address| Monitor::start(address, stop)).transpose()?;
+    let start_monitor = |address| Monitor::start(address, options.tls.clone(), stop);
+    let monitor = options.metrics.as_ref().map(start_monitor).transpose()?;
     let monitor = monitor.as_ref();
     if let Some(monitor) = monitor {
         config.store.log.sync_observer = Some(Arc::new(monitor.syncs()));
