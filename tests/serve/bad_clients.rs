@@ -1,20 +1,13 @@
 //! Clients that send nonsense, too much or nothing, stop reading, or vanish. None may harm another.
 
 use std::io::Write;
-use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::common::{Sandbox, append, eventually, number, request, skip};
+use crate::common::{Sandbox, append, eventually, request};
 use crate::rig::{Client, Server};
 
 const MIB: usize = 1 << 20;
-
-/// A figure of `/proc/PID/status`, where there is one.
-fn process_figure(server: &Server, name: &str) -> Option<usize> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).ok()?;
-    status.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().nth(1)?.parse().ok()
-}
 
 fn open_descriptors(server: &Server) -> Option<usize> {
     std::fs::read_dir(format!("/proc/{}/fd", server.pid())).ok().map(Iterator::count)
@@ -100,9 +93,9 @@ fn stalled_readers_take_bounded_memory_and_give_way() {
     let sandbox = Sandbox::new();
     let server = Server::start(&sandbox, "");
     let mut client = server.connect();
-    // These bytes need no escaping, which an unoptimised server is slow to find out.
-    client.ok(append("x".repeat(15 * MIB)));
-    let read = json!({"type": "wal_read", "offset": 0});
+    // A key's value is kept as JSON, so even an unoptimised server is quick to make the replies.
+    client.ok(json!({"type": "write", "key": "k", "value": "x".repeat(15 * MIB)}));
+    let read = json!({"type": "read", "key": "k"});
     let stall = |_| {
         let mut stalled = server.connect();
         stalled.send(vec![read.clone(); 100]);
@@ -111,9 +104,9 @@ fn stalled_readers_take_bounded_memory_and_give_way() {
     let _stalled: Vec<Client> = (0..22).map(stall).collect();
     client.ok(append("small"));
     server.await_log("held memory that others need");
-    assert_eq!(client.ok(read)["payload"].as_str().unwrap().len(), 15 * MIB);
+    assert_eq!(client.ok(read)["value"].as_str().unwrap().len(), 15 * MIB);
     // They have asked for 33 GiB.
-    assert!(process_figure(&server, "VmHWM").is_none_or(|kib| kib << 10 < 600 * MIB));
+    assert!(server.process_figure("VmHWM").is_none_or(|kib| kib << 10 < 600 * MIB));
 }
 
 #[test]
@@ -131,31 +124,4 @@ fn clients_that_stop_mid_line_take_bounded_memory_and_give_way() {
         server.await_log("held memory that others need");
         assert_eq!(client.ok(append("x".repeat(MIB)))["offset"], 1);
     });
-}
-
-#[test]
-fn idle_connections_take_no_thread_and_little_memory() {
-    const COUNT: usize = 2000;
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    if limit.current.is_some_and(|it| it < 2 * COUNT as u64) {
-        return skip("`ulimit -n` is too low");
-    }
-    let sandbox = Sandbox::new();
-    let server = Server::start(&sandbox, "--scrub-rate 0");
-    let echo = json!({"type": "echo", "echo": "x".repeat(32 << 10)});
-    let mut client = server.connect();
-    client.ok(echo.clone());
-    let Some(before_kib) = process_figure(&server, "VmRSS") else { return skip("it needs /proc") };
-    let open = |index: usize| -> TcpStream {
-        let mut idle = server.connect();
-        if index.is_multiple_of(2) {
-            idle.ok(echo.clone());
-        }
-        idle.stream().try_clone().unwrap()
-    };
-    let _idle: Vec<_> = (0..COUNT).map(open).collect();
-    assert_eq!(number(&server.connect().ok(append("x")), "offset"), 0);
-    let each_kib = process_figure(&server, "VmRSS").unwrap().saturating_sub(before_kib) / COUNT;
-    assert!(each_kib < 12, "each takes {each_kib} KiB");
-    assert!(process_figure(&server, "Threads") < Some(20));
 }

@@ -4,11 +4,8 @@ use serde_json::{Value, json};
 
 use crate::common::{Sandbox, append, eventually, number, request};
 use crate::connections::{check_order, check_waits};
-use crate::rig::{Cluster, Port, Server};
+use crate::rig::{Cluster, Port, STEADY, Server};
 use crate::stopping::stop_under_load;
-
-/// Long enough that a crowded machine causes no election.
-const STEADY: &str = "--election-timeout 3s";
 
 fn member(status: &Value, name: &str) -> Value {
     let mut members = status["members"].as_array().into_iter().flatten();

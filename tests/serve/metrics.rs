@@ -1,12 +1,16 @@
 //! `serve --metrics`: what the pages say, also when things go wrong.
 
+use std::collections::BTreeSet;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use serde_json::json;
 
 use crate::common::{PATIENCE, Sandbox, append, eventually, number, request, skip};
 use crate::rig::{Cluster, Server};
+use crate::secured::{run, tls_flags};
 
 const FLAG: &str = "--metrics 127.0.0.1:0";
 
@@ -59,15 +63,21 @@ impl Pages {
     }
 }
 
+/// A lone node with TLS.
+fn secured_server(sandbox: &Sandbox) -> Server {
+    run(sandbox, "walnode certs tls --member lone=127.0.0.1");
+    Server::start(sandbox, &format!("--name lone {FLAG} {}", tls_flags("tls", "lone")))
+}
+
 #[test]
 fn promtool_accepts_the_metrics_of_a_lone_node_a_leader_and_a_follower() {
     let cluster = Cluster::start(2, FLAG);
     if cluster.sandbox.shell("promtool --version").finish().code != Some(0) {
         return skip("promtool is absent; Debian has it in the package prometheus");
     }
-    let lone = Server::start(&cluster.sandbox, &format!("--name lone {FLAG}"));
+    let lone = secured_server(&cluster.sandbox);
+    cluster.servers[0].connect().ask(append("x"));
     for server in cluster.servers.iter().chain([&lone]) {
-        server.connect().ask(append("x"));
         let pages = Pages::of(server);
         pages.await_value("responsive", 1);
         let mut promtool = cluster.sandbox.shell("promtool check metrics");
@@ -80,15 +90,41 @@ fn promtool_accepts_the_metrics_of_a_lone_node_a_leader_and_a_follower() {
 #[test]
 fn the_docs_list_every_metric_and_no_other() {
     let cluster = Cluster::start(2, FLAG);
-    let (_, text) = Pages::of(&cluster.servers[cluster.leader(0)]).get("/metrics");
-    let served = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    let secured = secured_server(&cluster.sandbox);
+    let mut served = BTreeSet::new();
+    // The free space may come late, and only a leader knows the others' lag.
+    eventually("all are served", || {
+        for server in cluster.servers.iter().chain([&secured]) {
+            let (_, text) = Pages::of(server).get("/metrics");
+            let names = text.lines().filter_map(|it| it.strip_prefix("# TYPE ")?.split(' ').next());
+            served.extend(names.map(str::to_owned));
+        }
+        ["walnode_disk_free_bytes", "walnode_replication_lag_entries"]
+            .iter()
+            .all(|it| served.contains(*it))
+    });
     let rows = include_str!("../../docs/monitoring.md").lines();
-    let listed = rows.filter_map(|row| row.strip_prefix("| `")?.split(['`', '{']).next());
-    let [mut served, mut listed]: [Vec<_>; 2] =
-        [served.collect(), listed.filter(|name| name.starts_with("walnode_")).collect()];
-    served.sort_unstable();
-    listed.sort_unstable();
-    assert_eq!(served, listed);
+    let has_type = |row: &&str| {
+        ["gauge", "counter", "histogram"].iter().any(|it| row.contains(&format!("` | {it} |")))
+    };
+    let names =
+        rows.filter(has_type).filter_map(|row| row.strip_prefix("| `")?.split(['`', '{']).next());
+    assert_eq!(served, names.map(str::to_owned).collect());
+}
+
+#[test]
+fn the_expiry_of_the_certificate_is_shown_and_follows_a_renewal() {
+    let sandbox = Sandbox::new();
+    let server = secured_server(&sandbox);
+    let days_left = || {
+        let expiry = Pages::of(&server).value("certificate_expiry_timestamp_seconds").unwrap();
+        ((expiry - UNIX_EPOCH.elapsed().unwrap().as_secs_f64()) / 86_400.0).round()
+    };
+    assert_eq!(days_left(), 1825.0);
+    run(&sandbox, "rm tls/lone.*; walnode certs tls --member lone=127.0.0.1 --days 7");
+    server.signal("HUP");
+    server.await_log("reloaded");
+    assert_eq!(days_left(), 7.0);
 }
 
 #[test]
@@ -197,6 +233,15 @@ fn a_metrics_port_that_is_taken_stops_the_start() {
     assert!(exit.code == Some(1) && exit.stderr.contains("for --metrics"), "{exit:?}");
 }
 
+/// Kills a tracer when dropped, since the process that it holds could not end otherwise.
+struct Tracer(usize);
+
+impl Drop for Tracer {
+    fn drop(&mut self) {
+        let _ = Command::new("sh").args(["-c", &format!("kill -s KILL {}", self.0)]).status();
+    }
+}
+
 #[test]
 fn the_pages_answer_while_the_disk_hangs() {
     // Each thread's syncs hang from its 30th on. `-D` leaves the server as the test's own child.
@@ -208,6 +253,7 @@ fn the_pages_answer_while_the_disk_hangs() {
     let mut command = sandbox.command("sh");
     command.args(["-c", &format!("exec {STRACE} walnode serve --listen 127.0.0.1:0 {FLAG}")]);
     let server = Server::spawn(command);
+    let _tracer = Tracer(server.process_figure("TracerPid").filter(|&pid| pid > 0).unwrap());
     let (pages, mut client) = (Pages::of(&server), server.connect());
     pages.await_value("responsive", 1);
     // A request that looks at the files keeps two writes from sharing a sync.

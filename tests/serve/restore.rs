@@ -6,18 +6,7 @@ use serde_json::{Value, json};
 
 use crate::backup::run;
 use crate::common::{Sandbox, append, eventually, number, request};
-use crate::rig::{Client, Cluster, Port, Server};
-
-/// Asks until the cluster is able to answer.
-fn insist(client: &mut Client, request: &Value) -> Value {
-    let mut reply = Value::Null;
-    eventually(&format!("{request} is answered"), || {
-        reply = client.ask(request.clone());
-        ![0, 11, 13].iter().any(|code| reply["code"] == *code)
-    });
-    reply.as_object_mut().unwrap().remove("msg_id");
-    reply
-}
+use crate::rig::{Cluster, Port, Server};
 
 /// Requests that show keys, topics, committed offsets and a producer, with the replies that they got.
 struct Transcript(Vec<(Value, Value)>);
@@ -36,24 +25,24 @@ impl Transcript {
         let mut requests = Vec::new();
         for (sequence, mut write) in writes.enumerate() {
             (write["producer"], write["sequence"]) = (json!("p"), json!(sequence));
-            assert_ne!(insist(&mut client, &write)["type"], "error");
+            assert_ne!(client.insist(&write)["type"], "error");
             requests.push(write);
             match sequence {
-                30 if compacts => _ = client.ok(request("wal_compact")),
-                60 => _ = client.ok(request("wal_snapshot")),
+                30 if compacts => _ = client.insist(&request("wal_compact")),
+                60 => _ = client.insist(&request("wal_snapshot")),
                 _ => {}
             }
         }
         // The writes are repeated, and must get their first replies.
-        let first_offset = number(&client.ok(request("wal_info")), "first_offset");
-        let scan = insist(&mut client, &json!({"type": "wal_scan", "offset": first_offset}));
+        let first_offset = number(&client.insist(&request("wal_info")), "first_offset");
+        let scan = client.insist(&json!({"type": "wal_scan", "offset": first_offset}));
         let offsets = scan["entries"].as_array().unwrap().iter().map(|entry| &entry["offset"]);
         requests.extend(offsets.map(|offset| json!({"type": "wal_read", "offset": offset})));
         requests.extend((0..40).map(|index| json!({"type": "read", "key": format!("k{index}")})));
         requests.push(json!({"type": "poll", "offsets": {"t": 15}}));
         requests.push(json!({"type": "list_committed_offsets", "keys": ["t"]}));
         let with_reply = |request| {
-            let reply = insist(&mut client, &request);
+            let reply = client.insist(&request);
             assert_ne!(reply["type"], "error", "{request}: {reply}");
             (request, reply)
         };
@@ -63,7 +52,7 @@ impl Transcript {
     fn check(&self, server: &Server) {
         let mut client = server.connect();
         for (request, expected) in &self.0 {
-            assert_eq!(insist(&mut client, request), *expected, "{request} at {}", server.address);
+            assert_eq!(client.insist(request), *expected, "{request} at {}", server.address);
         }
     }
 }
@@ -93,11 +82,11 @@ fn check_cluster(servers: &mut [Server], transcript: &Transcript) {
     servers[0].kill();
     let write =
         json!({"type": "write", "key": "after", "value": 1, "producer": "p", "sequence": 120});
-    assert_eq!(insist(&mut servers[1].connect(), &write)["type"], "write_ok");
+    assert_eq!(servers[1].connect().insist(&write)["type"], "write_ok");
     servers[0].restart();
     servers[2].restart();
     for server in servers {
-        let read = insist(&mut server.connect(), &json!({"type": "read", "key": "after"}));
+        let read = server.connect().insist(&json!({"type": "read", "key": "after"}));
         assert_eq!(read["value"], 1);
     }
 }
@@ -147,19 +136,19 @@ fn a_restored_member_has_nothing_to_do_with_the_cluster_that_it_came_from() {
     let mut old = Cluster::start(3, "");
     let write = |value| json!({"type": "write", "key": "x", "value": value});
     let read = json!({"type": "read", "key": "x"});
-    insist(&mut old.servers[0].connect(), &write("before"));
-    assert_eq!(insist(&mut old.servers[0].connect(), &read)["value"], "before");
+    old.servers[0].connect().insist(&write("before"));
+    assert_eq!(old.servers[0].connect().insist(&read)["value"], "before");
     old.servers[0].stop();
 
     // Under the same name and address, so that the old members go on calling it.
     let address = &old.servers[0].address;
     run(&old.sandbox, &format!("restore walnode-data/n1 --data-dir new --cluster n1={address}"), 0);
     let new = Server::start(&old.sandbox, &format!("--data-dir new --listen {address}"));
-    insist(&mut old.servers[1].connect(), &write("old"));
+    old.servers[1].connect().insist(&write("old"));
     new.await_log("refus");
-    assert_eq!(insist(&mut new.connect(), &read)["value"], "before");
-    insist(&mut new.connect(), &write("new"));
-    assert_eq!(insist(&mut old.servers[2].connect(), &read)["value"], "old");
+    assert_eq!(new.connect().insist(&read)["value"], "before");
+    new.connect().insist(&write("new"));
+    assert_eq!(old.servers[2].connect().insist(&read)["value"], "old");
     let status = new.connect().ok(request("cluster_status"));
     assert_eq!(status["members"].as_array().unwrap().len(), 1, "{status}");
 }

@@ -12,6 +12,9 @@ use serde_json::{Value, json};
 
 use crate::common::{PATIENCE, Sandbox, WALNODE, eventually, number, request};
 
+/// Long enough that a crowded machine causes no election.
+pub const STEADY: &str = "--election-timeout 10s";
+
 /// A port on loopback that no other test takes, even while nothing listens on it.
 pub struct Port {
     pub address: String,
@@ -83,6 +86,13 @@ impl Server {
         self.child.id()
     }
 
+    /// A figure of `/proc/PID/status`, where there is one.
+    pub fn process_figure(&self, name: &str) -> Option<usize> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).ok()?;
+        let line = status.lines().find_map(|line| line.strip_prefix(name))?;
+        line.split_whitespace().nth(1)?.parse().ok()
+    }
+
     /// Its stderr so far.
     pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
@@ -91,6 +101,12 @@ impl Server {
     #[track_caller]
     pub fn await_log(&self, text: &str) {
         eventually(&format!("the server logs {text:?}"), || self.log().contains(text));
+    }
+
+    /// Waits until it answers a read, for which a member needs a leader.
+    #[track_caller]
+    pub fn await_serving(&self) {
+        self.connect().insist(&json!({"type": "list_committed_offsets", "keys": []}));
     }
 
     /// Sends a signal such as `"TERM"`.
@@ -197,11 +213,8 @@ impl Cluster {
         self.servers.iter().map(|server| &*server.address).collect::<Vec<_>>().join(",")
     }
 
-    /// Waits until the server at `index` answers a read, for which it needs a leader.
     pub fn await_serving(&self, index: usize) {
-        let mut client = self.servers[index].connect();
-        let read = json!({"type": "list_committed_offsets", "keys": []});
-        eventually("the member serves", || client.ask(read.clone())["type"] != "error");
+        self.servers[index].await_serving();
     }
 
     /// The index of the leader, once the server at `asked` knows one.
@@ -288,6 +301,19 @@ impl Client {
         reply
     }
 
+    /// Asks again for as long as the answer is an error that may pass, as during an election. The
+    /// reply is without its `msg_id`.
+    #[track_caller]
+    pub fn insist(&mut self, request: &Value) -> Value {
+        let mut reply = Value::Null;
+        eventually(&format!("{request} is answered"), || {
+            reply = self.ask(request.clone());
+            ![0, 11, 13].iter().any(|code| reply["code"] == *code)
+        });
+        reply.as_object_mut().unwrap().remove("msg_id");
+        reply
+    }
+
     /// Pipelines any number of requests, which must all succeed.
     #[track_caller]
     pub fn all_ok(&mut self, requests: impl IntoIterator<Item = Value>) -> Vec<Value> {
@@ -307,7 +333,7 @@ impl Client {
     pub fn payloads(&mut self, mut offset: u64) -> Vec<String> {
         let mut payloads = Vec::new();
         loop {
-            let page = self.ok(json!({"type": "wal_scan", "offset": offset}));
+            let page = self.insist(&json!({"type": "wal_scan", "offset": offset}));
             offset = number(&page, "next_offset");
             let entries = page["entries"].as_array().unwrap();
             if entries.is_empty() {

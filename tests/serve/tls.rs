@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::common::{Sandbox, append, eventually, request};
-use crate::rig::{Cluster, Server};
+use crate::rig::{Cluster, Port, STEADY, Server};
 use crate::secured::{Secured, run, tls_flags};
 
 const FORBIDDEN: u64 = 1000;
@@ -17,7 +17,8 @@ fn sandbox() -> Sandbox {
 }
 
 fn cluster() -> Cluster {
-    let cluster = Cluster::launch(sandbox(), 3, |name| tls_flags("tls", name));
+    let cluster =
+        Cluster::launch(sandbox(), 3, |name| format!("{} {STEADY}", tls_flags("tls", name)));
     for index in 0..3 {
         let (mut client, read) = (connect(&cluster, index, "app"), scan());
         eventually("the member serves", || client.ask(read.clone())["type"] != "error");
@@ -34,9 +35,9 @@ fn scan() -> Value {
 }
 
 /// Each kind of request, and whether it needs an admin.
-fn requests() -> Vec<(Value, bool)> {
+fn requests(members: &[&str]) -> Vec<(Value, bool)> {
     let for_anyone = [
-        json!({"type": "init", "node_id": "n1", "node_ids": ["n1"]}),
+        json!({"type": "init", "node_id": "n1", "node_ids": members}),
         json!({"type": "echo", "echo": "x"}),
         append("x"),
         json!({"type": "write", "key": "k", "value": 1}),
@@ -72,15 +73,18 @@ fn requests() -> Vec<(Value, bool)> {
     for_anyone.map(|it| (it, false)).into_iter().chain(for_admins.map(|it| (it, true))).collect()
 }
 
-fn try_each_role(sandbox: &Sandbox, server: &Server) {
+fn try_each_role(sandbox: &Sandbox, server: &Server, members: &[&str]) {
     for (name, is_privileged) in [("app", false), ("ann", true), ("n4", true)] {
         let mut client = Secured::connect(sandbox, server, "tls", name);
-        for (request, needs_admin) in requests() {
+        for (request, needs_admin) in requests(members) {
             let reply = client.ask(request.clone());
             // A request that is malformed or unknown would show nothing about roles.
             assert!(reply["code"] != 10 && reply["code"] != 12, "{request}: {reply}");
             let is_forbidden = reply["code"] == FORBIDDEN;
             assert_eq!(is_forbidden, needs_admin && !is_privileged, "{name}, {request}: {reply}");
+            let text = reply["text"].as_str().unwrap_or_default();
+            let names_roles = text.contains("an admin") && text.contains(r#"the client "app""#);
+            assert_eq!(names_roles, is_forbidden, "{name}, {request}: {reply}");
         }
         // Whoever was allowed to compact has done so, and nobody else.
         assert_eq!(client.ask(scan())["type"] == "error", is_privileged, "{name}");
@@ -91,19 +95,19 @@ fn try_each_role(sandbox: &Sandbox, server: &Server) {
 fn each_role_may_make_its_own_requests_on_a_lone_node() {
     let sandbox = sandbox();
     let server = Server::start(&sandbox, &tls_flags("tls", "n1"));
-    try_each_role(&sandbox, &server);
+    try_each_role(&sandbox, &server, &["n1"]);
 
     let unknown = Secured::connect(&sandbox, &server, "tls", "app").ask(request("help"));
     let (_, types) = unknown["text"].as_str().unwrap().rsplit_once(" are ").unwrap();
     for kind in types.split(", ") {
-        assert!(requests().iter().any(|it| it.0["type"] == kind), "{kind} was not tried");
+        assert!(requests(&[]).iter().any(|it| it.0["type"] == kind), "{kind} was not tried");
     }
 }
 
 #[test]
 fn each_role_may_make_its_own_requests_in_a_cluster() {
     let cluster = cluster();
-    try_each_role(&cluster.sandbox, &cluster.servers[0]);
+    try_each_role(&cluster.sandbox, &cluster.servers[0], &["n1", "n2", "n3"]);
 }
 
 #[test]
@@ -177,6 +181,45 @@ fn sighup_reloads_sound_files_and_keeps_the_earlier_ones_otherwise() {
     Secured::connect(&sandbox, &server, "new", "app").ok(append("new"));
     assert!(Secured::connect(&sandbox, &server, "tls", "app").try_ask(&append("old")).is_err());
     assert_eq!(open.ok(append("after"))["offset"], 3);
+}
+
+#[test]
+fn a_member_takes_no_certificate_that_lacks_the_host_it_advertises() {
+    let sandbox = sandbox();
+    run(&sandbox, "cp -r tls live; rm tls/n1.*; walnode certs tls --member n1=db.example");
+    let port = Port::free();
+    let flags = format!("--listen {0} --cluster n1={0}", port.address);
+    let exit = sandbox.walnode(&format!("serve {flags} {}", tls_flags("tls", "n1"))).finish();
+    let flaw = "n1.pem is not for the host 127.0.0.1";
+    assert!(exit.code == Some(1) && exit.stderr.contains(flaw), "{exit:?}");
+
+    let server = Server::start(&sandbox, &format!("{flags} {}", tls_flags("live", "n1")));
+    run(&sandbox, "cp tls/n1.* live");
+    server.signal("HUP");
+    server.await_log(&format!("kept the earlier TLS files: the certificate in live/{flaw}"));
+}
+
+#[test]
+fn a_command_that_runs_for_long_takes_its_renewed_files_when_it_reconnects() {
+    let (sandbox, port) = (sandbox(), Port::free());
+    let flags = format!("--listen {} {}", port.address, tls_flags("tls", "n1"));
+    let mut server = Server::start(&sandbox, &flags);
+    let connect = format!("connect --timeout 2m --server {}", port.address);
+    let mut client = sandbox.walnode(&format!("{connect} {}", tls_flags("tls", "app")));
+    client.ok(append("before"));
+
+    run(&sandbox, "mv tls old; walnode certs tls --member n1=127.0.0.1 --client app");
+    server.restart();
+    assert_eq!(client.ok(append("after"))["offset"], 1);
+}
+
+#[test]
+fn a_reply_larger_than_the_buffers_of_tls_arrives_whole() {
+    let sandbox = sandbox();
+    let server = Server::start(&sandbox, &tls_flags("tls", "n1"));
+    let echo = json!({"type": "echo", "echo": "x".repeat(8 << 20)});
+    let mut client = Secured::connect(&sandbox, &server, "tls", "app");
+    assert!(client.ask(echo.clone())["echo"] == echo["echo"]);
 }
 
 #[test]

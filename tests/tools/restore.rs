@@ -47,12 +47,12 @@ fn directories_of_format_version_1_are_restored_whole() {
 
         let transcript = fs::read_to_string(fixture.with_extension("jsonl")).unwrap();
         let lines: Vec<Value> = transcript.lines().map(|it| it.parse().unwrap()).collect();
-        // The files are written anew, so what is said of them may differ.
+        // The files are written anew, so what is said of segments may differ.
         let is_about_files = |request: &Value| request["type"] == "wal_segment_info";
         for [request, expected] in lines.as_chunks().0.iter().filter(|it| !is_about_files(&it[0])) {
             let reply = to.node(std::slice::from_ref(request)).expect(0).json();
             for (field, value) in expected.as_object().unwrap() {
-                assert!(field == "msg_id" || reply[field] == *value, "{request} got {reply}");
+                assert!(field == "segments" || reply[field] == *value, "{request} got {reply}");
             }
         }
     }

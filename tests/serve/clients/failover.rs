@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{parse, run};
 use crate::common::{Node, append, eventually, number, request};
-use crate::rig::{Cluster, Server};
+use crate::rig::{Cluster, STEADY, Server};
 
 /// Numbered appends through one `connect`, and a `tail` that follows them.
 struct Load {
@@ -93,11 +93,11 @@ fn a_member_that_hangs_is_left_and_stores_nothing_twice_when_it_wakes() {
 
 #[test]
 fn all_founders_are_replaced_and_all_members_restarted_with_no_failed_request() {
-    let mut cluster = Cluster::start(3, "");
+    let mut cluster = Cluster::start(3, STEADY);
     let mut load = Load::start(&cluster, 0, 1);
     for founder in 0..3 {
         load.surge(1000);
-        let joiner = cluster.join(&format!("n{}", founder + 4), founder, "");
+        let joiner = cluster.join(&format!("n{}", founder + 4), founder, STEADY);
         let server = format!("--server {}", cluster.servers[joiner].address);
         eventually("the joiner votes", || {
             load.surge(50);

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::go_betweens::Cutter;
 use super::{parse, run};
 use crate::common::{Sandbox, append, number, request};
-use crate::rig::{Cluster, Server};
+use crate::rig::{Cluster, Port, STEADY, Server};
 
 #[test]
 fn it_prints_what_dump_prints_across_cut_connections() {
@@ -46,6 +46,20 @@ fn it_starts_at_the_first_entry_that_is_kept_or_waits_for_the_one_asked_for() {
 }
 
 #[test]
+fn it_stops_at_a_log_that_has_gone_back() {
+    let (sandbox, port) = (Sandbox::new(), Port::free());
+    let mut server = Server::start(&sandbox, &format!("--listen {}", port.address));
+    server.connect().all_ok(["0", "1"].map(append));
+    let mut tail = sandbox.walnode(&format!("tail --timeout 2m --server {}", port.address));
+    assert!(tail.reply()["offset"] == 0 && tail.reply()["offset"] == 1);
+    server.kill();
+    std::fs::remove_dir_all(sandbox.path("walnode-data")).unwrap();
+    server.restart();
+    let exit = tail.wait();
+    assert!(exit.code == Some(1) && exit.stderr.contains("now ends at 0"), "{exit:?}");
+}
+
+#[test]
 fn it_ends_quietly_when_its_reader_leaves() {
     let sandbox = Sandbox::new();
     let server = Server::start(&sandbox, "");
@@ -57,7 +71,7 @@ fn it_ends_quietly_when_its_reader_leaves() {
 
 #[test]
 fn it_gets_compacted_entries_from_another_member_for_as_long_as_one_has_them() {
-    let cluster = Cluster::start(3, "");
+    let cluster = Cluster::start(3, STEADY);
     let mut writer = cluster.sandbox.walnode(&format!("connect --server {}", cluster.addresses()));
     let offset = number(&writer.ok(append("kept")), "offset");
     let first = &cluster.servers[0].address;
