@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::host::{DiskWorkers, run_on};
@@ -19,7 +20,7 @@ use crate::log::{Entry, Log};
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::SNAPSHOT;
 use crate::store::engine::{Engine, PRESENT};
-use crate::store::machine::catching_panics;
+use crate::store::machine::{Machine, catching_panics};
 use crate::units::{Boundary, Offset, Term};
 
 /// How often a write is tried again on a full disk.
@@ -34,6 +35,8 @@ pub(crate) struct Storage<S> {
     workers: Arc<dyn DiskWorkers>,
     giving_up: Arc<AtomicBool>,
     has_met_damage: watch::Sender<bool>,
+    /// The state of an incoming snapshot, from its check to its install.
+    restored: Arc<Mutex<Option<Machine<Replicated<S>>>>>,
 }
 
 /// How far the state is.
@@ -50,6 +53,7 @@ impl<S: Replicable> Storage<S> {
             workers,
             giving_up: Arc::default(),
             has_met_damage: watch::Sender::default(),
+            restored: Arc::default(),
         }
     }
 
@@ -127,7 +131,24 @@ impl<S: Replicable> Storage<S> {
 
     /// Replaces the history with the incoming snapshot at `at`.
     pub async fn install(&self, at: Boundary) -> io::Result<()> {
-        self.run_patiently(move |engine| engine.install(at)).await
+        let restored = self.restored.clone();
+        self.run_patiently(move |engine| engine.install(at, &restored)).await
+    }
+
+    /// Runs `installing`, during which an install takes `restored` and need not read its file again.
+    pub(super) async fn with_restored<T>(
+        &self,
+        restored: Machine<Replicated<S>>,
+        installing: impl Future<Output = T>,
+    ) -> T {
+        *self.restored.lock() = Some(restored);
+        let outcome = installing.await;
+        let declined = self.restored.lock().take();
+        if let Some(declined) = declined {
+            // Freeing a large state would hold up heartbeats.
+            self.run(move |_| drop(declined)).await;
+        }
+        outcome
     }
 
     pub async fn take_snapshot(&self) -> Result<Boundary> {

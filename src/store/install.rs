@@ -3,6 +3,8 @@
 //! The snapshot arrives under a name that recovery deletes, unless the log starts at its offset. So
 //! the commit point is again the log's new start: before it the old state is whole, after it the new.
 
+use parking_lot::Mutex;
+
 use super::engine::Engine;
 use super::machine::{Machine, StateMachine};
 use crate::disk::Access;
@@ -15,7 +17,10 @@ use crate::units::Boundary;
 impl<S: StateMachine> Engine<S> {
     /// Installs the incoming snapshot at `at`, which the caller has checked whole. The entries after
     /// it stay if the log agrees with it on the term there.
-    pub fn install(&self, at: Boundary) -> Result<()> {
+    ///
+    /// The state is read from the file, unless the caller has `restored` it. That is taken only past
+    /// the commit point, and so is still there for another try after a full disk.
+    pub fn install(&self, at: Boundary, restored: &Mutex<Option<Machine<S>>>) -> Result<()> {
         let _one_at_a_time = self.lock_snapshots();
         let (dir, name) = (self.log.dir(), SNAPSHOT_INCOMING.name(at.offset));
         let file = dir.open(&name, Access::Write)?;
@@ -40,9 +45,13 @@ impl<S: StateMachine> Engine<S> {
         self.note_state_size(self.snapshots.publish(&name, SnapshotInfo { at, size_bytes })?);
 
         let restore = |machine: &mut Machine<S>| {
-            // The old state goes first, so that there are never two in memory.
+            // The old state goes first, so that reading the file does not make two in memory.
             *machine = Machine::default();
-            *machine = Machine::restore(self.snapshots.read(at.offset)?)?;
+            let restored = restored.lock().take_if(|restored| restored.applied == at);
+            *machine = match restored {
+                Some(restored) => restored,
+                None => Machine::restore(self.snapshots.read(at.offset)?)?,
+            };
             (self.set_up)(&mut machine.state);
             Ok(())
         };

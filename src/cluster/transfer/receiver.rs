@@ -8,7 +8,6 @@ use tokio::time::Instant;
 
 use crate::cluster::applier::Raft;
 use crate::cluster::machine::{Replicable, Replicated};
-use crate::cluster::membership::Membership;
 use crate::cluster::settings::{STALL_TIMEOUT, WINDOW_CHUNKS};
 use crate::cluster::storage::Storage;
 use crate::cluster::types::{
@@ -20,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::{SNAPSHOT_INCOMING, stated_checksum};
 use crate::store::machine::Machine;
-use crate::units::{Boundary, Offset, Position};
+use crate::units::{Offset, Position};
 
 pub(in crate::cluster) struct Receiver<S> {
     storage: Storage<S>,
@@ -111,11 +110,13 @@ impl<S: Replicable> Receiver<S> {
             return Ok(no_such_transfer());
         };
         let answer = match self.storage.with_log(move |log| check::<S>(log.dir(), snapshot)).await {
-            Ok(Some((at, membership))) => {
-                let last_membership = stored_membership(&membership);
+            Ok(Some(restored)) => {
+                let at = restored.applied;
+                let last_membership = stored_membership(&restored.state.membership());
                 let meta = SnapshotMeta { last_log_id: id_below(at), last_membership };
                 let file = SnapshotFile { dir: self.storage.log().dir().clone(), at };
-                match raft.install_full_snapshot(vote, Snapshot { meta, snapshot: file }).await {
+                let install = raft.install_full_snapshot(vote, Snapshot { meta, snapshot: file });
+                match self.storage.with_restored(restored, install).await {
                     Ok(response) if response.vote == vote => Ok(Answer::Installed(vote.into())),
                     Ok(response) => Ok(Answer::HigherVote(response.vote.into())),
                     // The install may be past its commit point, so the file is left for recovery.
@@ -169,13 +170,10 @@ fn create(dir: &Dir, snapshot: SnapshotId) -> Result<File> {
 
 /// Restores a state from the file, since past its commit point an install has no way back from one
 /// that cannot be. `None` if it is a sound snapshot, but not the one that was offered.
-fn check<S: Replicable>(
-    dir: &Dir,
-    snapshot: SnapshotId,
-) -> Result<Option<(Boundary, Arc<Membership>)>> {
+fn check<S: Replicable>(dir: &Dir, snapshot: SnapshotId) -> Result<Option<Machine<Replicated<S>>>> {
     let file = dir.open(&name(snapshot), Access::Read)?;
     let checksum = stated_checksum(&file)?;
     let machine = Machine::<Replicated<S>>::restore(SnapshotReader::new(file)?)?;
     let is_the_one = snapshot.is_at(machine.applied) && checksum == snapshot.checksum;
-    Ok(is_the_one.then(|| (machine.applied, machine.state.membership())))
+    Ok(is_the_one.then_some(machine))
 }

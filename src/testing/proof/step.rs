@@ -169,7 +169,7 @@ impl<S: Subject> Attempt<'_, S> {
         let file =
             self.engine.log().dir().open(&SNAPSHOT_INCOMING.name(at.offset), Access::Create)?;
         file.write(&leader.files()[&SNAPSHOT.name(at.offset)], Position(0))?;
-        self.engine.install(at)
+        self.engine.install(at, &None.into())
     }
 }
 
