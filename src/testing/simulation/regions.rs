@@ -89,7 +89,7 @@ fn failover(seed: u64, round_trip_ms: u64) -> Duration {
 }
 
 #[test]
-fn a_request_takes_one_round_trip_at_the_leader_and_two_at_a_follower() {
+fn a_write_takes_one_round_trip_at_the_leader_and_two_at_a_follower() {
     for round_trip_ms in ROUND_TRIPS_MS {
         let times_ms = simulate(SEEDS.start, async {
             let (cluster, [leader, follower, _]) = spread_out(SEEDS.start, round_trip_ms).await;
@@ -102,9 +102,12 @@ fn a_request_takes_one_round_trip_at_the_leader_and_two_at_a_follower() {
             ]
         });
         println!("{round_trip_ms} ms: writes, reads, and writes of 32 clients take {times_ms:?}");
-        for (took_ms, round_trips) in times_ms.into_iter().zip([1, 2, 1, 2]) {
-            let least_ms = round_trips * round_trip_ms;
-            assert!((least_ms..=least_ms + DISK_MS).contains(&took_ms), "{times_ms:?}");
+        // A read may have to wait for the heartbeat that is under way, and a write among many for a
+        // place in the pipeline.
+        let round_trips = [(1, 1), (2, 2), (1, 2), (2, 3), (1, 2)];
+        for (took_ms, (least, most)) in times_ms.into_iter().zip(round_trips) {
+            let expected_ms = least * round_trip_ms..=most * round_trip_ms + DISK_MS;
+            assert!(expected_ms.contains(&took_ms), "{times_ms:?}");
         }
     }
 }
