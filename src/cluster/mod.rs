@@ -35,6 +35,7 @@ mod member;
 mod membership;
 mod network;
 mod overview;
+mod pipeline;
 mod recent;
 mod settings;
 pub(crate) mod storage;

@@ -1,12 +1,11 @@
 //! openraft's calls to other members, in our own messages.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use futures_util::future::{self, BoxFuture};
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
-use openraft::errors::{RPCError, ReplicationClosed, StreamingError};
+use openraft::errors::{ReplicationClosed, StreamingError};
 use openraft::network::RPCOption;
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
@@ -19,14 +18,10 @@ use super::link::Link;
 use super::log_store::LogStore;
 use super::machine::Replicable;
 use super::membership::MemberId;
+use super::pipeline::{self, last_id};
 use super::transfer::Sender;
-use super::types::{Snapshot, SnapshotFile, Types, Vote, unreachable};
+use super::types::{Called, Snapshot, SnapshotFile, Types, Vote, unreachable};
 use super::wire::{Answer, Append, Blob, Call, Candidacy};
-
-/// Appends that may await their answers at once, for each follower.
-const PIPELINE_DEPTH: usize = 4;
-
-type Called<T> = Result<T, RPCError<Types>>;
 
 pub(super) struct Network<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -84,7 +79,6 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
         self.append(request, false).await
     }
 
-    /// While the pipeline is full openraft reads no further, so what comes meanwhile is one batch.
     fn stream_append<'s, R>(
         &'s mut self,
         requests: R,
@@ -94,30 +88,11 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
         R: Stream<Item = AppendEntriesRequest<Types>> + OptionalSend + Unpin + 'static,
     {
         let this = &*self;
-        let unanswered = Arc::new(AtomicUsize::new(0));
-        let send = move |request: AppendEntriesRequest<Types>| {
-            let unanswered = unanswered.clone();
-            let pipelined = unanswered.fetch_add(1, Ordering::Relaxed) > 0;
-            let previous = request.prev_log_id;
-            let last = request.entries.last().map(|entry| entry.log_id).or(previous);
-            async move {
-                let response = this.append(request, pipelined).await?;
-                unanswered.fetch_sub(1, Ordering::Relaxed);
-                Ok(response.into_stream_result(previous, last))
-            }
+        let send = move |request: AppendEntriesRequest<Types>, pipelined| async move {
+            let (previous, last) = (request.prev_log_id, last_id(&request));
+            Ok(this.append(request, pipelined).await?.into_stream_result(previous, last))
         };
-        let results = requests.map(send).buffered(PIPELINE_DEPTH).boxed();
-        let overtaken = Box::pin(this.network.log.overtaken());
-        // After the error there is no next result, and so nothing to carry on with.
-        let until_overtaken = stream::unfold(Some((results, overtaken)), |going| async {
-            let (mut results, mut overtaken) = going?;
-            tokio::select! {
-                biased;
-                result = results.next() => Some((result?, Some((results, overtaken)))),
-                () = &mut overtaken => Some((Err(unreachable("the entries are gone").into()), None)),
-            }
-        });
-        Box::pin(future::ok(until_overtaken.boxed()))
+        Box::pin(future::ok(pipeline::results(&this.network.log, requests, send).boxed()))
     }
 
     async fn vote(

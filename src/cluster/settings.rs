@@ -106,6 +106,8 @@ impl Settings {
             // A repaired or wiped member comes back with less. `rejoin` makes that safe.
             allow_log_reversion: Some(true),
             max_payload_entries: APPEND_ENTRIES,
+            // `pipeline` counts on openraft offering entries as soon as the log has them.
+            broadcast_submitted_on_append: Some(true),
             // The store decides when to take snapshots, and only the user when to delete.
             snapshot_policy: openraft::SnapshotPolicy::Never,
             max_in_snapshot_log_to_keep: u64::MAX,

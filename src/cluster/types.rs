@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use openraft::EntryPayload;
-use openraft::errors::Unreachable;
+use openraft::errors::{RPCError, Unreachable};
 use openraft::impls::TokioRuntime;
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::type_config::alias;
@@ -57,6 +57,9 @@ pub(crate) type SnapshotMeta = alias::SnapshotMetaOf<Types>;
 pub(crate) type StoredMembership = alias::StoredMembershipOf<Types>;
 pub(crate) type RaftMembership = openraft::Membership<MemberId, Contact>;
 pub(crate) type Snapshot = alias::SnapshotOf<Types, SnapshotFile>;
+
+/// The outcome of a call that openraft makes to another member.
+pub(super) type Called<T> = Result<T, RPCError<Types>>;
 
 /// Where a snapshot is: under its own name if it is ours, or its incoming one if it was received.
 pub(crate) struct SnapshotFile {

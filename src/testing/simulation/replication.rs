@@ -106,6 +106,39 @@ fn reads_write_nothing_and_an_isolated_leader_serves_none() {
 }
 
 #[test]
+fn answers_that_were_sent_before_a_read_never_confirm_a_deposed_leader() {
+    simulate(5, async {
+        // The leader is patient, as if its clock were slow.
+        let mut cluster = Cluster::new(3, 5).without_retention();
+        cluster.settings.election_timeout *= 10;
+        cluster.start_all();
+        let [deposed, one, other] = cluster.by_role().await;
+        let write = |value| json!({"type": "write", "key": "x", "value": value});
+        assert_eq!(cluster.ask(deposed, write(1)).await["type"], "write_ok");
+        sleep_ms(50).await;
+
+        let (hold, held) = std::sync::mpsc::channel();
+        cluster.network.tap(move |_, to, line| to != deposed || hold.send(line.clone()).is_err());
+        let pending = cluster.ask(deposed, write(1));
+        sleep_ms(50).await;
+        cluster.partition(&[deposed]);
+        cluster.settings.election_timeout /= 10;
+        [one, other].into_iter().for_each(|member| cluster.kill(member));
+        cluster.start_all();
+        let leader = cluster.leader_among(&[one, other]).await;
+        assert_eq!(cluster.ask(leader, write(2)).await["type"], "write_ok");
+
+        let read = cluster.ask(deposed, json!({"type": "read", "key": "x"}));
+        for answer in held.try_iter() {
+            sleep_ms(5).await;
+            cluster.network.deliver(deposed, &answer);
+        }
+        assert_eq!(pending.await["type"], "write_ok", "the late answers were taken");
+        assert_eq!(read.await["code"], 11);
+    });
+}
+
+#[test]
 fn a_follower_that_was_cut_off_does_not_disturb_the_leader() {
     simulate(6, async {
         let mut cluster = Cluster::new(3, 6).started();
