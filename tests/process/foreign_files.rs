@@ -75,6 +75,27 @@ fn what_root_does_in_a_directory_keeps_its_owner_and_mode() {
 }
 
 #[test]
+fn a_first_start_as_root_in_another_users_directory_leaves_all_to_that_user() {
+    for prepared in ["data", "data data/n1"] {
+        let Some(sandbox) = shared_sandbox() else { return };
+        run(&sandbox, &format!("mkdir -m 700 {prepared}; chown 65534:65534 {prepared}"));
+        let mut as_root = sandbox.shell("umask 077; exec walnode --data-dir data");
+        as_root.all_ok([append("by root"), request("wal_snapshot")]);
+        as_root.close();
+        assert_eq!(sandbox.shell("find data ! -user 65534").finish().stdout, [""; 0]);
+        assert_eq!(node_of_nobody(&sandbox, "").ok(append("again"))["offset"], 1);
+    }
+}
+
+#[test]
+fn root_keeps_what_it_creates_in_a_directory_that_is_open_to_all() {
+    let Some(sandbox) = shared_sandbox() else { return };
+    run(&sandbox, "mkdir -m 1777 data; chown 65534 data");
+    sandbox.node("").ok(append("secret"));
+    assert_eq!(sandbox.shell("find data -user 65534").finish().stdout, ["data"]);
+}
+
+#[test]
 fn files_that_cannot_be_removed_or_read_stop_nothing_that_can_do_without_them() {
     let Some(sandbox) = shared_sandbox() else { return };
     let mut node = node_of_nobody(&sandbox, "--max-segment-bytes 1");

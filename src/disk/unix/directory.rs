@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
 use super::file::OsFile;
-use super::handle::Handle;
+use super::handle::{Handle, heir_of_root};
 use super::lock::{Held, LOCK};
 use super::sync;
 use crate::disk::traits::{Access, Disk, DiskFile, Limits, Lock};
@@ -26,7 +26,16 @@ pub(in crate::disk) struct OsDisk {
 
 impl OsDisk {
     pub fn create(path: &Path) -> io::Result<()> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)
+        let is_missing = |path: &&Path| !path.as_os_str().is_empty() && !path.exists();
+        let missing: Vec<_> = path.ancestors().take_while(is_missing).collect();
+        let create = |path| DirBuilder::new().recursive(true).mode(0o700).create(path);
+        for directory in missing.into_iter().rev() {
+            create(directory)?;
+            // Not every file system has owners, and a directory serves without them.
+            let _ = give_to_parents_owner(directory);
+        }
+        // Something that is no directory may have the name.
+        create(path)
     }
 
     pub fn open(path: &Path) -> io::Result<Self> {
@@ -71,6 +80,21 @@ impl OsDisk {
             result => result,
         }
     }
+}
+
+/// So that a first start as root, in the directory of a service's user, does not lock that user out.
+fn give_to_parents_owner(path: &Path) -> io::Result<()> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let directory = fs::open(path, flags, Mode::empty())?;
+    let Some((owner, group)) = heir_of_root(&fs::statat(&directory, "..", AtFlags::empty())?)
+    else {
+        return Ok(());
+    };
+    // That user can have put another directory under the name. A new one holds only `.` and `..`.
+    if fs::Dir::read_from(&directory)?.nth(2).is_none() {
+        fs::fchown(&directory, Some(owner), Some(group))?;
+    }
+    Ok(())
 }
 
 impl Disk for OsDisk {

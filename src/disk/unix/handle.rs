@@ -64,6 +64,8 @@ impl Handle {
             let owner = rustix::process::geteuid().is_root().then_some(Uid::from_raw(model.st_uid));
             let _ = fs::fchown(&file, owner, Some(Gid::from_raw(model.st_gid)));
             let _ = fs::fchmod(&file, mode);
+        } else if let Some((owner, group)) = fs::fstat(self).ok().as_ref().and_then(heir_of_root) {
+            let _ = fs::fchown(&file, Some(owner), Some(group));
         }
         Ok(file.into())
     }
@@ -73,6 +75,15 @@ impl Handle {
         let flags = flags | OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         Ok(retry_on_intr(|| fs::openat(self, path, flags, Mode::empty()))?.into())
     }
+}
+
+/// Who gets what root creates in `directory`: its owner, unless that is root too, or everyone may
+/// write there. `None` if this process is not root's.
+pub(super) fn heir_of_root(directory: &Stat) -> Option<(Uid, Gid)> {
+    let (owner, group) = (Uid::from_raw(directory.st_uid), Gid::from_raw(directory.st_gid));
+    let is_public = Mode::from_raw_mode(directory.st_mode).contains(Mode::WOTH);
+    (rustix::process::geteuid().is_root() && !owner.is_root() && !is_public)
+        .then_some((owner, group))
 }
 
 impl AsFd for Handle {

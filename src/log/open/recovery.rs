@@ -27,8 +27,9 @@ impl Log {
     /// A torn last write is trimmed, with a warning through `tracing`. The newest segment is checked
     /// whole; of the others, the headers and sizes. Every entry that is kept is then durable.
     ///
-    /// A directory that this creates is open to its owner alone. The log keeps to the directory that
-    /// it opened, even if that is moved or the process changes its working directory.
+    /// A directory that this creates is open to its owner alone. If root creates it in a directory
+    /// that is another user's and not open to all, it becomes that user's too. The log keeps to the
+    /// directory that it opened, even if that is moved or the process changes its working directory.
     ///
     /// # Errors
     ///
