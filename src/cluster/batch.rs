@@ -74,7 +74,7 @@ pub(super) fn encode(batch: &[Arc<Command>]) -> Vec<u8> {
 }
 
 /// `None` unless they are commands that a writer could have made, and that `S` can apply.
-pub(super) fn decode<S: Replicable>(bytes: &[u8]) -> Option<Batch> {
+pub(crate) fn decode<S: Replicable>(bytes: &[u8]) -> Option<Batch> {
     let mut fields = Fields(bytes);
     let mut batch = Vec::new();
     while !fields.0.is_empty() {

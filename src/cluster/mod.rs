@@ -18,7 +18,7 @@
 
 mod address_book;
 pub(crate) mod applier;
-mod batch;
+pub(crate) mod batch;
 mod census;
 mod contact;
 mod disk_watch;
@@ -32,7 +32,7 @@ mod link;
 pub(crate) mod log_store;
 mod machine;
 mod member;
-mod membership;
+pub(crate) mod membership;
 mod network;
 mod overview;
 mod pipeline;

@@ -6,13 +6,13 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 
 use crate::cluster::wire::{Body, Call};
-use crate::cluster::{Contact, Heading, Message};
+use crate::cluster::{Contact, Heading, Message, batch};
 use crate::codec::Fields;
 use crate::net::frame::{self, HEADER_BYTES};
 use crate::net::handshake::Hello;
 use crate::net::opening::{MEMBER_MAGIC, Opening};
 use crate::net::{Caller, Connection, Recipient, Role, Stream, TcpTransport};
-use crate::state::Receipt;
+use crate::state::{Receipt, State};
 
 const MACHINE: &str = "fuzzed";
 
@@ -83,8 +83,10 @@ impl Recipient<Receipt> for Delivered {
         assert_eq!(sender.name, "n2");
         if let Body::Call { call, .. } = &message.body {
             assert!(call.bulk_bytes() < size_bytes, "more was decoded than was sent");
-            if let Call::Append(append) = call {
-                append.decode_entries(|_| true);
+            match call {
+                Call::Append(append) => _ = append.decode_entries(|_| true),
+                Call::Forward { batch: bytes, .. } => _ = batch::decode::<State>(&bytes.0),
+                _ => {}
             }
         }
         self.0.borrow_mut().push(postcard::to_stdvec(&message).unwrap());

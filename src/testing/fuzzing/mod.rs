@@ -5,17 +5,29 @@
 //! checks behind them. The whole engine must refuse the result cleanly, or work.
 
 #[cfg(feature = "node")]
+mod backup;
+#[cfg(feature = "node")]
 mod frames;
 #[cfg(feature = "node")]
 mod lines;
+#[cfg(feature = "node")]
+mod members;
 mod seal;
+#[cfg(feature = "node")]
+mod state;
 
 use std::sync::LazyLock;
 
 #[cfg(feature = "node")]
+pub use backup::backup;
+#[cfg(feature = "node")]
 pub use frames::frames;
 #[cfg(feature = "node")]
 pub use lines::input_lines;
+#[cfg(feature = "node")]
+pub use members::members;
+#[cfg(feature = "node")]
+pub use state::state;
 
 use crate::codec::Fields;
 use crate::log::Reclaim;
@@ -103,9 +115,7 @@ fn fuzz(input: &[u8], choices: &[&[&str]], seal: impl Fn(&mut [u8]) -> Option<()
     let [choice, cut, edits @ ..] = input else { return };
     let (disk, sealed) = (SOUND.fork(0), choice & 0xC0 != 0xC0);
     for name in choices[usize::from(*choice) % choices.len()] {
-        let mut bytes = disk.files().remove(*name).expect("the sound directory has this file");
-        let mut edits = Fields(edits);
-        while edit(&mut bytes, &mut edits).is_some() {}
+        let mut bytes = edited(&disk.files()[*name], edits);
         if sealed {
             seal(&mut bytes);
         }
@@ -120,6 +130,12 @@ fn fuzz(input: &[u8], choices: &[&[&str]], seal: impl Fn(&mut [u8]) -> Option<()
         }
         Err(error) => panic!("bad bytes gave the wrong kind of error: {error}"),
     }
+}
+
+fn edited(sound: &[u8], edits: &[u8]) -> Vec<u8> {
+    let (mut bytes, mut edits) = (sound.to_vec(), Fields(edits));
+    while edit(&mut bytes, &mut edits).is_some() {}
+    bytes
 }
 
 /// Makes one edit: an action and a length in one byte, a place in two, and then any new bytes.

@@ -30,3 +30,19 @@ fn random_edits_are_refused_cleanly_or_work() {
         [segment, snapshot, metadata, index].iter().for_each(|target| target(&input));
     }
 }
+
+#[cfg(feature = "node")]
+#[test]
+fn random_edits_of_what_members_and_backups_exchange_are_refused_cleanly_or_work() {
+    let targets = [backup::is_taken, members::is_taken, state::is_taken];
+    let mut taken = [0; 3];
+    for seed in 0..1500 {
+        println!("seed {seed}");
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut input: Vec<_> = (0..rng.usize(1..24)).map(|_| rng.u8(..)).collect();
+        // The largest numbers are the likeliest to overflow.
+        input.iter_mut().skip(if rng.bool() { 4 } else { usize::MAX }).for_each(|byte| *byte = 255);
+        taken.iter_mut().zip(targets).for_each(|(count, it)| *count += u32::from(it(&input)));
+    }
+    assert!(taken.iter().all(|count| (100..1400).contains(count)), "{taken:?}");
+}
