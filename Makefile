@@ -2,7 +2,7 @@ WALNODE := target/release/walnode
 FUZZ_SECONDS ?= 60
 CHAOS_SECONDS ?= 120
 
-.PHONY: build demo test bless lint soak fuzz bench cluster chaos maelstrom
+.PHONY: build demo test bless fixtures lint soak fuzz bench cluster chaos maelstrom
 
 build:
 	cargo build --release --locked
@@ -17,6 +17,10 @@ test:
 # Rewrites the expected output in fixtures/golden/. Read the diff.
 bless:
 	WALNODE_BLESS=1 cargo test --locked --test golden
+
+# Makes the directories that are missing from fixtures/format/. See the README there.
+fixtures:
+	cargo test --locked --test formats -- --ignored
 
 lint:
 	cargo fmt --check

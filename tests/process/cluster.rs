@@ -1,31 +1,9 @@
 //! Three real processes, joined by their stdin and stdout.
 
-use std::time::Duration;
-
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::common::{Sandbox, append, init, request};
-use crate::router::{NAMES, Nodes};
-
-pub fn nodes_in(sandbox: &Sandbox, flags: &str) -> Nodes {
-    let data_dir = format!("--data-dir={}", sandbox.path("data").display());
-    let flags = flags.split_whitespace().map(str::to_owned).chain([data_dir]);
-    let mut nodes = Nodes::new(env!("CARGO_BIN_EXE_walnode"), flags.collect());
-    NAMES.iter().for_each(|name| assert_eq!(nodes.start(name).unwrap()["type"], "init_ok"));
-    nodes
-}
-
-/// Asks until the answer is not that the cluster is unavailable, or that the outcome is unknown.
-pub fn insist(nodes: &mut Nodes, name: &str, request: &Value) -> Value {
-    for _ in 0..200 {
-        let reply = nodes.ask(name, request.clone()).unwrap();
-        if !matches!(reply["code"].as_u64(), Some(0 | 11 | 13)) {
-            return reply;
-        }
-        std::thread::sleep(Duration::from_millis(50));
-    }
-    panic!("{name} never serves {request}");
-}
+use crate::router::{NAMES, Nodes, insist, nodes_in};
 
 #[test]
 fn acknowledged_writes_survive_kill_9_of_the_leader_of_followers_and_of_all() {

@@ -6,9 +6,8 @@ use std::{fs, thread};
 
 use serde_json::{Value, json};
 
-use crate::cluster::{insist, nodes_in};
 use crate::common::{Sandbox, append, request};
-use crate::router::NAMES;
+use crate::router::{NAMES, insist, nodes_in};
 
 /// Flips a bit of `text` in the first segment of `directory`, in place.
 fn flip(directory: &Path, text: &str) {

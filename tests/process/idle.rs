@@ -5,10 +5,10 @@ use std::fs;
 use serde_json::json;
 use walnode::{Options, Store, StoreOptions};
 
-use crate::cluster::{insist, nodes_in};
 use crate::common::{Sandbox, append, eventually, number, request, skip};
 use crate::isolation::in_own_process;
 use crate::other_states::Count;
+use crate::router::{insist, nodes_in};
 
 #[test]
 fn idle_stores_have_no_thread_no_spare_and_three_descriptors_each() {

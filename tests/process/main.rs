@@ -19,7 +19,6 @@ mod kill;
 mod memory;
 mod moved_directories;
 mod other_states;
-mod released_formats;
 mod retries;
 mod room;
 mod router;

@@ -2,9 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::cluster::{insist, nodes_in};
 use crate::common::{Sandbox, number, request};
-use crate::router::NAMES;
+use crate::router::{NAMES, insist, nodes_in};
 
 fn message(sequence: u64) -> Value {
     json!({

@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use crate::common::Sandbox;
+
 pub const NAMES: [&str; 3] = ["n1", "n2", "n3"];
 
 /// Longer than a node waits for any outcome.
@@ -109,6 +111,26 @@ impl Drop for Nodes {
     fn drop(&mut self) {
         NAMES.iter().for_each(|name| self.kill(name));
     }
+}
+
+pub fn nodes_in(sandbox: &Sandbox, flags: &str) -> Nodes {
+    let data_dir = format!("--data-dir={}", sandbox.path("data").display());
+    let flags = flags.split_whitespace().map(str::to_owned).chain([data_dir]);
+    let mut nodes = Nodes::new(env!("CARGO_BIN_EXE_walnode"), flags.collect());
+    NAMES.iter().for_each(|name| assert_eq!(nodes.start(name).unwrap()["type"], "init_ok"));
+    nodes
+}
+
+/// Asks until the answer is not that the cluster is unavailable, or that the outcome is unknown.
+pub fn insist(nodes: &mut Nodes, name: &str, request: &Value) -> Value {
+    for _ in 0..200 {
+        let reply = nodes.ask(name, request.clone()).unwrap();
+        if !matches!(reply["code"].as_u64(), Some(0 | 11 | 13)) {
+            return reply;
+        }
+        thread::sleep(Duration::from_millis(50));
+    }
+    panic!("{name} never serves {request}");
 }
 
 fn lines_of(pipe: impl io::Read) -> impl Iterator<Item = String> {

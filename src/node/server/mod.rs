@@ -187,6 +187,7 @@ async fn serve_as_member(
     let whereabouts = whereabouts(options, &listener, &dir);
     let occupancy = listener.occupancy();
     let (tls, settings) = (options.tls.clone(), config.cluster);
+    // Members compare these words in their handshake, so no release may change them.
     let machine = "a walnode server";
     let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
     tracing::info!("the member {whereabouts}");
