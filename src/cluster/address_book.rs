@@ -18,7 +18,7 @@ use crate::log::format::metadata::FIRST_JOINER_ID;
 /// Of the nodes that have spoken or been spoken of, no more are remembered than this.
 pub(super) const MOST_KNOWN: usize = 256;
 
-pub(super) struct AddressBook {
+pub(crate) struct AddressBook {
     own: Contact,
     origin: Origin,
     /// Sorted. Empty on a member that joined.
@@ -29,7 +29,7 @@ pub(super) struct AddressBook {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Dismissal {
+pub(crate) enum Dismissal {
     Removed,
     /// Its request to join was refused, for this reason.
     NotAdmitted(String),
@@ -37,7 +37,7 @@ pub(super) enum Dismissal {
 
 #[derive(Default)]
 struct Known {
-    /// `None` only while the metadata is lost, and no other member has said.
+    /// `None` only while the metadata is lost, until all other members have answered.
     me: Option<MemberId>,
     /// The last in this member's log, which counts even before it is committed.
     latest: Arc<Listing>,
@@ -127,6 +127,11 @@ impl AddressBook {
 
     pub fn name(&self, member: MemberId) -> String {
         self.contact(member).map_or_else(|| "an unknown member".to_owned(), |contact| contact.name)
+    }
+
+    /// Whether `member` has this process's name, and so is this member or one that it replaced.
+    pub fn has_own_name(&self, member: MemberId) -> bool {
+        self.contact(member).is_some_and(|contact| contact.name == self.own.name)
     }
 
     /// The id of the member called `name`, for a sender that has lost its own.

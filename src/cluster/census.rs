@@ -2,7 +2,8 @@
 //! be trusted. Its idea of the members may be out of date too, so each answer brings the sender's.
 //!
 //! Every change of the voters is stored by a majority of the voters before it. So whoever has heard
-//! from all the others of one membership has heard of the next, if there is one.
+//! from all the others of one membership has heard of the next, if there is one. That
+//! fails only for a [sole voter](Census::is_sole_voter), who is such a majority by itself.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -22,6 +23,18 @@ impl Census {
     /// `theirs` is the last membership in the log of `member`.
     pub fn note(&mut self, member: MemberId, theirs: Listing) {
         self.answers.insert(member, theirs);
+    }
+
+    /// For a member that has lost its id: takes that of the present member who `has_its_name`.
+    /// Returns it once all have answered, as one that is behind may know an earlier namesake.
+    pub fn find_me(&mut self, has_its_name: impl Fn(MemberId) -> bool) -> Option<MemberId> {
+        self.me = self.newest().roster.members().into_iter().find(|&member| has_its_name(member));
+        self.me.filter(|_| self.is_complete())
+    }
+
+    /// Whether this member is a majority by itself, as far as the answers show.
+    pub fn is_sole_voter(&self) -> bool {
+        self.newest().roster.is_majority(|voter| Some(voter) == self.me)
     }
 
     /// Those who must answer.

@@ -15,6 +15,7 @@ use super::identity::{Identity, PROTOCOL_VERSION};
 use super::membership::MemberId;
 use super::settings::Settings;
 use super::wire::Credentials;
+use crate::log::format::metadata::FIRST_JOINER_ID;
 
 /// How often one sender is told of its refusal, and how often that is logged here.
 const TELL_INTERVAL: Duration = Duration::from_secs(1);
@@ -146,6 +147,11 @@ impl Gate {
         let could_be_a_member =
             |name: &String| !self.book.is_fixed() || self.book.founders().contains(name);
         refusals.iter().find(|(name, _)| could_be_a_member(name)).map(|(_, it)| it.why.clone())
+    }
+
+    /// Whether this member has yet to be let into a cluster.
+    pub fn is_an_unbound_joiner(&self) -> bool {
+        !self.identity.claim().is_bound && self.book.me().is_some_and(|me| me >= FIRST_JOINER_ID)
     }
 
     fn is_an_unbound_founder(&self) -> bool {

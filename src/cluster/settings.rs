@@ -60,6 +60,12 @@ impl Settings {
         self.election_timeout * 3 / 5
     }
 
+    /// How long a sole founder with an empty directory listens for a cluster that it has forgotten.
+    /// If it led that one, the others call it once its lease has run out and they have dialled again.
+    pub(super) fn listening_time(&self) -> Duration {
+        self.election_timeout * 3 / 2
+    }
+
     /// How long an election is given to bring a leader, at least.
     pub(super) fn election_pause(&self) -> Duration {
         self.election_timeout * 3 / 10

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::contact::Contact;
 use super::healing::{Healer, Home};
 use super::host::Host;
 use super::machine::Replicable;
 use super::member::Member;
 use super::settings::Settings;
+use super::wire::Message;
 use crate::error::Result;
 
 pub(crate) struct Supervisor<S: Replicable> {
@@ -46,19 +48,32 @@ impl<S: Replicable> Supervisor<S> {
         self.duty.borrow().clone()
     }
 
+    /// Hands a message from `sender`, which was `size_bytes` long on the way, to whoever has the
+    /// duty. The error says what is wrong with it.
+    pub fn receive(
+        &self,
+        sender: &Contact,
+        message: Message<S::Receipt>,
+        size_bytes: usize,
+    ) -> Result<(), &'static str> {
+        match self.duty() {
+            Duty::Member(member) => member.receive(sender, message, size_bytes),
+            Duty::Healer(healer) => healer.receive(sender, message),
+            // The sender tries again, as if the network had lost it.
+            Duty::Closed => Ok(()),
+        }
+    }
+
     /// Returns once `member` no longer has the duty.
     pub async fn replaced(&self, member: &Arc<Member<S>>) {
         let has_it = |duty: &Duty<S>| matches!(duty, Duty::Member(it) if Arc::ptr_eq(it, member));
         let _ = self.duty.subscribe().wait_for(|duty| !has_it(duty)).await;
     }
 
-    /// Returns why this is no member any more, if it learns of that during the present duty.
+    /// Returns once this member has been removed, or its request to join has been refused, with the
+    /// words for its operator.
     pub async fn removed(&self) -> String {
-        match self.duty() {
-            Duty::Member(member) => member.removed().await,
-            Duty::Healer(healer) => healer.removed().await,
-            Duty::Closed => std::future::pending().await,
-        }
+        self.home.book().dismissed().await.to_string()
     }
 
     /// Returns once the member needs healing and has withdrawn, or the healer has healed. A healer

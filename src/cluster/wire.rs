@@ -155,6 +155,8 @@ pub(crate) enum Call {
         vote: WireVote,
         snapshot: SnapshotId,
     },
+    /// The caller has handed over, and asks whether it can stop without leaving a request unanswered.
+    MayLeave,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -305,7 +307,7 @@ impl Call {
     pub fn pace(&self) -> Pace {
         match self {
             Self::Append(append) if append.entries.0.is_empty() => Pace::Prompt,
-            Self::PreVote { .. } | Self::Canvass | Self::Vitals => Pace::Prompt,
+            Self::PreVote { .. } | Self::Canvass | Self::Vitals | Self::MayLeave => Pace::Prompt,
             Self::Join | Self::Change(_) => Pace::Agreed,
             Self::Forward { .. } | Self::ReadIndex => Pace::Agreed,
             Self::Part { .. } | Self::Chunk { .. } => Pace::Bulk,
@@ -358,7 +360,7 @@ impl Call {
                     number.checked_sub(*oldest).is_some_and(|it| it < BATCHES_IN_FLIGHT as u64);
                 return fits.then_some(()).ok_or("no member could have that many writes in flight");
             }
-            Self::Join | Self::Change(_) | Self::Vitals => return Ok(()),
+            Self::Join | Self::Change(_) | Self::Vitals | Self::MayLeave => return Ok(()),
             Self::ReadIndex | Self::Canvass | Self::Plea(_) | Self::Chunk { .. } => return Ok(()),
         };
         vote_is_sound.then_some(()).ok_or("its sender could not hold that vote")

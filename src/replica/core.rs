@@ -218,12 +218,7 @@ impl<S: Replicable> Recipient<S::Receipt> for Core<S> {
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
-        match self.supervisor.duty() {
-            Duty::Member(member) => member.receive(sender, message, size_bytes),
-            Duty::Healer(healer) => healer.receive(sender, message),
-            // The sender tries again, as if the network had lost it.
-            Duty::Closed => Ok(()),
-        }
+        self.supervisor.receive(sender, message, size_bytes)
     }
 
     fn refuses(&self, sender: &Contact, heading: &Heading) -> bool {

@@ -74,6 +74,7 @@ impl<R> Fetcher<R> {
         let book = self.link.book();
         let mut asked = book.others(self.settings.election_timeout);
         asked.extend(&before.needed);
+        asked.retain(|&member| !book.has_own_name(member));
         let ask = async |member| (member, self.plead(member, Plea::Holdings, patience).await);
         let answers = join_all(asked.into_iter().map(ask)).await;
 
@@ -100,6 +101,11 @@ impl<R> Fetcher<R> {
             let of_no_use = Holdings { is_rejoining: true, ..Holdings::default() };
             round.reports.push(Report { member, holdings: holdings.unwrap_or(of_no_use), leads });
             round.bound = round.bound.or(Some(cluster).filter(|claim| claim.is_bound));
+        }
+        if book.me().is_none()
+            && let Some(me) = census.find_me(|member| book.has_own_name(member))
+        {
+            book.set_me(me);
         }
         let source =
             |member| if Some(member) == book.me() { Source::Own } else { Source::Peer(member) };

@@ -92,11 +92,6 @@ impl<S: Replicable> Healer<S> {
         self.status.lock().clone()
     }
 
-    /// Returns once this member has been told that it is none, with the words for its operator.
-    pub async fn removed(&self) -> String {
-        self.link.book().dismissed().await.to_string()
-    }
-
     /// Returns once the store is open again, however long that takes.
     pub async fn heal(&self) {
         let greeting = async {

@@ -108,7 +108,7 @@ impl<S: Replicable> Home<S> {
         Self::open_as(dir, options, own, Origin::Listed)
     }
 
-    pub(in crate::cluster) fn book(&self) -> &Arc<AddressBook> {
+    pub fn book(&self) -> &Arc<AddressBook> {
         &self.book
     }
 

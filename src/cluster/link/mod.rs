@@ -160,6 +160,19 @@ impl<R> Link<R> {
         peer.responded.elapsed() < self.settings.lease() + peer.round_trip()
     }
 
+    /// Whether a client's request, or a part of one, may be waiting for an answer from `member`.
+    pub fn has_requests_at(&self, member: MemberId) -> bool {
+        let way = self.way(member);
+        let peer = way.peer.lock();
+        peer.waiting.values().any(|(pace, _)| matches!(pace, Pace::Agreed | Pace::Bulk))
+    }
+
+    /// Makes a call that needs no disk and no majority, and waits only briefly for a dead member.
+    pub async fn call_briefly(&self, to: MemberId, call: Call) -> Option<Answer<R>> {
+        let patience = self.settings.election_timeout / 4 + self.majority_round_trip() * 2;
+        timeout(patience, self.call(to, call)).await.ok()?
+    }
+
     /// Shows this member to all others, wherever they may be. So it is found after it has moved, finds
     /// those who have, and is told if it has been removed.
     pub fn greet(&self) {
@@ -206,15 +219,18 @@ impl<R> Link<R> {
         if !self.admits(sender, &message.sender, message.to) {
             return Ok(None);
         }
-        let from = self.gate.identify(sender, message.sender.member)?;
-        if let (None, Some(me)) = (self.book.me(), message.to) {
-            self.book.set_me(me);
+        // A joiner cannot yet tell its cluster from another, so it heeds only those whom it called.
+        if message.to.is_none() && self.gate.is_an_unbound_joiner() {
+            return Ok(None);
         }
+        let from = self.gate.identify(sender, message.sender.member)?;
+        // While this member has lost its id, a message may be for an earlier one of its name.
+        let is_for_this_member = message.to.is_some() && message.to == self.book.me();
+        let may_dismiss =
+            is_for_this_member && message.sender.cluster.is_bound && !self.book.is_fixed();
         let is_removed = self.book.is_removed(from);
         match &message.body {
-            Body::Removed if message.sender.cluster.is_bound && !self.book.is_fixed() => {
-                self.book.dismiss(Dismissal::Removed);
-            }
+            Body::Removed if may_dismiss => self.book.dismiss(Dismissal::Removed),
             Body::Greeting | Body::Call { .. } if is_removed => self.tell_of_removal(from),
             Body::Greeting if message.to.is_none() => self.transmit(from, Body::Greeting),
             _ => {}

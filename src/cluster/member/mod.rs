@@ -157,8 +157,7 @@ impl<S: Replicable> Member<S> {
             settings,
         );
         let presence = Presence::new(&link, &log, &applier, &lifecycle, &conditions, settings);
-        let reporter =
-            Reporter::new(&link, &log, &applier, &lifecycle, &rejoin, &conditions, settings);
+        let reporter = Reporter::new(&link, &log, &applier, &lifecycle, &rejoin, &conditions);
         let allegiance = Allegiance::new(link.me(), &log, &applier);
         let parts = Parts {
             link: link.clone(),
@@ -240,7 +239,7 @@ impl<S: Replicable> Member<S> {
             biased;
             ordered = self.requests.order_read() => ordered,
             // It is sent no more entries, and so would wait in vain to catch up.
-            why = self.removed() => Err(ClusterError::Unavailable(why)),
+            why = self.link.book().dismissed() => Err(ClusterError::Unavailable(why.to_string())),
         }
     }
 
@@ -324,12 +323,6 @@ impl<S: Replicable> Member<S> {
         self.administration.lead(self.administration.find(name)?).await
     }
 
-    /// Returns once this member has been removed, or its request to join has been refused, with the
-    /// words for its operator.
-    pub async fn removed(&self) -> String {
-        self.link.book().dismissed().await.to_string()
-    }
-
     /// Runs `task` until it ends or the member stops.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.lifecycle.spawn(task);
@@ -361,7 +354,7 @@ impl<S: Replicable> Member<S> {
     pub async fn retire(&self) {
         self.elections.retire();
         if let Some(raft) = self.lifecycle.running() {
-            self.succession.hand_over(&raft, 0).await;
+            self.succession.retire(&raft).await;
         }
     }
 

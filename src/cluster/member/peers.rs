@@ -163,6 +163,13 @@ impl<S: Replicable> Peers<S> {
                 let can_lead = elections.may_stand() && room.take(1, room_bytes.0).await.is_ok();
                 Some(Answer::Willing(can_lead))
             }
+            Call::MayLeave => {
+                let Parts { link, conditions, .. } = &self.parts;
+                let leader = conditions.live_leader(&raft).map(|leading| leading.member);
+                let is_needed =
+                    leader == Some(caller.member) || link.has_requests_at(caller.member);
+                Some(Answer::Willing(!is_needed))
+            }
             Call::TakeOver { vote, last } => elections.take_over(&raft, vote, last).await,
             Call::Offer { vote, snapshot } => Some(follower.offer(vote, snapshot).await),
             Call::Chunk { snapshot, position, data } => {

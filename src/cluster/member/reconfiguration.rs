@@ -100,18 +100,19 @@ impl<S: Replicable> Reconfiguration<S> {
     /// The task that, whenever this member leads, finishes a change that was left halfway, records
     /// addresses, and makes voters of the learners that have caught up.
     pub async fn tend(&self, raft: &Raft<S>) {
+        // The founders' addresses are then recorded at once, and as a rule before any write.
+        self.identity.bound().await;
         // A learner has caught up once it has what was committed one round ago.
         let mut applied_before = self.applier.applied().offset;
         loop {
-            sleep(self.settings.election_timeout / 10).await;
             let wanted = std::mem::replace(&mut applied_before, self.applier.applied().offset);
             let is_in_office = self.conditions.term_led(raft) == Some(self.applier.applied().term)
-                && self.conditions.leaders_trouble().is_none()
-                && self.identity.claim().is_bound;
+                && self.conditions.leaders_trouble().is_none();
             if is_in_office && let Ok(_turn) = self.changing.try_lock() {
                 // What fails is tried again in the next round.
                 let _ = self.tend_once(raft, wanted).await;
             }
+            sleep(self.settings.election_timeout / 10).await;
         }
     }
 
@@ -180,7 +181,7 @@ impl<S: Replicable> Reconfiguration<S> {
             return Some("its id has been used before; start it on an empty directory".to_owned());
         }
         let is_usable = |text: &String| (1..=LONGEST_CONTACT_BYTES).contains(&text.len());
-        if self.link.book().is_fixed() || !is_usable(&joiner.name) || !is_usable(&joiner.address) {
+        if !is_usable(&joiner.name) || !is_usable(&joiner.address) {
             return Some(format!("a name and an address take 1 to {LONGEST_CONTACT_BYTES} bytes"));
         }
         if members.len() >= MOST_MEMBERS {

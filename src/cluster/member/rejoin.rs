@@ -30,10 +30,13 @@ use crate::cluster::machine::Replicable;
 use crate::cluster::membership::{Listing, MemberId, Roster};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
-use crate::cluster::types::{LogId, RaftEntry, log_id, raft_membership, raft_vote};
+use crate::cluster::types::{LogId, RaftEntry, log_id, our_vote, raft_membership, raft_vote};
 use crate::cluster::wire::{Answer, Call};
 use crate::log::format::metadata;
 use crate::units::{Offset, Term};
+
+/// No member has this id: it lies above every founder's, and below every joiner's.
+const NOBODY: MemberId = metadata::FIRST_JOINER_ID - 1;
 
 pub(super) struct Rejoin<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -75,8 +78,10 @@ impl<S: Replicable> Rejoin<S> {
         }
         let mut log = self.log.clone();
         if cluster.term > own.term {
-            // A vote for itself in that term, which it will never stand in, rules out any other.
-            let vote = metadata::Vote { term: cluster.term, member: self.link.me(), won: false };
+            // A vote for one who never stands in that term rules out any other. Fixed members take
+            // none for a stranger. Others must not vote for themselves: see `may_go_on_alone`.
+            let member = if self.link.book().is_fixed() { self.link.me() } else { NOBODY };
+            let vote = metadata::Vote { term: cluster.term, member, won: false };
             log.save_vote(&raft_vote(vote)).await?;
         }
         if own.last.is_none() && !cluster.has_history() {
@@ -115,7 +120,7 @@ impl<S: Replicable> Rejoin<S> {
         let mut census = Census::new(book.me(), (*book.latest()).clone());
         let mut standings = BTreeMap::<MemberId, Standing>::new();
         let (mut asked, mut answers) = (BTreeSet::new(), FuturesUnordered::new());
-        let mut reported = BTreeSet::new();
+        let mut reported = None;
         loop {
             let needed = census.needed();
             let counted = standings.iter().filter(|(member, _)| needed.contains(member));
@@ -127,12 +132,11 @@ impl<S: Replicable> Rejoin<S> {
                 return cluster;
             }
             let silent = census.silent();
-            if started.elapsed() >= self.settings.election_timeout && silent != reported {
-                let names: Vec<_> = silent.iter().map(|&peer| self.link.name(peer)).collect();
-                tracing::info!(
-                    "this member is new, wiped or repaired, and waits to hear from {names:?} before it joins"
-                );
-                reported = silent;
+            if started.elapsed() >= self.settings.election_timeout
+                && reported.as_ref() != Some(&silent)
+            {
+                self.report_wait(&silent);
+                reported = Some(silent);
             }
 
             // Whoever calls this member may know of members that it does not.
@@ -156,7 +160,18 @@ impl<S: Replicable> Rejoin<S> {
         }
     }
 
+    fn report_wait(&self, silent: &BTreeSet<MemberId>) {
+        let names: Vec<_> = silent.iter().map(|&peer| self.link.name(peer)).collect();
+        let whom = if names.is_empty() { "its cluster".to_owned() } else { format!("{names:?}") };
+        tracing::info!(
+            "this member is new, wiped or repaired, and waits to hear from {whom} before it joins"
+        );
+    }
+
     fn has_heard_enough(&self, census: &Census, cluster: Standing, waited: Duration) -> bool {
+        if census.is_sole_voter() && !self.may_go_on_alone(waited) {
+            return false;
+        }
         let book = self.link.book();
         let knew_a_leader = self.log.vote().is_some_and(|vote| vote.committed);
         if knew_a_leader || cluster.has_history() {
@@ -167,9 +182,18 @@ impl<S: Replicable> Rejoin<S> {
             return census.is_complete()
                 || is_a_majority && waited >= self.settings.election_timeout;
         }
-        // A sole founder has nobody to ask. If it was wiped, those who joined it are calling.
-        let has_listened = book.founders().len() > 1 || waited >= self.settings.lease();
-        census.is_complete() && has_listened && !self.link.gate().knows_of_a_cluster()
+        census.is_complete() && !self.link.gate().knows_of_a_cluster()
+    }
+
+    /// Whether this member may believe a log that names it as the only voter.
+    ///
+    /// A wiped founder that is sent the log anew passes through the time when it was alone, and may
+    /// be restarted just there. Its vote gives that away, since a true sole voter's is its own. With
+    /// an empty directory it can only listen for a while, as those who joined it would be calling.
+    fn may_go_on_alone(&self, waited: Duration) -> bool {
+        let vote = self.log.vote().map(|vote| our_vote(&vote));
+        vote.is_none_or(|vote| vote.member == self.link.me())
+            && waited >= self.settings.listening_time()
     }
 
     /// One that `has_answered` is asked again after a while, since the members may change meanwhile.

@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use futures_util::future::join_all;
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
-use tokio::time::timeout;
 
 use super::conditions::Conditions;
 use super::lifecycle::Lifecycle;
@@ -21,7 +20,6 @@ use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
 use crate::cluster::overview::{Health, MemberOverview, Offsets, Overview, Rank};
-use crate::cluster::settings::Settings;
 use crate::cluster::types::offset_after;
 use crate::cluster::wire::{Answer, Call, Counter, Vitals};
 use crate::units::{Offset, Term};
@@ -61,7 +59,6 @@ pub(super) struct Reporter<S: Replicable> {
     lifecycle: Arc<Lifecycle<S>>,
     rejoin: Arc<Rejoin<S>>,
     conditions: Arc<Conditions<S>>,
-    settings: Settings,
     leader_changes: AtomicU64,
 }
 
@@ -73,7 +70,6 @@ impl<S: Replicable> Reporter<S> {
         lifecycle: &Arc<Lifecycle<S>>,
         rejoin: &Arc<Rejoin<S>>,
         conditions: &Arc<Conditions<S>>,
-        settings: Settings,
     ) -> Arc<Self> {
         Arc::new(Self {
             link: link.clone(),
@@ -82,7 +78,6 @@ impl<S: Replicable> Reporter<S> {
             lifecycle: lifecycle.clone(),
             rejoin: rejoin.clone(),
             conditions: conditions.clone(),
-            settings,
             leader_changes: AtomicU64::new(0),
         })
     }
@@ -207,9 +202,8 @@ impl<S: Replicable> Reporter<S> {
         if member == self.link.me() {
             return Some(self.vitals());
         }
-        let patience = self.settings.election_timeout / 4 + self.link.majority_round_trip() * 2;
-        match timeout(patience, self.link.call(member, Call::Vitals)).await {
-            Ok(Some(Answer::Vitals(vitals))) => Some(vitals),
+        match self.link.call_briefly(member, Call::Vitals).await {
+            Some(Answer::Vitals(vitals)) => Some(vitals),
             _ => None,
         }
     }

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use openraft::async_runtime::WatchReceiver;
+use openraft::raft::VoteRequest;
 use tokio::time::{sleep, timeout};
 
 use super::conditions::Conditions;
@@ -16,7 +18,10 @@ use crate::cluster::link::Link;
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
 use crate::cluster::settings::Settings;
+use crate::cluster::types::raft_vote;
 use crate::cluster::wire::{Answer, Call, Counter};
+use crate::log::format::metadata;
+use crate::units::Term;
 
 const POLL: Duration = Duration::from_millis(2);
 
@@ -47,6 +52,26 @@ impl<S: Replicable> Succession<S> {
         }
     }
 
+    /// If this member leads, hands over, and stays until the others have turned to its heir. A write
+    /// that they sent here after it had stopped would have an unknown outcome.
+    pub async fn retire(&self, raft: &Raft<S>) {
+        let has_led = self.conditions.term_led(raft).is_some();
+        self.hand_over(raft, 0).await;
+        if !has_led || self.conditions.term_led(raft).is_some() {
+            return;
+        }
+        let released_by = |member| async move {
+            while let Some(Answer::Willing(false)) =
+                self.link.call_briefly(member, Call::MayLeave).await
+            {
+                sleep(POLL).await;
+            }
+        };
+        let others = self.link.book().others(Duration::ZERO);
+        let patience = self.settings.election_timeout + self.conditions.stretch();
+        let _ = timeout(patience, join_all(others.into_iter().map(released_by))).await;
+    }
+
     /// If this member leads, finishes its writes and has one with `room_bytes` free take over.
     /// Returns once that one leads, or it is clear that none will soon.
     pub async fn hand_over(&self, raft: &Raft<S>, room_bytes: u64) {
@@ -58,8 +83,8 @@ impl<S: Replicable> Succession<S> {
     /// The same, with one of `heirs` to take over.
     pub async fn hand_over_to(&self, raft: &Raft<S>, heirs: BTreeSet<MemberId>, room_bytes: u64) {
         let patience = self.settings.election_timeout + self.conditions.stretch();
-        let can_lead = self.conditions.leaders_trouble().is_none();
-        if self.conditions.term_led(raft).is_none() || !can_lead {
+        let Some(term) = self.conditions.term_led(raft) else { return };
+        if self.conditions.leaders_trouble().is_some() {
             return;
         }
         let Ok(Some(heir)) = timeout(patience, self.find_heir(raft, heirs, room_bytes)).await
@@ -67,17 +92,23 @@ impl<S: Replicable> Succession<S> {
             return;
         };
         let _paused = self.leader.pause_writes();
+        let mut has_invited = false;
         let handed_over = async {
             while !self.leader.is_idle() || !is_ready_for(raft, heir) {
                 sleep(POLL).await;
             }
             tracing::info!("handing the leadership over to {}", self.link.name(heir));
+            has_invited = true;
             let _ = raft.trigger().transfer_leader(heir).await;
             while self.conditions.live_leader(raft).is_none_or(|it| it.member == self.link.me()) {
                 sleep(POLL).await;
             }
         };
         let _ = timeout(patience, handed_over).await;
+        if has_invited && self.conditions.term_led(raft) == Some(term) {
+            // The disk may hang, and must not keep a member from stopping.
+            let _ = timeout(patience, step_down(raft, term, heir)).await;
+        }
     }
 
     /// Whether `member` answers, and says that it could lead with `room_bytes` free.
@@ -109,6 +140,18 @@ impl<S: Replicable> Succession<S> {
         }
         None
     }
+}
+
+/// Ends this member's `term`, by giving `heir` the vote that it has not come for.
+///
+/// openraft never calls a transfer off. Its leader would neither serve nor stand again, and there may
+/// be no other member that can.
+async fn step_down<S: Replicable>(raft: &Raft<S>, term: Term, heir: MemberId) {
+    let Ok(last_log_id) = raft.with_raft_state(|state| state.log_ids.last().copied()).await else {
+        return;
+    };
+    let vote = raft_vote(metadata::Vote { term: Term(term.0 + 1), member: heir, won: false });
+    let _ = raft.vote(VoteRequest { vote, last_log_id, leadership_transfer: true }).await;
 }
 
 /// Whether every write has been answered, and `heir` has them all.
