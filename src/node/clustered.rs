@@ -19,8 +19,7 @@ use super::waits::{Finished, Waits};
 use super::writes::Prepared;
 use super::{healing, queries, session};
 use crate::cluster::{
-    BlockingPool, Contact, DiskWorkers, Duty, Heading, Home, Host, Member, Permit, Settings,
-    Supervisor,
+    BlockingPool, Contact, Duty, Heading, Home, Host, Member, Permit, Settings, Supervisor,
 };
 use crate::disk::Dir;
 use crate::error::Result;
@@ -69,9 +68,11 @@ pub(super) fn run(
 ) -> anyhow::Result<()> {
     let runtime = turns::runtime().build()?;
     let seed = RandomState::new().hash_one(0);
-    let workers = Arc::new(BlockingPool);
-    let serving = serve(home, settings, seed, workers, window, inbox, outbox.clone());
-    let served = runtime.block_on(serving);
+    let host = Host { transport: outbox.clone(), disk_workers: Arc::new(BlockingPool), seed };
+    let served = runtime.block_on(async {
+        let supervisor = Supervisor::start(home, settings, host)?;
+        serve(home, &supervisor, window, inbox, outbox.clone()).await
+    });
     // This waits for the disk, and drops every task.
     drop(runtime);
     outbox.flush();
@@ -79,18 +80,14 @@ pub(super) fn run(
     Ok(home.shut_down()?)
 }
 
-/// The async part of [`run`]. `seed` must differ from one start to the next.
+/// The async part of [`run`].
 pub(crate) async fn serve(
     home: &Arc<Home<State>>,
-    settings: Settings,
-    seed: u64,
-    disk_workers: Arc<dyn DiskWorkers>,
+    supervisor: &Supervisor<State>,
     mut window: Window,
     inbox: &Inbox,
     outbox: Arc<Outbox>,
 ) -> Result<()> {
-    let host = Host { transport: outbox.clone(), disk_workers, seed };
-    let supervisor = Supervisor::start(home, settings, host)?;
     loop {
         let done = supervisor.duty_done();
         let goes_on = match supervisor.duty() {

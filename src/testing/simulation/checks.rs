@@ -35,9 +35,10 @@ impl Cluster {
             workers.set_sync_ms(0);
             workers.set_hanging(false);
         }
-        self.start_all();
         let mut settled = false;
         for _ in 0..120 {
+            self.tend_servers()?;
+            self.start_all();
             self.scrub();
             sleep_ms(500).await;
             settled = self.is_settled().await;
@@ -51,8 +52,9 @@ impl Cluster {
                 stats.push(self.ask(index, json!({"type": "wal_stats"})).await.to_string());
             }
             return Err(format!(
-                "the members never caught up with each other:\n{}",
-                stats.join("\n")
+                "the members never caught up with each other:\n{}\n{}",
+                stats.join("\n"),
+                self.describe_servers()
             ));
         }
         self.compare_logs()?;
@@ -62,9 +64,10 @@ impl Cluster {
             state.compacted(Offset(u64::MAX));
             state
         };
+        let first = self.first_member();
         for index in self.members() {
-            ensure(comparable(index) == comparable(0), || {
-                format!("n{index} has another state than n0")
+            ensure(comparable(index) == comparable(first), || {
+                format!("n{index} has another state than n{first}")
             })?;
             let engine = self.engine(index);
             let log = engine.log();
@@ -72,7 +75,7 @@ impl Cluster {
                 .try_for_each(|entry| entry.map(drop))
                 .map_err(|error| error.to_string())?;
         }
-        self.ledger.agrees_with(&comparable(0).into_inner())
+        self.ledger.agrees_with(&comparable(first).into_inner())
     }
 
     async fn is_settled(&self) -> bool {
@@ -86,13 +89,13 @@ impl Cluster {
         if !self.members().all(|index| self.open_engine(index).is_some() && self.verifies(index)) {
             return false;
         }
-        let end = self.engine(0).log().next_offset();
+        let end = self.engine(self.first_member()).log().next_offset();
         let is_done = |index| {
             let engine = self.engine(index);
             let is_receiving =
                 self.disks[index].files().keys().any(|name| name.ends_with(".incoming"));
             engine.applied().offset == end && engine.log().durable() == end && !is_receiving
         };
-        self.members().all(is_done)
+        self.members().all(is_done) && self.servers_are_settled()
     }
 }

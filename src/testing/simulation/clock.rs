@@ -28,6 +28,7 @@ struct NamesSeedOnPanic(u64);
 impl Drop for NamesSeedOnPanic {
     fn drop(&mut self) {
         if std::thread::panicking() {
+            journal::print();
             println!("seed {}", self.0);
         }
     }

@@ -9,17 +9,18 @@ use serde_json::{Value, json};
 use super::clock::{SimWorkers, sleep_ms};
 use super::ledger::Ledger;
 use super::network::Network;
-use crate::cluster::{Home, Settings};
+use super::servers::Servers;
+use crate::cluster::{Home, Host, Settings, Supervisor, Transport};
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
-use crate::node::Outbox;
-use crate::node::clustered;
 use crate::node::replicated::MemberStore;
+use crate::node::{Inbox, Outbox, clustered};
 use crate::snapshot::CountPolicy;
-use crate::state::State;
+use crate::state::{Receipt, State};
 use crate::store::StoreOptions;
 use crate::testing::disk::SimDisk;
 
+/// An index stands for a host, which has one disk and runs at most one process.
 pub(super) struct Cluster {
     pub network: Network,
     pub disks: Vec<SimDisk>,
@@ -29,6 +30,8 @@ pub(super) struct Cluster {
     pub homes: Vec<Option<Arc<Home<State>>>>,
     pub options: StoreOptions,
     pub settings: Settings,
+    /// Empty where the members are fixed.
+    pub servers: Servers,
     pub ledger: Ledger,
     pub rng: Rng,
 }
@@ -49,7 +52,8 @@ impl Cluster {
         let (network, ledger) = (Network::new(rng.u64(..)), Ledger::default());
         let disks = (0..size).map(|_| SimDisk::new(rng.u64(..))).collect();
         let workers = (0..size).map(|_| Arc::default()).collect();
-        Self { network, disks, workers, homes: vec![None; size], options, settings, ledger, rng }
+        let (homes, servers) = (vec![None; size], Servers::default());
+        Self { network, disks, workers, homes, options, settings, servers, ledger, rng }
     }
 
     /// Deletes no entry unless it is asked to.
@@ -64,8 +68,18 @@ impl Cluster {
         self
     }
 
-    pub fn members(&self) -> std::ops::Range<usize> {
+    pub fn hosts(&self) -> std::ops::Range<usize> {
         0..self.disks.len()
+    }
+
+    /// The hosts of the members, whether they run or not.
+    pub fn members(&self) -> std::vec::IntoIter<usize> {
+        let is_member = |host: &usize| self.servers.is_empty() || self.servers.has_member_at(*host);
+        self.hosts().filter(is_member).collect::<Vec<_>>().into_iter()
+    }
+
+    pub fn first_member(&self) -> usize {
+        self.members().next().expect("a cluster has a member")
     }
 
     pub fn start_all(&mut self) {
@@ -77,7 +91,16 @@ impl Cluster {
     }
 
     pub fn start(&mut self, index: usize) -> Result<()> {
-        self.start_among(index, self.disks.len())
+        if self.servers.is_empty() {
+            return self.start_among(index, self.disks.len());
+        }
+        let (own, origin) = (self.servers.contact(index), self.servers.origin(index));
+        let home =
+            Home::open_as(self.disks[index].dir(), self.options.clone(), own.clone(), origin)?;
+        let network = self.network.clone();
+        let supervisor = self.run(index, home, |inbox, _| network.socket(index, &own, inbox))?;
+        self.network.0.lock().servers.insert(index, (own.name, Arc::downgrade(&supervisor)));
+        Ok(())
     }
 
     /// Starts a member that is told of the first `size` names only.
@@ -86,18 +109,30 @@ impl Cluster {
         let members = (0..size).map(|member| format!("n{member}")).collect();
         options.log.owner = Owner::listed(format!("n{index}"), members);
         let home = clustered::open(self.disks[index].dir(), options)?;
+        self.run(index, home, |_, outbox| outbox.clone()).map(drop)
+    }
+
+    /// Starts a process on `home`, which reaches the other members by its `transport`.
+    fn run(
+        &mut self,
+        index: usize,
+        home: Arc<Home<State>>,
+        transport: impl FnOnce(&Arc<Inbox>, &Arc<Outbox>) -> Arc<dyn Transport<Receipt>>,
+    ) -> Result<Arc<Supervisor<State>>> {
         self.homes[index] = Some(home.clone());
         let (inbox, port) = self.network.plug_in(index);
         let outbox = Arc::new(Outbox::new(port));
         outbox.identify(&format!("n{index}"));
-        let (settings, seed) = (self.settings, self.rng.u64(..));
-        let workers = self.workers[index].clone();
-        workers.time(&self.disks[index]);
-        // It fails only if the process is killed before its first step.
-        tokio::spawn(async move {
-            clustered::serve(&home, settings, seed, workers, Vec::new(), &inbox, outbox).await
-        });
-        Ok(())
+        let (disk_workers, seed) = (self.workers[index].clone(), self.rng.u64(..));
+        disk_workers.time(&self.disks[index]);
+        let host = Host { transport: transport(&inbox, &outbox), disk_workers, seed };
+        let supervisor = Arc::new(Supervisor::start(&home, self.settings, host)?);
+        let running = supervisor.clone();
+        // It fails only if the process is killed just as it has healed.
+        tokio::spawn(
+            async move { clustered::serve(&home, &running, Vec::new(), &inbox, outbox).await },
+        );
+        Ok(supervisor)
     }
 
     /// Ends the process, and leaves the page cache.
@@ -107,6 +142,7 @@ impl Cluster {
         self.homes[index] = None;
         let mut wires = self.network.0.lock();
         wires.waiting.retain(|_, (asked, _)| *asked != index);
+        wires.servers.remove(&index);
         if let Some(inbox) = wires.inboxes.remove(&index) {
             inbox.stop();
         }
@@ -124,7 +160,7 @@ impl Cluster {
 
     /// Cuts `side` off from the rest, both ways.
     pub fn partition(&self, side: &[usize]) {
-        let others = || self.members().filter(|member| !side.contains(member));
+        let others = || self.hosts().filter(|host| !side.contains(host));
         let links = side
             .iter()
             .flat_map(|&one| others().flat_map(move |other| [(one, other), (other, one)]));

@@ -46,17 +46,21 @@ impl Cluster {
         }
     }
 
-    /// Whether every member is running, with all that it ever acknowledged intact.
+    /// Whether a member is running, with all that it ever acknowledged intact.
+    pub fn is_intact(&self, index: usize) -> bool {
+        let metadata = self.open_engine(index).and_then(|it| it.log().metadata().ok());
+        metadata.is_some_and(|metadata| !metadata.rejoining) && self.verifies(index)
+    }
+
+    /// Whether every member is intact, and none has the only copy of a committed entry.
     pub fn is_whole(&self) -> bool {
-        self.members().all(|index| {
-            let metadata = self.open_engine(index).and_then(|it| it.log().metadata().ok());
-            metadata.is_some_and(|metadata| !metadata.rejoining) && self.verifies(index)
-        })
+        self.members().all(|index| self.is_intact(index)) && self.servers_back_each_other()
     }
 
     /// Harms any members, but never all copies of an entry. Some harm is left for a read to find.
     pub fn random_damage(&mut self) {
-        if self.is_whole() {
+        // A member that is leaving might take the last copy with it.
+        if self.servers.leaving().is_none() && self.is_whole() {
             if self.rng.u32(..4) == 0 {
                 self.flip_another_entry_on_each();
             } else {
@@ -73,7 +77,7 @@ impl Cluster {
         let start = logs().map(|it| it.log().first_offset()).max().unwrap();
         let end = logs().map(|it| it.applied().offset.min(it.log().durable())).min().unwrap();
         let mut payloads = Vec::new();
-        let mut entries = self.engine(0).log().entries_in(start..end.max(start));
+        let mut entries = self.engine(self.first_member()).log().entries_in(start..end.max(start));
         while let Ok(Some(entry)) = entries.next_any() {
             // Only plain payloads are all different.
             payloads.extend((entry.kind == Kind::PLAIN).then(|| entry.payload.to_vec()));

@@ -49,7 +49,9 @@ impl Cluster {
         if !self.is_whole() || !self.members().all(is_bound) {
             return Ok(());
         }
-        let foreign = Self::foreign_disks(self.disks.len(), self.rng.u64(..)).await.remove(member);
+        let (number, size) =
+            self.servers.place_in_a_list(member).unwrap_or((member, self.disks.len()));
+        let foreign = Self::foreign_disks(size, self.rng.u64(..)).await.remove(number);
         self.kill(member);
         let own = std::mem::replace(&mut self.disks[member], foreign);
         self.start(member).map_err(|error| error.to_string())?;

@@ -31,6 +31,11 @@ pub(crate) fn count(text: &str) -> usize {
     LINES.with_borrow(|lines| lines.iter().filter(|line| line.contains(text)).count())
 }
 
+/// For whoever looks into a failure.
+pub(super) fn print() {
+    LINES.with_borrow(|lines| lines.iter().for_each(|line| println!("{line}")));
+}
+
 struct Journal;
 
 impl<S: Subscriber> Layer<S> for Journal {

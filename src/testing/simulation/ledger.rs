@@ -40,6 +40,16 @@ impl Ledger {
         *self.applied.entry(entry.offset).or_insert_with(|| found.clone()) == found
     }
 
+    /// A restore gives all entries one term, and leaves Raft's own without content.
+    pub fn note_restore(&mut self) {
+        for (term, kind, payload) in self.applied.values_mut() {
+            *term = Term(1);
+            if *kind == Kind::RAFT {
+                *payload = b"{}".to_vec();
+            }
+        }
+    }
+
     pub fn agrees_with(&self, state: &State) -> Verdict {
         let is_set = |payload: &str| {
             let (key, value) = payload["set ".len()..].split_once('=').unwrap();

@@ -2,25 +2,34 @@
 //!
 //! The members run the real code from the bytes of their input to the bytes of their output. A seed
 //! decides everything, so a failure can be run again.
+//!
+//! A [`cluster`] has fixed members that talk in lines, as on stdin, or [`servers`] that talk in a
+//! server's binary messages. An [`operator`] can change the servers, and [`changes`] has one do so
+//! at random.
 
 mod bad_disks;
 mod bad_networks;
+mod changes;
 mod checks;
 mod clock;
 mod cluster;
 mod damage;
+mod founding;
 mod healing;
 mod history;
 mod identities;
 pub(super) mod journal;
 mod ledger;
 mod load;
+mod membership;
 mod network;
+mod operator;
 mod other_machine;
 mod pipelines;
 mod random;
 mod regions;
 mod replication;
 mod retries;
+mod servers;
 mod transfers;
 mod waits;

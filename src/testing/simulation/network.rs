@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -13,8 +13,10 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::clock::sleep_ms;
+use crate::cluster::Supervisor;
 use crate::node::{Inbox, writes};
 use crate::protocol::Framer;
+use crate::state::State;
 
 /// Sees each line from one member to another, and may change it. False drops it.
 type Tap = Box<dyn FnMut(usize, usize, &mut String) -> bool + Send>;
@@ -28,6 +30,8 @@ pub(super) struct Wires {
     pub cut: BTreeSet<(usize, usize)>,
     pub tap: Option<Tap>,
     pub inboxes: BTreeMap<usize, Arc<Inbox>>,
+    /// The name and the supervisor of each server that is running.
+    pub servers: BTreeMap<usize, (String, Weak<Supervisor<State>>)>,
     /// Clients that wait for a reply, by `msg_id`, with the member that they asked.
     pub waiting: BTreeMap<u64, (usize, oneshot::Sender<Value>)>,
     pub next_msg_id: u64,
@@ -66,6 +70,7 @@ impl Network {
             cut: BTreeSet::new(),
             tap: None,
             inboxes: BTreeMap::new(),
+            servers: BTreeMap::new(),
             waiting: BTreeMap::new(),
             next_msg_id: 0,
             busy_until: BTreeMap::new(),
@@ -78,6 +83,11 @@ impl Network {
         let inbox = Arc::new(Inbox::default());
         self.0.lock().inboxes.insert(index, inbox.clone());
         (inbox.clone(), Port { network: self.clone(), index, inbox, bytes: Vec::new() })
+    }
+
+    /// Whether the process with `inbox` is the one that runs as member `index`.
+    pub fn is_plugged_in(&self, index: usize, inbox: &Arc<Inbox>) -> bool {
+        self.0.lock().inboxes.get(&index).is_some_and(|present| Arc::ptr_eq(present, inbox))
     }
 
     pub fn set_weather(&self, weather: Weather) {
@@ -129,7 +139,7 @@ impl Network {
     }
 
     fn carry(&self, from: usize, mut line: String) {
-        let wires = &mut *self.0.lock();
+        let mut wires = self.0.lock();
         let dest = line.split('"').nth(7).unwrap();
         let Some(to) = dest.strip_prefix('n').map(|index| index.parse().unwrap()) else {
             let body = serde_json::from_str::<Value>(&line).unwrap()["body"].take();
@@ -142,12 +152,28 @@ impl Network {
         {
             return;
         }
+        drop(wires);
+        self.convey(from, to, line.len(), move |network| network.deliver(to, &line));
+    }
+
+    /// Calls `arrive` whenever the weather brings a message of `size_bytes`: never, once or twice.
+    pub fn convey(
+        &self,
+        from: usize,
+        to: usize,
+        size_bytes: usize,
+        arrive: impl FnOnce(&Self) + Clone + Send + 'static,
+    ) {
+        let wires = &mut *self.0.lock();
+        if wires.cut.contains(&(from, to)) {
+            return;
+        }
         let (weather, rng) = (&wires.weather, &mut wires.rng);
         let mut departure = Instant::now();
         if let Some(rate) = weather.bytes_per_second {
             let busy_until = wires.busy_until.entry(from).or_insert(departure);
             departure = departure.max(*busy_until)
-                + Duration::from_secs_f64(line.len() as f64 / rate as f64);
+                + Duration::from_secs_f64(size_bytes as f64 / rate as f64);
             *busy_until = departure;
         }
         let jitter_ms = (weather.jitter_ms as f64 * -(1.0 - rng.f64()).ln()) as u64;
@@ -155,10 +181,10 @@ impl Network {
         let first = (rng.u32(..100) >= weather.lost_percent).then_some(delay_ms);
         let copy = (rng.u32(..100) < weather.repeated_percent).then(|| 1 << rng.u32(..13));
         for delay_ms in [first, copy].into_iter().flatten() {
-            let (network, line) = (self.clone(), line.clone());
+            let (network, arrive) = (self.clone(), arrive.clone());
             tokio::spawn(async move {
                 tokio::time::sleep_until(departure + Duration::from_millis(delay_ms)).await;
-                network.deliver(to, &line);
+                arrive(&network);
             });
         }
     }
@@ -177,8 +203,7 @@ impl Write for Port {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let plugged_in = self.network.0.lock().inboxes.get(&self.index).cloned();
-        if !plugged_in.is_some_and(|inbox| Arc::ptr_eq(&inbox, &self.inbox)) {
+        if !self.network.is_plugged_in(self.index, &self.inbox) {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
         for line in String::from_utf8(std::mem::take(&mut self.bytes)).unwrap().lines() {

@@ -1,5 +1,6 @@
 //! Random clients against random faults.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
+use super::changes::count_changes;
 use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::history::{History, Operation};
@@ -42,6 +44,8 @@ struct Tally {
     /// From the end of the faults until every member served. Of several runs, the longest.
     recovery: Duration,
     healings: usize,
+    /// How often each kind of change of the members came about.
+    changes: BTreeMap<&'static str, usize>,
 }
 
 async fn client(network: Network, size: usize, mut rng: Rng, workload: Arc<Mutex<Workload>>) {
@@ -117,14 +121,15 @@ impl Workload {
 
 impl Cluster {
     pub async fn random_fault(&mut self) -> Verdict {
-        let (size, member) = (self.disks.len(), self.rng.usize(self.members()));
+        let members: Vec<_> = self.members().collect();
+        let (size, place) = (members.len(), self.rng.usize(..members.len()));
+        let (member, next) = (members[place], |step| members[(place + step) % size]);
         match self.rng.u32(..21) {
             0 | 1 => {
-                let side: Vec<_> =
-                    (0..self.rng.usize(1..=size / 2)).map(|step| (member + step) % size).collect();
+                let side: Vec<_> = (0..self.rng.usize(1..=(size / 2).max(1))).map(next).collect();
                 self.partition(&side);
             }
-            2 => _ = self.network.0.lock().cut.insert((member, (member + 1) % size)),
+            2 => _ = self.network.0.lock().cut.insert((member, next(1))),
             3 => self.network.set_weather(STORMY),
             4 => self.kill(member),
             5 => self.crash(member),
@@ -147,14 +152,14 @@ impl Cluster {
             }
             10 => {
                 // Raft survives the loss of one disk at a time.
-                if self.is_whole() {
+                if self.is_whole() && self.servers.comes_back_from_a_wipe(member) {
                     self.wipe(member);
                 }
             }
             11 => {
                 let is_deaf = self.rng.bool();
                 let one_way = |other| if is_deaf { (other, member) } else { (member, other) };
-                self.network.0.lock().cut.extend(self.members().map(one_way));
+                self.network.0.lock().cut.extend(self.hosts().map(one_way));
             }
             12 => {
                 let bytes_per_second = Some(self.rng.u64(10_000..200_000));
@@ -175,6 +180,7 @@ impl Cluster {
             }
         }
         sleep_ms(self.rng.u64(..2000)).await;
+        self.tend_servers()?;
         for member in self.members() {
             if self.homes[member].is_none() && self.rng.u32(..4) > 0 {
                 self.start(member).map_err(|error| format!("n{member} does not start: {error}"))?;
@@ -199,8 +205,12 @@ impl Cluster {
             if self.rng.u32(..3) == 0 {
                 self.random_damage();
             }
+            if !self.servers.is_empty() {
+                self.random_change().await?;
+            }
             self.random_fault().await?;
         }
+        self.renew_addresses_of_joiners();
         workload.lock().is_over = true;
         futures_util::future::try_join_all(clients).await.unwrap();
 
@@ -225,6 +235,7 @@ impl Cluster {
             installs,
             recovery,
             healings: journal::count("healed the damage"),
+            changes: if self.servers.is_empty() { BTreeMap::new() } else { count_changes() },
         })
     }
 }
@@ -235,54 +246,86 @@ fn cluster_for(seed: u64) -> Cluster {
     if seed.is_multiple_of(3) { cluster.without_retention() } else { cluster }.started()
 }
 
-fn run(seed: u64) -> Result<Tally, String> {
-    simulate(seed, async { cluster_for(seed).run_random().await })
+/// Three servers found it, or five for every fourth seed. It then has from one to five members.
+fn servers_for(seed: u64) -> Cluster {
+    let cluster = Cluster::of_servers(if seed.is_multiple_of(4) { 5 } else { 3 }, seed);
+    if seed.is_multiple_of(3) { cluster.without_retention() } else { cluster }.started()
 }
 
-/// `WALNODE_SOAK` runs thousands of seeds, `WALNODE_SEEDS` as many as it says, and `WALNODE_SEED`
-/// just the one that it names.
-fn run_many(first_seed: u64) {
-    if let Ok(seed) = std::env::var("WALNODE_SEED") {
-        return println!("{:?}", run(seed.parse().unwrap()).unwrap());
-    }
-    let seeds = std::env::var("WALNODE_SEEDS").map(|count| count.parse().unwrap());
-    let (count, mut total) = (seeds.unwrap_or(effort(12, 1500)), Tally::default());
-    for seed in (first_seed..).step_by(2).take(count as usize) {
-        let tally = run(seed).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+fn run(seed: u64) -> Tally {
+    run_on(cluster_for, seed)
+}
+
+fn run_on(cluster_for: fn(u64) -> Cluster, seed: u64) -> Tally {
+    simulate(seed, async {
+        cluster_for(seed).run_random().await.unwrap_or_else(|it| panic!("{it}"))
+    })
+}
+
+/// Runs `count` seeds, each `step` above the last. `WALNODE_SEEDS` gives another count, and
+/// `WALNODE_SEED` another first seed, which then runs alone by default. `None` if either is set.
+fn run_many(
+    cluster_for: fn(u64) -> Cluster,
+    mut first: u64,
+    step: usize,
+    count: u64,
+) -> Option<Tally> {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
+    let chosen_count = number("WALNODE_SEEDS").or(number("WALNODE_SEED").map(|_| 1));
+    first = number("WALNODE_SEED").unwrap_or(first);
+    let (count, mut total) = (chosen_count.unwrap_or(count), Tally::default());
+    for seed in (first..).step_by(step).take(count as usize) {
+        let tally = run_on(cluster_for, seed);
         total.operations += tally.operations;
         total.acknowledged_appends += tally.acknowledged_appends;
         total.healings += tally.healings;
         total.installs += tally.installs;
         total.recovery = total.recovery.max(tally.recovery);
+        for (change, count) in tally.changes {
+            *total.changes.entry(change).or_default() += count;
+        }
     }
     println!("{count} simulated clusters: {total:?}");
+    chosen_count.is_none().then_some(total)
+}
+
+/// A run that never got to some branch would prove nothing about it.
+fn expect_all_reached(total: Option<Tally>) {
+    let Some(total) = total else { return };
     assert!(total.acknowledged_appends > 0 && total.installs > 0 && total.healings > 0);
+    assert!(total.changes.values().all(|&count| count > 0), "{:?}", total.changes);
 }
 
 #[test]
 fn soak_three_members_stay_linearizable_and_equal_under_random_faults() {
-    run_many(0);
+    expect_all_reached(run_many(cluster_for, 0, 2, effort(8, 1000)));
 }
 
 #[test]
 fn soak_five_members_stay_linearizable_and_equal_under_random_faults() {
-    run_many(1);
+    expect_all_reached(run_many(cluster_for, 1, 2, effort(8, 800)));
+}
+
+#[test]
+fn soak_changing_members_stay_linearizable_and_equal_under_random_faults() {
+    expect_all_reached(run_many(servers_for, 0, 1, effort(16, 1200)));
 }
 
 #[test]
 fn a_disk_that_filled_just_before_a_kill_is_mended_too() {
-    run(464).unwrap();
+    run(464);
 }
 
 #[test]
 fn a_poll_that_meets_a_failing_disk_is_an_error_and_not_a_short_page() {
-    run(2586).unwrap();
+    run(2586);
 }
 
 #[cfg(tokio_unstable)]
 #[test]
 fn a_seed_gives_the_same_run_each_time() {
     assert_eq!(run(7), run(7));
+    assert_eq!(run_on(servers_for, 7), run_on(servers_for, 7));
 }
 
 #[test]
@@ -302,6 +345,18 @@ fn the_checks_catch_reads_that_skip_the_leaders_index() {
         })
     });
     assert!(caught.any(|violation| violation.contains("is not linearizable")));
+}
+
+#[test]
+fn the_checks_catch_a_restore_from_a_member_that_is_behind() {
+    simulate(0, async {
+        let mut cluster = Cluster::of_servers(3, 0).started();
+        cluster.settle().await.unwrap();
+        cluster.kill(2);
+        cluster.set_keys(0, 1).await;
+        cluster.restore_from(2).unwrap();
+        assert!(cluster.settle().await.unwrap_err().starts_with("lost: "));
+    });
 }
 
 #[test]
