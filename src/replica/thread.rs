@@ -109,6 +109,7 @@ async fn open<S: Networked>(
     let dir = Dir::create(directory)?;
     let home = Home::open_as_with(dir, store, contact.clone(), origin, set_up)?;
     let address = contact.address.clone();
+    // Members compare these words in their handshake, so no release may change them.
     let machine = "a library's replica";
     let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
     let in_flight = Arc::new(Semaphore::new(IN_FLIGHT_BYTES as usize));

@@ -13,6 +13,8 @@ mod messages;
 #[cfg(test)]
 pub(crate) mod proof;
 #[cfg(all(test, feature = "node"))]
+mod released_frames;
+#[cfg(all(test, feature = "node"))]
 mod repair;
 #[cfg(all(test, feature = "node"))]
 mod retries;
