@@ -141,8 +141,10 @@ fn reused() {
     log.append(PAYLOADS[0]).and_then(|_| log.recycle_before(end)).unwrap();
     PAYLOADS[1..].chunks(2).for_each(|batch| _ = log.append_batch(batch).unwrap());
 
-    let is_reused = |(name, bytes): &(String, Vec<u8>)| name.ends_with(".log") && bytes[8] == 2;
-    assert_eq!(files(&directory).into_iter().filter(is_reused).count(), 2);
+    // The last field of a segment's header says so.
+    let is_reused = |bytes: &[u8]| bytes[72..76] == 1_u32.to_le_bytes();
+    let segments = files(&directory).into_iter().filter(|(name, _)| name.ends_with(".log"));
+    assert_eq!(segments.filter(|(_, bytes)| is_reused(bytes)).count(), 2);
     // A copy of an open log is what a kill leaves.
     keep("reused", &sandbox, "data/n1", &Transcript::default());
 }

@@ -10,10 +10,9 @@ use crate::disk::File;
 use crate::error::Result;
 use crate::units::{Boundary, Offset, Position};
 
+/// The layout is that of version 1. But a segment may now lie in a reused file, and hold kinds of record
+/// that walnode 0.1 would pass over if it rebuilt lost metadata from the segments.
 const FORMAT: &Format = &Format { magic: *b"walnodeL", version: 2 };
-
-/// Version 2 adds only the reuse of files, so every other segment is still written as version 1.
-const FORMAT_WITHOUT_REUSE: &Format = &Format { version: 1, ..*FORMAT };
 
 /// Stands for `is_reused` in the place of `rewritten_size`, which is never this small.
 const REUSED: u32 = 1;
@@ -60,8 +59,7 @@ impl SegmentHeader {
     pub fn write(&self, file: &File) -> Result<()> {
         let mut body = Vec::new();
         self.put(&mut body);
-        let format = if self.is_reused { FORMAT } else { FORMAT_WITHOUT_REUSE };
-        file.write(&encode_header(format, &body), Position(0))
+        file.write(&encode_header(FORMAT, &body), Position(0))
     }
 
     pub fn parse(fields: &mut Fields<'_>) -> Option<Self> {
