@@ -86,6 +86,12 @@ impl Log {
         self.committer.wait(end, Goal::Committed)
     }
 
+    /// Has another thread start to commit what is queued. Only [`Self::commit_to`] tells how it went.
+    #[cfg(feature = "node")]
+    pub(crate) fn commit_in_background(&self) {
+        self.committer.background().wake();
+    }
+
     /// As [`Self::commit_to`], for one of several threads that append in a loop.
     pub(crate) fn commit_in_group(&self, end: Offset) -> Result<()> {
         self.committer.wait(end, Goal::CommittedInGroup)

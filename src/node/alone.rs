@@ -4,6 +4,9 @@
 //! All requests that have arrived form a window. Their writes are queued and committed together.
 //! Then the window is gone through in order, applying each write and answering each read from the
 //! state as it stands there. So pipelined requests share a sync, yet each sees just those before it.
+//!
+//! In a flood, three windows are under way: the reader parses one, the log syncs the one before it,
+//! and this thread answers the one before that.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,11 +22,14 @@ use crate::error::Error;
 use crate::log::Reclaim;
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::protocol::request::{Admin, Query};
-use crate::protocol::{Answer, Incoming, Request};
+use crate::protocol::{Answer, Incoming, Output, Request};
 use crate::state::State;
 use crate::store::engine::Engine;
 use crate::store::{Store, StoreOptions};
 use crate::units::Offset;
+
+/// A group of this many requests takes much longer to answer than another thread takes to wake.
+pub(crate) const LARGE_GROUP_REQUESTS: usize = 1000;
 
 pub(crate) struct Alone {
     store: Store<State>,
@@ -61,6 +67,12 @@ fn stands_alone(incoming: &Incoming<Prepared>) -> bool {
     )
 }
 
+/// The requests that can share a sync: those before the next that stands alone, or else that one.
+fn first_group(messages: &mut [Incoming<Prepared>]) -> &mut [Incoming<Prepared>] {
+    let count = messages.iter().position(stands_alone).map_or(messages.len(), |at| at.max(1));
+    &mut messages[..count]
+}
+
 impl Alone {
     pub fn new(store: Store<State>, max_entry_bytes: usize) -> Self {
         Self { store, max_entry_bytes, findings: Arc::default() }
@@ -74,40 +86,42 @@ impl Alone {
         &self.findings
     }
 
-    /// Answers and removes all of `window`. A read at its end may wait, until `inbox` has the next
-    /// request. False once replies can no longer be written.
+    /// Answers and removes all of `window`, and in a flood further windows from `inbox`. A read at the
+    /// end may wait, until `inbox` has the next request. False once replies can no longer be written.
     pub fn answer_window(
         &self,
         window: &mut Window,
         inbox: Option<&Inbox>,
         outbox: &Outbox,
     ) -> bool {
-        let mut is_heard = true;
-        let mut rest = VecDeque::from(std::mem::take(window));
+        let (mut output, mut is_heard) = (outbox.lock(), true);
+        let (mut rest, mut next_window) = (VecDeque::from(std::mem::take(window)), Window::new());
+        let mut successor = None;
         while !rest.is_empty() {
-            // A group ends before the next request that stands alone, or is that request.
-            let count = rest.iter().position(stands_alone).unwrap_or(rest.len()).max(1);
-            let (mut group, count) = self.commit(&mut rest.make_contiguous()[..count]);
-            for _ in 0..count {
-                match rest.pop_front().expect("the group is part of the window") {
-                    Incoming::Request { reply_to, request, .. } => {
-                        let inbox = inbox.filter(|_| !rest.iter().any(is_request));
-                        let answer = match (request, inbox) {
-                            (Ok(Request::Query(query)), Some(inbox)) => {
-                                self.read_patiently(&query, inbox, outbox)
-                            }
-                            (request, _) => request.and_then(|it| self.answer(it, &mut group)),
-                        };
-                        outbox.reply(&reply_to, &answer);
-                    }
-                    Incoming::Peer(peer) => report(peer.line_number, "a lone node has no peers"),
-                    Incoming::Unanswerable { line_number, problem } => {
-                        report(line_number, &problem)
-                    }
-                }
+            let mut group =
+                successor.take().unwrap_or_else(|| self.queue(first_group(rest.make_contiguous())));
+            group.commit();
+            let count = group.request_count();
+            if let Some(inbox) = inbox
+                && is_heard
+                && count == rest.len()
+                && count >= LARGE_GROUP_REQUESTS
+            {
+                inbox.take_without_waiting(&mut next_window);
+                successor = group.queue_successor(first_group(&mut next_window));
             }
-            is_heard = outbox.flush();
+
+            let last_request = rest.iter().rposition(is_request);
+            let inbox = inbox.filter(|_| !next_window.iter().any(is_request));
+            for (index, message) in rest.drain(..count).enumerate() {
+                let inbox = inbox.filter(|_| last_request == Some(index));
+                self.answer_message(message, &mut group, inbox, &mut output);
+            }
+            is_heard = output.flush();
             self.store.notice_applied();
+            if rest.is_empty() && !next_window.is_empty() {
+                (rest, next_window) = (next_window.into(), rest.into());
+            }
         }
         // The window gets its memory back.
         *window = rest.into();
@@ -118,8 +132,10 @@ impl Alone {
     pub(super) fn answer_all(&self, requests: &mut Vec<Request<Prepared>>) -> Vec<Answer> {
         let mut answers = Vec::with_capacity(requests.len());
         while !requests.is_empty() {
-            let (mut group, count) = self.commit(requests);
-            answers.extend(requests.drain(..count).map(|it| self.answer(it, &mut group)));
+            let mut group = self.queue(requests);
+            group.commit();
+            let covered = requests.drain(..group.request_count());
+            answers.extend(covered.map(|request| self.answer(request, &mut group)));
             self.store.notice_applied();
         }
         answers
@@ -142,14 +158,37 @@ impl Alone {
         self.store.close_log().map(drop)
     }
 
-    fn commit(&self, requests: &mut [impl MayWrite]) -> (Group<'_>, usize) {
-        Group::commit(self.engine(), self.max_entry_bytes, requests)
+    fn queue(&self, requests: &mut [impl MayWrite]) -> Group<'_> {
+        Group::queue(self.engine(), self.max_entry_bytes, requests)
+    }
+
+    /// With an `inbox`, a read may wait until that has a request.
+    fn answer_message(
+        &self,
+        message: Incoming<Prepared>,
+        group: &mut Group<'_>,
+        inbox: Option<&Inbox>,
+        output: &mut Output,
+    ) {
+        match message {
+            Incoming::Request { reply_to, request, .. } => {
+                let answer = match (request, inbox) {
+                    (Ok(Request::Query(query)), Some(inbox)) => {
+                        self.read_patiently(&query, inbox, output)
+                    }
+                    (request, _) => request.and_then(|request| self.answer(request, group)),
+                };
+                output.reply(&reply_to, &answer);
+            }
+            Incoming::Peer(peer) => report(peer.line_number, "a lone node has no peers"),
+            Incoming::Unanswerable { line_number, problem } => report(line_number, &problem),
+        }
     }
 
     fn answer(&self, request: Request<Prepared>, group: &mut Group<'_>) -> Answer {
         match request {
             Request::Session(request) => session::answer(request, self.engine().owner()),
-            Request::Write(write) => group.answer(write),
+            Request::Write(write) => group.answer(&write),
             Request::Query(query) => self.read(&query),
             Request::Admin(request) => self.administer(request),
             Request::Compact(offset) => self.compact(offset),
@@ -162,14 +201,14 @@ impl Alone {
     }
 
     /// A read that asks to wait does so until `inbox` has a request.
-    fn read_patiently(&self, query: &Query, inbox: &Inbox, outbox: &Outbox) -> Answer {
+    fn read_patiently(&self, query: &Query, inbox: &Inbox, output: &mut Output) -> Answer {
         let page = self.read(query)?;
         if !page.is_empty_page() || query.wait().is_zero() {
             return Ok(page);
         }
         // Neither the replies before this one nor a snapshot that is due should wait with it.
         self.store.notice_applied();
-        if outbox.flush() {
+        if output.flush() {
             inbox.await_request(query.wait());
         }
         group::catch_up(self.engine());

@@ -234,7 +234,8 @@ impl Clustered {
             ),
             Request::Query(query) => gathered.reads.push((query, owed)),
             Request::Server(_) => self.outbox.reply(&owed.reply_to, &Err(session::not_a_server())),
-            Request::Write((command, ack)) => {
+            Request::Write(write) => {
+                let (command, ack) = write.into_command();
                 gathered.commands.push(command);
                 gathered.writes.push((ack, owed));
             }

@@ -1,10 +1,11 @@
 //! The writes that a lone node commits with one sync.
+//!
+//! A group is queued in the log, then committed, and then its writes are applied and answered in order.
 
 use std::collections::VecDeque;
 use std::iter;
 
 use super::writes::{self, Prepared};
-use crate::cluster::Replicable;
 use crate::error::{Error, within};
 use crate::log::{Entry, Kind};
 use crate::protocol::{Failure, Incoming, Reply, Request};
@@ -15,6 +16,8 @@ use crate::units::{Offset, Term};
 pub(super) struct Group<'a> {
     engine: &'a Engine<State>,
     max_entry_bytes: usize,
+    /// How many requests it covers, writes or not.
+    request_count: usize,
     /// `None` in a group without a guarded write, which then pays nothing for them.
     pending: Option<Pending>,
     /// The end of the entries that were queued.
@@ -32,42 +35,49 @@ enum Placed {
 }
 
 impl<'a> Group<'a> {
-    /// Commits the writes among `requests`, or among the first of them. Returns how many of
-    /// `requests` the group covers.
-    pub fn commit(
+    /// Queues the writes among `requests`, or among the first of them. All earlier groups are answered.
+    pub fn queue(
         engine: &'a Engine<State>,
         max_entry_bytes: usize,
         requests: &mut [impl MayWrite],
-    ) -> (Self, usize) {
-        let placements = VecDeque::with_capacity(requests.len());
-        let mut group =
-            Self { engine, max_entry_bytes, pending: None, end: None, failure: None, placements };
-        let mut commands = requests.iter_mut().filter_map(MayWrite::command);
-        if commands.any(|command| command.kind == Kind::GUARDED) {
+    ) -> Self {
+        let mut group = Self::empty(engine, max_entry_bytes);
+        if has_guard(requests) {
             group.start_screening();
         }
         catch_up(engine);
-
-        let mut count = requests.len();
-        for (index, request) in requests.iter_mut().enumerate() {
-            let Some(command) = request.command() else { continue };
-            let placed = group.place(command);
-            // Until the writes before it are applied, the room that they need is only a guess.
-            if group.end.is_some() && matches!(placed, Err(Error::Refused { .. })) {
-                count = index;
-                break;
-            }
-            group.placements.push_back(placed);
-        }
-        if let Some(Err(error)) = group.end.map(|end| engine.log().commit_to(end)) {
-            group.failure = Some(cause_of(error));
-        }
-        (group, count)
+        group.place_all(requests, false);
+        group
     }
 
-    /// Applies the group's next write, and gives its reply.
-    pub fn answer(&mut self, write: Prepared) -> Result<Reply, Failure> {
-        let (engine, (command, ack)) = (self.engine, write);
+    /// Queues the group after this committed one, and has the disk work on it while this one is
+    /// answered. `None`, and no effect, if it must wait for that.
+    pub fn queue_successor(&self, requests: &mut [impl MayWrite]) -> Option<Self> {
+        // A guard is judged by a state that holds all earlier groups.
+        if self.failure.is_some() || has_guard(requests) {
+            return None;
+        }
+        let mut successor = Self::empty(self.engine, self.max_entry_bytes);
+        successor.place_all(requests, true);
+        successor.end?;
+        self.engine.log().commit_in_background();
+        Some(successor)
+    }
+
+    pub fn request_count(&self) -> usize {
+        self.request_count
+    }
+
+    /// Waits until the writes are committed, or have failed.
+    pub fn commit(&mut self) {
+        if let Some(Err(error)) = self.end.map(|end| self.engine.log().commit_to(end)) {
+            self.failure = Some(cause_of(error));
+        }
+    }
+
+    /// Applies the next write of a committed group, and gives its reply.
+    pub fn answer(&mut self, write: &Prepared) -> Result<Reply, Failure> {
+        let (engine, ack) = (self.engine, write.ack);
         let placed = self.placements.pop_front().expect("each write of the group was placed");
         let offset = match placed? {
             Placed::Queued(offset) => offset,
@@ -80,8 +90,20 @@ impl<'a> Group<'a> {
             return Err(self.uncertainty().into());
         }
         engine.catch_up(offset).map_err(|error| Error::Uncertain { cause: error.to_string() })?;
-        let entry = Entry { offset, term: Term(0), kind: command.kind, payload: &command.payload };
+        let entry = Entry { offset, term: Term(0), kind: write.kind, payload: &write.payload };
         writes::acknowledge(ack, engine.apply_with_receipt(entry))
+    }
+
+    fn empty(engine: &'a Engine<State>, max_entry_bytes: usize) -> Self {
+        Self {
+            engine,
+            max_entry_bytes,
+            request_count: 0,
+            pending: None,
+            end: None,
+            failure: None,
+            placements: VecDeque::new(),
+        }
     }
 
     /// A guard is judged against all entries before it, so those that a full disk has left in the
@@ -93,9 +115,37 @@ impl<'a> Group<'a> {
         self.failure = settled.err().map(cause_of);
     }
 
-    fn place(&mut self, command: &mut Command) -> Result<Placed, Error> {
-        within("a payload", State::payload_bytes(command) as u64, self.max_entry_bytes as u64)?;
-        let Some(pending) = &self.pending else { return self.queue(command) };
+    fn place_all(&mut self, requests: &mut [impl MayWrite], follows_unapplied: bool) {
+        self.placements.reserve(requests.len());
+        for request in requests {
+            if let Some(write) = request.write() {
+                let placed = self.place(write);
+                // Until the writes before it are applied, the room that they need is only a guess.
+                let is_guess = follows_unapplied || self.end.is_some();
+                if is_guess && matches!(placed, Err(Error::Refused { .. })) {
+                    return;
+                }
+                self.placements.push_back(placed);
+            }
+            self.request_count += 1;
+        }
+    }
+
+    fn place(&mut self, write: &mut Prepared) -> Result<Placed, Error> {
+        within("a payload", write.payload_bytes() as u64, self.max_entry_bytes as u64)?;
+        if self.pending.is_none() {
+            return self.admit(write.kind, &write.payload);
+        }
+        // Screening completes the guard, and so needs the payload for itself.
+        let payload = std::mem::take(&mut write.payload).into();
+        let mut command = Command { kind: write.kind, payload };
+        let placed = self.screen(&mut command);
+        write.payload = command.payload.into();
+        placed
+    }
+
+    fn screen(&mut self, command: &mut Command) -> Result<Placed, Error> {
+        let pending = self.pending.as_ref().expect("the group is screened");
         let verdict = pending.judge(&self.engine.machine().state, command);
         let effect = match (verdict, &self.failure) {
             (Verdict::Withhold(repeat @ Withheld::Repeat(_)), _) => {
@@ -106,15 +156,15 @@ impl<'a> Group<'a> {
             (Verdict::Append(effect), _) => effect,
         };
         effect.vet(command, self.engine.log());
-        let placed = self.queue(command)?;
+        let placed = self.admit(command.kind, &command.payload)?;
         if let Some(pending) = &mut self.pending {
             pending.count(effect);
         }
         Ok(placed)
     }
 
-    fn queue(&mut self, command: &Command) -> Result<Placed, Error> {
-        let queued = self.engine.admit(iter::once((command.kind, &command.payload[..])))?;
+    fn admit(&mut self, kind: Kind, payload: &[u8]) -> Result<Placed, Error> {
+        let queued = self.engine.admit(iter::once((kind, payload)))?;
         self.end = Some(queued.end);
         Ok(Placed::Queued(queued.start))
     }
@@ -124,6 +174,10 @@ impl<'a> Group<'a> {
         let cause = self.failure.as_deref().unwrap_or("an earlier write could not be applied");
         Error::Uncertain { cause: cause.to_owned() }
     }
+}
+
+fn has_guard(requests: &mut [impl MayWrite]) -> bool {
+    requests.iter_mut().filter_map(MayWrite::write).any(|write| write.kind == Kind::GUARDED)
 }
 
 fn cause_of(error: Error) -> String {
@@ -142,22 +196,22 @@ pub(super) fn catch_up(engine: &Engine<State>) {
 
 /// Something that a client has sent, and that may be a write.
 pub(super) trait MayWrite {
-    fn command(&mut self) -> Option<&mut Command>;
+    fn write(&mut self) -> Option<&mut Prepared>;
 }
 
 impl MayWrite for Request<Prepared> {
-    fn command(&mut self) -> Option<&mut Command> {
+    fn write(&mut self) -> Option<&mut Prepared> {
         match self {
-            Self::Write((command, _)) => Some(command),
+            Self::Write(write) => Some(write),
             _ => None,
         }
     }
 }
 
 impl MayWrite for Incoming<Prepared> {
-    fn command(&mut self) -> Option<&mut Command> {
+    fn write(&mut self) -> Option<&mut Prepared> {
         match self {
-            Self::Request { request: Ok(request), .. } => request.command(),
+            Self::Request { request: Ok(request), .. } => request.write(),
             _ => None,
         }
     }

@@ -140,6 +140,15 @@ impl Inbox {
         self.hand_over(&mut state, window)
     }
 
+    /// Swaps any messages into the empty `window`, for a node that still holds its last one. A very
+    /// large message stays, and so keeps the reader from adding another to the memory.
+    pub fn take_without_waiting(&self, window: &mut Window) {
+        let mut state = self.state.lock();
+        if state.size_bytes <= 2 * MAX_WAITING_BYTES {
+            self.hand_over(&mut state, window);
+        }
+    }
+
     /// Returns once a request is waiting or none can come, and at the latest after `patience`.
     pub fn await_request(&self, patience: Duration) {
         let is_quiet = |state: &mut Waiting| {

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use crate::cluster::{Contact, Outgoing, Transport};
@@ -27,6 +27,11 @@ impl Outbox {
     pub fn reply(&self, to: &ReplyTo, answer: &Result<Reply, Failure>) {
         self.output.lock().reply(to, answer);
         self.written.notify_one();
+    }
+
+    /// For a loop that makes many replies, and flushes them itself.
+    pub fn lock(&self) -> MutexGuard<'_, Output> {
+        self.output.lock()
     }
 
     /// Sends what has been left here. False once that has failed, since nobody hears the node then.

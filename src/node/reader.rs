@@ -7,13 +7,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
+use bytes::{Bytes, BytesMut};
 
 use super::config::{Clock, Config};
 use super::inbox::{Inbox, Window};
 use super::writes::{self, Prepared};
-use crate::cluster::Replicable;
 use crate::protocol::{Framer, Incoming, Request};
-use crate::state::State;
 
 const READ_BYTES: usize = 256 << 10;
 
@@ -21,22 +20,27 @@ const READ_BYTES: usize = 256 << 10;
 /// of a burst is parsed.
 const PIECE_BYTES: usize = 16 << 10;
 
+/// Small payloads are packed into blocks of this size.
+const BLOCK_BYTES: usize = 64 << 10;
+
 pub(super) struct Reader {
     framer: Framer,
     inbox: Arc<Inbox>,
     clock: Clock,
     is_strict: bool,
     max_entry_bytes: usize,
-    /// These two are empty between pieces, and only keep their memory.
-    parsed: Vec<Incoming>,
-    prepared: Window,
+    /// What is left of the block that takes the next payloads.
+    block: BytesMut,
+    /// It is empty between pieces, and only keeps its memory.
+    messages: Window,
 }
 
 impl Reader {
     pub fn new(config: &Config, framer: Framer, inbox: Arc<Inbox>) -> Self {
         let Config { clock, is_strict, .. } = *config;
         let max_entry_bytes = config.store.log.max_entry_bytes;
-        Self { framer, inbox, clock, is_strict, max_entry_bytes, parsed: vec![], prepared: vec![] }
+        let (block, messages) = (BytesMut::new(), Window::new());
+        Self { framer, inbox, clock, is_strict, max_entry_bytes, block, messages }
     }
 
     /// Reads `input` to its end, or until the inbox is stopped.
@@ -72,29 +76,50 @@ impl Reader {
 
     /// Parses `piece` into the inbox. Writes become entries here, to spare the thread that commits them.
     fn hand_on(&mut self, piece: &[u8], is_whole_read: bool) -> anyhow::Result<()> {
-        self.framer.feed(piece, &mut self.parsed);
-        for message in self.parsed.drain(..) {
-            let message = message.map_write(|write| writes::prepare(write, self.clock));
-            let fault = if self.is_strict { fault(&message, self.max_entry_bytes) } else { None };
-            self.prepared.push(message);
-            if let Some((line_number, fault)) = fault {
-                self.inbox.push(&mut self.prepared);
-                bail!("--strict stopped at line {line_number}, and ran nothing after it: {fault}");
+        let mut first_fault = None;
+        self.framer.feed(piece, &mut |message| {
+            if first_fault.is_some() {
+                return;
             }
+            let message = message.map_write(|write| {
+                let write = writes::prepare(write, self.clock);
+                Prepared { payload: pack(write.payload, &mut self.block), ..write }
+            });
+            if self.is_strict {
+                first_fault = fault(&message, self.max_entry_bytes);
+            }
+            self.messages.push(message);
+        });
+        if let Some((line_number, fault)) = first_fault {
+            self.inbox.push(&mut self.messages);
+            bail!("--strict stopped at line {line_number}, and ran nothing after it: {fault}");
         }
         if is_whole_read {
-            self.inbox.try_shortcut(&mut self.prepared);
+            self.inbox.try_shortcut(&mut self.messages);
         }
-        self.inbox.push(&mut self.prepared);
+        self.inbox.push(&mut self.messages);
         Ok(())
     }
+}
+
+/// Moves a small `payload` into `block`. Memory that one thread takes and another frees is slow, and
+/// so that happens once for a block, rather than for each write.
+fn pack(payload: Bytes, block: &mut BytesMut) -> Bytes {
+    if payload.len() > BLOCK_BYTES / 16 {
+        return payload;
+    }
+    if payload.len() > block.capacity() {
+        *block = BytesMut::with_capacity(BLOCK_BYTES);
+    }
+    block.extend_from_slice(&payload);
+    block.split().freeze()
 }
 
 /// If `message` fails whatever the log holds, its line and why.
 pub(super) fn fault(message: &Incoming<Prepared>, max_entry_bytes: usize) -> Option<(u64, String)> {
     match message {
-        Incoming::Request { reply_to, request: Ok(Request::Write((command, _))), .. }
-            if State::payload_bytes(command) > max_entry_bytes =>
+        Incoming::Request { reply_to, request: Ok(Request::Write(write)), .. }
+            if write.payload_bytes() > max_entry_bytes =>
         {
             Some((reply_to.line_number, "the entry is larger than --max-entry-bytes".to_owned()))
         }

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use bytes::Bytes;
+
 use super::config::Clock;
 use crate::log::Kind;
 use crate::log::format::names::SEGMENT;
@@ -10,11 +12,26 @@ use crate::protocol::request::{Submission, Write};
 use crate::protocol::{Code, Failure, Hint, Reply};
 use crate::state::command::{self, CommittedOffset, Content};
 use crate::state::topics::DEFAULT_GROUP;
-use crate::state::{Ack, Command, Guard, Json, Outcome, Receipt};
+use crate::state::{Ack, Command, Guard, Json, Outcome, Receipt, unguarded};
 use crate::units::Offset;
 
 /// A write that is ready for the log.
-pub(crate) type Prepared = (Command, Ack);
+pub(crate) struct Prepared {
+    pub kind: Kind,
+    pub payload: Bytes,
+    pub ack: Ack,
+}
+
+impl Prepared {
+    /// The size of what the client gave, without any guard.
+    pub fn payload_bytes(&self) -> usize {
+        unguarded(self.kind, &self.payload).1.len()
+    }
+
+    pub fn into_command(self) -> (Command, Ack) {
+        (Command { kind: self.kind, payload: self.payload.into() }, self.ack)
+    }
+}
 
 pub(crate) fn prepare(submission: Submission, clock: Clock) -> Prepared {
     let Submission { write, number } = submission;
@@ -22,14 +39,14 @@ pub(crate) fn prepare(submission: Submission, clock: Clock) -> Prepared {
         Write::PartitionAppend { expected_offset, .. } => expected_offset,
         _ => None,
     };
-    let (command, ack) = prepare_unguarded(write, clock);
-    if number.is_none() && expected_offset.is_none() {
-        return (command, ack);
+    let (mut command, ack) = prepare_unguarded(write, clock);
+    if number.is_some() || expected_offset.is_some() {
+        command = Guard::new(ack, number, expected_offset).wrap(&command);
     }
-    (Guard::new(ack, number, expected_offset).wrap(&command), ack)
+    Prepared { kind: command.kind, payload: command.payload.into(), ack }
 }
 
-fn prepare_unguarded(write: Write, clock: Clock) -> Prepared {
+fn prepare_unguarded(write: Write, clock: Clock) -> (Command, Ack) {
     match write {
         Write::WalAppend { payload } => {
             // The log refuses a payload long before its length overflows.

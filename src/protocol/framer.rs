@@ -125,8 +125,8 @@ impl Framer {
         self.parser.take_bare_texts()
     }
 
-    /// Takes more input, and adds to `out` all that it completes. No bytes mean the end of input.
-    pub fn feed(&mut self, input: &[u8], out: &mut Vec<Incoming>) {
+    /// Takes more input, and gives `out` each message that it completes. No bytes mean the end of input.
+    pub fn feed(&mut self, input: &[u8], out: &mut impl FnMut(Incoming)) {
         let is_last = input.is_empty();
         let mut scratch = std::mem::take(&mut self.scratch);
         let mut rest = self.encoding.decode(input, is_last, &mut scratch);
@@ -148,7 +148,7 @@ impl Framer {
     }
 
     /// Takes a part of one line, after what was left undecided of it.
-    fn take(&mut self, part: &[u8], ends_line: bool, out: &mut Vec<Incoming>) {
+    fn take(&mut self, part: &[u8], ends_line: bool, out: &mut impl FnMut(Incoming)) {
         let mut text = std::mem::take(&mut self.undecided);
         if text.is_empty() {
             let used = self.advance(part, ends_line, out);
@@ -161,13 +161,13 @@ impl Framer {
         } else {
             let problem = open::out_of_memory(text.len());
             self.close_open(out);
-            out.push(Incoming::Unanswerable { line_number: self.line_number, problem });
+            out(Incoming::Unanswerable { line_number: self.line_number, problem });
             self.place = Place::Ignored;
         }
     }
 
     /// Returns how much of `text` it has used, which is all if `text` ends its line.
-    fn advance(&mut self, text: &[u8], ends_line: bool, out: &mut Vec<Incoming>) -> usize {
+    fn advance(&mut self, text: &[u8], ends_line: bool, out: &mut impl FnMut(Incoming)) -> usize {
         let mut used = 0;
         while used < text.len()
             && let Some(count) = self.step(&text[used..], ends_line, out)
@@ -178,7 +178,12 @@ impl Framer {
     }
 
     /// Uses the start of `text`, and returns how much that was. `None` if it must see more first.
-    fn step(&mut self, text: &[u8], ends_line: bool, out: &mut Vec<Incoming>) -> Option<usize> {
+    fn step(
+        &mut self,
+        text: &[u8],
+        ends_line: bool,
+        out: &mut impl FnMut(Incoming),
+    ) -> Option<usize> {
         if self.place == Place::Ignored {
             return Some(text.len());
         }
@@ -220,7 +225,7 @@ impl Framer {
     }
 
     /// Starts a message, or what stands in the place of one. Returns how much of `text` it has used.
-    fn start(&mut self, text: &[u8], is_whole_line: bool, out: &mut Vec<Incoming>) -> usize {
+    fn start(&mut self, text: &[u8], is_whole_line: bool, out: &mut impl FnMut(Incoming)) -> usize {
         let is_object = text[0] == b'{';
         self.list.start_item(is_object);
         // Nearly every message is a line that came in one piece, and is parsed where it lies.
@@ -228,7 +233,7 @@ impl Framer {
             && text.ends_with(b"}")
             && let Ok(incoming) = self.parser.parse(text, self.line_number)
         {
-            out.extend(incoming);
+            incoming.into_iter().for_each(out);
             return text.len();
         }
         let kind = if is_object {
@@ -242,7 +247,7 @@ impl Framer {
         0
     }
 
-    fn end_line(&mut self, out: &mut Vec<Incoming>) {
+    fn end_line(&mut self, out: &mut impl FnMut(Incoming)) {
         let limit_bytes = self.limit_bytes.load(Ordering::Relaxed);
         if let Some(open) = &mut self.open
             && !open.goes_on_after_line(self.line_number, limit_bytes, out)
@@ -254,19 +259,20 @@ impl Framer {
         self.place = Place::Margin;
     }
 
-    fn end_input(&mut self, out: &mut Vec<Incoming>) {
+    fn end_input(&mut self, out: &mut impl FnMut(Incoming)) {
         if self.open.is_some() {
             self.close_open(out);
         } else if let Some(line_number) = self.list.unclosed_since() {
             let problem = "the input ends before the array that starts here is closed".to_owned();
-            out.push(Incoming::Unanswerable { line_number, problem });
+            out(Incoming::Unanswerable { line_number, problem });
         }
     }
 
     /// Ends the open message here, whole or not.
-    fn close_open(&mut self, out: &mut Vec<Incoming>) {
+    fn close_open(&mut self, out: &mut impl FnMut(Incoming)) {
         if let Some((text, line_number)) = self.open.take().and_then(Open::into_text) {
-            out.extend(self.parser.parse(text.trim_ascii_end(), line_number).unwrap_or_else(Some));
+            let parsed = self.parser.parse(text.trim_ascii_end(), line_number);
+            parsed.unwrap_or_else(Some).into_iter().for_each(out);
         }
     }
 }

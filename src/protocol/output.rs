@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::message::{PEER_TYPE, ReplyTo, Route};
-use super::reply::Answer;
+use super::reply::{Answer, Hex, Reply};
 
 /// Past this, what is buffered goes out without waiting for a flush.
 const BUFFER_BYTES: usize = 256 << 10;
@@ -119,6 +119,9 @@ impl Encoder {
     pub fn reply(&mut self, to: &ReplyTo, answer: &Answer) {
         self.open_reply(to);
         match answer {
+            Ok(Reply::WalAppendOk { offset, length, checksum }) => {
+                put_append_ok(&mut self.buffer, *offset, *length, checksum)
+            }
             Ok(reply) => put(&mut self.buffer, reply),
             Err(failure) => put(&mut self.buffer, failure),
         }
@@ -185,6 +188,17 @@ fn put(buffer: &mut Vec<u8>, value: &impl Serialize) {
     }
 }
 
+/// As [`put`] for the most frequent reply, without searching its names for what needs escaping.
+fn put_append_ok(buffer: &mut Vec<u8>, offset: u64, length: u64, checksum: &Hex) {
+    buffer.extend_from_slice(br#"{"type":"wal_append_ok","offset":"#);
+    put(buffer, &offset);
+    buffer.extend_from_slice(br#","length":"#);
+    put(buffer, &length);
+    buffer.extend_from_slice(br#","checksum":""#);
+    buffer.extend_from_slice(&checksum.digits());
+    buffer.extend_from_slice(br#""}"#);
+}
+
 /// Writes JSON text, escaping the control characters that JSON allows raw but a terminal acts on:
 /// DEL and U+0080 to U+009F. They can occur only inside strings.
 pub(crate) fn write_escaped(sink: &mut (impl Write + ?Sized), json: &[u8]) -> io::Result<()> {
@@ -202,4 +216,22 @@ pub(crate) fn write_escaped(sink: &mut (impl Write + ?Sized), json: &[u8]) -> io
     }
     sink.write_all(&escaped)?;
     sink.write_all(&json[copied..])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reply_to_an_append_is_written_as_serde_would_write_it() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..1000 {
+            let mut number = || rng.u64(..) >> rng.u32(..64);
+            let (offset, length, checksum) = (number(), number(), Hex(number() as u32));
+            let (mut direct, mut general) = (Vec::new(), Vec::new());
+            put_append_ok(&mut direct, offset, length, &checksum);
+            put(&mut general, &Reply::WalAppendOk { offset, length, checksum });
+            assert_eq!(String::from_utf8(direct), String::from_utf8(general));
+        }
+    }
 }

@@ -173,11 +173,15 @@ impl Reply {
 #[derive(Debug)]
 pub(crate) struct Hex(pub u32);
 
+impl Hex {
+    pub(super) fn digits(&self) -> [u8; 8] {
+        std::array::from_fn(|index| b"0123456789abcdef"[(self.0 >> (28 - 4 * index) & 15) as usize])
+    }
+}
+
 impl Serialize for Hex {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let digits: [u8; 8] = std::array::from_fn(|index| {
-            b"0123456789abcdef"[(self.0 >> (28 - 4 * index) & 15) as usize]
-        });
+        let digits = self.digits();
         serializer.serialize_str(std::str::from_utf8(&digits).map_err(serde::ser::Error::custom)?)
     }
 }

@@ -2,19 +2,24 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
+use smol_str::SmolStr;
 
 /// Any JSON value as text without white space, with object keys sorted and strings escaped one way.
 /// So equal values are equal text. Numbers stay exactly as they were written, and are never rounded.
+///
+/// A short one, as most keys are, needs no memory of its own. The clones of a longer one share theirs.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Json(Arc<str>);
+pub(crate) struct Json(SmolStr);
 
 impl Json {
     /// The caller bounds the nesting of `value`. It fails on half of an escaped surrogate pair.
     pub fn canonical(value: &RawValue) -> serde_json::Result<Self> {
+        if is_canonical_scalar(value.get()) {
+            return Ok(Self::from_text(value.get()));
+        }
         let mut text = String::with_capacity(value.get().len());
         write_canonical(value, &mut text)?;
         Ok(Self(text.into()))
@@ -34,6 +39,11 @@ impl Json {
     pub fn text(&self) -> &str {
         &self.0
     }
+}
+
+/// Whether the JSON text `source` is a number, a literal, or a string without escapes.
+fn is_canonical_scalar(source: &str) -> bool {
+    !source.starts_with(['[', '{']) && memchr::memchr(b'\\', source.as_bytes()).is_none()
 }
 
 fn write_canonical(value: &RawValue, text: &mut String) -> serde_json::Result<()> {
@@ -73,7 +83,9 @@ fn write_string(string: &str, text: &mut String) {
     if string.bytes().fold(false, |found, byte| found | special(byte)) {
         text.push_str(&serde_json::Value::from(string).to_string());
     } else {
-        text.extend(["\"", string, "\""]);
+        text.push('"');
+        text.push_str(string);
+        text.push('"');
     }
 }
 

@@ -106,22 +106,22 @@ impl State {
 
     /// `None` for an entry that leaves the state alone.
     fn change(&mut self, entry: Entry<'_>, expected_offset: Option<u64>) -> Option<Outcome> {
-        let text = std::str::from_utf8(entry.payload).ok()?;
+        let text = || std::str::from_utf8(entry.payload).ok();
         match entry.kind {
-            Kind::PLAIN => match text.split_at_checked(4)? {
-                ("set ", assignment) => {
-                    let (key, value) = assignment.split_once('=')?;
+            Kind::PLAIN => match entry.payload.first_chunk()? {
+                b"set " => {
+                    let (key, value) = text()?["set ".len()..].split_once('=')?;
                     self.keys.insert(Json::string(key), Json::string(value));
                 }
-                ("del ", key) => _ = self.keys.remove(&Json::string(key)),
+                b"del " => _ = self.keys.remove(&Json::string(&text()?["del ".len()..])),
                 _ => return None,
             },
             Kind::WRITE => {
-                let command::Write { key, value } = serde_json::from_str(text).ok()?;
+                let command::Write { key, value } = serde_json::from_str(text()?).ok()?;
                 self.keys.insert(key, value);
             }
             Kind::CAS => {
-                let cas: command::Cas = serde_json::from_str(text).ok()?;
+                let cas: command::Cas = serde_json::from_str(text()?).ok()?;
                 match self.keys.get(&cas.key) {
                     None if !cas.create_if_not_exists => {
                         return Some(Outcome::Absent(cas.key.to_string().into()));
@@ -133,16 +133,16 @@ impl State {
                 }
             }
             Kind::MESSAGE => {
-                let message: command::Message<'_> = serde_json::from_str(text).ok()?;
+                let message: command::Message<'_> = serde_json::from_str(text()?).ok()?;
                 let id = PartitionId::new(&message.topic, message.partition);
                 if expected_offset.is_some_and(|expected| expected != self.topics.end(&id)) {
                     return Some(Outcome::Misplaced(self.topics.end(&id)));
                 }
-                let offset = self.topics.send(id, entry.offset, record_bytes(text.len()));
+                let offset = self.topics.send(id, entry.offset, record_bytes(entry.payload.len()));
                 return Some(Outcome::Sent(offset));
             }
             Kind::COMMIT => {
-                let commit: command::Commit = serde_json::from_str(text).ok()?;
+                let commit: command::Commit = serde_json::from_str(text()?).ok()?;
                 for each in commit.offsets {
                     let id = PartitionId::new(&each.topic, each.partition);
                     self.topics.commit(&commit.group, id, each.offset, commit.rewind);

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use smol_str::SmolStr;
+
 use crate::units::Offset;
 
 /// The group of Maelstrom's `commit_offsets` and `list_committed_offsets`.
@@ -10,7 +12,7 @@ pub(crate) const DEFAULT_GROUP: &str = "default";
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct PartitionId {
-    pub topic: Arc<str>,
+    pub topic: SmolStr,
     pub partition: u32,
 }
 
@@ -48,11 +50,11 @@ pub(crate) struct Place {
 impl Topics {
     /// Returns the message's offset.
     pub fn send(&mut self, id: PartitionId, entry: Offset, size_bytes: u64) -> u64 {
-        let partition = self.partitions.entry(id).or_default();
-        partition.places.push_back(Place { entry, bytes_before: partition.bytes_sent });
-        partition.bytes_sent += size_bytes;
-        partition.end += 1;
-        partition.end - 1
+        // `entry` would search the map twice, even for a partition that is there.
+        match self.partitions.get_mut(&id) {
+            Some(partition) => partition.push(entry, size_bytes),
+            None => self.partitions.entry(id).or_default().push(entry, size_bytes),
+        }
     }
 
     /// The offset that the partition's next message gets.
@@ -81,6 +83,14 @@ impl Topics {
 }
 
 impl Partition {
+    /// Adds a message, and returns its offset.
+    fn push(&mut self, entry: Offset, size_bytes: u64) -> u64 {
+        self.places.push_back(Place { entry, bytes_before: self.bytes_sent });
+        self.bytes_sent += size_bytes;
+        self.end += 1;
+        self.end - 1
+    }
+
     /// The offsets of the messages in a log that starts at `first`. That is passed in, since a
     /// compaction moves it a moment before [`Topics::expire`] hears of it.
     pub fn kept(&self, first: Offset) -> Range<u64> {

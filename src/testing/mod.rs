@@ -7,7 +7,11 @@ mod backup;
 mod conformance;
 #[cfg_attr(fuzzing, expect(dead_code, reason = "the fuzz targets need only a part"))]
 pub(crate) mod disk;
+#[cfg(all(test, feature = "node"))]
+mod floods;
 pub mod fuzzing;
+#[cfg(all(test, feature = "node"))]
+mod lone;
 #[cfg(all(test, feature = "node"))]
 mod messages;
 #[cfg(test)]

@@ -1,73 +1,19 @@
 //! A lone node on a disk that fails at each call in turn, and a client that resends every write
 //! whose outcome it does not know. Each must be stored exactly once, and keep its first reply.
 
-use std::io::{self, Write};
 use std::iter;
-use std::sync::Arc;
 
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::disk::{Fault, SimDisk};
+use super::lone::{self, Node, parse};
 use super::proof::{Verdict, effort};
 use crate::log::Kind;
-use crate::log::format::metadata::Owner;
-use crate::node::alone::{self, Alone};
-use crate::node::{Outbox, writes};
-use crate::protocol::{Framer, Incoming, Request};
-use crate::state::State;
-use crate::store::{Store, StoreOptions};
+use crate::protocol::{Incoming, Request};
 
 const WRITES: usize = 12;
 const PIPELINE: usize = 4;
-
-#[derive(Clone, Default)]
-struct Replies(Arc<Mutex<Vec<u8>>>);
-
-impl Write for Replies {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-fn open(disk: &SimDisk) -> Store<State> {
-    let mut options = StoreOptions::default();
-    (options.log.threads, options.log.max_segment_bytes) = (false, 512);
-    options.log.owner = Owner::lone("n1");
-    alone::open(disk.dir(), options).unwrap()
-}
-
-fn parse(requests: &[Value]) -> Vec<Incoming<writes::Prepared>> {
-    let (mut framer, mut messages) = (Framer::new(Arc::new(usize::MAX.into())), Vec::new());
-    requests.iter().for_each(|it| framer.feed(format!("{it}\n").as_bytes(), &mut messages));
-    let prepare = |write| writes::prepare(write, || 0);
-    messages.into_iter().map(|message| message.map_write(prepare)).collect()
-}
-
-struct Node {
-    alone: Alone,
-    outbox: Outbox,
-    replies: Replies,
-}
-
-impl Node {
-    fn start(disk: &SimDisk) -> Self {
-        let replies = Replies::default();
-        let outbox = Outbox::new(replies.clone());
-        Self { alone: Alone::new(open(disk), 1 << 20), outbox, replies }
-    }
-
-    /// Pipelines `requests`.
-    fn ask(&self, requests: &[Value]) -> Vec<Value> {
-        self.alone.answer_window(&mut parse(requests), None, &self.outbox);
-        let lines = String::from_utf8(std::mem::take(&mut self.replies.0.lock())).unwrap();
-        lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-    }
-}
+const SEGMENT_BYTES: u64 = 512;
 
 /// Every third write is a `cas`, which fails. The others are messages.
 fn write(index: usize, producer: &str, sequence: usize) -> Value {
@@ -82,7 +28,7 @@ fn write(index: usize, producer: &str, sequence: usize) -> Value {
 /// Returns whether the fault struck. A client that `forgets` takes a new name for each retry.
 fn run(fault: Fault, calls: u64, seed: u64, forgets: bool) -> Verdict<bool> {
     let disk = SimDisk::new(seed << 16 | calls);
-    let mut node = Node::start(&disk);
+    let mut node = Node::start(&disk, SEGMENT_BYTES);
     disk.plan(fault, calls);
 
     let (mut sent, mut answers) = (Vec::new(), Vec::new());
@@ -109,7 +55,7 @@ fn run(fault: Fault, calls: u64, seed: u64, forgets: bool) -> Verdict<bool> {
         }
         if failures == 3 {
             disk.kill();
-            node = Node::start(&disk);
+            node = Node::start(&disk, SEGMENT_BYTES);
         }
         if forgets {
             (producer, first_index) = (format!("p{failures}"), answers.len());
@@ -118,7 +64,7 @@ fn run(fault: Fault, calls: u64, seed: u64, forgets: bool) -> Verdict<bool> {
     let has_struck = !disk.call_off();
     disk.make_room();
     disk.lose_power();
-    check(&Node::start(&disk), &sent, &answers).map(|()| has_struck)
+    check(&Node::start(&disk, SEGMENT_BYTES), &sent, &answers).map(|()| has_struck)
 }
 
 fn check(node: &Node, sent: &[Value], answers: &[Value]) -> Verdict {
@@ -166,20 +112,20 @@ fn the_check_catches_retries_that_are_not_recognised() {
 #[test]
 fn a_repeat_or_a_gap_that_got_into_the_log_has_no_effect_and_is_shown_to_no_reader() {
     let disk = SimDisk::new(0);
-    let store = open(&disk);
+    let store = lone::open(&disk, SEGMENT_BYTES);
     // These are the entries of a cluster whose leaders could not tell that they would be void.
     for incoming in parse(&[write(0, "p", 0), write(0, "p", 0), write(3, "p", 2), write(1, "p", 1)])
     {
-        let Incoming::Request { request: Ok(Request::Write((command, _))), .. } = incoming else {
+        let Incoming::Request { request: Ok(Request::Write(entry)), .. } = incoming else {
             panic!("each is a write");
         };
-        store.engine().admit(iter::once((Kind::GUARDED, &command.payload[..]))).unwrap();
+        store.engine().admit(iter::once((Kind::GUARDED, &entry.payload[..]))).unwrap();
     }
     store.close().unwrap();
 
     // The first round replays the entries, and the second starts from a snapshot.
     for _ in 0..2 {
-        let replies = Node::start(&disk).ask(&[
+        let replies = Node::start(&disk, SEGMENT_BYTES).ask(&[
             json!({"type": "wal_scan", "offset": 0}),
             json!({"type": "poll", "offsets": {"t": 0}}),
             json!({"type": "wal_read", "offset": 1}),

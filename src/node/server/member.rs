@@ -88,7 +88,8 @@ async fn hand_on_writes(core: Arc<Core<State>>, mut queue: mpsc::UnboundedReceiv
         };
         // With this, a member that is about to heal waits for the answers. It is no reason to refuse.
         let admitted = member.admit(size_bytes);
-        let (commands, acks): (Vec<_>, Vec<_>) = writes.into_iter().unzip();
+        let (commands, acks): (Vec<_>, Vec<_>) =
+            writes.into_iter().map(Prepared::into_command).unzip();
         let written = member.write_all(commands);
         member.spawn(async move {
             let results = acks.into_iter().zip(written.await);

@@ -79,34 +79,31 @@ impl Requests {
 
     /// No bytes mean the end of input.
     fn parse(&mut self, bytes: &[u8]) -> Vec<Taken> {
-        let mut messages = Vec::new();
-        if let Some(framer) = &mut self.framer {
-            framer.feed(bytes, &mut messages);
-            framer.shrink();
-        }
-        if bytes.is_empty() {
-            self.end();
-        }
-        let mut taken = Vec::with_capacity(messages.len());
-        for message in messages {
-            let message = message.map_write(|write| writes::prepare(write, self.clock));
-            let is_last = self.is_strict && fault(&message, self.max_entry_bytes).is_some();
-            taken.push(self.take(message, bytes.is_empty()));
-            if is_last {
-                self.end();
-                break;
+        let Some(framer) = &mut self.framer else { return Vec::new() };
+        let (mut taken, mut has_fault) = (Vec::new(), false);
+        framer.feed(bytes, &mut |message| {
+            if !has_fault {
+                let message = message.map_write(|write| writes::prepare(write, self.clock));
+                has_fault = self.is_strict && fault(&message, self.max_entry_bytes).is_some();
+                taken.push(Taken::new(message, &self.caller, bytes.is_empty()));
             }
+        });
+        framer.shrink();
+        if bytes.is_empty() || has_fault {
+            self.end();
         }
         taken
     }
+}
 
+impl Taken {
     /// Unlike stdin, a connection has nowhere but its replies to say what is wrong with a message.
-    fn take(&self, message: Incoming<Prepared>, is_at_end: bool) -> Taken {
+    fn new(message: Incoming<Prepared>, caller: &Caller, is_at_end: bool) -> Self {
         let size_bytes = message.size_bytes();
         let anybody = |line_number| ReplyTo { route: None, msg_id: None, line_number };
         let (reply_to, request) = match message {
             Incoming::Request { reply_to, request, .. } => {
-                let allowed = |request| roles::check(&self.caller, &request).map(|()| request);
+                let allowed = |request| roles::check(caller, &request).map(|()| request);
                 (reply_to, request.and_then(allowed))
             }
             Incoming::Peer(peer) => {
@@ -122,6 +119,6 @@ impl Requests {
             }
         };
         let failure_bytes = request.as_ref().err().map_or(0, |failure| failure.text.len());
-        Taken { reply_to, request, size_bytes: size_bytes + failure_bytes }
+        Self { reply_to, request, size_bytes: size_bytes + failure_bytes }
     }
 }

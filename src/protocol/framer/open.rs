@@ -64,7 +64,7 @@ impl Open {
         &mut self,
         part: &[u8],
         limit_bytes: usize,
-        out: &mut Vec<Incoming>,
+        out: &mut impl FnMut(Incoming),
     ) -> Option<usize> {
         let end = match self.kind {
             Kind::Message | Kind::StrayItem => self.nesting.follow(part),
@@ -79,7 +79,7 @@ impl Open {
         &mut self,
         line_number: u64,
         limit_bytes: usize,
-        out: &mut Vec<Incoming>,
+        out: &mut impl FnMut(Incoming),
     ) -> bool {
         let is_first_line = line_number == self.line_number;
         let is_cut_in_string = self.nesting.end_string();
@@ -150,7 +150,7 @@ impl Open {
         Some((self.text?, self.line_number))
     }
 
-    fn keep(&mut self, more: &[u8], limit_bytes: usize, out: &mut Vec<Incoming>) {
+    fn keep(&mut self, more: &[u8], limit_bytes: usize, out: &mut impl FnMut(Incoming)) {
         let Some(text) = &mut self.text else { return };
         match reserve_within(text, more.len(), limit_bytes) {
             Ok(()) => text.extend_from_slice(more),
@@ -158,9 +158,9 @@ impl Open {
         }
     }
 
-    fn give_up(&mut self, problem: String, out: &mut Vec<Incoming>) {
+    fn give_up(&mut self, problem: String, out: &mut impl FnMut(Incoming)) {
         if self.text.take().is_some() {
-            out.push(Incoming::Unanswerable { line_number: self.line_number, problem });
+            out(Incoming::Unanswerable { line_number: self.line_number, problem });
         }
     }
 }

@@ -12,7 +12,10 @@ const BOTH: [&str; 2] = ["1", r#"[{"é":2}]"#];
 /// What `input` gives when it arrives `piece_bytes` at a time: echoed values, codes, or bad lines.
 fn framed_in_pieces(input: &[u8], piece_bytes: usize) -> Vec<String> {
     let (mut framer, mut out) = (Framer::new(Arc::new(1000.into())), Vec::new());
-    input.chunks(piece_bytes).chain([&[][..]]).for_each(|piece| framer.feed(piece, &mut out));
+    input
+        .chunks(piece_bytes)
+        .chain([&[][..]])
+        .for_each(|piece| framer.feed(piece, &mut |message| out.push(message)));
     let describe = |incoming| match incoming {
         Incoming::Request { request: Ok(Request::Session(Session::Echo(value))), .. } => {
             value.text().to_owned()
@@ -66,7 +69,8 @@ fn a_line_cut_anywhere_never_swallows_the_next_message() {
                 assert_eq!(framed(&input), ["line 1", echoed], "{input}");
                 // Nor may it wait for the end of input.
                 let mut out = Vec::new();
-                Framer::new(Arc::new(1000.into())).feed(input.as_bytes(), &mut out);
+                Framer::new(Arc::new(1000.into()))
+                    .feed(input.as_bytes(), &mut |message| out.push(message));
                 assert_eq!(out.len(), 2, "{input}");
             }
         }
@@ -90,7 +94,7 @@ fn bytes_that_are_not_text_are_refused_and_never_replaced() {
 fn an_oversized_line_is_reported_before_it_ends_and_is_not_held() {
     let (mut framer, mut out) = (Framer::new(Arc::new(1000.into())), Vec::new());
     for _ in 0..100 {
-        framer.feed(&[b'x'; 300], &mut out);
+        framer.feed(&[b'x'; 300], &mut |message| out.push(message));
     }
     assert!(framer.undecided.is_empty() && framer.open.unwrap().into_text().is_none());
     assert_eq!(out.len(), 1);

@@ -12,7 +12,9 @@ pub fn input_lines(input: &[u8]) {
     let messages = |read_bytes: usize| {
         let mut framer = Framer::new(Arc::new(AtomicUsize::new(16 << (limit % 8))));
         let mut messages = Vec::new();
-        text.chunks(read_bytes).chain([&[][..]]).for_each(|read| framer.feed(read, &mut messages));
+        text.chunks(read_bytes)
+            .chain([&[][..]])
+            .for_each(|read| framer.feed(read, &mut |message| messages.push(message)));
         messages.iter().map(describe).collect::<Vec<_>>()
     };
     assert_eq!(messages(usize::from(*read_bytes) + 1), messages(usize::MAX));

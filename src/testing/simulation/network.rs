@@ -131,8 +131,8 @@ impl Network {
     pub fn deliver(&self, to: usize, line: &str) {
         let Some(inbox) = self.0.lock().inboxes.get(&to).cloned() else { return };
         let (mut framer, mut messages) = (Framer::new(Arc::new(usize::MAX.into())), Vec::new());
-        framer.feed(line.as_bytes(), &mut messages);
-        framer.feed(&[], &mut messages);
+        framer.feed(line.as_bytes(), &mut |message| messages.push(message));
+        framer.feed(&[], &mut |message| messages.push(message));
         // The clock stands still, so that a simulation's bytes follow from its seed.
         let prepare = |write| writes::prepare(write, || 0);
         inbox.push(&mut messages.into_iter().map(|message| message.map_write(prepare)).collect());

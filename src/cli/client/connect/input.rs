@@ -90,7 +90,7 @@ impl Parser {
     /// The items that `bytes` complete. No bytes mean the end of the input.
     fn parse(&mut self, bytes: &[u8]) -> Vec<Item> {
         let mut messages = Vec::new();
-        self.0.feed(bytes, &mut messages);
+        self.0.feed(bytes, &mut |message| messages.push(message));
         let mut texts = self.0.take_bare_texts().into_iter();
         let item = |message| match message {
             Incoming::Request { reply_to, request, .. } => {
