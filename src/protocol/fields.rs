@@ -12,9 +12,14 @@ use serde_json::value::RawValue;
 
 use super::failure::{Code, Failure};
 use super::nesting::is_too_deep;
+use super::scanner::Scanner;
 use super::spelling::{Optional, asks_for_restraint, resembles};
 use crate::state::Json;
 
+/// Room for this many fields is made at once.
+const USUAL_FIELDS: usize = 6;
+
+#[derive(Debug, PartialEq)]
 pub(super) struct Envelope<'a> {
     /// All but `body`. In a bare message these are the request's own fields.
     pub top: Fields<'a>,
@@ -23,6 +28,32 @@ pub(super) struct Envelope<'a> {
 
 impl<'a> Envelope<'a> {
     pub fn parse(text: &'a str) -> serde_json::Result<Self> {
+        Self::scan(text).map_or_else(|| Self::deserialize(text), Ok)
+    }
+
+    /// Gives what [`Self::deserialize`] gives, or nothing.
+    fn scan(text: &'a str) -> Option<Self> {
+        let mut scanner = Scanner::new(text)?;
+        Self::scan_object(&mut scanner, true).filter(|_| scanner.is_at_end())
+    }
+
+    fn scan_object(scanner: &mut Scanner<'a>, has_body: bool) -> Option<Self> {
+        let (mut fields, mut body) = (Vec::with_capacity(USUAL_FIELDS), None);
+        scanner.punctuation('{')?;
+        loop {
+            let name = scanner.name()?;
+            if !has_body || name != "body" {
+                fields.push(Named::new(Cow::Borrowed(name), scanner.value()?));
+            } else if body.replace(Self::scan_object(scanner, false)?.top).is_some() {
+                return None;
+            }
+            if scanner.punctuation(',').is_none() {
+                return scanner.punctuation('}').map(|()| Self { top: Fields(fields), body });
+            }
+        }
+    }
+
+    fn deserialize(text: &'a str) -> serde_json::Result<Self> {
         let mut deserializer = serde_json::Deserializer::from_str(text);
         let envelope = deserializer.deserialize_map(ObjectVisitor { has_body: true })?;
         deserializer.end().map(|()| envelope)
@@ -55,7 +86,7 @@ impl<'a> Envelope<'a> {
     /// Fails if an unknown field of a `wal_compact` asks it to delete less than it would.
     pub fn refuse_restraint(&self) -> Result<(), Failure> {
         let mut unknown = self.top.unknown().chain(self.body.iter().flat_map(Fields::unknown));
-        match unknown.find(|field| asks_for_restraint(&field.name, field.value.get())) {
+        match unknown.find(|field| asks_for_restraint(&field.name, field.value)) {
             None => Ok(()),
             Some(field) => Err(Code::Malformed.because(format!(
                 "{} is not a field; `wal_compact` deletes all entries below `snapshot_at_offset`, \
@@ -71,20 +102,29 @@ impl<'a> Envelope<'a> {
     }
 }
 
+#[derive(Debug, PartialEq)]
 pub(crate) struct Fields<'a>(Vec<Named<'a>>);
 
+#[derive(Debug, PartialEq)]
 struct Named<'a> {
     name: Cow<'a, str>,
-    value: &'a RawValue,
+    /// Valid JSON, as it was given.
+    value: &'a str,
     /// Whether it has been asked for. If not, it is unknown or misspelt.
     is_known: Cell<bool>,
+}
+
+impl<'a> Named<'a> {
+    fn new(name: Cow<'a, str>, value: &'a str) -> Self {
+        Self { name, value, is_known: Cell::new(false) }
+    }
 }
 
 /// A type that a field can have.
 pub(super) trait Field<'a>: Sized {
     const EXPECTED: &'static str;
 
-    fn decode(value: &'a RawValue) -> Option<Self>;
+    fn decode(value: &'a str) -> Option<Self>;
 }
 
 impl<'a> Fields<'a> {
@@ -104,8 +144,9 @@ impl<'a> Fields<'a> {
     }
 
     /// A field that may be left out, or be `null`.
+    #[inline]
     pub(super) fn optional<T: Field<'a>>(&self, name: &str) -> Result<Option<T>, Failure> {
-        let value = self.raw(name)?.filter(|value| value.get() != "null");
+        let value = self.raw(name)?.filter(|&value| value != "null");
         value.map(|value| decode(name, value)).transpose()
     }
 
@@ -123,7 +164,7 @@ impl<'a> Fields<'a> {
     pub(super) fn to_open_line(&self, capacity: usize) -> Vec<u8> {
         let is_the_relays = |field: &Named<'_>| match &*field.name {
             "msg_id" | "in_reply_to" | "wait_ms" => true,
-            "producer" | "sequence" => field.value.get() == "null",
+            "producer" | "sequence" => field.value == "null",
             _ => false,
         };
         let mut line = Vec::with_capacity(capacity);
@@ -132,18 +173,19 @@ impl<'a> Fields<'a> {
             line.extend_from_slice(field.name.as_bytes());
             line.extend_from_slice(b"\":");
             // In JSON a line can end only between tokens.
-            for part in field.value.get().split('\n') {
+            for part in field.value.split('\n') {
                 line.extend_from_slice(part.as_bytes());
             }
         }
         line
     }
 
-    fn raw(&self, name: &str) -> Result<Option<&'a RawValue>, Failure> {
+    #[inline]
+    fn raw(&self, name: &str) -> Result<Option<&'a str>, Failure> {
         let mut found = self.0.iter().filter(|field| field.name == name);
         let Some(field) = found.next() else { return Ok(None) };
         if found.next().is_some() {
-            return Err(Code::Malformed.because(format!("`{name}` is given twice")));
+            return Err(given_twice(name));
         }
         field.is_known.set(true);
         Ok(Some(field.value))
@@ -156,7 +198,7 @@ impl<'a> Fields<'a> {
     fn refuse_lookalike(&self, wanted: &Optional, place: &str) -> Result<(), Failure> {
         for field in self.unknown() {
             let name = || Json::string(&field.name);
-            let found = if wanted.is_meant_by(&field.name, field.value.get()) {
+            let found = if wanted.is_meant_by(&field.name, field.value) {
                 format!("{}{place}", name())
             } else if wanted.is_sought_in_objects
                 && let Some(inner) = Fields::decode(field.value)
@@ -175,12 +217,18 @@ impl<'a> Fields<'a> {
     }
 }
 
-fn decode<'a, T: Field<'a>>(name: &str, value: &'a RawValue) -> Result<T, Failure> {
+fn decode<'a, T: Field<'a>>(name: &str, value: &'a str) -> Result<T, Failure> {
     T::decode(value).ok_or_else(|| mistyped::<T>(name, value))
 }
 
-fn mistyped<'a, T: Field<'a>>(name: &str, value: &RawValue) -> Failure {
-    let too_deep = is_too_deep(value.get().as_bytes());
+#[cold]
+fn given_twice(name: &str) -> Failure {
+    Code::Malformed.because(format!("`{name}` is given twice"))
+}
+
+#[cold]
+fn mistyped<'a, T: Field<'a>>(name: &str, value: &str) -> Failure {
+    let too_deep = is_too_deep(value.as_bytes());
     Code::Malformed.because(match (!too_deep).then(|| Json::canonical(value)) {
         Some(Ok(found)) => format!("`{name}` must be {}, not {found}", T::EXPECTED),
         Some(Err(_)) => format!("`{name}` is not valid text: it holds half of a surrogate pair"),
@@ -191,11 +239,11 @@ fn mistyped<'a, T: Field<'a>>(name: &str, value: &RawValue) -> Failure {
 impl<'a> Field<'a> for Cow<'a, str> {
     const EXPECTED: &'static str = "a string";
 
-    fn decode(value: &'a RawValue) -> Option<Self> {
-        let inside = value.get().strip_prefix('"')?.strip_suffix('"')?;
+    fn decode(value: &'a str) -> Option<Self> {
+        let inside = value.strip_prefix('"')?.strip_suffix('"')?;
         match memchr::memchr(b'\\', inside.as_bytes()) {
             None => Some(Cow::Borrowed(inside)),
-            Some(_) => serde_json::from_str(value.get()).ok().map(Cow::Owned),
+            Some(_) => serde_json::from_str(value).ok().map(Cow::Owned),
         }
     }
 }
@@ -203,7 +251,7 @@ impl<'a> Field<'a> for Cow<'a, str> {
 impl Field<'_> for String {
     const EXPECTED: &'static str = "a string";
 
-    fn decode(value: &RawValue) -> Option<Self> {
+    fn decode(value: &str) -> Option<Self> {
         <Cow<'_, str>>::decode(value).map(Cow::into_owned)
     }
 }
@@ -214,7 +262,7 @@ pub(super) struct Base64(pub Vec<u8>);
 impl Field<'_> for Base64 {
     const EXPECTED: &'static str = "a string in standard base64";
 
-    fn decode(value: &RawValue) -> Option<Self> {
+    fn decode(value: &str) -> Option<Self> {
         let mut text = String::decode(value)?.into_bytes();
         // The `base64` command breaks its output into lines, and some encoders do not pad theirs.
         text.retain(|byte| !byte.is_ascii_whitespace());
@@ -226,7 +274,7 @@ impl Field<'_> for Base64 {
 impl Field<'_> for Json {
     const EXPECTED: &'static str = "a JSON value";
 
-    fn decode(value: &RawValue) -> Option<Self> {
+    fn decode(value: &str) -> Option<Self> {
         Self::canonical(value).ok()
     }
 }
@@ -236,8 +284,8 @@ macro_rules! serde_fields {
         impl<'a> Field<'a> for $type {
             const EXPECTED: &'static str = $expected;
 
-            fn decode(value: &'a RawValue) -> Option<Self> {
-                serde_json::from_str(value.get()).ok()
+            fn decode(value: &'a str) -> Option<Self> {
+                serde_json::from_str(value).ok()
             }
         }
     )*};
@@ -256,9 +304,9 @@ macro_rules! whole_number_fields {
         impl Field<'_> for $type {
             const EXPECTED: &'static str = $expected;
 
-            fn decode(value: &RawValue) -> Option<Self> {
+            fn decode(value: &str) -> Option<Self> {
                 // Programs that hold numbers as floats write 7 as 7.0.
-                let (whole, fraction) = value.get().split_once('.').unwrap_or((value.get(), ""));
+                let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
                 whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0'))
             }
         }
@@ -294,14 +342,65 @@ impl<'de> Visitor<'de> for ObjectVisitor {
         #[derive(Deserialize)]
         struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
 
-        let (mut fields, mut body) = (Vec::with_capacity(4), None);
+        let (mut fields, mut body) = (Vec::with_capacity(USUAL_FIELDS), None);
         while let Some(Name(name)) = map.next_key()? {
             if !self.has_body || name != "body" {
-                fields.push(Named { name, value: map.next_value()?, is_known: Cell::new(false) });
+                fields.push(Named::new(name, map.next_value::<&RawValue>()?.get()));
             } else if body.replace(map.next_value()?).is_some() {
                 return Err(serde::de::Error::duplicate_field("body"));
             }
         }
         Ok(Envelope { top: Fields(fields), body })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MESSAGES: [&str; 3] = [
+        r#"{"type":"wal_append","payload":"set é={1,2}: x"}"#,
+        r#"{"src": "c1", "dest": "n1", "body": {"type": "write", "key": -1.5e3, "value": null}}"#,
+        r#"{"body":{"body":{"a":["}",true]},"":0,"":10},"id":[{}]}"#,
+    ];
+
+    const SLIPS: [&str; 18] = [
+        "",
+        " ",
+        "\t",
+        "\x0C",
+        "\x7F",
+        "\"",
+        "\\",
+        "\\n",
+        "{",
+        "}",
+        "[",
+        "]",
+        ",",
+        ":",
+        "0",
+        "é",
+        r#""body":{"a":1},"#,
+        r#""body":1,"#,
+    ];
+
+    #[test]
+    fn the_scanner_takes_nothing_that_serde_reads_otherwise_or_refuses() {
+        assert!(MESSAGES.iter().all(|message| Envelope::scan(message).is_some()));
+        let (mut rng, mut scanned) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let mut parts: Vec<_> = rng.choice(MESSAGES).unwrap().split("").collect();
+            for _ in 0..rng.u8(1..4) {
+                let place = rng.usize(..parts.len());
+                parts.splice(place..place + rng.usize(..2), rng.choice(SLIPS));
+            }
+            let text = parts.concat();
+            if let Some(envelope) = Envelope::scan(&text) {
+                assert_eq!(Some(envelope), Envelope::deserialize(&text).ok(), "{text}");
+                scanned += 1;
+            }
+        }
+        assert!((1000..19_000).contains(&scanned), "{scanned}");
     }
 }

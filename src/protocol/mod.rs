@@ -13,6 +13,7 @@ mod nesting;
 pub(crate) mod output;
 pub(crate) mod reply;
 pub(crate) mod request;
+mod scanner;
 pub(crate) mod server;
 mod spelling;
 mod syntax;

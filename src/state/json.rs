@@ -15,13 +15,14 @@ use smol_str::SmolStr;
 pub(crate) struct Json(SmolStr);
 
 impl Json {
-    /// The caller bounds the nesting of `value`. It fails on half of an escaped surrogate pair.
-    pub fn canonical(value: &RawValue) -> serde_json::Result<Self> {
-        if is_canonical_scalar(value.get()) {
-            return Ok(Self::from_text(value.get()));
+    /// The caller has checked that `source` is one JSON value, and bounds its nesting. It fails on half
+    /// of an escaped surrogate pair.
+    pub fn canonical(source: &str) -> serde_json::Result<Self> {
+        if is_canonical_scalar(source) {
+            return Ok(Self::from_text(source));
         }
-        let mut text = String::with_capacity(value.get().len());
-        write_canonical(value, &mut text)?;
+        let mut text = String::with_capacity(source.len());
+        write_canonical(source, &mut text)?;
         Ok(Self(text.into()))
     }
 
@@ -46,8 +47,7 @@ fn is_canonical_scalar(source: &str) -> bool {
     !source.starts_with(['[', '{']) && memchr::memchr(b'\\', source.as_bytes()).is_none()
 }
 
-fn write_canonical(value: &RawValue, text: &mut String) -> serde_json::Result<()> {
-    let source = value.get();
+fn write_canonical(source: &str, text: &mut String) -> serde_json::Result<()> {
     match source.as_bytes().first() {
         Some(b'"') if source.contains('\\') => {
             write_string(&serde_json::from_str::<String>(source)?, text)
@@ -57,7 +57,7 @@ fn write_canonical(value: &RawValue, text: &mut String) -> serde_json::Result<()
             for (index, item) in serde_json::from_str::<Vec<&RawValue>>(source)?.iter().enumerate()
             {
                 text.push_str(if index > 0 { "," } else { "" });
-                write_canonical(item, text)?;
+                write_canonical(item.get(), text)?;
             }
             text.push(']');
         }
@@ -68,7 +68,7 @@ fn write_canonical(value: &RawValue, text: &mut String) -> serde_json::Result<()
                 text.push_str(if index > 0 { "," } else { "" });
                 write_string(name, text);
                 text.push(':');
-                write_canonical(field, text)?;
+                write_canonical(field.get(), text)?;
             }
             text.push('}');
         }
@@ -118,7 +118,7 @@ mod tests {
     use super::*;
 
     fn canonical(text: &str) -> Json {
-        Json::canonical(serde_json::from_str(text).unwrap()).unwrap()
+        Json::canonical(text).unwrap()
     }
 
     #[test]
