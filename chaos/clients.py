@@ -14,8 +14,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
-from cluster import Cluster, Connection, Failure, Message, wait_until
-from history import Entry, History, Operation
+from cluster import Cluster, Connection, Failure, Message, Server, wait_until
+from history import Entry, History, Operation, Stretch
 
 # All clients move on to a new key this often, which keeps the search of each key's history short.
 KEY_SECONDS = 3
@@ -114,6 +114,7 @@ class Load:
         self.writers = {
             name: pool.submit(append_until, self.stop, cluster, name) for name in WRITERS
         }
+        self.stretches: list[Stretch] = []
         self.tail_path = cluster.work / "tail.jsonl"
         with self.tail_path.open("w") as entries, (cluster.work / "tail.log").open("w") as log:
             self.tail = subprocess.Popen(cluster.command("tail"), stdout=entries, stderr=log)
@@ -122,18 +123,17 @@ class Load:
         self.stop.set()
         operations = [operation for client in self.key_clients for operation in client.result()]
         acknowledged = {name: writer.result() for name, writer in self.writers.items()}
-        # A write whose client gave up may still be on its way, so the logs are cut at one entry.
-        last = self.mark_the_end()
-        logs = {server.name: server.entries() for server in self.cluster.servers}
-        wait_until("`tail` caught up", lambda: any(offset >= last for offset, _ in self.tailed()))
-        logs["tail"] = self.tailed()
-        logs = {name: [entry for entry in log if entry[0] <= last] for name, log in logs.items()}
-        return History(operations, acknowledged, logs)
+        self.take_stock(self.cluster.servers)
+        return History(operations, acknowledged, self.tailed(), self.stretches)
 
-    def mark_the_end(self) -> int:
-        request = b'{"type":"wal_append","payload":"end"}'
+    def take_stock(self, servers: list[Server]) -> int:
+        """Appends a mark, and gives its offset once all before it is read and may be compacted."""
+        request = b'{"type":"wal_append","payload":"mark"}'
         reply = subprocess.check_output(self.cluster.command("connect"), input=request)
-        return int(json.loads(reply)["offset"])
+        mark = int(json.loads(reply)["offset"])
+        self.stretches += [server.stretch(mark + 1) for server in servers]
+        wait_until("`tail` caught up", lambda: any(offset >= mark for offset, _ in self.tailed()))
+        return mark
 
     def tailed(self) -> list[Entry]:
         if self.tail.poll() is not None:

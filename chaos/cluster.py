@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from history import Entry
+from history import Entry, Stretch
 from network import PORT, Host
 
 Message = dict[str, Any]
@@ -89,20 +89,29 @@ class Server:
         self.check_is_running()
         return self.ask({"type": "read", "key": "never written"}).get("code") == 20
 
-    def entries(self) -> list[Entry]:
+    def insist(self, request: Message) -> Message:
+        """Repeats a request until it succeeds."""
+        reply: Message = {}
+
+        def succeeds() -> bool:
+            nonlocal reply
+            reply = self.ask(request)
+            return bool(reply.get("type", "error") != "error")
+
+        wait_until(f"{self.name} answered {request}", succeeds)
+        return reply
+
+    def stretch(self, end: int) -> Stretch:
+        """All that it holds below `end`, which must be committed."""
+        start = offset = self.insist({"type": "wal_info"})["first_offset"]
         entries: list[Entry] = []
-        page: Message = {"next_offset": 0}
-
-        def read_page() -> bool:
-            reply = self.ask({"type": "wal_scan", "offset": page["next_offset"]})
-            page.update(reply)
-            return "entries" in reply
-
-        while True:
-            wait_until(f"{self.name} gave its log", read_page)
-            if not page["entries"]:
-                return entries
+        while offset < end:
+            page = self.insist({"type": "wal_scan", "offset": offset})
+            if page["next_offset"] <= offset:
+                raise Failure(f"the log of {self.name} ends at {offset}, and had reached {end}")
             entries += [(entry["offset"], entry["payload"]) for entry in page["entries"]]
+            offset = page["next_offset"]
+        return Stretch(self.name, start, end, entries)
 
 
 class Cluster:

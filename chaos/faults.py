@@ -7,12 +7,14 @@ import subprocess
 import time
 from collections.abc import Callable
 
+from clients import Load
 from cluster import PATIENCE_SECONDS, Cluster, Failure, Server, wait_until
 
 
 class Faults:
-    def __init__(self, cluster: Cluster, seeds: random.Random) -> None:
+    def __init__(self, cluster: Cluster, load: Load, seeds: random.Random) -> None:
         self.cluster = cluster
+        self.load = load
         self.random = random.Random(seeds.random())
         self.names_used = len(cluster.servers)
         self.kinds: dict[str, Callable[[], bool]] = {
@@ -23,6 +25,7 @@ class Faults:
             "pause": self.pause,
             "flipped bit": self.flip_bit,
             "replacement": self.replace,
+            "snapshot": self.outrun,
         }
 
     def victims(self, count: int) -> list[Server]:
@@ -38,9 +41,10 @@ class Faults:
         time.sleep(self.random.uniform(1, 5))
 
     def partition(self) -> bool:
-        """Cuts off a minority, in one direction or in both. Clients still reach every member."""
+        """Cuts a minority off from some or all others, one way or both. Clients reach everyone."""
         few = [server.host for server in self.victims(self.random.choice([1, 2]))]
         many = [host for host in self.cluster.hosts if host not in few]
+        many = self.random.sample(many, self.random.choice([len(many), len(many), 2]))
         both_ways = [(few, many), (many, few)]
         cuts = self.random.choice([both_ways, both_ways, both_ways[:1], both_ways[1:]])
         for deaf, ignored in cuts:
@@ -108,6 +112,20 @@ class Faults:
     def is_sound(self, server: Server) -> bool:
         verify = [str(self.cluster.walnode), "verify", str(server.directory)]
         return subprocess.run(verify, capture_output=True, check=False).returncode == 0
+
+    def outrun(self) -> bool:
+        """Compacts the others' logs while a member is down. It counts if that gets a snapshot."""
+        self.cluster.wait_until_whole()
+        [laggard] = self.victims(1)
+        laggard.kill()
+        others = [server for server in self.cluster.servers if server is not laggard]
+        self.linger()
+        mark = self.load.take_stock(others)
+        for server in others:
+            server.insist({"type": "wal_compact", "snapshot_at_offset": mark})
+        laggard.start()
+        self.cluster.wait_until_whole()
+        return bool(laggard.insist({"type": "wal_stats"})["snapshots_installed"] > 0)
 
     def replace(self) -> bool:
         """Removes a member, alive or dead, and joins an empty one, under the same name or not."""

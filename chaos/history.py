@@ -36,12 +36,24 @@ class Operation:
 
 
 @dataclass(frozen=True)
+class Stretch:
+    """The entries that a member held at one time, from the offset `start` to below `end`."""
+
+    holder: str
+    start: int
+    end: int
+    entries: list[Entry]
+
+
+@dataclass(frozen=True)
 class History:
     operations: list[Operation]
     acknowledged: dict[str, list[Entry]]
     """By writer, in the order sent. Each payload starts with its writer's name and a space."""
-    logs: dict[str, list[Entry]]
-    """The whole log, as each member gave it at the end, and as `tail` printed it meanwhile."""
+    tailed: list[Entry]
+    """The whole log, as `tail` printed it while the faults went on."""
+    stretches: list[Stretch]
+    """What each member held before each compaction, and at the end."""
 
 
 def is_linearizable(operations: list[Operation]) -> bool:
@@ -86,15 +98,16 @@ def violations(history: History) -> list[str]:
     for key, operations in by_key.items():
         if not is_linearizable(operations):
             found.append(f"the key {key} is not linearizable")
-    first_name, first_log = next(iter(history.logs.items()))
-    for name, log in history.logs.items():
-        if log != first_log:
-            found.append(f"{name} differs from {first_name}: {first_difference(log, first_log)}")
-        for writer, acknowledged in history.acknowledged.items():
-            stored = [entry for entry in log if entry[1].startswith(writer + " ")]
-            if stored != acknowledged:
-                difference = first_difference(stored, acknowledged)
-                found.append(f"{name} lacks the appends of {writer} as acknowledged: {difference}")
+    for writer, acknowledged in history.acknowledged.items():
+        stored = [entry for entry in history.tailed if entry[1].startswith(writer + " ")]
+        if stored != acknowledged:
+            difference = first_difference(stored, acknowledged)
+            found.append(f"the log lacks the appends of {writer} as acknowledged: {difference}")
+    for stretch in history.stretches:
+        tailed = [entry for entry in history.tailed if stretch.start <= entry[0] < stretch.end]
+        held = [entry for entry in stretch.entries if entry[0] < stretch.end]
+        if held != tailed:
+            found.append(f"{stretch.holder} differs from `tail`: {first_difference(held, tailed)}")
     return found
 
 
@@ -113,11 +126,11 @@ def with_stale_read(history: History) -> History:
 
 def falsifications(history: History) -> dict[str, History]:
     """Copies of a sound history, each with one fault that `violations` must find."""
-    log = next(iter(history.logs.values()))
+    log, held = history.tailed, history.stretches[-1]
     *_, one, other = next(iter(history.acknowledged.values()))
 
     def everywhere(wrong_log: list[Entry]) -> History:
-        return History([], history.acknowledged, dict.fromkeys(history.logs, wrong_log))
+        return History([], history.acknowledged, wrong_log, [])
 
     swap = {one: (one[0], other[1]), other: (other[0], one[1])}
     return {
@@ -125,5 +138,5 @@ def falsifications(history: History) -> dict[str, History]:
         "a lost append": everywhere([entry for entry in log if entry != one]),
         "a repeated append": everywhere([*log, (log[-1][0] + 1, one[1])]),
         "appends out of order": everywhere([swap.get(entry, entry) for entry in log]),
-        "members that differ": History([], {}, {"one": log, "other": log[1:]}),
+        "a member that differs": History([], {}, log, [replace(held, entries=held.entries[1:])]),
     }

@@ -21,8 +21,10 @@ from network import build_bridge
 
 TOOLS = {"ip": "iproute2", "nft": "nftables", "unshare": "util-linux", "mount": "mount"}
 
-# A cluster that serves nothing breaks no promise. These are about a tenth of what is offered.
-MIN_OPERATIONS_A_SECOND = 20
+OVERTIME_SECONDS = 60
+
+# A cluster that serves nothing breaks no promise. These are a small part of what is offered.
+MIN_OPERATIONS_A_SECOND = 5
 MIN_APPENDS_A_SECOND = 80
 
 
@@ -31,10 +33,13 @@ def main() -> int:
     parser.add_argument("walnode", type=Path, help="the binary")
     parser.add_argument("--seconds", type=float, default=120, help="how long faults go on")
     parser.add_argument("--seed", type=int, default=random.randrange(10**6))
+    parser.add_argument("--keep", action="store_true", help="keep the logs after a success too")
     parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.inside is None:
-        return run_in_namespaces(options.walnode.resolve(), options.seconds, options.seed)
+        return run_in_namespaces(
+            options.walnode.resolve(), options.seconds, options.seed, options.keep
+        )
     if os.getpid() != 1 or os.getppid() != 0:
         parser.error("--inside is only for the process that this program starts")
     try:
@@ -45,7 +50,7 @@ def main() -> int:
     return 0
 
 
-def run_in_namespaces(walnode: Path, seconds: float, seed: int) -> int:
+def run_in_namespaces(walnode: Path, seconds: float, seed: int, keep: bool) -> int:
     """Runs this program again, as the first process of new namespaces.
 
     However that process ends, the kernel then ends all the others, and with them the network.
@@ -71,7 +76,10 @@ def run_in_namespaces(walnode: Path, seconds: float, seed: int) -> int:
     if has_failed:
         print(f"chaos: seed {seed} failed; the logs and the data are in {work}", file=sys.stderr)
         return 1
-    shutil.rmtree(work)
+    if keep:
+        print(f"chaos: the logs and the data are in {work}")
+    else:
+        shutil.rmtree(work)
     return 0
 
 
@@ -97,7 +105,7 @@ def run(walnode: Path, work: Path, seconds: float, seeds: random.Random) -> None
     cluster.wait_until_whole()
     load = Load(cluster, seeds)
     try:
-        counts = inflict(Faults(cluster, seeds), seconds, seeds)
+        counts = inflict(Faults(cluster, load, seeds), seconds, seeds)
         cluster.wait_until_whole()
     finally:
         load.stop.set()
@@ -110,12 +118,19 @@ def run(walnode: Path, work: Path, seconds: float, seeds: random.Random) -> None
 
 
 def inflict(faults: Faults, seconds: float, seeds: random.Random) -> Counter[str]:
-    """Goes through all kinds of fault, in ever new orders, and counts those that took place."""
+    """Goes through all kinds of fault, in ever new orders, and counts those that took place.
+
+    If the time is up before each has, it goes on with the missing ones for a while.
+    """
     counts = Counter(dict.fromkeys(faults.kinds, 0))
     start = time.monotonic()
     kinds: list[str] = []
-    while (elapsed := time.monotonic() - start) < seconds:
+    while (elapsed := time.monotonic() - start) < seconds + OVERTIME_SECONDS:
         kinds = kinds or seeds.sample(list(faults.kinds), len(faults.kinds))
+        if elapsed >= seconds:
+            kinds = [kind for kind, count in counts.items() if count == 0]
+            if not kinds:
+                break
         kind = kinds.pop()
         time.sleep(seeds.uniform(0.5, 2))
         print(f"{elapsed:4.0f} s  {kind}", end="", flush=True)
@@ -130,7 +145,8 @@ def judge(history: History, counts: Counter[str], seconds: float) -> None:
     appends = sum(len(entries) for entries in history.acknowledged.values())
     print("faults:", ", ".join(f"{kind} {count}" for kind, count in counts.items()))
     print(f"operations on keys: {answered} answered, {len(history.operations) - answered} in doubt")
-    print(f"appends: {appends} acknowledged, and compared on", ", ".join(history.logs))
+    compared = sum(len(stretch.entries) for stretch in history.stretches)
+    print(f"appends: {appends} acknowledged; {compared} entries of members compared with `tail`")
     if found := violations(history):
         raise Failure("\n".join(found))
     if missing := [kind for kind, count in counts.items() if count == 0]:

@@ -3,7 +3,7 @@
 import math
 import unittest
 
-from history import History, Operation, falsifications, is_linearizable, violations
+from history import History, Operation, Stretch, falsifications, is_linearizable, violations
 
 
 def read(called: float, returned: float, value: int | None) -> Operation:
@@ -39,7 +39,8 @@ class Checks(unittest.TestCase):
     def test_each_falsification_of_a_sound_history_is_found(self) -> None:
         log = [(1, "a 0"), (2, "b 0"), (4, "a 1")]
         acknowledged = {"a": [log[0], log[2]], "b": [log[1]]}
-        history = History([write(0, 1, 1), read(2, 3, 1)], acknowledged, {"n1": log, "n2": log})
+        stretches = [Stretch("n1", 0, 3, log), Stretch("n2", 2, 5, log[1:])]
+        history = History([write(0, 1, 1), read(2, 3, 1)], acknowledged, log, stretches)
         self.assertEqual(violations(history), [])
         for fault, falsified in falsifications(history).items():
             self.assertNotEqual(violations(falsified), [], fault)
