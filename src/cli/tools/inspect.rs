@@ -50,6 +50,7 @@ struct ShownCluster {
 #[derive(Serialize)]
 struct ShownVote<'a> {
     term: u64,
+    /// The metadata names only founders, and only in a founder's directory.
     node: Option<&'a String>,
 }
 
@@ -97,7 +98,7 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
         dir,
         log: &log,
         directory: dir.path().to_string_lossy().into_owned(),
-        node: (!members.is_empty()).then_some(node),
+        node: (!node.is_empty()).then_some(node),
         members,
         cluster: seat
             .map(|seat| ShownCluster { id: ClusterId(seat.cluster), bound: seat.is_bound }),
@@ -164,8 +165,12 @@ impl fmt::Display for Report<'_> {
             let caveat = if bound { "" } else { ", not yet known to be committed" };
             writeln!(out, "Cluster    {id}{caveat}")?;
         }
-        if let Some(ShownVote { term, node: Some(node) }) = self.vote {
-            writeln!(out, "Vote       for {node:?} in term {term}")?;
+        match self.vote {
+            Some(ShownVote { term, node: Some(node) }) => {
+                writeln!(out, "Vote       for {node:?} in term {term}")?
+            }
+            Some(ShownVote { term, node: None }) => writeln!(out, "Vote       in term {term}")?,
+            None => {}
         }
         if self.rejoining {
             writeln!(out, "Rejoining  it takes part once it has heard from all other members")?;
