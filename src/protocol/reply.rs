@@ -295,7 +295,7 @@ pub(crate) struct MemberStatus {
     pub applied_offset: Option<u64>,
     /// How many entries it is behind the leader.
     pub lag: Option<u64>,
-    pub health: &'static str,
+    pub health: Option<&'static str>,
 }
 
 /// Both ends count.

@@ -5,11 +5,21 @@ use super::fields::Envelope;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Server {
-    ClusterStatus,
-    MemberRemove { name: String },
-    MemberLead { name: String },
+    /// If it is brief, no other member is asked how it is, so a dead one causes no wait.
+    ClusterStatus {
+        is_brief: bool,
+    },
+    MemberRemove {
+        name: String,
+    },
+    MemberLead {
+        name: String,
+    },
     BackupBegin,
-    BackupRead { backup: u64, part: u64 },
+    BackupRead {
+        backup: u64,
+        part: u64,
+    },
 }
 
 impl Server {
@@ -21,7 +31,9 @@ impl Server {
     pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Result<Option<Self>, Failure> {
         let body = envelope.request();
         Ok(Some(match kind {
-            "cluster_status" => Self::ClusterStatus,
+            "cluster_status" => {
+                Self::ClusterStatus { is_brief: body.optional("brief")?.unwrap_or(false) }
+            }
             "member_remove" => Self::MemberRemove { name: body.get("name")? },
             "member_lead" => Self::MemberLead { name: body.get("name")? },
             "backup_begin" => Self::BackupBegin,

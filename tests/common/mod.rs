@@ -39,7 +39,13 @@ impl Sandbox {
         let path = [ours].into_iter().chain(std::env::split_paths(&inherited));
         let mut command = Command::new(program);
         command.current_dir(self.0.path()).env("PATH", std::env::join_paths(path).unwrap());
-        command.env("TMPDIR", self.path("tmp")).env("LC_ALL", "C").env_remove("WALNODE_DATA_DIR");
+        command.env("TMPDIR", self.path("tmp")).env("LC_ALL", "C");
+        // The docs have a user export some of these.
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"WALNODE_") {
+                command.env_remove(name);
+            }
+        }
         command
     }
 

@@ -83,9 +83,11 @@ fn killed_members_come_back_without_their_flags_and_at_another_address() {
 
 #[test]
 fn a_joiner_takes_over_and_the_removed_founder_says_so_and_exits() {
-    let mut cluster = Cluster::start(1, STEADY);
+    // A sole founder first listens for longer than its election timeout.
+    let flags = "--election-timeout 3s";
+    let mut cluster = Cluster::start(1, flags);
     cluster.servers[0].connect().ok(append("from the founder"));
-    let joiner = cluster.join("n2", 0, STEADY);
+    let joiner = cluster.join("n2", 0, flags);
     let mut admin = cluster.servers[joiner].connect();
     eventually("the joiner votes", || {
         let n2 = member(&admin.ask(request("cluster_status")), "n2");
@@ -97,6 +99,10 @@ fn a_joiner_takes_over_and_the_removed_founder_says_so_and_exits() {
     admin.ok(json!({"type": "member_remove", "name": "n1"}));
     assert_eq!(cluster.servers[0].wait(), Some(3));
     assert!(cluster.servers[0].log().contains("removed"));
+    let returned = cluster.sandbox.walnode("serve --listen 127.0.0.1:0").finish();
+    assert!(returned.code == Some(3) && returned.stderr.contains("removed"), "{returned:?}");
+    let inspected = cluster.sandbox.walnode("inspect --json walnode-data/n2").reply();
+    assert_eq!((&inspected["node"], &inspected["members"]), (&json!("n2"), &json!([])));
     admin.ok(append("from the joiner"));
     assert_eq!(admin.payloads(0), ["from the founder", "from the joiner"]);
 }
@@ -113,7 +119,38 @@ fn a_member_without_a_leader_answers_and_stops() {
     assert_eq!(client.ask(json!({"type": "read", "key": "x"}))["code"], 11);
     assert_eq!(client.ok(request("cluster_status"))["leader"], Value::Null);
     assert_eq!(client.ok(request("wal_stats"))["role"], "joining");
+    let status = sandbox.walnode(&format!("status --server {}", server.address)).finish();
+    assert!(status.code == Some(1) && status.stderr.contains("every listed member"), "{status:?}");
     server.stop();
+}
+
+#[test]
+fn wiped_founders_that_are_a_majority_found_no_second_cluster() {
+    let mut cluster = Cluster::start(3, "");
+    let identity = |server: &Server| server.connect().ok(request("wal_stats"))["cluster_id"].take();
+    eventually("n3 knows its cluster", || identity(&cluster.servers[2]).is_string());
+    cluster.servers.iter_mut().for_each(Server::kill);
+    for (index, name) in ["n1", "n2"].into_iter().enumerate() {
+        std::fs::remove_dir_all(cluster.sandbox.path("walnode-data").join(name)).unwrap();
+        cluster.servers[index].restart();
+    }
+    // Each refusal takes most of an election timeout.
+    for server in [0, 1, 0, 1].map(|index| &cluster.servers[index]) {
+        assert_eq!(server.connect().ask(append("astray"))["code"], 11);
+        assert_eq!(identity(server), Value::Null);
+    }
+}
+
+#[test]
+fn members_reach_each_other_by_host_name_and_by_unix_socket() {
+    let (sandbox, port) = (Sandbox::new(), Port::free());
+    let named = port.address.replace("127.0.0.1", "localhost");
+    let list = format!("--cluster n1={named},n2=unix:socket {STEADY}");
+    let first = Server::start(&sandbox, &format!("--listen {named} {list}"));
+    let _second = Server::start(&sandbox, &format!("--name n2 --listen unix:socket {list}"));
+    let mut client = sandbox.walnode("connect --timeout 2m --server unix:socket");
+    client.ok(append("x"));
+    assert_eq!(first.connect().payloads(0), ["x"]);
 }
 
 #[test]

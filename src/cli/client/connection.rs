@@ -47,10 +47,15 @@ impl Connection {
                 unsent: BytesMut::new(),
                 needs_flush: false,
             };
-            let reply = connection.ask(br#"{"type":"cluster_status"}"#, patience).await?;
-            Ok((connection, replies::decode(&reply)?))
+            let outline = connection.outline(patience).await?;
+            Ok((connection, outline))
         };
         timeout(patience, greet).await.map_err(|_| silence(patience))?
+    }
+
+    /// Who the members are, and which leads. Unlike their health, that is known without a wait.
+    pub async fn outline(&mut self, patience: Duration) -> anyhow::Result<Overview> {
+        replies::decode(&self.ask(br#"{"type":"cluster_status","brief":true}"#, patience).await?)
     }
 
     pub fn address(&self) -> &Address {

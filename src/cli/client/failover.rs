@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::connection::{Connection, Silence};
 use super::flags::ServerFlags;
-use super::replies::{self, Overview, Refusal};
+use super::replies::{Overview, Refusal};
 use super::roster::Roster;
 use crate::net::{Address, Tls};
 
@@ -182,8 +182,7 @@ impl Failover {
     async fn refresh_roster_from(&self, mut connection: Connection) -> anyhow::Result<()> {
         loop {
             sleep(REFRESH_INTERVAL).await;
-            let reply = connection.ask(br#"{"type":"cluster_status"}"#, self.patience).await?;
-            let overview: Overview = replies::decode(&reply)?;
+            let overview = connection.outline(self.patience).await?;
             self.roster().admit(connection.address(), &overview)?;
             if overview.leader.is_none() {
                 return Ok(());

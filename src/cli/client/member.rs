@@ -55,6 +55,6 @@ fn remove(client: &mut Client, name: &str) -> anyhow::Result<()> {
 }
 
 fn is_member(client: &mut Client, name: &str) -> anyhow::Result<bool> {
-    let overview: Overview = client.ask(&json!({"type": "cluster_status"}))?;
+    let overview: Overview = client.ask(&json!({"type": "cluster_status", "brief": true}))?;
     Ok(overview.members.iter().any(|member| member.name == name))
 }

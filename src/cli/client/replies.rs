@@ -71,7 +71,7 @@ pub(super) struct MemberRow {
     pub next_offset: Option<u64>,
     pub applied_offset: Option<u64>,
     pub lag: Option<u64>,
-    pub health: String,
+    pub health: Option<String>,
 }
 
 impl Overview {

@@ -7,9 +7,10 @@ use serde::Serialize;
 
 use super::failover::{self, Failover};
 use super::flags::ServerFlags;
-use super::replies::{MemberRow, Overview};
+use super::replies::{self, MemberRow, Overview};
 use crate::cli::diagnostics::printable;
 use crate::cli::tools::output;
+use crate::net::Address;
 
 const HEADINGS: [&str; 9] =
     ["NAME", "ADDRESS", "ROLE", "TERM", "FIRST", "NEXT", "APPLIED", "LAG", "HEALTH"];
@@ -20,10 +21,15 @@ pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
     let Some(overview) = failover::runtime()?.block_on(survey(&mut failover)) else {
         bail!("no server answers: {}", failover.causes());
     };
-    let has_leader = overview.leader.is_some();
+    let (has_leader, has_cluster) = (overview.leader.is_some(), overview.cluster_id.is_some());
     output::print(&Report(overview), json)?;
-    if !has_leader {
+    if !has_leader && has_cluster {
         tracing::error!("there is no leader; a majority of the members must reach each other");
+    } else if !has_leader {
+        tracing::error!(
+            "there is no leader, and this server has not yet founded or joined its cluster; \
+             founding needs every listed member"
+        );
     }
     Ok(has_leader)
 }
@@ -36,8 +42,8 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
         let Some(address) = addresses.into_iter().find(|address| !asked.contains(address)) else {
             return leaderless;
         };
-        match failover.greet(&address).await {
-            Ok((_, overview)) => {
+        match ask(failover, &address).await {
+            Ok(overview) => {
                 let is_ours = failover.roster().admit(&address, &overview).is_ok();
                 if is_ours && overview.leader.is_some() {
                     return Some(overview);
@@ -48,6 +54,12 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
         }
         asked.push(address);
     }
+}
+
+/// A server waits a share of its election timeout for each member, which may outlast our patience.
+async fn ask(failover: &Failover, address: &Address) -> anyhow::Result<Overview> {
+    let (mut connection, _) = failover.greet(address).await?;
+    replies::decode(&connection.ask(br#"{"type":"cluster_status"}"#, failover.timeout()).await?)
 }
 
 #[derive(Serialize)]
@@ -83,6 +95,6 @@ fn cells(member: &MemberRow) -> [String; HEADINGS.len()] {
         number(member.next_offset),
         number(member.applied_offset),
         number(member.lag),
-        printable(&member.health),
+        printable(member.health.as_deref().unwrap_or("-")),
     ]
 }

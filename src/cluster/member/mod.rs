@@ -311,6 +311,12 @@ impl<S: Replicable> Member<S> {
         self.reporter.overview().await
     }
 
+    /// The overview as it would be if no member answered, which takes no waiting.
+    #[cfg(feature = "node")]
+    pub fn outline(&self) -> Overview {
+        self.reporter.outline()
+    }
+
     /// Removes the member called `name`, alive or dead. Returns once that is committed.
     pub async fn remove(&self, name: &str) -> Result<(), ClusterError> {
         self.order_read().await?;

@@ -1,6 +1,6 @@
 //! What a member tells its operator, of itself and of the cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
@@ -138,15 +138,26 @@ impl<S: Replicable> Reporter<S> {
     }
 
     pub async fn overview(&self) -> Overview {
-        let roster = self.link.book().latest().roster.clone();
-        let mut members = roster.members();
+        let ask = async |member| (member, self.vitals_of(member).await);
+        self.overview_of(join_all(self.members().into_iter().map(ask)).await)
+    }
+
+    #[cfg(feature = "node")]
+    pub fn outline(&self) -> Overview {
+        self.overview_of(self.members().into_iter().map(|member| (member, None)).collect())
+    }
+
+    fn members(&self) -> BTreeSet<MemberId> {
+        let mut members = self.link.book().latest().roster.members();
         // A joiner's log may not name it yet.
         if self.link.book().dismissal().is_none() {
             members.insert(self.link.me());
         }
-        let ask = async |member| (member, self.vitals_of(member).await);
-        let answers = join_all(members.into_iter().map(ask)).await;
+        members
+    }
 
+    fn overview_of(&self, answers: Vec<(MemberId, Option<Vitals>)>) -> Overview {
+        let roster = self.link.book().latest().roster.clone();
         let leading = self.lifecycle.running().and_then(|raft| self.conditions.live_leader(&raft));
         let leader = leading.map(|leading| leading.member);
         let all_offsets = answers.iter().filter_map(|(_, vitals)| vitals.as_ref()?.offsets);

@@ -138,7 +138,7 @@ impl Lone {
             next_offset: Some(engine.log().next_offset().0),
             applied_offset: Some(engine.applied().offset.0),
             lag: Some(0),
-            health: health.as_str(),
+            health: Some(health.as_str()),
         };
         ClusterStatus { cluster_id: None, leader: Some(name.clone()), term: 0, members: vec![only] }
     }
@@ -194,7 +194,7 @@ impl Service for Lone {
     fn operate(self: Arc<Self>, request: Server) -> Later<Answer> {
         let (own_name, sessions) = (&self.owner().node, self.backups.clone());
         let answer = match request {
-            Server::ClusterStatus => Ok(Reply::ClusterStatusOk(Box::new(self.status()))),
+            Server::ClusterStatus { .. } => Ok(Reply::ClusterStatusOk(Box::new(self.status()))),
             Server::MemberLead { name } | Server::MemberRemove { name } if name != *own_name => {
                 let (name, own_name) = (Json::string(&name), Json::string(own_name));
                 let text = format!("there is no member {name}; this is the lone node {own_name}");

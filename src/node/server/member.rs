@@ -180,7 +180,12 @@ impl Service for Member {
         let sessions = self.backups.clone();
         self.in_service(|node| async move {
             Ok(match request {
-                Server::ClusterStatus => {
+                Server::ClusterStatus { is_brief: true } => {
+                    let mut status = cluster_status(node.member.outline());
+                    status.members.iter_mut().for_each(|member| member.health = None);
+                    Reply::ClusterStatusOk(Box::new(status))
+                }
+                Server::ClusterStatus { is_brief: false } => {
                     Reply::ClusterStatusOk(Box::new(cluster_status(node.member.overview().await)))
                 }
                 Server::MemberRemove { name } => {
@@ -257,6 +262,6 @@ fn member_status(member: MemberOverview) -> MemberStatus {
         next_offset: offsets.map(|offsets| offsets.next.0),
         applied_offset: offsets.map(|offsets| offsets.applied.0),
         lag: offsets.map(|offsets| offsets.lag),
-        health: health.as_str(),
+        health: Some(health.as_str()),
     }
 }

@@ -66,12 +66,7 @@ impl Requests {
             // On the stack, so that a connection that waits has no buffer.
             let mut buffer = [MaybeUninit::uninit(); MAX_READ_BYTES];
             let mut buffer = ReadBuf::uninit(&mut buffer[..limit_bytes]);
-            match ready!(Pin::new(&mut *stream).poll_read(context, &mut buffer)) {
-                // Many programs close their half of a connection without telling TLS. A message
-                // that is cut short by that is no JSON, and so is not run.
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
-                read => read?,
-            }
+            ready!(Pin::new(&mut *stream).poll_read(context, &mut buffer))?;
             Poll::Ready(Ok((buffer.filled().len(), self.parse(buffer.filled()))))
         })
         .await

@@ -34,7 +34,7 @@ fn privilege<W>(request: &Request<W>) -> Option<&'static str> {
             Admin::Benchmark { .. } => Some("run the fsync benchmark"),
         },
         Request::Server(server) => match server {
-            Server::ClusterStatus => None,
+            Server::ClusterStatus { .. } => None,
             Server::MemberRemove { .. } => Some("remove a member"),
             Server::MemberLead { .. } => Some("move the leadership"),
             Server::BackupBegin | Server::BackupRead { .. } => Some("take a backup"),

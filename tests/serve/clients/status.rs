@@ -1,5 +1,7 @@
 //! `walnode status` and `walnode member`.
 
+use serde_json::json;
+
 use super::{parse, run};
 use crate::common::{Sandbox, append, eventually};
 use crate::rig::{Cluster, Port, Server};
@@ -18,6 +20,23 @@ fn a_lone_server_is_its_own_leader_and_is_found_behind_an_address_that_is_down()
 
     let exit = run(&sandbox, &format!("status --server {}", down.address));
     assert!(exit.code == Some(1) && exit.stderr.contains(&down.address), "{exit:?}");
+}
+
+#[test]
+fn a_dead_member_holds_up_no_command_however_long_the_election_timeout() {
+    // The others wait 5 s to hear how it is, which is longer than a command bears silence.
+    let mut cluster = Cluster::start(3, "--election-timeout 20s");
+    let leader = cluster.leader(0);
+    let dead = (leader + 1) % 3;
+    cluster.servers[dead].kill();
+    let asked = &cluster.servers[leader];
+    let exit = run(&cluster.sandbox, &format!("status --json --server {}", asked.address));
+    assert_eq!(exit.code, Some(0), "{exit:?}");
+    assert_eq!(parse(&exit.stdout[0])["members"][dead]["health"], "unreachable");
+
+    let brief = asked.connect().ok(json!({"type": "cluster_status", "brief": true}));
+    assert_eq!(brief["members"][dead]["address"], *cluster.servers[dead].address);
+    assert!(brief["leader"].is_string() && brief["members"][dead]["health"].is_null(), "{brief}");
 }
 
 #[test]

@@ -127,7 +127,9 @@ fn route(request: Result<Request, Failure>) -> Route {
         }
         Ok(Request::Write(write)) => write.number.map_or(Kind::Write, Kind::NumberedWrite),
         Ok(Request::Query(query)) => Kind::Read { wait: query.wait() },
-        Ok(Request::Session(Session::Echo(_)) | Request::Server(Server::ClusterStatus)) => READ,
+        Ok(Request::Session(Session::Echo(_)) | Request::Server(Server::ClusterStatus { .. })) => {
+            READ
+        }
         Ok(Request::Admin(
             Admin::Info | Admin::Stats | Admin::Recover | Admin::DryRun(_) | Admin::SegmentInfo,
         )) => READ,
