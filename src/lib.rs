@@ -13,6 +13,9 @@
 //! `default-features = false` the crate is the rest of this library alone, with no JSON, command-line,
 //! async or Raft crate under it.
 
+// Each layer has parts that only the node uses. What nothing uses is found when the node is built.
+#![cfg_attr(not(feature = "node"), allow(dead_code, unused_imports))]
+
 // The layers, lowest first. Each uses only those above it in this list.
 mod units;
 
