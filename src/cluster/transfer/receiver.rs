@@ -109,7 +109,12 @@ impl<S: Replicable> Receiver<S> {
         let Some(transfer) = self.transfer.lock().await.take_if(is_whole) else {
             return Ok(no_such_transfer());
         };
-        let answer = match self.storage.with_log(move |log| check::<S>(log.dir(), snapshot)).await {
+        let checking = self.storage.with_log(move |log| check::<S>(log.dir(), snapshot));
+        // The install would sync the file, but here the disk works while the processor does.
+        let file = transfer.file.clone();
+        let syncing = self.storage.run(move |_| file.sync());
+        let (checked, synced) = tokio::join!(biased; checking, syncing);
+        let answer = match synced.and(checked) {
             Ok(Some(restored)) => {
                 let at = restored.applied;
                 let last_membership = stored_membership(&restored.state.membership());
