@@ -6,12 +6,14 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::{OptionalSend, RaftSnapshotBuilder};
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use super::machine::{Replicable, is_for_no_machine};
 use super::membership::Membership;
@@ -22,6 +24,9 @@ use super::types::{
 };
 use crate::log::{Entry, Kind};
 use crate::units::{Boundary, Offset};
+
+/// A client that has waited for an entry is expected to wait for another within this time.
+const LASTING_INTEREST: Duration = Duration::from_secs(1);
 
 pub(super) type Raft<S> = openraft::Raft<Types, Applier<S>>;
 
@@ -37,6 +42,8 @@ struct Inner<S> {
     /// It changes far more seldom than the progress does.
     membership: watch::Sender<Arc<Membership>>,
     installs: AtomicU64,
+    /// When a client's wait for an entry last ended. Each that is waiting holds a receiver.
+    awaited: watch::Sender<Option<Instant>>,
 }
 
 impl<S: Replicable> Applier<S> {
@@ -46,6 +53,7 @@ impl<S: Replicable> Applier<S> {
             progress: watch::Sender::new(storage.progress()),
             membership: watch::Sender::new(storage.progress().membership),
             installs: AtomicU64::new(0),
+            awaited: watch::Sender::default(),
             storage,
         }))
     }
@@ -56,6 +64,19 @@ impl<S: Replicable> Applier<S> {
 
     pub(super) fn watch_progress(&self) -> watch::Receiver<Progress> {
         self.0.progress.subscribe()
+    }
+
+    /// Returns once the entries below `end` are applied, which a client is waiting for.
+    pub async fn await_applied(&self, end: Offset) {
+        let _waiting = self.0.awaited.subscribe();
+        let _ = self.watch_progress().wait_for(|progress| progress.applied.offset >= end).await;
+        self.0.awaited.send_replace(Some(Instant::now()));
+    }
+
+    /// Whether a client waits for entries to be applied here, or is likely to.
+    pub fn is_awaited(&self) -> bool {
+        let is_recent = |ended: Instant| ended.elapsed() < LASTING_INTEREST;
+        self.0.awaited.receiver_count() > 0 || self.0.awaited.borrow().is_some_and(is_recent)
     }
 
     pub(super) fn membership(&self) -> Arc<Membership> {

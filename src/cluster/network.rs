@@ -18,7 +18,7 @@ use super::link::Link;
 use super::log_store::LogStore;
 use super::machine::Replicable;
 use super::membership::MemberId;
-use super::pipeline::{self, last_id};
+use super::pipeline::{self, Answered};
 use super::transfer::Sender;
 use super::types::{Called, Snapshot, SnapshotFile, Types, Vote, unreachable};
 use super::wire::{Answer, Append, Blob, Call, Candidacy};
@@ -53,18 +53,21 @@ impl<S: Replicable> Connection<S> {
         &self,
         request: AppendEntriesRequest<Types>,
         pipelined: bool,
-    ) -> Called<AppendEntriesResponse<Types>> {
+    ) -> Called<Answered> {
         let previous = request.prev_log_id.map(Into::into);
         let committed = request.leader_commit.map(Into::into);
         let entries = Blob::of_entries(&request.entries);
         drop(request.entries);
         let append = Append { vote: request.vote.into(), previous, committed, pipelined, entries };
-        match self.network.link.call(self.to, Call::Append(append)).await {
-            Some(Answer::Accepted) => Ok(AppendEntriesResponse::Success),
-            Some(Answer::Conflict) if previous.is_some() => Ok(AppendEntriesResponse::Conflict),
-            Some(Answer::HigherVote(vote)) => Ok(AppendEntriesResponse::HigherVote(vote.into())),
-            _ => Err(unreachable("an append was not taken").into()),
-        }
+        let answer = self.network.link.call(self.to, Call::Append(append)).await;
+        let is_awaited = matches!(answer, Some(Answer::AcceptedAndAwaited));
+        let response = match answer {
+            Some(Answer::Accepted | Answer::AcceptedAndAwaited) => AppendEntriesResponse::Success,
+            Some(Answer::Conflict) if previous.is_some() => AppendEntriesResponse::Conflict,
+            Some(Answer::HigherVote(vote)) => AppendEntriesResponse::HigherVote(vote.into()),
+            _ => return Err(unreachable("an append was not taken").into()),
+        };
+        Ok(Answered { response, is_awaited })
     }
 }
 
@@ -76,7 +79,7 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Called<AppendEntriesResponse<Types>> {
-        self.append(request, false).await
+        Ok(self.append(request, false).await?.response)
     }
 
     fn stream_append<'s, R>(
@@ -88,10 +91,7 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
         R: Stream<Item = AppendEntriesRequest<Types>> + OptionalSend + Unpin + 'static,
     {
         let this = &*self;
-        let send = move |request: AppendEntriesRequest<Types>, pipelined| async move {
-            let (previous, last) = (request.prev_log_id, last_id(&request));
-            Ok(this.append(request, pipelined).await?.into_stream_result(previous, last))
-        };
+        let send = move |request, pipelined| this.append(request, pipelined);
         Box::pin(future::ok(pipeline::results(&this.network.log, requests, send).boxed()))
     }
 

@@ -207,6 +207,8 @@ pub(crate) enum Answer<R> {
     /// The callee's state includes the snapshot, durably.
     Installed(WireVote),
     Aid(Aid),
+    /// As `Accepted`, from a member whose clients wait for what is committed.
+    AcceptedAndAwaited,
 }
 
 /// What an operator asks of the leader.

@@ -77,6 +77,9 @@ impl<S: Replicable> Follower<S> {
             return Some(Answer::Refused(no_room.to_string()));
         }
         match raft.append_entries(request).await.ok()? {
+            AppendEntriesResponse::Success if self.applier.is_awaited() => {
+                Some(Answer::AcceptedAndAwaited)
+            }
             AppendEntriesResponse::Success => Some(Answer::Accepted),
             AppendEntriesResponse::Conflict => Some(Answer::Conflict),
             AppendEntriesResponse::HigherVote(vote) => Some(Answer::HigherVote(vote.into())),

@@ -250,8 +250,7 @@ impl<S: Replicable> Member<S> {
 
     /// Returns once the entry at `offset` is applied here.
     pub async fn applied_past(&self, offset: Offset) {
-        let mut progress = self.applier.watch_progress();
-        let _ = progress.wait_for(|progress| progress.applied.offset > offset).await;
+        self.applier.await_applied(offset + 1).await;
     }
 
     /// Compacts this member's log at `offset`, clamped to what is applied. Returns the old start

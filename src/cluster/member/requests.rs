@@ -109,12 +109,8 @@ impl<S: Replicable> Requests<S> {
     }
 
     pub async fn catch_up(&self, needed: Offset) -> Result<(), ClusterError> {
-        let mut progress = self.applier.watch_progress();
-        let caught_up = progress.wait_for(|progress| progress.applied.offset >= needed);
-        match timeout(self.settings.outcome_wait(), caught_up).await {
-            Ok(Ok(_)) => Ok(()),
-            _ => Err(ClusterError::Unavailable(CATCHING_UP.to_owned())),
-        }
+        let caught_up = timeout(self.settings.outcome_wait(), self.applier.await_applied(needed));
+        caught_up.await.map_err(|_| ClusterError::Unavailable(CATCHING_UP.to_owned()))
     }
 
     /// Asks the leader for the offset below which all acknowledged writes lie.

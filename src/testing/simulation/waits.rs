@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
+use super::network::{CALM, Weather};
 
 const WAIT_MS: u64 = 20_000;
 
@@ -38,6 +39,38 @@ fn a_wait_outlasts_an_election_and_other_topics_and_ends_with_what_it_is_for() {
         assert!(started.elapsed().as_millis() < WAIT_MS.into());
         assert_eq!(idle.await["msgs"], json!({}));
         assert!(started.elapsed().as_millis() >= WAIT_MS.into());
+    });
+}
+
+#[test]
+fn a_commit_gets_a_message_of_its_own_only_for_a_waiting_reader_or_after_the_last_write() {
+    simulate(0, async {
+        let cluster = Cluster::roomy(0);
+        let [leader, reading, other] = cluster.by_role().await;
+        cluster.network.set_weather(Weather { delay_ms: 1..=1, ..CALM });
+        let send = || cluster.ask(leader, json!({"type": "send", "key": "t", "msg": 7}));
+        let (note, appends) = std::sync::mpsc::channel();
+        cluster.network.tap(move |_, to, line| {
+            to != other || !line.contains(r#""append":"#) || note.send(()).is_ok()
+        });
+        for _ in 0..20 {
+            assert_eq!(send().await["type"], "send_ok");
+        }
+        sleep_ms(10).await;
+        assert_eq!(cluster.engine(other).applied(), cluster.engine(leader).applied());
+        // One may be a heartbeat.
+        let count = appends.try_iter().count();
+        assert!((21..=22).contains(&count), "{count} appends");
+
+        for offset in 20..25 {
+            let poll = json!({"type": "poll", "offsets": {"t": offset}, "wait_ms": WAIT_MS});
+            let polled = cluster.ask(reading, poll);
+            sleep_ms(20).await;
+            send().await;
+            let committed = Instant::now();
+            assert_eq!(polled.await["msgs"], json!({"t": [[offset, 7]]}));
+            assert!(committed.elapsed().as_millis() < 5, "{:?}", committed.elapsed());
+        }
     });
 }
 
