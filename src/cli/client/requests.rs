@@ -17,6 +17,8 @@ use crate::net::Address;
 pub(crate) struct Client {
     failover: Failover,
     connection: Option<Connection>,
+    /// How many connections have been made.
+    connections: u64,
     /// When the command gives up, if it has been without progress since.
     deadline: Option<Instant>,
     runtime: Runtime,
@@ -26,7 +28,7 @@ impl Client {
     /// Connects only once there is something to ask.
     pub fn new(flags: &ServerFlags) -> anyhow::Result<Self> {
         let (failover, runtime) = (Failover::new(flags)?, failover::runtime()?);
-        Ok(Self { failover, connection: None, deadline: None, runtime })
+        Ok(Self { failover, connection: None, connections: 0, deadline: None, runtime })
     }
 
     /// Sends a request that does no harm if it is repeated, to one server after another. Fails after
@@ -42,13 +44,13 @@ impl Client {
         wait: Duration,
     ) -> anyhow::Result<T> {
         let request = serde_json::to_vec(request)?;
-        let Self { failover, connection, deadline, runtime } = self;
+        let Self { failover, connection, connections, deadline, runtime } = self;
         let give_up_at = *deadline.get_or_insert(Instant::now() + wait + failover.timeout());
         let insist = async {
             loop {
                 let mut current = match connection.take() {
                     Some(current) => current,
-                    None => failover.connect().await?,
+                    None => failover.connect().await.inspect(|_| *connections += 1)?,
                 };
                 let cause = match current.ask(&request, wait + failover.patience()).await {
                     Ok(reply) => match Refusal::find(&reply).filter(Refusal::may_pass) {
@@ -78,6 +80,11 @@ impl Client {
         let reply = reply.with_context(|| connection.address().to_string())?;
         self.connection = Some(connection);
         replies::decode(&reply)
+    }
+
+    /// Changes with each new connection.
+    pub(super) fn connections(&self) -> u64 {
+        self.connections
     }
 
     /// Where the last reply came from.

@@ -28,30 +28,70 @@ pub(super) fn run(flags: &ServerFlags, from: Option<u64>, to: Option<u64>) -> an
     let mut client = Client::new(flags)?;
     client.failover().keep_roster_fresh()?;
     let (mut lines, mut next) = (Lines::default(), from);
-    // The log is known to have held the entries below this.
-    let mut reached = 0;
+    let mut seen = Seen::default();
     loop {
-        let page = match next {
+        let mut page = match next {
             Some(offset) => page_at(&mut client, offset, to)?,
             None => first_page(&mut client, to)?,
         };
-        ensure!(
-            page.next_offset >= reached,
-            "the log had reached offset {reached}, and now ends at {}; it was restored from a \
-             backup or has lost entries, so its offsets no longer mean the same",
-            page.next_offset
-        );
-        reached = page.next_offset;
+        if !seen.vouches_for(&page, &mut client)? {
+            continue;
+        }
         for entry in &page.entries {
             if to.is_none_or(|to| offset_of(entry).is_some_and(|offset| offset <= to)) {
                 lines.push(entry);
             }
         }
+        if let Some(from) = from.filter(|&from| seen.end.is_none() && from > page.next_offset) {
+            tracing::info!("the log ends at offset {}; waiting for {from}", page.next_offset);
+        }
+        seen.end = Some(page.next_offset);
+        seen.last_entry = page.entries.pop().or(seen.last_entry);
         // A scan from beyond the end of the log names that end, which must not take us back.
         next = next.max(Some(page.next_offset));
         if !lines.flush_to_reader() || to.is_some_and(|to| page.next_offset > to) {
             return lines.finish();
         }
+    }
+}
+
+/// What is known of the log. A lone node has no identity, so only this shows that it was replaced.
+#[derive(Default)]
+struct Seen {
+    /// The log has reached this offset.
+    end: Option<u64>,
+    last_entry: Option<Box<RawValue>>,
+    /// The connection that is known to lead to this log, as [`Client::connections`] counts.
+    connection: u64,
+}
+
+impl Seen {
+    /// Fails if `page` is of another log. False if its connection broke before that was clear.
+    fn vouches_for(&mut self, page: &Page, client: &mut Client) -> anyhow::Result<bool> {
+        const CAUSE: &str =
+            "it was restored from a backup or has lost entries, so its offsets mean something else";
+        if let Some(end) = self.end.filter(|&end| page.next_offset < end) {
+            bail!(
+                "the log had reached offset {end}, and now ends at {}; {CAUSE}",
+                page.next_offset
+            );
+        }
+        let source = client.connections();
+        if let Some(entry) = self.last_entry.as_ref().filter(|_| source != self.connection)
+            && let Some(offset) = offset_of(entry)
+        {
+            match scan(client, offset, Some(offset)) {
+                Ok(again) => ensure!(
+                    again.entries.first().is_some_and(|found| found.get() == entry.get()),
+                    "the log no longer holds what was printed for offset {offset}; {CAUSE}"
+                ),
+                // It is compacted, so there is nothing left to compare.
+                Err(error) if first_offset(&error).is_some() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.connection = client.connections();
+        Ok(self.connection == source)
     }
 }
 

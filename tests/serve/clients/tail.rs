@@ -46,17 +46,26 @@ fn it_starts_at_the_first_entry_that_is_kept_or_waits_for_the_one_asked_for() {
 }
 
 #[test]
-fn it_stops_at_a_log_that_has_gone_back() {
-    let (sandbox, port) = (Sandbox::new(), Port::free());
-    let mut server = Server::start(&sandbox, &format!("--listen {}", port.address));
-    server.connect().all_ok(["0", "1"].map(append));
-    let mut tail = sandbox.walnode(&format!("tail --timeout 2m --server {}", port.address));
-    assert!(tail.reply()["offset"] == 0 && tail.reply()["offset"] == 1);
-    server.kill();
-    std::fs::remove_dir_all(sandbox.path("walnode-data")).unwrap();
-    server.restart();
-    let exit = tail.wait();
-    assert!(exit.code == Some(1) && exit.stderr.contains("now ends at 0"), "{exit:?}");
+fn it_stops_at_a_log_that_was_replaced_by_a_shorter_or_a_longer_one() {
+    for (others, why) in [(1, "now ends at 1"), (5, "what was printed for offset 1")] {
+        let (sandbox, port) = (Sandbox::new(), Port::free());
+        let start =
+            |data| Server::start(&sandbox, &format!("--listen {} --data-dir {data}", port.address));
+        let server = start("other");
+        server.connect().all_ok(vec![append("other"); others]);
+        drop(server);
+        let server = start("first");
+        server.connect().all_ok(["0", "1"].map(append));
+        let mut tail = sandbox.walnode(&format!("tail --timeout 2m --server {}", port.address));
+        assert!(tail.reply()["offset"] == 0 && tail.reply()["offset"] == 1);
+        drop(server);
+        let _other = start("other");
+        let exit = tail.wait();
+        assert!(
+            exit.code == Some(1) && exit.stdout.is_empty() && exit.stderr.contains(why),
+            "{exit:?}"
+        );
+    }
 }
 
 #[test]
