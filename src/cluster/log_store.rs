@@ -168,6 +168,11 @@ impl<S: Replicable> LogStore<S> {
         self.log().is_stalled()
     }
 
+    /// Whether entries cannot be written, or are turned away to keep room for a compaction.
+    pub fn is_full(&self) -> bool {
+        self.is_stalled() || self.0.storage.lacks_room()
+    }
+
     /// Returns once a read for a follower has found its entries gone. That read never returns, so
     /// whoever waits for it must drop it.
     pub(super) fn overtaken(&self) -> impl Future<Output = ()> + use<S> {

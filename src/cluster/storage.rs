@@ -62,6 +62,11 @@ impl<S: Replicable> Storage<S> {
         self.engine.log()
     }
 
+    /// It looks at the disk only after that has just answered, with a refusal.
+    pub(super) fn lacks_room(&self) -> bool {
+        self.engine.lacks_room()
+    }
+
     pub async fn run<T: Send + 'static>(
         &self,
         job: impl FnOnce(&MemberEngine<S>) -> T + Send + 'static,

@@ -39,7 +39,7 @@ impl Log {
     }
 
     /// Whether entries were refused for want of room, and none has been let in since.
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     pub(crate) fn is_refusing(&self) -> bool {
         self.room.is_refusing()
     }

@@ -55,7 +55,7 @@ impl<S: StateMachine> Engine<S> {
 
     /// Whether appends were refused for want of room, and the disk has none to spare even now. It
     /// needs no append to find that there is room again.
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     pub fn lacks_room(&self) -> bool {
         const SPARE_BYTES: u64 = 1 << 20;
         let log = self.log();

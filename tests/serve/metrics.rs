@@ -272,7 +272,27 @@ fn a_full_disk_is_unhealthy_until_there_is_room_again() {
         let entry = append("x".repeat(50_000));
         assert!((0..1000).any(|_| client.ask(entry.clone())["code"] == 11));
         pages.await_health(503, "full");
+        assert_eq!(client.ok(request("cluster_status"))["members"][0]["health"], "stalled");
         client.ok(request("wal_compact"));
         pages.await_health(200, "ok");
+        assert_eq!(client.ok(request("cluster_status"))["members"][0]["health"], "healthy");
+    });
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_member_whose_disk_is_full_says_so_while_the_others_go_on() {
+    crate::isolation::on_small_disk("size=4m", |sandbox| {
+        let small = format!("--data-dir {} {FLAG}", sandbox.path("data").display());
+        let flags = |name: &str| if name == "n3" { small.clone() } else { String::new() };
+        let cluster = Cluster::launch(Sandbox::new(), 3, flags);
+        let mut client = cluster.servers[0].connect();
+        for _ in 0..100 {
+            client.insist(&append("x".repeat(50_000)));
+        }
+        Pages::of(&cluster.servers[2]).await_health(503, "nearly full");
+        eventually("the others know", || {
+            client.ask(request("cluster_status"))["members"][2]["health"] == "stalled"
+        });
     });
 }

@@ -126,10 +126,11 @@ impl<S: Replicable> Reporter<S> {
     pub fn vitals(&self) -> Vitals {
         let status = self.status();
         let health = match status.role {
+            Role::Withdrawn => Health::Withdrawn,
+            _ if self.log.is_full() => Health::Stalled,
             Role::Leader | Role::Follower | Role::Candidate => Health::Healthy,
             Role::Joining => Health::Joining,
             Role::Stalled => Health::Stalled,
-            Role::Withdrawn => Health::Withdrawn,
         };
         let next = offset_after(self.log.last_id().as_ref());
         let offsets = [self.log.first_offset(), next, self.applier.applied().offset];

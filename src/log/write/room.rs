@@ -87,7 +87,7 @@ impl Room {
     }
 
     /// Whether entries were refused, and none has been let in since.
-    #[cfg(feature = "node")]
+    #[cfg(feature = "replica")]
     pub fn is_refusing(&self) -> bool {
         self.is_refusing.load(Ordering::Relaxed)
     }

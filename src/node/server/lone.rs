@@ -128,7 +128,7 @@ impl Lone {
 
     fn status(&self) -> ClusterStatus {
         let (engine, name) = (self.node.engine(), &self.owner().node);
-        let health = if engine.log().is_broken() { Health::Stalled } else { Health::Healthy };
+        let health = metrics::check_disk(engine).map_or(Health::Stalled, |()| Health::Healthy);
         let only = MemberStatus {
             name: name.clone(),
             address: self.address.clone(),

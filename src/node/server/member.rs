@@ -231,8 +231,12 @@ impl Service for Member {
             if matches!(node.member.status().role, Role::Stalled) {
                 return Ok(Err("this member's disk hangs, or is full".to_owned()));
             }
-            node.member.order_read().await?;
-            node.in_turn(true, metrics::check_disk).await
+            // This comes first, since a member without room would never catch up for the read.
+            let disk = node.in_turn(true, metrics::check_disk).await?;
+            if disk.is_ok() {
+                node.member.order_read().await?;
+            }
+            Ok(disk)
         });
         checked.map(|checked| checked.unwrap_or_else(|failure| Err(failure.text))).boxed()
     }
