@@ -15,7 +15,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 use self::blocking::Blocking;
 use crate::node::{self, Inbox};
@@ -72,7 +72,7 @@ enum Command {
 
 /// The `walnode` binary.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = parse_arguments();
     hash_keys_secretly();
     match arguments.command {
         None => diagnostics::start_for_node(),
@@ -101,6 +101,25 @@ pub fn main() -> ExitCode {
     });
     stderr::flush();
     status
+}
+
+fn parse_arguments() -> Arguments {
+    let mut parser = Arguments::command();
+    // Not for the node on stdin, which without its directory would quietly keep nothing.
+    if std::env::args_os().nth(1).is_some_and(|word| parser.find_subcommand(word).is_some()) {
+        parser = ignore_empty_variables(parser);
+    }
+    Arguments::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit())
+}
+
+/// A template for a service or a container leaves those variables empty that it does not set.
+fn ignore_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    let is_unset =
+        move |flag: &clap::Arg| flag.get_env().map(ToOwned::to_owned).is_some_and(is_empty);
+    command
+        .mut_args(|flag| if is_unset(&flag) { flag.env(None) } else { flag })
+        .mut_subcommands(ignore_empty_variables)
 }
 
 fn run_node(config: &node::Config) -> anyhow::Result<ExitCode> {

@@ -47,6 +47,12 @@ impl FromStr for Address {
         if text.contains("://") {
             return Err(BadAddress("give HOST:PORT or unix:PATH, without a scheme"));
         }
+        if text.contains([' ', ';']) {
+            return Err(BadAddress("separate addresses with commas, and without spaces"));
+        }
+        if text.contains('=') {
+            return Err(BadAddress("give only the address here, without NAME="));
+        }
         let (host, port) = text
             .rsplit_once(':')
             .ok_or(BadAddress("give HOST:PORT, such as 127.0.0.1:7470, or unix:PATH"))?;
@@ -129,6 +135,9 @@ mod tests {
             ("::1:7470", "brackets"),
             ("http://host:7470", "scheme"),
             ("ho\x1bst:7470", "letters"),
+            ("a:1 n2=b:2", "commas"),
+            ("a:1;b:2", "commas"),
+            ("n1=a:1", "without NAME="),
             ("unix:", "path"),
             ("unix:a\nb", "control"),
             (&long_path, "103 bytes"),

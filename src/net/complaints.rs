@@ -14,7 +14,7 @@ const MOST_WARNINGS: usize = 32;
 const MOST_CHARACTERS: usize = 600;
 
 #[derive(Default)]
-pub(super) struct Complaints {
+pub(crate) struct Complaints {
     logged: Mutex<BTreeMap<String, Instant>>,
 }
 

@@ -25,6 +25,8 @@ mod transport;
 pub(crate) use address::Address;
 pub(crate) use caller::{Caller, Role};
 pub(crate) use capacity::{MOST_CLIENTS, Occupancy, raise_descriptor_limit};
+#[cfg(feature = "node")]
+pub(crate) use complaints::Complaints;
 pub(crate) use dial::dial;
 pub(crate) use listener::{Accepted, Connection, Listener, Refusal};
 #[cfg(feature = "node")]

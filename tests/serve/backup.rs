@@ -11,7 +11,7 @@ use std::thread;
 use serde_json::{Value, json};
 
 use crate::common::{PATIENCE, Sandbox, append, eventually, request};
-use crate::rig::{Cluster, Server};
+use crate::rig::{Cluster, Port, Server};
 
 /// Runs a command that must exit with `code`, and gives all that it printed.
 #[track_caller]
@@ -67,9 +67,10 @@ fn a_backup_is_a_directory_that_the_tools_take_and_no_server_starts_on() {
             ["copy", "walnode-data"].map(|it| run(&sandbox, &format!("{dump} {it}"), 0));
         assert!(copy == original, "{dump} differs");
     }
-    for flags in ["", "--cluster n1=127.0.0.1:1"] {
+    let port = Port::free();
+    for flags in ["copy", &format!("copy --cluster n1={}", port.address), "copy/n1"] {
         let refusal =
-            run(&sandbox, &format!("serve --data-dir copy --listen 127.0.0.1:0 {flags}"), 1);
+            run(&sandbox, &format!("serve --listen {} --data-dir {flags}", port.address), 1);
         assert!(refusal.contains("`walnode restore"), "{refusal}");
     }
     for occupied in ["copy/n1", "walnode-data", "walnode-data/n1"] {

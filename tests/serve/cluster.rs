@@ -159,6 +159,7 @@ fn a_lone_server_tells_a_joiner_that_it_is_no_member() {
     let lone = Server::start(&sandbox, "");
     let joiner = Server::start(&sandbox, &format!("--name n2 --join {}", lone.address));
     joiner.await_log("this server is a lone node");
+    lone.await_log("dials this lone node");
 }
 
 #[test]

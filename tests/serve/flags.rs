@@ -94,3 +94,26 @@ fn a_forgotten_name_gets_a_warning() {
     let said = Server::start(&sandbox, "").log();
     assert!(said.contains("though walnode-data/orders holds one"), "{said}");
 }
+
+#[test]
+fn an_empty_variable_is_unset_and_a_flag_wins_over_the_variable_that_it_excludes() {
+    let sandbox = Sandbox::new();
+    let serve = |variables: &str, flags: &str| {
+        let mut command = sandbox.command("sh");
+        command
+            .args(["-c", &format!("{variables} exec walnode serve --listen 127.0.0.1:0 {flags}")]);
+        Server::spawn(command)
+    };
+    let empty = "WALNODE_CLUSTER= WALNODE_TLS_CA= WALNODE_DATA_DIR=";
+    let lone = serve(empty, "");
+    let lead = format!("{empty} walnode member lead n1 --server {}", lone.address);
+    assert_eq!(sandbox.shell(&lead).finish().code, Some(0));
+    let joiner = serve("WALNODE_CLUSTER=n1=unix:a", &format!("--name n2 --join {}", lone.address));
+    joiner.await_log("this server is a lone node");
+}
+
+#[test]
+fn member_add_says_how_to_join() {
+    let exit = Sandbox::new().walnode("member add n4 unix:n4 --server unix:n1").finish();
+    assert!(exit.code == Some(2) && exit.stderr.contains("--join"), "{exit:?}");
+}

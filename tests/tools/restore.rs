@@ -116,6 +116,7 @@ fn names_and_members_that_make_no_sense_are_bad_usage() {
         &["--cluster", "n1"],
         &["--cluster", "n1=no-port"],
         &["--cluster", "n1=0.0.0.0:7470"],
+        &["--cluster", "n1=127.0.0.1:0"],
         &["--cluster", "n1=a:1,n2=b:1"],
         &["--cluster", "n1=a:1", "--name", "n2"],
     ] {

@@ -68,7 +68,11 @@ impl Certs {
         let own_files = Files::of(&self.directory, AUTHORITY);
         let authority = if own_files.existing().is_some() {
             own_files.read().and_then(|pair| Authority::of(&pair)).with_context(|| {
-                format!("cannot sign with the authority in {}", Quoted(&self.directory))
+                format!(
+                    "cannot sign with the authority in {} (if the run that made it was interrupted, \
+                     remove ca.key and ca.pem, and run this again)",
+                    Quoted(&self.directory)
+                )
             })?
         } else {
             let (authority, pair) = Authority::new()?;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use futures_util::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Runtime;
 use tokio::time::{Instant, sleep};
@@ -80,6 +81,31 @@ impl Failover {
         Connection::open(address, self.tls.as_ref(), self.patience).await
     }
 
+    /// As [`Roster::admit`]. But a list of addresses is meant for a cluster, and a lone node in it is
+    /// most likely a wiped member that was started without its flags, so a member is preferred.
+    pub async fn admit(&self, address: &Address, overview: &Overview) -> anyhow::Result<()> {
+        let others = self.roster().alternatives_to(address);
+        if overview.is_of_a_lone_node() && !others.is_empty() {
+            let greetings = join_all(others.iter().map(|other| self.greet(other))).await;
+            let mut answers = others
+                .iter()
+                .zip(greetings)
+                .filter_map(|(other, greeting)| Some((other, greeting.ok()?.1)));
+            if let Some((member, its_view)) = answers.find(|(_, it)| !it.is_of_a_lone_node()) {
+                tracing::warn!(
+                    "leaving out {address}: it is a lone node, and {member} is a cluster's member"
+                );
+                // One that has yet to found or join its cluster is admitted at a later try.
+                let _ = self.roster().admit(member, &its_view);
+                bail!("it is a lone node");
+            }
+            tracing::warn!(
+                "using {address}, which is a lone node; no other address answers as a cluster's member"
+            );
+        }
+        self.roster().admit(address, overview)
+    }
+
     /// Tries each address in turn, from the one after the last, until a server of our log answers.
     /// Fails only if trying on is of no use.
     pub async fn connect(&mut self) -> anyhow::Result<Connection> {
@@ -109,9 +135,10 @@ impl Failover {
         }
         let last = addresses.iter().position(|address| Some(address) == self.last_tried.as_ref());
         let address = &addresses[last.map_or(0, |index| (index + 1) % addresses.len())];
-        let admitted = self.greet(address).await.and_then(|(connection, overview)| {
-            self.roster().admit(address, &overview).map(|()| connection)
-        });
+        let admitted = match self.greet(address).await {
+            Ok((connection, overview)) => self.admit(address, &overview).await.map(|()| connection),
+            Err(cause) => Err(cause),
+        };
         self.last_tried = Some(address.clone());
         admitted.inspect_err(|cause| self.note_failure(address, cause))
     }

@@ -7,6 +7,7 @@ use serde_json::json;
 use super::flags::ServerFlags;
 use super::replies::{Overview, Refusal};
 use super::requests::Client;
+use crate::cli::tools::misused;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Change {
@@ -17,6 +18,13 @@ pub(crate) enum Change {
     /// Make a member the leader
     #[command(after_help = "Example:\n  walnode member lead n2")]
     Lead(Target),
+
+    /// Only says how a member is added
+    #[command(hide = true)]
+    Add {
+        #[arg(allow_hyphen_values = true)]
+        ignored: Vec<String>,
+    },
 }
 
 #[derive(clap::Args)]
@@ -28,16 +36,21 @@ pub(crate) struct Target {
     server: ServerFlags,
 }
 
-pub(super) fn run(change: &Change) -> anyhow::Result<()> {
-    let (Change::Remove(Target { name, server }) | Change::Lead(Target { name, server })) = change;
-    let mut client = Client::new(server)?;
+/// `command` is the whole command line's, for the message about bad usage.
+pub(super) fn run(change: &Change, command: clap::Command) -> anyhow::Result<()> {
     match change {
-        Change::Remove(_) => {
-            remove(&mut client, name)?;
+        Change::Add { .. } => misused(
+            command,
+            "member",
+            "a member adds itself: start it with `walnode serve --name NAME --listen ADDR --join ADDR_OF_A_MEMBER`",
+        ),
+        Change::Remove(Target { name, server }) => {
+            remove(&mut Client::new(server)?, name)?;
             tracing::info!("{name} is no longer a member");
         }
-        Change::Lead(_) => {
-            client.ask::<IgnoredAny>(&json!({"type": "member_lead", "name": name}))?;
+        Change::Lead(Target { name, server }) => {
+            Client::new(server)?
+                .ask::<IgnoredAny>(&json!({"type": "member_lead", "name": name}))?;
             tracing::info!("{name} leads");
         }
     }

@@ -96,7 +96,7 @@ impl ClientCommand {
                     return Ok(ExitCode::FAILURE);
                 }
             }
-            Self::Member(change) => member::run(&change)?,
+            Self::Member(change) => member::run(&change, command)?,
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -39,6 +39,12 @@ impl Roster {
         addresses
     }
 
+    /// The other given addresses, while it is still open which log the command works on.
+    pub fn alternatives_to(&self, address: &Address) -> Vec<Address> {
+        let others = self.given.iter().filter(|given| *given != address);
+        others.filter(|_| self.identity.is_none()).cloned().collect()
+    }
+
     /// Those of the servers that now hold a copy of the log.
     pub fn holders(&self) -> Vec<Address> {
         if self.members.is_empty() { self.addresses() } else { self.members.clone() }

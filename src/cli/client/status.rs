@@ -7,9 +7,10 @@ use serde::Serialize;
 
 use super::failover::{self, Failover};
 use super::flags::ServerFlags;
-use super::replies::{self, MemberRow, Overview};
+use super::replies::{self, MemberRow, Overview, Refusal};
 use crate::cli::diagnostics::printable;
 use crate::cli::tools::output;
+use crate::cluster::{Health, Rank};
 use crate::net::Address;
 
 const HEADINGS: [&str; 9] =
@@ -44,11 +45,12 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
         };
         match ask(failover, &address).await {
             Ok(overview) => {
-                let is_ours = failover.roster().admit(&address, &overview).is_ok();
-                if is_ours && overview.leader.is_some() {
-                    return Some(overview);
+                let admitted = failover.admit(&address, &overview).await;
+                match (&overview.leader, admitted) {
+                    (None, _) => _ = leaderless.get_or_insert(overview),
+                    (Some(_), Ok(())) => return Some(overview),
+                    (Some(_), Err(cause)) => failover.note_failure(&address, &cause),
                 }
-                leaderless.get_or_insert(overview);
             }
             Err(cause) => failover.note_failure(&address, &cause),
         }
@@ -59,7 +61,21 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
 /// A server waits a share of its election timeout for each member, which may outlast our patience.
 async fn ask(failover: &Failover, address: &Address) -> anyhow::Result<Overview> {
     let (mut connection, _) = failover.greet(address).await?;
-    replies::decode(&connection.ask(br#"{"type":"cluster_status"}"#, failover.timeout()).await?)
+    let reply = connection.ask(br#"{"type":"cluster_status"}"#, failover.timeout()).await?;
+    let mut overview: Overview = replies::decode(&reply)?;
+    // A member believes in its leader for a moment after that has died, or lost its majority.
+    let is_unreachable =
+        |row: &MemberRow| row.health.as_deref() == Some(Health::Unreachable.as_str());
+    if overview.leader.is_some() && overview.members.iter().any(is_unreachable) {
+        let read = br#"{"type":"list_committed_offsets","keys":[]}"#;
+        if Refusal::find(&connection.ask(read, failover.timeout()).await?).is_some() {
+            overview.leader = None;
+            for row in overview.members.iter_mut().filter(|row| row.role == Rank::Leader.as_str()) {
+                row.role = Rank::Follower.as_str().to_owned();
+            }
+        }
+    }
+    Ok(overview)
 }
 
 #[derive(Serialize)]

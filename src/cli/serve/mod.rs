@@ -1,6 +1,6 @@
 //! `walnode serve`: its flags and its signals.
 
-mod placement;
+pub(super) mod placement;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -17,6 +17,7 @@ use super::signals;
 use super::tls::TlsFlags;
 use crate::error::Quoted;
 use crate::log::SyncMode;
+use crate::log::format::metadata::METADATA_NAMES;
 use crate::net::{Address, Tls};
 use crate::node::Config;
 use crate::node::server::{self, Contents, NotAMember, Options};
@@ -67,9 +68,16 @@ fn for_server(flag: Arg) -> Arg {
     }
     match &*name {
         "data-dir" => flag.default_value("walnode-data").help("Keep the files in DIR/NAME/"),
+        // They exclude each other, and a flag wins over a variable.
+        "cluster" if is_typed("--join") => flag.env(None),
+        "join" if is_typed("--cluster") => flag.env(None),
         "strict" => flag.help("Close a connection after its first broken or malformed message"),
         _ => flag,
     }
+}
+
+fn is_typed(flag: &str) -> bool {
+    std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(flag))
 }
 
 impl Serve {
@@ -83,6 +91,15 @@ impl Serve {
         let data_dir = config.data_dir.clone().expect("the flag has a default");
         let path = data_dir.join(&self.placement.name);
         let contents = server::contents(&path)?;
+        if contents == Contents::Nothing
+            && METADATA_NAMES.iter().any(|it| data_dir.join(it).exists())
+        {
+            bail!(
+                "{data_dir} holds a log itself, and --data-dir names the directory above a node's. \
+                 If it is a backup, run `walnode restore {data_dir} --data-dir NEW_DIR`, and serve that",
+                data_dir = Quoted(&data_dir)
+            );
+        }
         if contents == Contents::LoneNode && self.placement.asks_for_cluster() {
             bail!(
                 "{path} holds a lone node's log, which --cluster and --join do not turn into a \

@@ -142,7 +142,7 @@ fn may_lead_to(dialled: &Address, listen: &Address) -> bool {
     port == own_port && !is_other_ip
 }
 
-fn name(text: &str) -> Result<String, String> {
+pub(in crate::cli) fn name(text: &str) -> Result<String, String> {
     if !is_node_id(text) || text.contains([',', '=']) {
         return Err("a name must be a plain file name, without `,` or `=`".to_owned());
     }
@@ -157,7 +157,7 @@ fn reachable(text: &str) -> Result<Address, String> {
     Ok(address)
 }
 
-fn founder(text: &str) -> Result<(String, Address), String> {
+pub(in crate::cli) fn founder(text: &str) -> Result<(String, Address), String> {
     let (given_name, address) = text.split_once('=').ok_or("give each member as NAME=ADDR")?;
     Ok((name(given_name.trim())?, reachable(address)?))
 }

@@ -10,10 +10,9 @@ use super::directory::{self, Choice};
 use super::summary::LINE_WIDTH;
 use super::{destination, misused, output};
 use crate::backup::{Heir, Original, Provenance};
+use crate::cli::serve::placement::{founder, name};
 use crate::cluster::Contact;
 use crate::error::Quoted;
-use crate::net::Address;
-use crate::protocol::request::is_node_id;
 
 const HELP: &str = "Examples:
   walnode restore backup --data-dir data
@@ -44,20 +43,12 @@ pub(in crate::cli) struct Flags {
     cluster: Option<Contact>,
 }
 
-fn name(text: &str) -> Result<String, &'static str> {
-    is_node_id(text).then(|| text.to_owned()).ok_or("a name must be a plain file name")
-}
-
 fn sole_member(text: &str) -> Result<Contact, String> {
-    let (member, address) = text.split_once('=').ok_or("give NAME=ADDR, as in n1=host1:7470")?;
-    if address.contains(',') {
+    if text.contains(',') {
         return Err("give one member only; the others then start empty, with --join".to_owned());
     }
-    let address = address.parse::<Address>().map_err(|error| error.to_string())?;
-    if address.is_wildcard() {
-        return Err("give an address that the other members can reach".to_owned());
-    }
-    Ok(Contact { name: name(member)?, address: address.to_string() })
+    let (name, address) = founder(text)?;
+    Ok(Contact { name, address: address.to_string() })
 }
 
 /// `command` is the whole command line's, for the message about bad usage.

@@ -41,7 +41,9 @@ use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::{METADATA_NAMES, Owner};
 use crate::log::format::names::SEGMENT;
-use crate::net::{self, Accepted, Address, Listener, MOST_CLIENTS, Occupancy, Refusal, Tls};
+use crate::net::{
+    self, Accepted, Address, Complaints, Listener, MOST_CLIENTS, Occupancy, Refusal, Tls,
+};
 use crate::protocol::Code;
 use crate::replica::{Core, CoreConfig, Ending};
 
@@ -148,12 +150,18 @@ async fn serve_alone(
 
     let mut clients = open_to_clients(config, lone.clone(), &dir, listener.occupancy(), monitor);
     let (sender, mut accepted) = mpsc::unbounded_channel();
+    let complaints = Complaints::default();
     let accept = async {
         while let Some(accepted) = accepted.recv().await {
             match accepted {
                 Accepted::Client(connection) => clients.serve(connection),
                 Accepted::Member(connection) => {
-                    _ = tokio::spawn(connection.refuse_member(NO_MEMBER))
+                    complaints.warn(&format!(
+                        "a cluster's member at {} dials this lone node; if this was meant to be a \
+                         member too, start it on an empty directory with --cluster or --join",
+                        connection.from
+                    ));
+                    tokio::spawn(connection.refuse_member(NO_MEMBER));
                 }
             }
         }

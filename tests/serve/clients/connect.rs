@@ -219,3 +219,11 @@ fn a_closed_output_is_no_success() {
     assert!(exit.stderr.contains("cannot write to stdout"), "{exit:?}");
     assert!(exit.stderr.contains("known to be stored is") && exit.stderr.contains("status 1"));
 }
+
+#[test]
+fn an_input_without_any_request_is_no_success_unless_it_is_empty() {
+    let (sandbox, port) = (Sandbox::new(), Port::free());
+    let exit = pipe(connect(&sandbox, &port.address, ""), b"set x=1\nset y=2\n");
+    assert!(exit.code == Some(1) && exit.stderr.contains("holds no request"), "{exit:?}");
+    connect(&sandbox, &port.address, "").close();
+}

@@ -136,3 +136,16 @@ fn a_server_of_another_cluster_in_the_list_gets_no_request() {
     assert!(exit.stderr.contains("it belongs to the lone node"), "{exit:?}");
     assert!([&other.servers[0], &lone].iter().all(|it| it.connect().payloads(0).is_empty()));
 }
+
+#[test]
+fn a_lone_node_at_the_head_of_a_clusters_addresses_is_left_out() {
+    let cluster = Cluster::start(1, "");
+    let lone = Server::start(&cluster.sandbox, "--name wiped");
+    let servers = format!("--server {},{}", lone.address, cluster.addresses());
+    let mut client = cluster.sandbox.walnode(&format!("connect {servers}"));
+    client.ok(append("for the cluster"));
+    assert!(client.finish().stderr.contains(&format!("leaving out {}", lone.address)));
+    assert_eq!(cluster.servers[0].connect().payloads(0), ["for the cluster"]);
+    let status = run(&cluster.sandbox, &format!("status --json {servers}"));
+    assert_eq!(parse(&status.stdout[0])["members"][0]["name"], "n1");
+}

@@ -64,7 +64,6 @@ fn the_leadership_moves_and_a_dead_member_is_removed_but_not_the_majority() {
     eventually("two are left", || status(&cluster)["members"].as_array().unwrap().len() == 2);
 
     cluster.servers[1].kill();
-    eventually("there is no leader", || status(&cluster)["leader"].is_null());
     let exit = command(&cluster, "status");
     assert_eq!((exit.code, exit.stdout.len()), (Some(1), 3), "{exit:?}");
 }

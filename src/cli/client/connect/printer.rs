@@ -12,12 +12,19 @@ pub(super) struct Printer {
     output: Output,
     is_strict: bool,
     skipped: u64,
+    has_replied: bool,
     last_line_stored: Option<u64>,
 }
 
 impl Printer {
     pub fn new(sink: impl Write + Send + 'static, is_strict: bool) -> Self {
-        Self { output: Output::for_relay(sink), is_strict, skipped: 0, last_line_stored: None }
+        Self {
+            output: Output::for_relay(sink),
+            is_strict,
+            skipped: 0,
+            has_replied: false,
+            last_line_stored: None,
+        }
     }
 
     pub fn last_line_stored(&self) -> Option<u64> {
@@ -27,6 +34,7 @@ impl Printer {
     /// Prints a server's reply.
     pub fn relay(&mut self, to: &ReplyTo, reply: &[u8], is_stored: bool) -> anyhow::Result<()> {
         ensure!(self.output.relay(to, reply), "an answer is not a walnode server's");
+        self.has_replied = true;
         if is_stored {
             self.last_line_stored = Some(to.line_number);
         }
@@ -39,6 +47,7 @@ impl Printer {
     /// Prints a reply of our own.
     pub fn answer(&mut self, to: &ReplyTo, answer: &Answer) -> anyhow::Result<()> {
         self.output.reply(to, answer);
+        self.has_replied = true;
         match answer {
             Err(failure) if failure.code != Code::Crash => {
                 self.stop_if_strict(to.line_number, &failure.text)
@@ -61,8 +70,11 @@ impl Printer {
         self.output.finish().map_err(|error| anyhow!("{error}"))
     }
 
-    pub fn report_skipped(&self) {
+    /// Fails if all the input was skipped, as when it is a file of another kind.
+    pub fn report_skipped(&self) -> anyhow::Result<()> {
         report_unreadable(self.skipped);
+        ensure!(self.skipped == 0 || self.has_replied, "the input holds no request");
+        Ok(())
     }
 
     fn stop_if_strict(&self, line_number: u64, fault: &str) -> anyhow::Result<()> {

@@ -62,8 +62,11 @@ impl Relay {
     pub async fn run(mut self) -> anyhow::Result<()> {
         let outcome = self.relay_all().await;
         let flushed = self.printer.flush();
-        self.printer.report_skipped();
-        outcome.and(flushed).map_err(|error| anyhow!("{error:#}. {}", self.what_is_stored()))
+        let reported = self.printer.report_skipped();
+        outcome
+            .and(flushed)
+            .and(reported)
+            .map_err(|error| anyhow!("{error:#}. {}", self.what_is_stored()))
     }
 
     async fn relay_all(&mut self) -> anyhow::Result<()> {
