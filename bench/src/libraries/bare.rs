@@ -17,8 +17,10 @@ use crate::payloads::Digest;
 const FILE_NAME: &str = "bare";
 const READ_BYTES: usize = 256 << 10;
 
-/// Written a page at a time, so that a later small write dirties no larger unit of the page cache.
-const ZEROS: [u8; 4096] = [0; 4096];
+/// The page cache holds a file in units as large as the writes that filled it. Units about as large as
+/// a batch serve it best: a batch of 1 MiB takes twice as long in single pages.
+const SMALLEST_UNIT_BYTES: usize = 4 << 10;
+const LARGEST_UNIT_BYTES: usize = 256 << 10;
 
 pub struct Bare {
     file: File,
@@ -27,11 +29,13 @@ pub struct Bare {
 }
 
 impl Bare {
-    pub fn create(dir: &Path, size_bytes: u64) -> Result<Self> {
+    pub fn create(dir: &Path, size_bytes: u64, batch_bytes: usize) -> Result<Self> {
+        let zeros = vec![0; (2 * batch_bytes).clamp(SMALLEST_UNIT_BYTES, LARGEST_UNIT_BYTES)];
         let mut file = File::create_new(dir.join(FILE_NAME))?;
-        for _ in 0..size_bytes.div_ceil(ZEROS.len() as u64) {
-            file.write_all(&ZEROS)?;
+        for _ in 0..size_bytes.div_ceil(zeros.len() as u64) {
+            file.write_all(&zeros)?;
         }
+        file.set_len(size_bytes)?;
         file.sync_all()?;
         Ok(Self { file, size_bytes, written_bytes: AtomicU64::new(0) })
     }

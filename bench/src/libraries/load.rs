@@ -37,7 +37,7 @@ pub struct LoadedLog {
 impl LoadedLog {
     /// An empty log. The bare loop gets a file of `bare_bytes`.
     pub fn create(library: Library, dir: &Path, load: Load, bare_bytes: u64) -> Result<Self> {
-        let log = library.create(dir, load.life, bare_bytes)?;
+        let log = library.create(dir, load, bare_bytes)?;
         Ok(Self { library, load, log, next: AtomicU64::new(0) })
     }
 

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use self::load::Load;
 use crate::payloads::{Batch, Digest};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,7 +69,8 @@ pub trait OpenLog: Send + Sync {
 
 impl Library {
     /// `bare_bytes` is the size of the bare loop's file.
-    fn create(self, dir: &Path, life: Life, bare_bytes: u64) -> Result<Arc<dyn OpenLog>> {
+    fn create(self, dir: &Path, load: Load, bare_bytes: u64) -> Result<Arc<dyn OpenLog>> {
+        let (life, batch_bytes) = (load.life, load.batch_entries as usize * load.entry_bytes);
         Ok(match (self, life) {
             (Self::Walnode, _) => Arc::new(walnode::Plain::create(dir, life, false)?),
             (Self::WalnodeAsync, _) => Arc::new(walnode::Plain::create(dir, life, true)?),
@@ -80,7 +82,7 @@ impl Library {
             (Self::RaftEngine, Life::Steady { file_bytes }) => {
                 Arc::new(raft_engine::Recycling::create(dir, file_bytes)?)
             }
-            (Self::Bare, _) => Arc::new(bare::Bare::create(dir, bare_bytes)?),
+            (Self::Bare, _) => Arc::new(bare::Bare::create(dir, bare_bytes, batch_bytes)?),
         })
     }
 
