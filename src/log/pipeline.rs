@@ -7,6 +7,7 @@ use super::format::record::Kind;
 use super::handle::Log;
 use super::write::commit::{Admission, Goal};
 use super::write::room::Demand;
+use super::write::yielding::Yielding;
 use crate::errands::Errands;
 use crate::error::{Error, Result};
 use crate::units::{Offset, Term};
@@ -92,14 +93,15 @@ impl Log {
         self.committer.background().wake();
     }
 
-    /// As [`Self::commit_to`], for one of several threads that append in a loop.
-    pub(crate) fn commit_in_group(&self, end: Offset) -> Result<()> {
-        self.committer.wait(end, Goal::CommittedInGroup)
+    /// As [`Self::commit_to`], for one of several threads that append in a loop. If another
+    /// thread is seeing to the commit, this one calls `other_wait` meanwhile.
+    pub(crate) fn commit_in_group(&self, end: Offset, other_wait: &dyn Fn()) -> Result<()> {
+        self.committer.wait_with(end, Goal::CommittedInGroup, Some(other_wait))
     }
 
     /// Lets such a thread wait a moment for another without sleeping, where that pays.
-    pub(crate) fn yield_until(&self, is_done: impl Fn() -> bool) {
-        self.committer.yielding().until(is_done);
+    pub(crate) fn yielding(&self) -> &Yielding {
+        self.committer.yielding()
     }
 
     /// Makes the entries below `end` durable.

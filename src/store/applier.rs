@@ -2,6 +2,9 @@
 //!
 //! Each applies its own, since a state machine's output need not be `Send`. So each takes a ticket
 //! together with its offsets, and waits for that number to come up.
+//!
+//! Waking a thread takes many times as long as applying a small entry. So a thread sleeps only once,
+//! for the commit and its turn together, and is woken a little ahead of its turn.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -17,6 +20,9 @@ use super::maintenance::Maintenance;
 use crate::error::{Error, Result};
 use crate::log::{Entry, plain};
 use crate::units::{Offset, Term};
+
+/// A sleeper is woken when this many are left before it.
+const WOKEN_AHEAD: u64 = 2;
 
 pub(super) struct Applier<S> {
     engine: Arc<Engine<S>>,
@@ -61,6 +67,13 @@ impl<S: StateMachine> Applier<S> {
         Ok(Some(admitted(Ticket(*next_ticket - 1), offsets)))
     }
 
+    /// Commits the entries of `ticket`, which end at `end`, for one of several threads that append.
+    ///
+    /// The first in line never waits for its turn, so there is always a thread to do the commit.
+    pub fn commit(&self, ticket: &Ticket, end: Offset) -> Result<()> {
+        self.engine.log.commit_in_group(end, &|| self.wait_for_turn(ticket))
+    }
+
     /// Waits for the turn of `ticket`, and applies `payloads` from offset `first` if they were `committed`.
     pub fn apply(
         &self,
@@ -69,7 +82,8 @@ impl<S: StateMachine> Applier<S> {
         first: Offset,
         payloads: &[impl AsRef<[u8]>],
     ) -> Result<Vec<S::Output>> {
-        let turn = self.wait_for_turn(ticket);
+        self.wait_for_turn(&ticket);
+        let turn = Turn(self);
         committed?;
         let apply_all = |machine: &mut Machine<S>| {
             let mut outputs = Vec::with_capacity(payloads.len());
@@ -86,28 +100,33 @@ impl<S: StateMachine> Applier<S> {
         applied.map_err(|error| Error::Uncertain { cause: error.to_string() })
     }
 
-    fn wait_for_turn(&self, Ticket(number): Ticket) -> Turn<'_, S> {
-        let is_up = || self.now_serving.load(Ordering::Acquire) == number;
-        self.engine.log.yield_until(is_up);
+    fn wait_for_turn(&self, &Ticket(number): &Ticket) {
+        let left_before = || number - self.now_serving.load(Ordering::Acquire);
+        let is_up = || left_before() == 0;
+        let yielding = self.engine.log.yielding();
+        yielding.until(is_up);
         if is_up() {
-            return Turn(self);
+            return;
         }
         self.sleepers.lock().insert(number, thread::current());
+        while left_before() > WOKEN_AHEAD {
+            thread::park();
+        }
+        yielding.briefly(is_up);
         while !is_up() {
             thread::park();
         }
         self.sleepers.lock().remove(&number);
-        Turn(self)
     }
 }
 
 impl<S> Drop for Turn<'_, S> {
     fn drop(&mut self) {
         let next = self.0.now_serving.fetch_add(1, Ordering::Release) + 1;
-        let sleeper = self.0.sleepers.lock().get(&next).cloned();
-        if let Some(sleeper) = sleeper {
-            sleeper.unpark();
-        }
+        let sleepers = self.0.sleepers.lock();
+        let due = [next, next + WOKEN_AHEAD].map(|number| sleepers.get(&number).cloned());
+        drop(sleepers);
+        due.iter().flatten().for_each(Thread::unpark);
     }
 }
 

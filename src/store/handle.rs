@@ -129,7 +129,7 @@ impl<S: StateMachine> Store<S> {
                 None => self.engine.make_room(Demand::of(plain(payloads)))?,
             }
         };
-        let committed = self.engine.log.commit_in_group(offsets.end);
+        let committed = self.applier.commit(&ticket, offsets.end);
         let outputs = self.applier.apply(ticket, committed, offsets.start, payloads)?;
         Ok((offsets, outputs))
     }

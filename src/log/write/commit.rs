@@ -230,6 +230,17 @@ impl Committer {
 
     /// Returns once the entries below `end` have reached `goal`.
     pub fn wait(&self, end: Offset, goal: Goal) -> Result<()> {
+        self.wait_with(end, goal, None)
+    }
+
+    /// As [`Self::wait`]. A caller that must also wait for something else does that in place of its
+    /// first sleep, and so is woken only once. Until `other_wait` returns, it writes for nobody.
+    pub fn wait_with(
+        &self,
+        end: Offset,
+        goal: Goal,
+        mut other_wait: Option<&dyn Fn()>,
+    ) -> Result<()> {
         let synced = self.needs_sync(goal);
         let in_group = goal == Goal::CommittedInGroup && synced;
         let mut state = self.state.lock();
@@ -243,10 +254,10 @@ impl Committer {
                 Move::Sleep => {
                     let round = self.next_round();
                     drop(state);
-                    if in_group {
-                        self.yielding.until(|| round.is_completed());
+                    match other_wait.take() {
+                        Some(other_wait) => other_wait(),
+                        None => self.sleep(&round, in_group),
                     }
-                    round.wait();
                     // Most sleepers find this, and so need not queue for the lock.
                     if goal != Goal::Durable && end <= self.view.committed() {
                         return Ok(());
@@ -334,6 +345,13 @@ impl Committer {
     /// Completes when the writer is next given back. The caller holds the state.
     fn next_round(&self) -> Arc<Once> {
         self.round.lock().get_or_insert_with(|| Arc::new(Once::new())).clone()
+    }
+
+    fn sleep(&self, round: &Once, in_group: bool) {
+        if in_group {
+            self.yielding.until(|| round.is_completed());
+        }
+        round.wait();
     }
 
     /// Waits until the writer is given back, or the group's time to gather is up.

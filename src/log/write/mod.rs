@@ -23,4 +23,4 @@ pub(super) mod spare;
 mod state;
 pub(super) mod tasks;
 pub(super) mod writer;
-mod yielding;
+pub(super) mod yielding;

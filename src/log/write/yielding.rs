@@ -18,6 +18,9 @@ const LONGEST_SYNC: Duration = Duration::from_micros(500);
 /// A thread that has yielded this long in all goes to sleep after all.
 const LONGEST_WAIT: Duration = Duration::from_millis(1);
 
+/// The same for a thread that is waiting only for a few others to run.
+const BRIEF_WAIT: Duration = Duration::from_micros(100);
+
 /// More threads than this for each processor would mostly yield to each other.
 const MOST_THREADS_PER_PROCESSOR: usize = 16;
 
@@ -36,6 +39,9 @@ static PROCESSORS: LazyLock<usize> =
 
 #[derive(Default)]
 pub(crate) struct Yielding {
+    /// There is a group, and no pause.
+    is_allowed: AtomicBool,
+    /// That group and its sync are of a size for which yielding through the sync pays.
     pays: AtomicBool,
     pause: Mutex<Pause>,
 }
@@ -66,24 +72,33 @@ impl Yielding {
     /// Decides for the next group, which is expected to have `members` and to sync in `sync_time`.
     pub fn plan(&self, members: usize, sync_time: Duration) {
         // A lone writer is asked first, so that it never has to count the processors.
-        let pays = members > 1
-            && pays_off(members, *PROCESSORS, sync_time)
-            && self.pause.lock().lets_a_group_yield(Instant::now());
+        let is_allowed = members > 1 && self.pause.lock().lets_a_group_yield(Instant::now());
+        let pays = is_allowed && pays_off(members, *PROCESSORS, sync_time);
+        self.is_allowed.store(is_allowed, Ordering::Relaxed);
         self.pays.store(pays, Ordering::Relaxed);
     }
 
-    /// Yields until `is_done`, but only while that pays. The caller then sleeps, if it still must.
+    /// Yields until `is_done`, which may take a sync, but only if that pays. The caller then sleeps,
+    /// if it still must.
     pub fn until(&self, is_done: impl Fn() -> bool) {
-        if !self.pays.load(Ordering::Relaxed) {
-            return;
+        if self.pays.load(Ordering::Relaxed) {
+            self.for_at_most(LONGEST_WAIT, is_done);
         }
+    }
+
+    /// As [`Self::until`], for what takes only microseconds, and so pays in a group of any size.
+    pub fn briefly(&self, is_done: impl Fn() -> bool) {
+        self.for_at_most(BRIEF_WAIT, is_done);
+    }
+
+    fn for_at_most(&self, longest: Duration, is_done: impl Fn() -> bool) {
         let started = Instant::now();
         let mut before = started;
-        while !is_done() && before - started < LONGEST_WAIT && self.pays.load(Ordering::Relaxed) {
+        while !is_done() && before - started < longest && self.is_allowed.load(Ordering::Relaxed) {
             thread::yield_now();
             let now = Instant::now();
             // The whole group notices the same delay, and the first begins the pause.
-            if now - before >= SLOW_YIELD && self.pays.swap(false, Ordering::Relaxed) {
+            if now - before >= SLOW_YIELD && self.is_allowed.swap(false, Ordering::Relaxed) {
                 self.pause.lock().begin(now);
             }
             before = now;
@@ -118,8 +133,9 @@ mod tests {
         yielding.until(never);
         assert_eq!(asked.get(), 0);
         yielding.pays.store(true, Ordering::Relaxed);
+        yielding.is_allowed.store(true, Ordering::Relaxed);
         yielding.until(never);
-        assert!(asked.get() > 0);
+        assert!(asked.get() > 1);
     }
 
     #[test]
