@@ -114,6 +114,13 @@ impl AddressBook {
         is_a_lost_founder || applied.removed.contains(&member)
     }
 
+    /// Whether `member` is not yet known to be a voter for good: the second of the two entries that
+    /// promote it has not been applied. Until then an election also needs a majority without it.
+    pub fn awaits_promotion(&self, member: MemberId) -> bool {
+        let applied = &self.known.lock().applied;
+        applied.roster.voters.first().is_some_and(|voters| !voters.contains(&member))
+    }
+
     /// Where `member` is most likely to be found.
     pub fn contact(&self, member: MemberId) -> Option<Contact> {
         let known = self.known.lock();

@@ -43,7 +43,7 @@ pub(crate) enum Rank {
     Leader,
     /// Any other voter.
     Follower,
-    /// It is sent the log, and does not vote yet.
+    /// It is sent the log, and its promotion to a voter is not complete.
     Learner,
 }
 

@@ -167,6 +167,11 @@ impl<S: Replicable> Reporter<S> {
             contact: self.link.book().contact(member).unwrap_or_default(),
             rank: match roster.is_voter(member) {
                 _ if leader == Some(member) => Rank::Leader,
+                // An operator counts on a follower to stand in for a lost member. Without a leader
+                // nothing is applied, so then the log is the better guide.
+                true if leader.is_some() && self.link.book().awaits_promotion(member) => {
+                    Rank::Learner
+                }
                 true => Rank::Follower,
                 false => Rank::Learner,
             },

@@ -5,7 +5,7 @@ use super::cluster::Cluster;
 use super::journal;
 use super::network::{CALM, Weather};
 use super::operator::Outcome;
-use crate::cluster::ClusterError;
+use crate::cluster::{ClusterError, Rank};
 use crate::log::format::metadata::METADATA_NAMES;
 
 /// `size` founders that all hold some writes, and have recorded their addresses. `n0` leads.
@@ -38,6 +38,30 @@ fn a_joiner_counts_for_no_majority_until_it_has_caught_up() {
 
         cluster.settle().await.unwrap();
         assert_eq!(cluster.voter_counts(3), [4]);
+    });
+}
+
+#[test]
+fn the_leader_can_be_lost_as_soon_as_it_shows_a_joiner_as_its_second_follower() {
+    simulate(1, async {
+        let mut cluster = founded(2, 1).await;
+        cluster.join(2, 2);
+        let followers = async |cluster: &Cluster| {
+            let outline = cluster.network.on_member(0, |member| async move { member.outline() });
+            outline.await.unwrap().members.iter().filter(|it| it.rank == Rank::Follower).count()
+        };
+        cluster.wait_until("its promotion begins", |it| it.voter_counts(0) == [2, 3]).await;
+        assert_eq!(followers(&cluster).await, 1);
+
+        for _ in 0..30_000 {
+            if followers(&cluster).await == 2 {
+                break;
+            }
+            sleep_ms(1).await;
+        }
+        assert_eq!(followers(&cluster).await, 2);
+        cluster.kill(0);
+        cluster.leader_among(&[1, 2]).await;
     });
 }
 
