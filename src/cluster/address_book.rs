@@ -59,6 +59,10 @@ impl AddressBook {
         book
     }
 
+    pub fn own(&self) -> &Contact {
+        &self.own
+    }
+
     pub fn origin(&self) -> &Origin {
         &self.origin
     }

@@ -37,6 +37,12 @@ impl Census {
         self.newest().roster.is_majority(|voter| Some(voter) == self.me)
     }
 
+    /// Whether `members` may have been the only ones to hold a committed entry.
+    pub fn may_have_held_alone(&self, members: &BTreeSet<MemberId>) -> bool {
+        let carries = |set: &BTreeSet<_>| 2 * set.intersection(members).count() > set.len();
+        self.newest().roster.voters.iter().any(carries)
+    }
+
     /// Those who must answer.
     pub fn needed(&self) -> BTreeSet<MemberId> {
         let newest = self.newest();

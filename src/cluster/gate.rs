@@ -26,6 +26,12 @@ const REMEMBERED_SENDERS: usize = 64;
 
 const NO_MEMBER: &str = "it is not another member of this cluster";
 
+const SAME_LIST: &str = "it logs its own list as it refuses this member; give all the same list";
+const OTHER_DIRECTORY: &str = "one of the two has the directory of another cluster";
+const JOIN_ANEW: &str = "one of the two was given an address or the directory of another cluster, \
+    or is left from before a restore; correct its flags, or to move it to the other's cluster, have \
+    it join with an empty directory (`--join`)";
+
 pub(super) struct Gate {
     identity: Arc<Identity>,
     book: Arc<AddressBook>,
@@ -169,24 +175,30 @@ impl Gate {
         }
         // A member that joined has no list.
         let differ = |ours: u32, theirs: u32| ours != theirs && ours != 0 && theirs != 0;
+        let are_founding = !ours.cluster.is_bound && !theirs.cluster.is_bound;
+        let remedy = if are_founding || self.book.is_fixed() { SAME_LIST } else { JOIN_ANEW };
         if differ(ours.founders, theirs.founders) {
             return Some(format!(
-                "its cluster was founded with other members than this member's, {:?}; it logs its \
-                 own list as it refuses this member; give all the same list",
+                "its cluster was founded with other members than this member's, {:?}; {remedy}",
                 self.book.founders()
             ));
         }
         // Later on, addresses may change.
-        let are_founding = !ours.cluster.is_bound && !theirs.cluster.is_bound;
-        if are_founding && differ(ours.addresses, theirs.addresses) {
-            let objection = "its list of founders has other addresses; give all the same list";
-            return Some(objection.to_owned());
+        if are_founding
+            && differ(ours.addresses, theirs.addresses)
+            && let Origin::Found(founders) = self.book.origin()
+        {
+            let list: Vec<_> = founders.iter().map(Contact::to_string).collect();
+            return Some(format!(
+                "its list of founders has other addresses than this member's, [{}]; {remedy}",
+                list.join(", ")
+            ));
         }
         let (ours, theirs) = (ours.cluster, theirs.cluster);
+        let cause = if self.book.is_fixed() { OTHER_DIRECTORY } else { JOIN_ANEW };
         (ours.is_bound && theirs.is_bound && ours.id != theirs.id).then(|| {
             format!(
-                "it belongs to the cluster {}, and this member to {}; \
-                 one of the two has the directory of another cluster",
+                "it belongs to the cluster {}, and this member to {}; {cause}",
                 theirs.id, ours.id
             )
         })

@@ -16,6 +16,7 @@
 //! All of it runs on one async thread. openraft's types stay inside this layer, and reach neither
 //! the files nor the wire.
 
+mod acknowledged;
 mod address_book;
 pub(crate) mod applier;
 pub(crate) mod batch;

@@ -13,6 +13,7 @@ use openraft::raft::{
 };
 use openraft::{OptionalSend, RaftNetworkFactory, RaftNetworkV2};
 
+use super::acknowledged::Acknowledged;
 use super::contact::Contact;
 use super::link::Link;
 use super::log_store::LogStore;
@@ -23,10 +24,12 @@ use super::transfer::Sender;
 use super::types::{Called, Snapshot, SnapshotFile, Types, Vote, unreachable};
 use super::wire::{Answer, Append, Blob, Call, Candidacy};
 
+#[derive(Clone)]
 pub(super) struct Network<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
     log: LogStore<S>,
     snapshots: Arc<Sender<S>>,
+    acknowledged: Arc<Acknowledged>,
 }
 
 pub(super) struct Connection<S: Replicable> {
@@ -36,7 +39,12 @@ pub(super) struct Connection<S: Replicable> {
 
 impl<S: Replicable> Network<S> {
     pub fn new(link: &Arc<Link<S::Receipt>>, log: &LogStore<S>, sender: &Arc<Sender<S>>) -> Self {
-        Self { link: link.clone(), log: log.clone(), snapshots: sender.clone() }
+        Self {
+            link: link.clone(),
+            log: log.clone(),
+            snapshots: sender.clone(),
+            acknowledged: Arc::default(),
+        }
     }
 }
 
@@ -44,7 +52,7 @@ impl<S: Replicable> RaftNetworkFactory<Types> for Network<S> {
     type Network = Connection<S>;
 
     async fn new_client(&mut self, to: MemberId, _: &Contact) -> Connection<S> {
-        Connection { network: Self::new(&self.link, &self.log, &self.snapshots), to }
+        Connection { network: self.clone(), to }
     }
 }
 
@@ -54,20 +62,40 @@ impl<S: Replicable> Connection<S> {
         request: AppendEntriesRequest<Types>,
         pipelined: bool,
     ) -> Called<Answered> {
+        let (acknowledged, vote, last) =
+            (&self.network.acknowledged, request.vote, last_id(&request));
+        let must_have_previous = request.prev_log_id <= acknowledged.last(self.to, vote);
         let previous = request.prev_log_id.map(Into::into);
         let committed = request.leader_commit.map(Into::into);
         let entries = Blob::of_entries(&request.entries);
         drop(request.entries);
-        let append = Append { vote: request.vote.into(), previous, committed, pipelined, entries };
+        let append = Append { vote: vote.into(), previous, committed, pipelined, entries };
         let answer = self.network.link.call(self.to, Call::Append(append)).await;
         let is_awaited = matches!(answer, Some(Answer::AcceptedAndAwaited));
         let response = match answer {
-            Some(Answer::Accepted | Answer::AcceptedAndAwaited) => AppendEntriesResponse::Success,
-            Some(Answer::Conflict) if previous.is_some() => AppendEntriesResponse::Conflict,
+            Some(Answer::Accepted | Answer::AcceptedAndAwaited) => {
+                acknowledged.note(self.to, vote, last);
+                AppendEntriesResponse::Success
+            }
+            Some(Answer::Conflict) if previous.is_some() => {
+                if must_have_previous && acknowledged.forget(self.to) {
+                    self.warn_of_lost_entries();
+                }
+                AppendEntriesResponse::Conflict
+            }
             Some(Answer::HigherVote(vote)) => AppendEntriesResponse::HigherVote(vote.into()),
             _ => return Err(unreachable("an append was not taken").into()),
         };
         Ok(Answered { response, is_awaited })
+    }
+
+    fn warn_of_lost_entries(&self) {
+        tracing::warn!(
+            "{} has lost entries that it had acknowledged, and is sent them again; that is safe \
+             after a wipe, a repair or a healing, but never start a member on an older copy of its \
+             directory, which can lose acknowledged writes",
+            self.network.link.name(self.to)
+        );
     }
 }
 

@@ -5,6 +5,8 @@
 //! them. In a binary format they are raw bytes, which the transport checks. Such a format has no field
 //! names, so nothing here may be skipped, flattened or untagged.
 
+use std::collections::BTreeMap;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::{Error as _, IgnoredAny, Visitor};
 use serde::ser::SerializeStruct;
@@ -97,6 +99,8 @@ pub(crate) enum Body<R, C = Call> {
     Greeting,
     /// The receiver has been removed from the cluster.
     Removed,
+    /// For a member that has greeted: from where the sender has just heard the others.
+    Directions(BTreeMap<MemberId, Contact>),
 }
 
 #[derive(Serialize, Deserialize)]

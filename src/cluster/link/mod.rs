@@ -267,9 +267,34 @@ impl<R> Link<R> {
             Body::Working => way.peer.lock().responded = Instant::now(),
             // Its reason has passed, or the gate would have stopped it.
             Body::Refusal => {}
-            Body::Greeting | Body::Removed => {}
+            Body::Greeting => self.give_directions(from),
+            Body::Directions(contacts) => self.follow_directions(&contacts),
+            Body::Removed => {}
         }
         None
+    }
+
+    /// Two members that have both moved find each other only through a third.
+    fn give_directions(&self, to: MemberId) {
+        let mut members = self.book.latest().roster.members();
+        if !members.remove(&to) {
+            return;
+        }
+        let period = self.settings.election_timeout;
+        let heard = |member| Some((member, self.book.heard_within(member, period)?));
+        let contacts: BTreeMap<_, _> = members.into_iter().filter_map(heard).collect();
+        if !contacts.is_empty() {
+            self.transmit(to, Body::Directions(contacts));
+        }
+    }
+
+    /// Greets those who are said to be elsewhere. Each that is there then finds this member.
+    fn follow_directions(&self, contacts: &BTreeMap<MemberId, Contact>) {
+        for (&member, contact) in contacts.iter().take(MOST_KNOWN) {
+            if self.book.contact(member).as_ref() != Some(contact) && !self.book.is_fixed() {
+                self.transmit_to(contact, Some(member), Body::Greeting);
+            }
+        }
     }
 
     /// Keeps a part, or gives a call the bulk that came ahead of it.

@@ -58,7 +58,11 @@ impl<S: Replicable> Joining<S> {
     /// The cluster's identity, or why it will not have this member.
     async fn apply(&self) -> Result<Claim, String> {
         let mut leader: Option<MemberId> = None;
-        let mut obstacle = "no member answers at the addresses that it was given".to_owned();
+        let mut obstacle = format!(
+            "no member answers; either none is at the addresses that it was given (`--join`), or \
+             they cannot reach this one at {:?} (`--advertise`)",
+            self.link.book().own().address
+        );
         let mut reported = Instant::now();
         loop {
             // Whoever answers a greeting says who leads.

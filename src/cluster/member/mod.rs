@@ -379,7 +379,7 @@ impl<S: Replicable> Member<S> {
         if joining.is_due() {
             joining.join().await?;
         } else if is_rejoining {
-            cluster = Some(self.rejoin.prepare().await?);
+            cluster = self.rejoin.prepare().await?;
         }
         self.leader.take_forwards_after(self.log.standing().term);
         let config = settings.openraft().validate().map_err(io::Error::other)?;

@@ -87,7 +87,11 @@ impl<S: Replicable> Peers<S> {
                     conditions.hear_leader(vote.into(), unheard);
                 }
             }
-            Body::Working | Body::Refusal | Body::Greeting | Body::Removed => {}
+            Body::Working
+            | Body::Refusal
+            | Body::Greeting
+            | Body::Removed
+            | Body::Directions(_) => {}
         }
         if let Some((call, ticket)) = link.receive(from, message.body) {
             let size_bytes = size_bytes.max(call.bulk_bytes());

@@ -6,6 +6,8 @@
 //! the highest term as already voted in, and until its log is as new as the newest of theirs, it
 //! stands for nothing and votes only for a candidate whose log is.
 //!
+//! That does not hold if a majority is wiped at once. Servers then wait for an operator.
+//!
 //! An empty directory may also be a new cluster's. Servers found one only once all have answered.
 //! Where the members are fixed, a majority is enough if none of it has ever seen a leader.
 
@@ -47,6 +49,15 @@ pub(super) struct Rejoin<S: Replicable> {
     floor: Mutex<Option<LogId>>,
 }
 
+/// Why a member does not take part yet.
+#[derive(PartialEq)]
+enum Wait {
+    /// These members have not answered.
+    ForAnswers(BTreeSet<MemberId>),
+    /// These members are wiped, and are a majority.
+    ForRestore(BTreeSet<MemberId>),
+}
+
 impl<S: Replicable> Rejoin<S> {
     pub fn new(
         link: &Arc<Link<S::Receipt>>,
@@ -66,8 +77,8 @@ impl<S: Replicable> Rejoin<S> {
         candidates_last >= *self.floor.lock()
     }
 
-    /// The steps before Raft starts. Returns where the cluster stands.
-    pub async fn prepare(&self) -> io::Result<Standing> {
+    /// The steps before Raft starts. Returns where the cluster stands, unless it is new.
+    pub async fn prepare(&self) -> io::Result<Option<Standing>> {
         let own = self.log.standing();
         let mut cluster = self.canvass(own).await;
         if cluster.has_history() {
@@ -84,17 +95,21 @@ impl<S: Replicable> Rejoin<S> {
             let vote = metadata::Vote { term: cluster.term, member, won: false };
             log.save_vote(&raft_vote(vote)).await?;
         }
-        if own.last.is_none() && !cluster.has_history() {
+        if cluster.has_history() {
+            *self.floor.lock() = cluster.last;
+            return Ok(Some(cluster));
+        }
+        if own.last.is_none() {
             let founding = Roster::founding(self.link.book().founders().len());
             let first_entry = RaftEntry {
                 log_id: log_id(Term(0), Offset(0)),
                 payload: EntryPayload::Membership(raft_membership(&founding)),
             };
             log.append([first_entry], IOFlushed::noop()).await?;
-            log.flush().await?;
         }
-        *self.floor.lock() = cluster.last;
-        Ok(cluster)
+        // Before its first vote, or after a crash it could be taken for one of a wiped majority.
+        self.clear_mark().await?;
+        Ok(None)
     }
 
     /// Waits until the log is as new as the `cluster`'s was. The member then counts in full.
@@ -103,15 +118,18 @@ impl<S: Replicable> Rejoin<S> {
         while self.log.last_id() < cluster.last {
             metrics.changed().await.map_err(io::Error::other)?;
         }
+        self.clear_mark().await?;
+        *self.floor.lock() = None;
+        tracing::info!("this member has caught up, and votes again");
+        Ok(())
+    }
+
+    /// Records that this member lacks nothing, once what it holds is durable.
+    async fn clear_mark(&self) -> io::Result<()> {
         self.log.flush().await?;
         let recorded =
             self.storage.with_log(|log| log.update_metadata(|metadata| metadata.rejoining = false));
-        recorded.await.map_err(io::Error::other)?;
-        *self.floor.lock() = None;
-        if cluster.has_history() {
-            tracing::info!("this member has caught up, and votes again");
-        }
-        Ok(())
+        recorded.await.map_err(io::Error::other)
     }
 
     /// Asks the other members until enough have answered. `own` is what this one still knows.
@@ -128,15 +146,20 @@ impl<S: Replicable> Rejoin<S> {
                 term: highest.term.max(theirs.term),
                 last: highest.last.max(theirs.last),
             });
-            if self.has_heard_enough(&census, cluster, started.elapsed()) {
-                return cluster;
-            }
-            let silent = census.silent();
-            if started.elapsed() >= self.settings.election_timeout
-                && reported.as_ref() != Some(&silent)
+            let wait = if !self.has_heard_enough(&census, cluster, started.elapsed()) {
+                Wait::ForAnswers(census.silent())
+            } else if cluster.has_history()
+                && let Some(wiped) = self.wiped_majority(&census, &standings)
             {
-                self.report_wait(&silent);
-                reported = Some(silent);
+                Wait::ForRestore(wiped)
+            } else {
+                return cluster;
+            };
+            if started.elapsed() >= self.settings.election_timeout
+                && reported.as_ref() != Some(&wait)
+            {
+                self.report(&wait);
+                reported = Some(wait);
             }
 
             // Whoever calls this member may know of members that it does not.
@@ -160,12 +183,34 @@ impl<S: Replicable> Rejoin<S> {
         }
     }
 
-    fn report_wait(&self, silent: &BTreeSet<MemberId>) {
-        let names: Vec<_> = silent.iter().map(|&peer| self.link.name(peer)).collect();
+    fn report(&self, wait: &Wait) {
+        let (Wait::ForAnswers(members) | Wait::ForRestore(members)) = wait;
+        let names: Vec<_> = members.iter().map(|&member| self.link.name(member)).collect();
+        if let Wait::ForRestore(_) = wait {
+            return tracing::error!(
+                "{names:?} have empty logs and are a majority, so writes that they acknowledged may \
+                 be on no other member, and the cluster stays down; put their directories back, or \
+                 make a new cluster from a member that is left (`walnode restore`)"
+            );
+        }
         let whom = if names.is_empty() { "its cluster".to_owned() } else { format!("{names:?}") };
         tracing::info!(
             "this member is new, wiped or repaired, and waits to hear from {whom} before it joins"
         );
+    }
+
+    /// The members with empty logs, if they are a majority. Fixed members cannot be restored, and
+    /// go on with what is left.
+    fn wiped_majority(
+        &self,
+        census: &Census,
+        standings: &BTreeMap<MemberId, Standing>,
+    ) -> Option<BTreeSet<MemberId>> {
+        let mut all = standings.clone();
+        all.insert(self.link.me(), self.log.standing());
+        let wiped = all.into_iter().filter(|(_, it)| !it.has_history()).map(|(member, _)| member);
+        Some(wiped.collect())
+            .filter(|wiped| !self.link.book().is_fixed() && census.may_have_held_alone(wiped))
     }
 
     fn has_heard_enough(&self, census: &Census, cluster: Standing, waited: Duration) -> bool {

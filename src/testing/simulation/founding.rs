@@ -40,6 +40,7 @@ fn founding_needs_the_same_addresses_in_every_list() {
         sleep_ms(10_000).await;
         assert!(cluster.refuses_writes(0).await);
         assert!(journal::count("its list of founders has other addresses") > 0);
+        assert!(journal::count(r#""n1" at "host5""#) > 0);
 
         cluster.kill(2);
         cluster.servers.founders[1].address = right;
@@ -66,7 +67,7 @@ fn a_founding_that_power_losses_interrupt_gives_one_cluster() {
 }
 
 #[test]
-fn a_majority_of_wiped_founders_founds_no_second_cluster() {
+fn a_majority_of_wiped_founders_neither_founds_a_second_cluster_nor_goes_on_with_the_first() {
     simulate(3, async {
         let mut cluster = Cluster::of_servers(3, 3).started();
         cluster.set_keys(0, 5).await;
@@ -76,6 +77,15 @@ fn a_majority_of_wiped_founders_founds_no_second_cluster() {
         cluster.start_all();
         sleep_ms(20_000).await;
         assert!(cluster.refuses_writes(1).await && cluster.refuses_writes(2).await);
+
+        // Nobody can know whether the two had acknowledged writes while `n0` was cut off.
+        cluster.network.heal();
+        sleep_ms(10_000).await;
+        assert!(cluster.refuses_writes(0).await);
+        assert_eq!(journal::count(r#"["n1", "n2"] have empty logs and are a majority"#), 2);
+
+        cluster.restore_from(0).unwrap();
+        (1..3).for_each(|host| cluster.join(host, host));
         cluster.settle().await.unwrap();
     });
 }
@@ -140,5 +150,6 @@ fn a_restored_member_grows_into_a_cluster_that_an_old_member_cannot_disturb() {
         cluster.settle().await.unwrap();
         assert_ne!(cluster.stat(1, "cluster_id").await, old_identity);
         assert!(cluster.refuses_writes(0).await);
+        assert!(journal::count("is left from before a restore") > 0);
     });
 }

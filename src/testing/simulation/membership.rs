@@ -261,6 +261,7 @@ fn a_member_that_lost_its_metadata_is_not_taken_for_the_namesake_that_it_replace
         cluster.remove(2).await;
         cluster.join(2, 2);
         cluster.wait_until("it votes", |it| it.voter_counts(2) == [5]).await;
+        cluster.tend_servers().unwrap();
         cluster.set_keys(2, 3).await;
         cluster.kill(2);
         METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
@@ -270,7 +271,44 @@ fn a_member_that_lost_its_metadata_is_not_taken_for_the_namesake_that_it_replace
         sleep_ms(100).await;
         cluster.start_all();
         sleep_ms(3000).await;
+        assert_eq!(cluster.homes[2].as_ref().unwrap().book().me(), None);
         cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_leader_warns_of_a_member_that_was_put_back_from_an_older_copy() {
+    simulate(15, async {
+        let mut cluster = founded(3, 15).await;
+        let older = cluster.disks[2].fork(0);
+        cluster.set_keys(0, 3).await;
+        cluster.crash(1);
+        cluster.set_keys(0, 3).await;
+        cluster.settle().await.unwrap();
+        assert_eq!(journal::count("has lost entries"), 0);
+
+        cluster.kill(2);
+        cluster.disks[2] = older;
+        cluster.settle().await.unwrap();
+        assert_eq!(journal::count("n2 has lost entries that it had acknowledged"), 1);
+    });
+}
+
+#[test]
+fn a_member_that_moved_is_directed_to_a_leader_that_moved_meanwhile() {
+    simulate(16, async {
+        let mut cluster = founded(3, 16).await;
+        cluster.kill(2);
+        cluster.carry_over(1, 4);
+        cluster.start(4).unwrap();
+        cluster.set_keys(4, 3).await;
+        cluster.ask_to_lead(0, 4).await.unwrap().unwrap();
+        cluster.carry_over(2, 5);
+        // Its flags have only the old addresses.
+        cluster.servers.by_host.get_mut(&5).unwrap().is_founder = true;
+        let term = cluster.stat(4, "term").await;
+        cluster.settle().await.unwrap();
+        assert_eq!(cluster.stat(4, "term").await, term);
     });
 }
 
