@@ -183,9 +183,7 @@ impl Error {
 
     /// The error for a panic of the user's code, which has been caught.
     pub(crate) fn from_panic(panic: Box<dyn std::any::Any + Send>) -> Self {
-        let owned = panic.downcast_ref::<String>().map(String::as_str);
-        let message = owned.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
-        Self::state_machine(format!("it panicked: {message}"))
+        Self::state_machine(format!("it panicked: {}", panic_message(&*panic)))
     }
 
     /// For a caller whose own entries never got an offset: the failure was of earlier ones.
@@ -216,6 +214,11 @@ impl Error {
     pub(crate) fn is_missing_file(&self) -> bool {
         matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
     }
+}
+
+pub(crate) fn panic_message(panic: &(dyn std::any::Any + Send)) -> &str {
+    let owned = panic.downcast_ref::<String>().map(String::as_str);
+    owned.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
 }
 
 /// [`Error::TooLarge`], unless `what` is within its limit.

@@ -7,12 +7,13 @@ use std::borrow::Borrow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::oneshot;
 use tokio::task::unconstrained;
-use tokio::time::{Instant, sleep};
+use tokio::time::{self, sleep};
 
 use super::adapter::Adapter;
 use super::core::Core;
-use super::errors::{public, rejected};
+use super::errors::{ended, public, rejected};
 use super::outputs::{Claim, Outputs};
 use super::thread::{IN_FLIGHT_BYTES, Started};
 use crate::cluster::{Command, Member, Replicated};
@@ -28,6 +29,7 @@ const LEAST_CHARGE_BYTES: usize = 2 << 10;
 
 const READY_POLL: Duration = Duration::from_millis(20);
 
+const NO_VOTE: &str = "this member has caught up, but has yet to be given its vote";
 const STOPPED: &str = "the replica has stopped";
 
 type AdaptedStore<S> = Engine<Replicated<Adapter<S>>>;
@@ -58,18 +60,23 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
     pub async fn append(&self, payload: Vec<u8>) -> Result<(Offset, S::Output)> {
         // A caller inside `apply` must not wait for room, which only applying makes.
         expect_usable(self.core())?;
+        // The runtime of a member that has ended would drop the task without a reason.
+        member(self.core())?;
         let charge = payload.len().clamp(LEAST_CHARGE_BYTES, IN_FLIGHT_BYTES as usize) as u32;
-        let room = self.started.in_flight.clone().acquire_many_owned(charge).await;
-        let (core, member, claim) =
-            (self.core().clone(), member(self.core())?, self.outputs.claim());
-        let written = member.write_all(vec![Command { kind: Kind::PLAIN, payload }]);
-        let appended = self.started.runtime.spawn(async move {
-            let _room = room;
-            let receipt = written.await.pop().expect("one command has one result");
-            let offset = Offset(receipt.map_err(public)?);
-            Ok((offset, output(&core, &member, claim, offset).await?))
+        let room = self.started.in_flight.clone().acquire_many_owned(charge);
+        let (core, outputs) = (self.core().clone(), self.outputs.clone());
+        let (mut reply, replied) = oneshot::channel();
+        // The task waits for room, since a future that nobody polls would sit on what it was given.
+        self.started.runtime.spawn(async move {
+            let _room = tokio::select! {
+                biased;
+                room = room => room,
+                () = reply.closed() => return,
+            };
+            let _ = reply.send(write(&core, &outputs, payload).await);
         });
-        appended.await.unwrap_or_else(|_| Err(Error::Uncertain { cause: STOPPED.to_owned() }))
+        let appended = replied.await.map_err(|_| Error::Uncertain { cause: STOPPED.to_owned() })?;
+        appended.map_err(|error| self.explained(error))
     }
 
     /// Runs `call` on the replica's thread.
@@ -83,32 +90,46 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
     {
         expect_usable(self.core())?;
         let called = self.started.runtime.spawn(call(member(self.core())?));
-        called.await.unwrap_or_else(|_| Err(self.stopped()))
+        called.await.map_err(|_| self.stopped())?.map_err(|error| self.explained(error))
     }
 
     pub async fn ready(&self, timeout: Duration) -> Result<()> {
         expect_usable(self.core())?;
         let core = self.core().clone();
         let ready = self.started.runtime.spawn(async move {
-            let began = Instant::now();
-            loop {
-                let ordered = async {
-                    expect_usable(&core)?;
-                    member(&core)?.order_read().await.map_err(public)
-                };
-                match ordered.await {
-                    Err(Error::Unavailable { .. }) if began.elapsed() < timeout => {}
-                    outcome => return outcome,
+            let mut obstacle = None;
+            let waiting = async {
+                loop {
+                    match check_ready(&core).await {
+                        Err(Error::Unavailable { cause }) => obstacle = Some(cause),
+                        outcome => return outcome,
+                    }
+                    sleep(READY_POLL).await;
                 }
-                sleep(READY_POLL).await;
+            };
+            if let Ok(outcome) = time::timeout(timeout, waiting).await {
+                return outcome;
             }
+            let member = member(&core)?;
+            Err(Error::Unavailable { cause: obstacle.unwrap_or_else(|| member.why_no_read()) })
         });
-        ready.await.unwrap_or_else(|_| Err(self.stopped()))
+        ready.await.map_err(|_| self.stopped())?.map_err(|error| self.explained(error))
+    }
+
+    /// Adds what a server would only log, since the program around us may show no logs.
+    fn explained(&self, mut error: Error) -> Error {
+        if let Error::Unavailable { cause } | Error::OutputLost { cause, .. } = &mut error {
+            let troubles = self.core().troubles();
+            if !troubles.is_empty() {
+                *cause = format!("{cause} ({})", troubles.join("; "));
+            }
+        }
+        error
     }
 
     /// For a call whose task was dropped with the runtime.
     fn stopped(&self) -> Error {
-        self.core().ending().map_or_else(|| rejected(STOPPED), rejected)
+        self.core().ending().map_or_else(|| rejected(STOPPED), ended)
     }
 }
 
@@ -135,7 +156,28 @@ pub(super) fn expect_usable<S: StateMachine<Output: Send>>(core: &Core<Adapter<S
 fn member<S: StateMachine<Output: Send>>(
     core: &Core<Adapter<S>>,
 ) -> Result<Arc<Member<Adapter<S>>>> {
-    core.member().map_err(|why| core.ending().map_or_else(|| public(why), rejected))
+    core.member().map_err(|why| core.ending().map_or_else(|| public(why), ended))
+}
+
+async fn check_ready<S: StateMachine<Output: Send>>(core: &Core<Adapter<S>>) -> Result<()> {
+    expect_usable(core)?;
+    let member = member(core)?;
+    member.order_read().await.map_err(public)?;
+    if !member.votes() {
+        return Err(Error::Unavailable { cause: NO_VOTE.to_owned() });
+    }
+    Ok(())
+}
+
+async fn write<S: StateMachine<Output: Send>>(
+    core: &Core<Adapter<S>>,
+    outputs: &Arc<Outputs<S::Output>>,
+    payload: Vec<u8>,
+) -> Result<(Offset, S::Output)> {
+    let (member, claim) = (member(core)?, outputs.claim());
+    let mut receipts = member.write_all(vec![Command { kind: Kind::PLAIN, payload }]).await;
+    let offset = Offset(receipts.pop().expect("one command has one result").map_err(public)?);
+    Ok((offset, output(core, &member, claim, offset).await?))
 }
 
 /// Waits for this member's own output for the committed entry at `offset`.

@@ -131,6 +131,13 @@ impl<S: Networked> Core<S> {
         self.tls.as_ref().map_or(Ok(()), Tls::reload)
     }
 
+    /// What this member knows to be wrong, as clauses for the error of a call that was not served.
+    pub fn troubles(&self) -> Vec<String> {
+        let mut troubles = self.transport.dial_failures();
+        troubles.extend(self.member().ok().and_then(|member| member.background_failure()));
+        troubles
+    }
+
     pub fn ending(&self) -> Option<Ending> {
         self.ending.borrow().clone()
     }

@@ -1,5 +1,6 @@
 //! The public error for each of the cluster's.
 
+use super::core::Ending;
 use crate::cluster::{ClusterError, MAY_TAKE_EFFECT};
 use crate::error::Error;
 
@@ -13,6 +14,11 @@ pub(super) fn public(error: ClusterError) -> Error {
         ClusterError::NoSuchMember(cause) | ClusterError::Rejected(cause) => rejected(cause),
         ClusterError::Store(error) => error,
     }
+}
+
+/// The cluster words its remedies for the server's operator.
+pub(super) fn ended(ending: Ending) -> Error {
+    rejected(ending.to_string().replace("`--join`", "`ReplicaOptions::join`"))
 }
 
 pub(super) fn rejected(cause: impl ToString) -> Error {

@@ -111,7 +111,8 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
         self.calls.address()
     }
 
-    /// Waits until the cluster has a leader, and this member has caught up with it.
+    /// Waits until the cluster has a leader, and this member has caught up with it and has a vote.
+    /// That takes a round trip to a majority, so `timeout` must allow for one.
     ///
     /// # Errors
     ///
@@ -142,7 +143,8 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
     /// As [`append`](Self::append), on any executor. With 16,384 appends or 32 MiB in flight, it stays
     /// pending until there is room.
     ///
-    /// If the future is dropped before it is ready, the entry may or may not take effect.
+    /// After its first poll the append goes on by itself. If the future is dropped before it is ready,
+    /// the entry may or may not take effect.
     pub async fn append_async(&self, payload: impl AsRef<[u8]>) -> Result<(Offset, S::Output)> {
         self.calls.append(payload.as_ref().to_vec()).await
     }
@@ -222,7 +224,15 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
         }))
     }
 
+    /// Why this member's last automatic snapshot or deletion failed, or why it cannot restore the
+    /// snapshot that the leader sends. No entry is lost by that. It is tried again, and this is `None`
+    /// once it has worked.
+    pub fn background_failure(&self) -> Option<String> {
+        self.calls.core().member().ok()?.background_failure()
+    }
+
     /// Reads the [TLS files](ReplicaOptions::tls) again, for the connections that are made from now on.
+    /// Without TLS it does nothing.
     ///
     /// # Errors
     ///
@@ -237,7 +247,8 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
     /// # Errors
     ///
     /// Those of [`Log::close`](crate::Log::close). Failing those, the log is closed and whole, and the
-    /// error says that the state machine has panicked.
+    /// error says that the state machine has panicked. From inside `apply`, or other code of yours that
+    /// the replica's threads run, it cannot wait: it says so, and the replica stops a moment later.
     pub fn close(mut self) -> Result<()> {
         self.thread.stop()?;
         expect_usable(self.calls.core())

@@ -76,6 +76,9 @@ impl ReplicaOptions {
 
     /// Founds a cluster of one, which others can then [`join`](Self::join). Once they have, start
     /// this member with `join` too: on an empty directory it would found a second cluster.
+    ///
+    /// On an empty directory it first listens for 1.5 election timeouts, in case members of an earlier
+    /// cluster call. Appends and reads wait for that.
     #[must_use]
     pub fn found_alone(self) -> Self {
         Self { start: Start::FoundAlone, ..self }
@@ -178,7 +181,9 @@ impl ReplicaOptions {
             Start::Found(founders) => Origin::Found(contacts(founders)?),
             Start::FoundAlone => Origin::Found(vec![own.clone()]),
             Start::Join(seeds) => {
-                Origin::Join(seeds.iter().map(|seed| dialable(seed)).collect::<Result<_>>()?)
+                let seeds = seeds.iter().map(|seed| dialable(seed)).collect::<Result<Vec<_>>>()?;
+                // All members may be given one list, but none can let itself in.
+                Origin::Join(seeds.into_iter().filter(|seed| *seed != own.address).collect())
             }
         };
         Ok((own, origin))

@@ -1,8 +1,9 @@
 //! The thread on which a replica's member runs, with a runtime of its own.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, ThreadId};
 
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Semaphore, oneshot};
@@ -28,6 +29,11 @@ pub(super) const IN_FLIGHT_BYTES: u32 = 32 << 20;
 const NO_CLIENTS: &[u8] =
     b"{\"type\":\"error\",\"code\":10,\"text\":\"this is the port of a program \
     that embeds walnode's Replica, which serves only the members of its cluster\"}\n";
+
+thread_local! {
+    /// On a replica's own thread and on those of its runtime: the former.
+    static WORKS_FOR: Cell<Option<ThreadId>> = const { Cell::new(None) };
+}
 
 /// Stops the member when it is dropped.
 pub(super) struct ReplicaThread {
@@ -55,7 +61,10 @@ impl ReplicaThread {
         let (stop, asked_to_stop) = oneshot::channel();
         let directory = directory.to_owned();
         let run = move || {
+            let own = Some(thread::current().id());
+            WORKS_FOR.set(own);
             let mut builder = Builder::new_current_thread();
+            builder.on_thread_start(move || WORKS_FOR.set(own));
             builder.enable_all().max_blocking_threads(DISK_THREADS).thread_name(NAME);
             let runtime = builder.build().map_err(cannot_start)?;
             runtime.block_on(async {
@@ -79,6 +88,12 @@ impl ReplicaThread {
     pub fn stop(&mut self) -> Result<()> {
         let Some((stop, handle)) = self.running.take() else { return Ok(()) };
         drop(stop);
+        // The user's code runs on these threads, and may let go of the last handle there.
+        if WORKS_FOR.get() == Some(handle.thread().id()) {
+            return Err(Error::state_machine(
+                "the replica was closed from one of its own threads, and stops once that returns",
+            ));
+        }
         handle.join().unwrap_or_else(|panic| Err(Error::from_panic(panic)))
     }
 }

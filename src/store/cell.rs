@@ -6,13 +6,14 @@
 
 use std::cell::RefCell;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::OnceLock;
 
 use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, Once};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::machine::{Machine, StateMachine};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, panic_message};
 use crate::units::Boundary;
 
 thread_local! {
@@ -26,7 +27,8 @@ pub(super) struct StateCell<S> {
     sharing: Once,
     /// A copy, for those who must not wait for the state.
     applied: Mutex<Boundary>,
-    is_poisoned: AtomicBool,
+    /// The message of the panic that poisoned the state.
+    poison: OnceLock<String>,
 }
 
 /// A state need not be `Sync`, and then no two threads may look at it at once. So it starts out in a
@@ -63,7 +65,7 @@ impl<S: StateMachine> StateCell<S> {
             applied: Mutex::new(machine.applied),
             holder: RwLock::new(Box::new(Mutex::new(machine))),
             sharing: Once::new(),
-            is_poisoned: AtomicBool::new(false),
+            poison: OnceLock::new(),
         }
     }
 
@@ -124,9 +126,11 @@ impl<S: StateMachine> StateCell<S> {
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Machine<S>) -> T) -> Result<T> {
         let mut machine = self.lock()?;
-        let poison = SetOnDrop(&self.is_poisoned);
-        let result = change(&mut machine.inner);
-        std::mem::forget(poison);
+        let changed = catch_unwind(AssertUnwindSafe(|| change(&mut machine.inner)));
+        let result = changed.unwrap_or_else(|panic| {
+            self.poison.get_or_init(|| panic_message(&*panic).to_owned());
+            resume_unwind(panic)
+        });
         *self.applied.lock() = machine.applied;
         Ok(result)
     }
@@ -144,13 +148,11 @@ impl<S: StateMachine> StateCell<S> {
     }
 
     fn expect_not_poisoned(&self) -> Result<()> {
-        if self.is_poisoned.load(Ordering::Acquire) {
-            return Err(Error::state_machine(
-                "it panicked, and may have applied half of an entry; no entry is lost, so open \
-                 the store again",
-            ));
-        }
-        Ok(())
+        let Some(message) = self.poison.get() else { return Ok(()) };
+        Err(Error::state_machine(format!(
+            "it panicked with {message:?}, and may have applied half of an entry; no entry is \
+             lost, so mend the cause and open the directory again"
+        )))
     }
 }
 
@@ -162,8 +164,8 @@ impl CellId {
     pub fn expect_not_held(self) -> Result<()> {
         if HELD.try_with(|held| held.borrow().iter().any(|hold| hold.cell == self)) == Ok(true) {
             return Err(Error::state_machine(
-                "the store was called from inside `apply`, or while the guard from `state` was \
-                 held, and would have waited for itself",
+                "the call came from inside `apply` or `with_state`, or while the guard from `state` \
+                 was held, and would have waited for itself",
             ));
         }
         Ok(())
@@ -204,13 +206,5 @@ impl<G> Drop for Guard<G> {
                 held.swap_remove(index);
             }
         });
-    }
-}
-
-struct SetOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Release);
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use walnode::{Error, Offset, Options, Replica, ReplicaOptions, StoreOptions};
 
-use crate::rig::{Lines, NAMES, PATIENCE, Site, lines};
+use crate::rig::{Lines, NAMES, PATIENCE, Site, eventually, lines, start};
 
 #[test]
 fn each_caller_on_each_member_gets_the_output_of_its_own_entry() {
@@ -55,6 +55,20 @@ fn all_calls_work_inside_a_tokio_runtime_that_has_no_timer() {
         }
         c.close().unwrap();
     });
+}
+
+#[test]
+fn appends_that_are_no_longer_polled_hold_up_no_other() {
+    let site = Site::new();
+    let a = site.open_ready("a", site.options("a").found_alone());
+    // Three of these are more than may be in flight, so most must wait for room.
+    let large = "x".repeat(12 << 20);
+    let mut neglected: Vec<_> = (0..5).map(|_| Box::pin(a.append_async(&large))).collect();
+    neglected.iter_mut().for_each(|append| start(append.as_mut()));
+    eventually("all are applied", || {
+        a.with_state(|it| it.lines.len()).is_ok_and(|count| count == 5)
+    });
+    a.append("next").unwrap();
 }
 
 #[test]

@@ -4,5 +4,6 @@
 mod appends;
 mod members;
 mod rig;
+mod snapshots;
 mod starts;
 mod user_code;

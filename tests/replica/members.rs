@@ -72,6 +72,7 @@ fn the_leader_is_replaced_under_load_and_learns_that_it_was_removed() {
     eventually("it knows", || matches!(a.members(), Err(Error::Rejected { .. })));
     let error = a.append("late").unwrap_err();
     assert!(matches!(error, Error::Rejected { .. }) && error.to_string().contains("removed"));
+    assert!(error.to_string().contains("`ReplicaOptions::join`"), "{error}");
     a.close().unwrap();
 }
 
@@ -89,6 +90,14 @@ fn a_dead_member_is_shown_and_removed_but_no_change_may_cost_the_majority() {
     }
     b.remove_member("c").unwrap();
     await_voters(&a, &["a", "b"]);
+}
+
+#[test]
+fn a_joiner_that_is_ready_has_a_vote() {
+    let site = Site::new();
+    let a = site.open_ready("a", site.options("a").found_alone());
+    let b = site.open_ready("b", site.options("b").join([a.address()]));
+    assert!(b.members().unwrap().iter().all(|member| member.is_voter));
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! A state machine, and clusters of it in a temporary directory.
 
 use std::path::PathBuf;
+use std::pin::Pin;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
@@ -116,6 +118,11 @@ pub fn await_voters(replica: &Replica<Lines>, names: &[&str]) {
         members.iter().all(|it| it.is_voter && it.is_healthy)
             && members.iter().map(|it| &it.name).eq(names)
     });
+}
+
+/// Polls a call once, as a caller does who then turns to something else.
+pub fn start(call: Pin<&mut impl Future>) {
+    let _ = call.poll(&mut Context::from_waker(Waker::noop()));
 }
 
 #[track_caller]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use walnode::{Error, Options, Replica, ReplicaOptions, Store, StoreOptions, SyncMode};
 
-use crate::rig::{Lines, PATIENCE, Site};
+use crate::rig::{Lines, PATIENCE, Site, eventually};
 
 #[test]
 fn options_that_cannot_work_are_named_and_leave_no_directory() {
@@ -32,8 +32,43 @@ fn options_that_cannot_work_are_named_and_leave_no_directory() {
         assert!(error.to_string().contains(hint), "{error}");
         assert!(!site.path("a").exists());
     }
-    let error = Replica::<Lines>::open(site.path("a"), site.options("a")).unwrap_err();
-    assert!(error.to_string().contains("found or join"), "{error}");
+}
+
+#[test]
+fn an_empty_directory_needs_a_cluster_to_found_or_another_member_to_join() {
+    let site = Site::new();
+    for options in [site.options("a"), site.options("a").join([site.address("a")])] {
+        let error = Replica::<Lines>::open(site.path("a"), options).unwrap_err();
+        assert!(matches!(error, Error::Rejected { .. }), "{error}");
+        assert!(error.to_string().contains("found or join"), "{error}");
+    }
+}
+
+#[test]
+fn the_first_calls_to_a_new_cluster_of_one_wait_for_it() {
+    let site = Site::new();
+    let a = site.open("a", site.options("a").found_alone());
+    std::thread::scope(|scope| {
+        scope.spawn(|| a.with_state(|_| ()).unwrap());
+        a.append("first").unwrap();
+    });
+}
+
+#[test]
+fn a_wait_ends_at_its_own_timeout_and_names_who_cannot_be_reached() {
+    let site = Site::new();
+    // A wait that lasted as long as one for a leader would outlast the test's patience.
+    let hour = Duration::from_secs(3600);
+    let founder = site.open("a", site.founder("a").election_timeout(hour));
+    let options = site.options("d").join([site.address("b")]).election_timeout(hour);
+    let joiner = site.open("d", options);
+    for replica in [founder, joiner] {
+        eventually("it names the address", || {
+            let error = replica.wait_until_ready(Duration::from_millis(10)).unwrap_err();
+            assert!(matches!(error, Error::Unavailable { .. }), "{error}");
+            error.to_string().contains(&site.address("b"))
+        });
+    }
 }
 
 #[test]

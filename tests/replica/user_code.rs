@@ -1,12 +1,13 @@
 //! A state machine that panics, or calls its own replica.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, OnceLock, Weak, mpsc};
+use std::pin::pin;
+use std::sync::{Arc, Mutex, OnceLock, Weak, mpsc};
 use std::thread;
 
 use walnode::{Error, Offset, Replica};
 
-use crate::rig::{Hook, Lines, PATIENCE, Site, eventually, led_by_first, lines};
+use crate::rig::{Hook, Lines, PATIENCE, Site, eventually, led_by_first, lines, start};
 
 fn open_hooked(site: &Site, name: &str, hook: Arc<Hook>) -> Replica<Lines> {
     let set_up = move |state: &mut Lines| state.hook = Some(hook.clone());
@@ -47,7 +48,47 @@ fn a_panic_on_the_leader_leaves_no_caller_waiting() {
             scope.spawn(|| a.append("fatal").unwrap_err());
         }
     });
-    assert!(matches!(a.append("next"), Err(Error::StateMachine(_))));
+    let error = a.append("next").unwrap_err();
+    assert!(matches!(error, Error::StateMachine(_)), "{error}");
+    assert!(error.to_string().contains("on purpose"), "{error}");
+}
+
+#[test]
+fn a_replica_that_is_closed_inside_apply_stops_afterwards() {
+    let site = Site::new();
+    let (hand_over, handed_over) = mpsc::channel::<Replica<Lines>>();
+    let (report, reported) = mpsc::channel();
+    let handed_over = Mutex::new(handed_over);
+    let close = move |_: &str| {
+        report.send(handed_over.lock().unwrap().recv().unwrap().close()).unwrap();
+    };
+    let [_a, _b, c] = cluster_with_hook(&site, Arc::new(close));
+    start(pin!(c.append_async("last")));
+    hand_over.send(c).unwrap();
+    let error = reported.recv_timeout(PATIENCE).unwrap().unwrap_err();
+    assert!(error.to_string().contains("its own threads"), "{error}");
+    eventually("it has stopped", || {
+        Replica::<Lines>::open(site.path("c"), site.founder("c")).is_ok()
+    });
+}
+
+#[test]
+fn a_replica_whose_last_handle_is_dropped_inside_a_read_stops_afterwards() {
+    let site = Site::new();
+    let options = || site.options("a").found_alone();
+    let a = Arc::new(site.open_ready("a", options()));
+    let (go_on, told_to_go_on) = mpsc::channel();
+    let (report, reported) = mpsc::channel();
+    let last = a.clone();
+    start(pin!(a.with_state_async(move |_| {
+        told_to_go_on.recv().unwrap();
+        drop(last);
+        report.send(()).unwrap();
+    })));
+    drop(a);
+    go_on.send(()).unwrap();
+    reported.recv_timeout(PATIENCE).unwrap();
+    eventually("it has stopped", || Replica::<Lines>::open(site.path("a"), options()).is_ok());
 }
 
 #[test]
@@ -77,17 +118,17 @@ fn a_call_from_inside_apply_or_a_read_is_refused() {
 #[test]
 fn a_state_that_comes_from_the_leader_is_set_up_and_gives_outputs() {
     let site = Site::new();
-    let [a, b, c] = site.cluster();
-    c.close().unwrap();
+    let a = site.open_ready("a", site.options("a").found_alone());
     a.append("missed").unwrap();
-    for replica in [&a, &b] {
-        replica.with_state(|_| ()).unwrap();
-        replica.compact(Offset(u64::MAX)).unwrap();
-    }
+    a.compact(Offset(u64::MAX)).unwrap();
 
+    // A joiner, since a member that comes back may still be sent entries that were queued for it.
     let (report, reported) = mpsc::channel();
-    let c = open_hooked(&site, "c", Arc::new(move |line| report.send(line.to_owned()).unwrap()));
-    c.wait_until_ready(PATIENCE).unwrap();
-    assert_eq!(c.append("seen").unwrap().1.count.get(), 2);
+    let hook: Arc<Hook> = Arc::new(move |line| report.send(line.to_owned()).unwrap());
+    let set_up = move |state: &mut Lines| state.hook = Some(hook.clone());
+    let options = site.options("b").join([a.address()]);
+    let b = Replica::open_with(site.path("b"), options, set_up).unwrap();
+    b.wait_until_ready(PATIENCE).unwrap();
+    assert_eq!(b.append("seen").unwrap().1.count.get(), 2);
     assert_eq!(reported.try_iter().collect::<Vec<_>>(), ["seen"]);
 }

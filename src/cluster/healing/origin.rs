@@ -53,7 +53,8 @@ pub(super) fn settle_owner(dir: &Dir, own: &Contact, origin: &Origin) -> Result<
         (None, Some(asked)) => check_founders(dir, &asked).map(|()| asked),
         (None, None) if is_members_directory(dir)? => Ok(Owner::joiner(&own.name)),
         (None, None) => {
-            Err(unusable(dir, "it is no member's, and no cluster is given to found or join"))
+            let why = "it is no member's, and no cluster is given to found or join";
+            Err(Error::Rejected { cause: unusable(dir, why).to_string() })
         }
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::lifecycle::Lifecycle;
@@ -34,6 +35,8 @@ pub(super) struct Compactor<S: Replicable> {
     sender: Arc<Sender<S>>,
     receiver: Arc<Receiver<S>>,
     compacting: tokio::sync::Mutex<()>,
+    /// Why the last round of the background task failed, if it did.
+    failure: Mutex<Option<String>>,
 }
 
 impl<S: Replicable> Compactor<S> {
@@ -51,7 +54,12 @@ impl<S: Replicable> Compactor<S> {
             sender: sender.clone(),
             receiver: receiver.clone(),
             compacting: tokio::sync::Mutex::default(),
+            failure: Mutex::default(),
         })
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        self.receiver.restore_failure().or_else(|| self.failure.lock().clone())
     }
 
     /// Returns the old start of the log and the new.
@@ -85,10 +93,11 @@ impl<S: Replicable> Compactor<S> {
             let retention = self.retain(applied, deleted_below).await;
             deleted_below = log.first_offset();
             match snapshot.map_err(ClusterError::from).and(retention) {
-                Ok(()) => {}
+                Ok(()) => *self.failure.lock() = None,
                 Err(ClusterError::Store(Error::Damaged(_))) => return self.storage.report_damage(),
                 Err(error) => {
                     tracing::warn!("{FAILED}: {error}");
+                    *self.failure.lock() = Some(error.to_string());
                     sleep(LONGEST_PAUSE).await;
                 }
             }

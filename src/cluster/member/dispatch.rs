@@ -180,8 +180,9 @@ impl<S: Replicable> Dispatch<S> {
         let now = Instant::now();
         let next_try = now + shortest * (1 << self.setbacks_in_a_row.min(MOST_DOUBLINGS));
         self.setbacks_in_a_row = self.setbacks_in_a_row.saturating_add(1);
+        let deadline = now + self.requests.leader_wait();
         for mut submission in std::mem::take(&mut self.waiting) {
-            if submission.deadline_or(now + self.settings.leader_wait()) > next_try {
+            if submission.deadline_or(deadline) > next_try {
                 self.waiting.push_back(submission);
             } else {
                 submission.turn_away(why);

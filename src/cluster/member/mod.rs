@@ -243,6 +243,22 @@ impl<S: Replicable> Member<S> {
         }
     }
 
+    /// Why [`Self::order_read`] has not returned by now.
+    pub fn why_no_read(&self) -> String {
+        self.requests.why_no_read()
+    }
+
+    /// Whether every majority counts this member. Until then a joiner cannot stand in for another.
+    pub fn votes(&self) -> bool {
+        let voters = &self.applier.membership().roster.voters;
+        voters.iter().all(|set| set.contains(&self.link.me())) && !self.rejoin.is_catching_up()
+    }
+
+    /// Why the last automatic snapshot or deletion failed, or the restoring of the leader's snapshot.
+    pub fn background_failure(&self) -> Option<String> {
+        self.compactor.failure()
+    }
+
     /// Waits until the committed entries below `end` are applied here, but not for ever.
     pub async fn catch_up(&self, end: Offset) -> Result<(), ClusterError> {
         self.requests.catch_up(end).await

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use openraft::async_runtime::WatchReceiver;
@@ -104,6 +105,26 @@ impl<S: Replicable> Requests<S> {
         }
     }
 
+    /// Why a read has not been ordered by now.
+    pub fn why_no_read(&self) -> String {
+        match self.leader_now() {
+            Ok(_) => CATCHING_UP.to_owned(),
+            Err(NoLeader::Yet) => self.why_no_leader(),
+            Err(NoLeader::Ever(why)) => why,
+        }
+    }
+
+    /// How long a request waits for there to be a leader. A sole founder listens before it first
+    /// leads, and what it is asked meanwhile need not fail.
+    pub fn leader_wait(&self) -> Duration {
+        let book = self.link.book();
+        if self.lifecycle.is_joining() && !book.is_fixed() && book.founders().len() == 1 {
+            self.settings.listening_time() + self.settings.leader_wait()
+        } else {
+            self.settings.leader_wait()
+        }
+    }
+
     pub async fn order_read(&self) -> Result<(), ClusterError> {
         self.catch_up(self.read_index().await?).await
     }
@@ -115,7 +136,7 @@ impl<S: Replicable> Requests<S> {
 
     /// Asks the leader for the offset below which all acknowledged writes lie.
     async fn read_index(&self) -> Result<Offset, ClusterError> {
-        let deadline = Instant::now() + self.settings.leader_wait();
+        let deadline = Instant::now() + self.leader_wait();
         loop {
             let (raft, leading) = self.find_leader(deadline).await?;
             let answer = if leading.member == self.link.me() {

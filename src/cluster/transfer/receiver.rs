@@ -26,6 +26,8 @@ pub(in crate::cluster) struct Receiver<S> {
     transfer: Mutex<Option<Transfer>>,
     /// Held from the check of the whole file to the end of its install.
     installing: Mutex<()>,
+    /// The last snapshot that the state machine could not restore, and why.
+    unrestored: parking_lot::Mutex<Option<(Offset, String)>>,
 }
 
 struct Transfer {
@@ -41,7 +43,18 @@ struct Transfer {
 impl<S: Replicable> Receiver<S> {
     pub fn new(storage: &Storage<S>) -> Arc<Self> {
         let storage = storage.clone();
-        Arc::new(Self { storage, transfer: Mutex::default(), installing: Mutex::default() })
+        Arc::new(Self {
+            storage,
+            transfer: Mutex::default(),
+            installing: Mutex::default(),
+            unrestored: parking_lot::Mutex::default(),
+        })
+    }
+
+    /// Why this member cannot catch up, if the state machine is the cause.
+    pub fn restore_failure(&self) -> Option<String> {
+        let (_, why) = self.unrestored.lock().clone()?;
+        Some(format!("cannot restore the leader's snapshot: {why}"))
     }
 
     pub async fn offer(&self, snapshot: SnapshotId) -> Result<Answer<S::Receipt>> {
@@ -129,7 +142,12 @@ impl<S: Replicable> Receiver<S> {
                 }
             }
             Ok(None) | Err(Error::Damaged(_)) => Ok(Answer::Corrupt),
-            Err(error) => Err(error),
+            Err(error) => {
+                if let Error::StateMachine(_) = error {
+                    *self.unrestored.lock() = Some((Offset(snapshot.offset.0), error.to_string()));
+                }
+                Err(error)
+            }
         };
         self.discard(Some(transfer)).await;
         answer
@@ -137,6 +155,7 @@ impl<S: Replicable> Receiver<S> {
 
     /// Removes a transfer that the log has overtaken, or whose leader has long been silent.
     pub async fn discard_if_stale(&self, applied: Offset) {
+        self.unrestored.lock().take_if(|(offset, _)| *offset <= applied);
         let mut current = self.transfer.lock().await;
         let is_stale = |transfer: &mut Transfer| {
             transfer.snapshot.offset.0 <= applied.0 || transfer.heard.elapsed() > 3 * STALL_TIMEOUT

@@ -122,6 +122,17 @@ impl TcpTransport {
         let _ = timeout(FLUSH_TIME, settling).await;
     }
 
+    /// A clause for each member whose last dialling failed.
+    pub fn dial_failures(&self) -> Vec<String> {
+        let routes = self.routes.lock();
+        let failures = routes.iter().filter_map(|(to, lanes)| {
+            // The other lane may have had nothing to send since it failed.
+            let route = lanes[Lane::Prompt as usize].as_ref().filter(|route| route.is_open())?;
+            Some(format!("cannot reach {to}: {}", route.queue.dial_failure()?))
+        });
+        failures.collect()
+    }
+
     /// `peer` has just dialled this member, so it is worth dialling without the usual pause.
     fn redial(&self, peer: &Contact) {
         if let Some(lanes) = self.routes.lock().get(peer) {

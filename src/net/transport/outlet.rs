@@ -82,7 +82,9 @@ impl Outlet {
         let Self { dialler, to, queue } = &self;
         let (mut pause, mut has_complained) = (FIRST_PAUSE, false);
         while timeout(IDLE_TIME, queue.filled()).await.is_ok() {
-            let (error, is_worth_a_warning) = match self.open().await {
+            let opened = self.open().await;
+            queue.note_dialled(opened.as_ref().err().map(io::Error::to_string));
+            let (error, is_worth_a_warning) = match opened {
                 Ok(open) => {
                     if std::mem::take(&mut has_complained) {
                         tracing::info!("reached {to}");

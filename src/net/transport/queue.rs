@@ -34,6 +34,8 @@ pub(super) struct Queue {
     state: Mutex<State>,
     filled: Notify,
     hurried: Notify,
+    /// Why the last attempt to dial failed, if it did.
+    dial_failure: Mutex<Option<String>>,
 }
 
 #[derive(Default)]
@@ -47,7 +49,13 @@ struct State {
 
 impl Queue {
     pub fn new(lane: Lane) -> Self {
-        Self { lane, state: Mutex::default(), filled: Notify::new(), hurried: Notify::new() }
+        Self {
+            lane,
+            state: Mutex::default(),
+            filled: Notify::new(),
+            hurried: Notify::new(),
+            dial_failure: Mutex::default(),
+        }
     }
 
     /// Drops `frame` if the queue is full.
@@ -94,6 +102,14 @@ impl Queue {
     /// For when a connection has failed. What waited for it would be stale by the next.
     pub fn clear(&self) {
         *self.state.lock() = State::default();
+    }
+
+    pub fn note_dialled(&self, failure: Option<String>) {
+        *self.dial_failure.lock() = failure;
+    }
+
+    pub fn dial_failure(&self) -> Option<String> {
+        self.dial_failure.lock().clone()
     }
 
     /// Ends the outlet's pause between two attempts to dial.
