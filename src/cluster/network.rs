@@ -19,7 +19,7 @@ use super::link::Link;
 use super::log_store::LogStore;
 use super::machine::Replicable;
 use super::membership::MemberId;
-use super::pipeline::{self, Answered};
+use super::pipeline::{self, Answered, last_id};
 use super::transfer::Sender;
 use super::types::{Called, Snapshot, SnapshotFile, Types, Vote, unreachable};
 use super::wire::{Answer, Append, Blob, Call, Candidacy};

@@ -58,6 +58,11 @@ struct Span {
     last: Option<LogId>,
 }
 
+/// The last entry that a follower is known to have, once it has taken `request`.
+pub(super) fn last_id(request: &Request) -> Option<LogId> {
+    request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id)
+}
+
 /// Has `send` make each of `requests`, and gives the results in their order. `send` is also told
 /// whether an earlier one is unanswered.
 pub(super) fn results<S: Replicable, A: Future<Output = Called<Answered>>>(
@@ -121,8 +126,7 @@ where
     }
 
     fn start(&mut self, request: Request) {
-        let previous = request.prev_log_id;
-        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+        let (previous, last) = (request.prev_log_id, last_id(&request));
         self.sent = offset_after(last.as_ref());
         self.answers.push_back((self.send)(request, !self.unanswered.is_empty()));
         self.unanswered.push_back(Span { previous, last });
