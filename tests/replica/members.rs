@@ -77,6 +77,22 @@ fn the_leader_is_replaced_under_load_and_learns_that_it_was_removed() {
 }
 
 #[test]
+fn a_removed_member_remembers_it_with_nobody_left_to_ask() {
+    let site = Site::new();
+    let [a, b, c] = site.cluster();
+    for (name, replica) in [("c", c), ("b", b)] {
+        a.remove_member(name).unwrap();
+        eventually("it knows", || matches!(replica.members(), Err(Error::Rejected { .. })));
+        replica.close().unwrap();
+    }
+    a.close().unwrap();
+
+    let error = site.open("c", site.founder("c")).wait_until_ready(PATIENCE).unwrap_err();
+    assert!(matches!(error, Error::Rejected { .. }), "{error}");
+    assert!(error.to_string().contains("has been removed"), "{error}");
+}
+
+#[test]
 fn a_dead_member_is_shown_and_removed_but_no_change_may_cost_the_majority() {
     let site = Site::new();
     let [a, b, c] = site.cluster();

@@ -77,13 +77,17 @@ impl<S: Replicable> Presence<S> {
             dismissal = self.link.book().dismissed() => dismissal,
             never = greeting => never,
         };
-        self.lifecycle.dismiss(dismissal.to_string()).await;
-        // By its next start, all whom it knows may be gone.
-        if dismissal == Dismissal::Removed
-            && self.log.identity().claim().is_bound
-            && let Err(error) = self.log.save_removal().await
-        {
-            tracing::warn!("cannot record that this member was removed: {error}");
-        }
+        // By its next start, all who could tell it again may be gone.
+        let record_removal = async {
+            if dismissal == Dismissal::Removed
+                && self.log.identity().claim().is_bound
+                && let Err(error) = self.log.save_removal().await
+            {
+                tracing::warn!("cannot record that this member was removed: {error}");
+            }
+        };
+        // The write must not wait for Raft to shut down. A dismissed member is stopped at once,
+        // which ends this task, and only a write that has begun by then is finished.
+        tokio::join!(biased; record_removal, self.lifecycle.dismiss(dismissal.to_string()));
     }
 }
