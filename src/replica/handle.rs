@@ -154,7 +154,12 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
     ///
     /// The whole member waits while `look` runs, so for long work have it return a clone.
     pub fn with_state<T>(&self, look: impl FnOnce(&S) -> T) -> Result<T> {
-        wait(self.calls.on_member(|it| async move { it.order_read().await.map_err(public) }))?;
+        // Healing waits while the member is held. Otherwise this thread could pause here, and then
+        // look at a store that was opened anew and has applied less than the read was ordered after.
+        let _member = wait(self.calls.on_member(|member| async move {
+            member.order_read().await.map_err(public)?;
+            Ok(member)
+        }))?;
         look_at(&*self.calls.store()?, look)
     }
 
