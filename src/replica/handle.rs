@@ -251,8 +251,8 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
     ///
     /// # Errors
     ///
-    /// Those of [`Log::close`](crate::Log::close). Failing those, the log is closed and whole, and the
-    /// error says that the state machine has panicked. From inside `apply`, or other code of yours that
+    /// Those of [`Log::close`](crate::Log::close). If the state machine has panicked, the error says
+    /// that, and the log is still closed and whole. From inside `apply`, or other code of yours that
     /// the replica's threads run, it cannot wait: it says so, and the replica stops a moment later.
     pub fn close(mut self) -> Result<()> {
         self.thread.stop()?;

@@ -129,6 +129,7 @@ impl<S: Replicable> Conditions<S> {
             return Some("the leader cannot write to its disk");
         }
         let silence = self.link.majority_silence();
+        // The first comparison only spares working out the stretch for every request.
         let is_cut_off =
             silence >= self.settings.lease() && silence >= self.settings.lease() + self.stretch();
         is_cut_off.then_some("the leader cannot reach a majority")

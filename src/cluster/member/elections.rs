@@ -48,7 +48,7 @@ pub(super) struct Elections<S: Replicable> {
 #[derive(Default)]
 struct Ballots {
     count: u32,
-    /// Of the last.
+    /// When the last of them was cast.
     cast: Option<Instant>,
 }
 

@@ -89,8 +89,9 @@ impl<S: Replicable> Rejoin<S> {
         }
         let mut log = self.log.clone();
         if cluster.term > own.term {
-            // A vote for one who never stands in that term rules out any other. Fixed members take
-            // none for a stranger. Others must not vote for themselves: see `may_go_on_alone`.
+            // A vote for one who never stands in that term rules out any other vote in it. Fixed
+            // members drop an answer that names an unknown id, so such a member names itself. A
+            // server must not, since `may_go_on_alone` takes that for the vote of a sole voter.
             let member = if self.link.book().is_fixed() { self.link.me() } else { NOBODY };
             let vote = metadata::Vote { term: cluster.term, member, won: false };
             log.save_vote(&raft_vote(vote)).await?;
@@ -107,7 +108,8 @@ impl<S: Replicable> Rejoin<S> {
             };
             log.append([first_entry], IOFlushed::noop()).await?;
         }
-        // Before its first vote, or after a crash it could be taken for one of a wiped majority.
+        // The mark goes before the first election. Founders that crashed during that election with
+        // their marks still set could take each other for a wiped majority.
         self.clear_mark().await?;
         Ok(None)
     }

@@ -164,7 +164,8 @@ impl<S: Replicable> Requests<S> {
         }
     }
 
-    /// A write that is sent to a dead leader has an unknown outcome. One that is held back has not.
+    /// The leader, if it is likely to take a request now. When in doubt a write is held back, since
+    /// one that is sent to a dead leader has an unknown outcome.
     fn live_leader(&self, raft: &Raft<S>) -> Option<Leadership> {
         let leading = self.conditions.live_leader(raft)?;
         // openraft refuses writes until a majority has answered its new leader.
