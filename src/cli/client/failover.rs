@@ -163,9 +163,10 @@ impl Failover {
         outage.causes.insert(address.clone(), text);
         if cause.is::<Silence>() {
             outage.silences += 1;
-            // If all seem to hang, the network or the disks are more likely just slow.
+            // If all seem to hang, the network or the disks are more likely just slow. Half of the
+            // timeout is kept for the next server, in case only one hangs later.
             if outage.silences.is_multiple_of(servers) {
-                self.patience = (2 * self.patience).min(self.timeout);
+                self.patience = (2 * self.patience).min(self.timeout / 2);
             }
         }
     }
@@ -239,4 +240,28 @@ fn is_lasting(cause: &anyhow::Error) -> bool {
 pub(super) fn runtime() -> anyhow::Result<Runtime> {
     let built = tokio::runtime::Builder::new_current_thread().enable_all().build();
     built.context("cannot start the async runtime")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cli::client::connection::silence;
+
+    #[test]
+    fn after_a_long_silence_there_is_still_time_to_leave_a_server_that_hangs() {
+        let address: Address = "127.0.0.1:7470".parse().unwrap();
+        let mut failover = Failover {
+            roster: Arc::new(Mutex::new(Roster::new(vec![address.clone()]))),
+            tls: None,
+            timeout: Duration::from_secs(30),
+            patience: FIRST_PATIENCE,
+            last_tried: None,
+            outage: None,
+        };
+        for seconds in [6, 12, 15, 15] {
+            let cause = silence(failover.patience());
+            failover.note_failure(&address, &cause);
+            assert_eq!(failover.patience(), Duration::from_secs(seconds));
+        }
+    }
 }
