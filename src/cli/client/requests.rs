@@ -82,6 +82,12 @@ impl Client {
         replies::decode(&reply)
     }
 
+    /// Counts the last refusal as progress, so that the next request gets all of `--timeout`.
+    pub(super) fn accept_refusal(&mut self) {
+        self.failover.note_progress();
+        self.deadline = None;
+    }
+
     /// Changes with each new connection.
     pub(super) fn connections(&self) -> u64 {
         self.connections

@@ -86,7 +86,7 @@ impl Seen {
                     "the log no longer holds what was printed for offset {offset}; {CAUSE}"
                 ),
                 // It is compacted, so there is nothing left to compare.
-                Err(error) if first_offset(&error).is_some() => {}
+                Err(error) if first_offset(&error).is_some() => client.accept_refusal(),
                 Err(error) => return Err(error),
             }
         }

@@ -1,8 +1,11 @@
 //! `walnode tail`.
 
+use std::thread;
+use std::time::Duration;
+
 use serde_json::json;
 
-use super::go_betweens::Cutter;
+use super::go_betweens::{Cutter, Puppet};
 use super::{parse, run};
 use crate::common::{Sandbox, append, number, request};
 use crate::rig::{Cluster, Port, STEADY, Server};
@@ -76,6 +79,35 @@ fn it_ends_quietly_when_its_reader_leaves() {
     let script = format!("(walnode tail --server {}; echo $? >&2) | head -n 1", server.address);
     let exit = sandbox.shell(&script).finish();
     assert_eq!((exit.stdout.len(), &*exit.stderr), (1, "0\n"));
+}
+
+#[test]
+fn a_slow_reader_is_not_held_against_a_server_that_has_compacted_the_last_entry() {
+    let (sandbox, mut puppet) = (Sandbox::new(), Puppet::start());
+    let page = |offset: u64, payload: &str| {
+        let entry = json!({"offset": offset, "payload": payload});
+        json!({"entries": [entry], "next_offset": offset + 1})
+    };
+    let command = format!("walnode tail --to 2 --timeout 5s --server {}", puppet.address);
+    // The reader starts only once the test has sent a line.
+    let mut tail = sandbox.shell(&format!("exec 3<&0; {command} | (read -r line <&3; cat)"));
+    assert_eq!(puppet.request()["offset"], 0);
+    puppet.answer("wal_scan_ok", page(0, "first"));
+    assert_eq!(puppet.request()["offset"], 1);
+    puppet.hang_up();
+    assert_eq!(puppet.request()["offset"], 1);
+    puppet.answer("wal_scan_ok", page(1, &"more than a pipe holds".repeat(100_000)));
+    assert_eq!(puppet.request()["offset"], 0);
+    puppet.refuse(20, json!({"first_offset": 1}));
+
+    thread::sleep(Duration::from_secs(6));
+    tail.send_bytes(b"\n");
+    assert_eq!(puppet.request()["offset"], 2);
+    // An answer that came at once could beat a deadline that has passed.
+    thread::sleep(Duration::from_millis(100));
+    puppet.answer("wal_scan_ok", page(2, "last"));
+    let exit = tail.finish();
+    assert_eq!((exit.stdout.len(), &*exit.stderr), (3, ""));
 }
 
 #[test]
