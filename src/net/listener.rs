@@ -236,7 +236,8 @@ impl Door {
         }
         match tls.accept(stream).await {
             Ok((secured, caller)) => Ok((Stream::new(secured), caller)),
-            // TLS has sent its own alert.
+            // TLS has sent its own alert, unless the flaw is in the certificate's name. No words can
+            // follow, since they would not be encrypted.
             Err((error, stream)) => {
                 Err(Rejected { why: Some(error.to_string()), parting: Some((stream, Vec::new())) })
             }
