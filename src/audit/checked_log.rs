@@ -17,7 +17,6 @@ pub(crate) struct CheckedLog {
 }
 
 #[derive(Clone, Default)]
-#[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only the tools show sizes"))]
 pub(crate) struct CheckedSegment {
     pub contents: SegmentContents,
     pub size_bytes: u64,
@@ -29,7 +28,6 @@ pub(crate) struct CheckedSegment {
 }
 
 #[derive(Clone)]
-#[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only the tools show sizes"))]
 pub(crate) struct CheckedSnapshot {
     pub offset: Offset,
     pub size_bytes: u64,

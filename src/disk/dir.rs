@@ -62,7 +62,6 @@ impl Dir {
     }
 
     /// Keeps writers out of a directory that is only to be read, and may be read-only.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn lock_for_reading(&self) -> Result<Lock> {
         let lock = self.disk.clone().lock_for_reading().map_err(failed("lock", &self.path))?;
         lock.ok_or_else(|| Error::Locked { path: self.path.to_path_buf() })
@@ -154,14 +153,12 @@ impl Dir {
     }
 
     /// Opens the directory `name` inside this one, creating it if need be.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn subdirectory(&self, name: &str) -> Result<Self> {
         let path = self.path.join(name);
         let disk = self.disk.subdirectory(name).map_err(failed("create", &path))?;
         Ok(Self::on(disk, &path))
     }
 
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn remove_subdirectory(&self, name: &str) -> Result<()> {
         self.disk.remove_subdirectory(name).map_err(failed("remove", &self.path.join(name)))
     }

@@ -62,7 +62,6 @@ impl Log {
         &self.view.dir
     }
 
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn segments(&self) -> Vec<Segment> {
         self.view.catalog.read().segments.iter().copied().collect()
     }
@@ -73,7 +72,6 @@ impl Log {
     }
 
     /// The first offset of the segment that an entry of `payload_bytes` would go into next.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn segment_for_next(&self, payload_bytes: usize) -> Offset {
         self.committer.segment_for_next(payload_bytes)
     }
@@ -84,7 +82,6 @@ impl Log {
     }
 
     /// Whether a write has failed, and has not yet gone through.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn is_stalled(&self) -> bool {
         self.committer.status().is_stalled
     }
@@ -99,7 +96,6 @@ impl Log {
     }
 
     /// Durably changes what a member keeps in the metadata: its vote, its seat and its rejoining mark.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn update_metadata(&self, change: impl FnOnce(&mut Metadata)) -> Result<()> {
         self.committer.with_writer(|writer| writer.update(change))
     }

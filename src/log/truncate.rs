@@ -147,7 +147,6 @@ impl Log {
     }
 
     /// Discards all entries, and continues from a snapshot at `start`, not below the first offset.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn reset(&self, start: Boundary) -> Result<()> {
         let _reshaping = self.reshaping.lock();
         assert!(start.offset >= self.first_offset(), "the start of a log never moves back");

@@ -92,7 +92,6 @@ impl Tally {
 }
 
 /// The whole-file checksum that a snapshot states, unchecked.
-#[cfg_attr(not(feature = "node"), allow(dead_code))]
 pub(crate) fn stated_checksum(file: &File) -> Result<u32> {
     let bytes = file.read_vec(4, Position(file.end()?.0.saturating_sub(4)))?;
     Ok(Fields(&bytes).u32().unwrap_or(0))

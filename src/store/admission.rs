@@ -16,7 +16,6 @@ use crate::units::Offset;
 
 impl<S: StateMachine> Engine<S> {
     /// Gives offsets to a client's `entries`. The caller commits and applies them.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn admit<'a>(
         &self,
         entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,

@@ -120,7 +120,6 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// What the recovery at the start did.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn replay(&self) -> Replay {
         self.replay
     }
@@ -174,13 +173,11 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// A copy of the state, for work that applying should not wait for. It must be usable.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn frozen(&self) -> Machine<S> {
         self.machine().clone()
     }
 
     /// Applies the next committed entry. The state must be usable.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn apply(&self, entry: Entry<'_>) -> S::Output {
         self.state.change(|machine| machine.apply(entry)).unwrap_or_else(|error| panic!("{error}"))
     }

@@ -269,13 +269,11 @@ impl<S: StateMachine> Store<S> {
         Self { engine, applier, maintenance }
     }
 
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn engine(&self) -> &Engine<S> {
         &self.engine
     }
 
     /// Starts any background work that the entries just applied have made due.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn notice_applied(&self) {
         self.maintenance.notice();
     }

@@ -99,7 +99,6 @@ fn pass_over(offset: Offset, error: Error) -> Result<()> {
 
 /// What a recovery did.
 #[derive(Clone, Copy, Debug, Default)]
-#[cfg_attr(not(feature = "node"), allow(dead_code))]
 pub(crate) struct Replay {
     /// The offset of the snapshot that was loaded, or 0.
     pub from: Offset,

@@ -66,7 +66,6 @@ impl NewChain {
     }
 
     /// The boundary below the next entry.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn end_boundary(&self) -> Boundary {
         self.end
     }

@@ -102,7 +102,6 @@ pub(crate) struct Owner {
 
 impl Owner {
     /// A node that is no cluster's member.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn lone(node: &str) -> Self {
         Self::listed(node.to_owned(), vec![node.to_owned()])
     }

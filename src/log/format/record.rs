@@ -108,7 +108,6 @@ impl<'a> Record<'a> {
     }
 
     /// For a record that is not from a segment, as on its way between members.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub fn is_intact(&self) -> bool {
         crc32fast::hash(self.payload) == self.crc
     }
