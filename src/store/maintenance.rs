@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::engine::Engine;
-use super::machine::StateMachine;
+use super::machine::{StateMachine, catching_panics};
 use crate::error::{Error, Result};
 use crate::worker::Worker;
 
@@ -80,8 +80,7 @@ impl<S: StateMachine> Maintenance<S> {
     }
 
     fn round(&self) {
-        let maintained = catch_unwind(AssertUnwindSafe(|| self.engine.maintain()));
-        let result = maintained.unwrap_or_else(|panic| Err(Error::from_panic(panic)));
+        let result = catching_panics(|| self.engine.maintain());
         if let Err(error) = &result {
             tracing::warn!("{FAILED}: {error}");
         }
