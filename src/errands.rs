@@ -38,7 +38,7 @@ struct Waiting {
 struct Errand {
     work: Box<dyn FnOnce() + Send>,
     size_bytes: u64,
-    /// The outcome of an errand that is worth nothing once that is dropped.
+    /// Set if the errand may be skipped once its caller has dropped the [`Outcome`].
     awaited: Option<Weak<dyn Send + Sync>>,
 }
 
@@ -51,7 +51,7 @@ impl Errand {
         let slot = Arc::downgrade(&outcome.0);
         let work = Box::new(move || {
             let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-                // Only a state machine's `apply` can panic here, by when the entry is in the log.
+                // The panic is the user's code's. If it came from `apply`, the entry is in the log.
                 Err(Error::Uncertain { cause: Error::from_panic(panic).to_string() })
             });
             let waker = slot.upgrade().and_then(|slot| {

@@ -1,4 +1,4 @@
-//! The command line: the node's flags, the server, and the offline tools.
+//! The command line: the node's flags, the server, its clients, and the offline tools.
 
 mod blocking;
 mod certs;
@@ -90,6 +90,7 @@ pub fn main() -> ExitCode {
         Some(Command::Completions { shell }) => print_completions(shell),
     };
     let status = result.unwrap_or_else(|error| {
+        // Whoever read stdout has left, as `head` does.
         if error
             .downcast_ref::<io::Error>()
             .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)

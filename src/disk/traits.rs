@@ -9,7 +9,8 @@ use std::time::{Duration, SystemTime};
 /// How a file is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
-    /// While it is open so, in any process, the file does not count as [unshared](DiskFile::is_unshared).
+    /// For reading. While any process has it open this way, the file does not count as
+    /// [unshared](DiskFile::is_unshared).
     Read,
     /// For reading and writing. The file must exist.
     Write,

@@ -293,7 +293,7 @@ pub(crate) struct MemberStatus {
     pub first_offset: Option<u64>,
     pub next_offset: Option<u64>,
     pub applied_offset: Option<u64>,
-    /// How many entries it is behind the leader.
+    /// How many entries fewer it has applied than the member that has applied most.
     pub lag: Option<u64>,
     pub health: Option<&'static str>,
 }

@@ -40,9 +40,9 @@ pub(crate) struct Engine<S> {
 /// What only the holder of the snapshot lock needs.
 #[derive(Default)]
 pub(super) struct Protected {
-    /// No clean-up may remove the snapshot that is about to become the base,
+    /// The snapshot that is about to become the base. No clean-up may remove it.
     pub next_base: Cell<Offset>,
-    /// nor the one that was taken for entries that have expired.
+    /// The snapshot that was taken for entries that have expired. It is kept likewise.
     pub expired: Cell<Offset>,
     /// The applied offset and the free bytes at which retention last failed to make room.
     pub failed_to_make_room: Cell<Option<(Offset, u64)>>,

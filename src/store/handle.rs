@@ -71,7 +71,7 @@ impl<S: StateMachine> Store<S> {
     /// # Errors
     ///
     /// Those of [`Log::open`](crate::Log::open) and of [`StateMachine::restore`].
-    /// [`Error::WrongOwner`](crate::Error::WrongOwner) for the directory of a node, whose state is another.
+    /// [`Error::WrongOwner`](crate::Error::WrongOwner) for a node's directory.
     pub fn open(directory: impl AsRef<Path>, options: StoreOptions) -> Result<Self> {
         Self::open_in(Dir::create(directory.as_ref())?, options)
     }
@@ -136,9 +136,9 @@ impl<S: StateMachine> Store<S> {
 
     /// The state, with every acknowledged entry applied.
     ///
-    /// Appends, snapshots and other calls of this wait while the guard is held. The thread that holds
-    /// it gets an error from them instead. For readers that do not wait for each other, see
-    /// [`shared_state`](Self::shared_state).
+    /// While the guard is held, other threads wait to append, snapshot or get the state. The thread
+    /// that holds it gets an error if it appends or snapshots. For readers that do not wait for
+    /// each other, see [`shared_state`](Self::shared_state).
     ///
     /// # Panics
     ///
@@ -242,7 +242,7 @@ impl<S: StateMachine> Store<S> {
     }
 
     /// Why the last automatic snapshot or deletion failed, unless one has succeeded since. No entry is
-    /// lost by that, and it is tried again, at first after 100 ms and at last every 5 s.
+    /// lost by that. It is tried again after 100 ms, and then less often, down to every 5 s.
     pub fn background_failure(&self) -> Option<String> {
         self.maintenance.failure()
     }

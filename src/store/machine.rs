@@ -85,8 +85,8 @@ impl<S: StateMachine> Machine<S> {
     }
 }
 
-/// For the user's code that works on a value of its own, which is dropped or
-/// poisoned after a panic.
+/// Turns a panic of the user's code into an error. The caller sees to it that a state which the
+/// panic may have left half changed is dropped or poisoned.
 pub(crate) fn catching_panics<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| Err(Error::from_panic(panic)))
 }

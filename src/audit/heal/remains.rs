@@ -228,7 +228,7 @@ impl Batches {
         Ok(None)
     }
 
-    /// None, if the batch's frame is broken.
+    /// The entries of `batch` that pass their checks. There are none if its frame is broken.
     fn intact_entries(
         &mut self,
         position: Position,

@@ -55,7 +55,7 @@ impl Page {
     }
 }
 
-/// The next bytes of the snapshot at `offset`. None at its end, or if it is gone.
+/// The next bytes of the snapshot at `offset`. Empty at its end, or if it is gone.
 pub(crate) fn snapshot_page(dir: &Dir, offset: Offset, position: Position) -> Result<Vec<u8>> {
     // An install that was interrupted leaves the base under the second name.
     for name in [SNAPSHOT.name(offset), SNAPSHOT_INCOMING.name(offset)] {

@@ -54,8 +54,8 @@ impl Plan {
             segments: Vec::new(),
             removed: Vec::new(),
         };
-        // A member that has lost its vote and its name cannot be the member that it was, so it
-        // keeps nothing.
+        // A member with inferred metadata takes neither branch, and so keeps nothing: without its
+        // vote and its name it cannot be the member that it was.
         if !log.is_member() {
             plan.for_lone_log(log, lost_base);
         } else if inventory.source != MetadataSource::Inferred {

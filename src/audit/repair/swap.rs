@@ -45,7 +45,7 @@ impl<'a> Swap<'a> {
     pub fn put_record(&self, text: &str) -> Result<()> {
         let file = self.create(&record_name(self.number))?;
         file.write(text.as_bytes(), Position(0))?;
-        // Once committed, it takes its place unseen.
+        // The swap relies on each staged file being whole.
         file.sync()
     }
 

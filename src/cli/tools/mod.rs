@@ -1,6 +1,7 @@
 //! The offline tools: [`inspect`], [`verify`], [`dump`] and [`repair`].
 //!
-//! Each chooses the directory, asks the [audit](crate::audit), and prints.
+//! Each chooses the directory, asks the [audit](crate::audit), and prints. The commands [`backup`]
+//! and [`restore`] are here too, and share their way of printing.
 pub(super) mod backup;
 mod destination;
 mod directory;

@@ -58,7 +58,7 @@ impl OsDisk {
     /// The shared lock tells a writer, in this process or another, not to reuse the file.
     fn open_to_read(&self, name: &str) -> io::Result<File> {
         let file = self.handle.open(name, OFlags::RDONLY)?;
-        // A lock on that one would keep writers out.
+        // A shared lock on the file `LOCK` would keep writers out.
         if name != LOCK {
             let _ = file.try_lock_shared();
             // A writer takes the name away before it looks for locks. So if the name is still there,

@@ -44,11 +44,11 @@ pub(crate) struct Metadata {
     /// `None` unless the log is replicated.
     pub seat: Option<Seat>,
     pub timeline: Timeline,
-    /// For readers in other processes: how often the suffix has been truncated,
+    /// How often the newest entries have been taken back, for readers in other processes.
     pub truncations: u64,
-    /// where that was last done,
+    /// The offset at which that was last done.
     pub last_cut: Offset,
-    /// and whether the writer acknowledges entries before it syncs them.
+    /// The writer acknowledges entries before it syncs them, so such readers may show them.
     pub syncs_late: bool,
 }
 

@@ -1,7 +1,8 @@
 //! Opening a log: first decide, changing nothing, and then act.
 //!
 //! The [`survey`] follows the [`chain`] of headers, and [`tail`] tells a torn write from damage.
-//! Then [`recovery`] finishes whatever a crash interrupted.
+//! Then [`recovery`] finishes whatever a crash interrupted. A reader in another process does only the
+//! first half, again and again, in its [`mirror`].
 
 pub(crate) mod chain;
 pub(super) mod mirror;

@@ -78,7 +78,8 @@ impl Tail {
         let mut scanner = Scanner::new(file.clone(), header.seed(), file_end);
         let mut tail = Self::empty(header);
         let (position, end) = scanner.first_needed_batch(header.start, start)?;
-        // The limit holds for all batches but a segment's first, which no other can follow then.
+        // Give a slot to each compacted entry that the scan skips. Only a segment's first batch can
+        // take it past the limit on entries, and no batch follows such a one.
         if end.offset > header.first() && end.offset - header.first() <= MAX_SEGMENT_ENTRIES {
             tail.slots.resize((end.offset - header.first()) as usize, Slot::hole(FIRST_BATCH));
             (tail.end, tail.segment.end, tail.segment.size) = (end, end.offset, position);
