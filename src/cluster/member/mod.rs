@@ -41,6 +41,7 @@ mod succession;
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use administration::Administration;
 use allegiance::Allegiance;
@@ -107,6 +108,7 @@ pub(crate) struct Member<S: Replicable> {
     submitter: Submitter<S>,
     peers: Arc<Peers<S>>,
     compactor: Arc<Compactor<S>>,
+    has_ordered_a_read: AtomicBool,
 }
 
 impl<S: Replicable> Member<S> {
@@ -195,6 +197,7 @@ impl<S: Replicable> Member<S> {
             submitter,
             peers,
             compactor,
+            has_ordered_a_read: AtomicBool::new(false),
         });
 
         member.spawn(member.log.clone().sync_appends());
@@ -240,7 +243,18 @@ impl<S: Replicable> Member<S> {
             ordered = self.requests.order_read() => ordered,
             // It is sent no more entries, and so would wait in vain to catch up.
             why = self.link.book().dismissed() => Err(ClusterError::Unavailable(why.to_string())),
+        }?;
+        self.has_ordered_a_read.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// For a read that was ordered earlier, perhaps by the member whose place this one took when it
+    /// healed. A new member's state is back at its snapshot, until it has ordered a read of its own.
+    pub async fn keep_read_in_order(&self) -> Result<(), ClusterError> {
+        if self.has_ordered_a_read.load(Ordering::Relaxed) {
+            return Ok(());
         }
+        self.order_read().await
     }
 
     /// Why [`Self::order_read`] has not returned by now.

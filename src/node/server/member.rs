@@ -132,6 +132,7 @@ impl Service for Member {
 
     fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>> {
         self.in_service(|node| async move {
+            node.member.keep_read_in_order().await?;
             let read = node.read(move |log, machine| queries::answer_some(&queries, log, machine));
             let mut reading = read.await?;
             reading.answers.iter_mut().for_each(|answer| node.heed_damage(answer));

@@ -272,7 +272,7 @@ impl Pipeline {
     }
 
     fn start_reads(&self) -> Later<Reading> {
-        // A read that has waited was ordered when it came, and the state has only moved on since.
+        // A read that has waited was ordered when it came.
         let is_ordered = self.deadline.is_some();
         let query = |taken: &Taken| match &taken.request {
             Ok(Request::Query(query)) => Some(query.clone()),

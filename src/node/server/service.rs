@@ -33,7 +33,8 @@ pub(super) trait Service: Send + Sync {
     /// Is ready once the state holds every write that was acknowledged before this call.
     fn order_read(self: Arc<Self>) -> Later<Result<(), Failure>>;
 
-    /// Answers the first of `queries`, or more, from the state as it is.
+    /// Answers the first of `queries`, or more, from a state that holds all that an earlier
+    /// [`Self::order_read`] waited for.
     fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>>;
 
     /// Is ready once the entry at `offset` is applied, or there is no state to apply it to.

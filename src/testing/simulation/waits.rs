@@ -108,3 +108,26 @@ fn the_end_of_input_ends_every_wait_with_an_answer() {
         assert!(started.elapsed().as_millis() < WAIT_MS.into());
     });
 }
+
+#[test]
+fn a_read_that_waited_needs_the_leader_again_only_if_the_member_has_started_anew() {
+    simulate(0, async {
+        let mut cluster = Cluster::of_servers(3, 0).started();
+        let [leader, follower, _] = cluster.by_role().await;
+        cluster.set_keys(leader, 3).await;
+        let may_read = async |cluster: &Cluster| {
+            let network = &cluster.network;
+            let kept =
+                network.on_member(follower, |it| async move { it.keep_read_in_order().await });
+            kept.await.unwrap().is_ok()
+        };
+        assert!(may_read(&cluster).await);
+        cluster.partition(&[follower]);
+        assert!(may_read(&cluster).await);
+
+        cluster.kill(follower);
+        cluster.start(follower).unwrap();
+        sleep_ms(100).await;
+        assert!(!may_read(&cluster).await);
+    });
+}
