@@ -154,6 +154,10 @@ impl Relay {
             Event::Input(None) => self.input = None,
             Event::Connected(connection) => {
                 (self.connection, self.heard_at) = (Some(connection?), Instant::now());
+                // No reply is to come that would end the outage.
+                if self.pipeline.is_empty() {
+                    self.failover.note_progress();
+                }
             }
             Event::Exchanged(Ok(())) => self.take_replies()?,
             Event::Exchanged(Err(cause)) => self.lose_connection(&cause)?,
