@@ -37,7 +37,7 @@ class Client:
                 if reply.get("code") not in (0, 11, 13):
                     return reply
                 cause = reply["text"]
-            except (OSError, json.JSONDecodeError) as error:
+            except (OSError, json.JSONDecodeError, UnicodeDecodeError) as error:
                 cause = repr(error)
             # A late reply on the old connection would be taken for the next request's.
             if self.connection:
