@@ -52,7 +52,6 @@ impl Log {
     }
 
     /// Gives offsets to a leader's `entries`, however little room that leaves.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn enqueue<'a>(
         &self,
         term: Term,
@@ -67,7 +66,6 @@ impl Log {
     }
 
     /// Whether [`Self::enqueue`] would return without waiting.
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn has_room(&self) -> bool {
         self.committer.status().takes_entries
     }
@@ -114,7 +112,6 @@ impl Log {
         self.committer.roll()
     }
 
-    #[cfg_attr(not(feature = "node"), allow(dead_code))]
     pub(crate) fn set_max_segment_bytes(&self, max_segment_bytes: u64) {
         self.committer.set_max_segment_bytes(max_segment_bytes);
     }

@@ -44,7 +44,6 @@ impl SnapshotWriter {
     }
 
     /// Where the snapshot stands.
-    #[cfg_attr(not(feature = "replica"), allow(dead_code))]
     pub(crate) fn at(&self) -> Boundary {
         self.at
     }

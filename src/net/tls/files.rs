@@ -36,7 +36,6 @@ pub(super) struct Loaded {
     pub owner: Caller,
     pub certificate: CertificateDer<'static>,
     /// When that certificate expires, or one of its intermediates if that is sooner.
-    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a server has metrics"))]
     pub expiry: UnixTime,
     pub server: Arc<ServerConfig>,
     /// For dialling over TCP.
