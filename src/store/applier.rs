@@ -103,8 +103,6 @@ impl<S: StateMachine> Applier<S> {
     fn wait_for_turn(&self, &Ticket(number): &Ticket) {
         let left_before = || number - self.now_serving.load(Ordering::Acquire);
         let is_up = || left_before() == 0;
-        let yielding = self.engine.log.yielding();
-        yielding.until(is_up);
         if is_up() {
             return;
         }
@@ -112,7 +110,7 @@ impl<S: StateMachine> Applier<S> {
         while left_before() > WOKEN_AHEAD {
             thread::park();
         }
-        yielding.briefly(is_up);
+        self.engine.log.yielding().briefly(is_up);
         while !is_up() {
             thread::park();
         }
