@@ -2,6 +2,8 @@
 //!
 //! A turn is a whole replay. Each has a new process, so that its peak memory is its own.
 
+use std::fs::{self, File};
+use std::io;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
@@ -35,8 +37,9 @@ pub fn run(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
     let written = Digest::of(0..entries, ENTRY_BYTES);
     let mut rates = LIBRARIES.map(|library| Series::new(library.to_string(), []));
     let mut peaks = rates.clone();
-    for round in 0..bench.rounds(6) {
+    for round in 0..bench.rounds(10) {
         for index in (round..round + LIBRARIES.len()).map(|turn| turn % LIBRARIES.len()) {
+            bring_into_cache(dirs[index].path())?;
             let worker = Worker::start(LIBRARIES[index], dirs[index].path(), Task::Replay)?;
             let (found, seconds, peak_bytes): (Digest, f64, f64) = worker.finish()?;
             ensure!(found == written, "{} did not replay what was appended", LIBRARIES[index]);
@@ -52,6 +55,19 @@ pub fn run(bench: &Bench, rows: &mut Vec<Row>) -> Result<()> {
         .against(peers.iter().min_by(|a, b| a.mean().total_cmp(&b.mean())))
         .target(AtMost((32 * MIB) as f64));
     rows.extend([against_peers.target(RatioAtLeast(4.0)), against_limit, memory]);
+    Ok(())
+}
+
+/// A host may drop pages that lie idle, however much memory is free.
+fn bring_into_cache(dir: &Path) -> Result<()> {
+    for entry in fs::read_dir(dir)? {
+        let path = entry?.path();
+        if path.is_dir() {
+            bring_into_cache(&path)?;
+        } else {
+            io::copy(&mut File::open(path)?, &mut io::sink())?;
+        }
+    }
     Ok(())
 }
 
