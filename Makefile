@@ -37,7 +37,7 @@ lint:
 
 # Over a million crash states, and thousands of simulated clusters.
 soak:
-	WALNODE_SOAK=1 cargo test --release --locked --lib soak -- --show-output
+	WALNODE_SOAK=1 cargo test --profile soak --locked --lib soak -- --show-output
 
 fuzz:
 	@cargo fuzz --version || { echo 'Run: cargo install cargo-fuzz'; exit 2; }
