@@ -16,7 +16,7 @@ use tokio::sync::{Notify, watch};
 
 use super::disk_watch::DiskWatch;
 use super::identity::{Claim, Identity};
-use super::machine::Replicable;
+use super::machine::{Command, Replicable};
 use super::membership::MemberId;
 use super::recent::Recent;
 use super::settings::APPEND_BYTES;
@@ -28,10 +28,14 @@ use super::types::{
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Metadata;
 use crate::log::{Kind, Log};
-use crate::units::{Offset, Term};
+use crate::units::{Boundary, Offset, Term};
 
 /// Keeps a follower's replication from spinning while openraft learns that its entries are gone.
 const OVERTAKEN_PAUSE: Duration = Duration::from_millis(10);
+
+/// So little is quickly gone through, even on the thread that sends heartbeats.
+const FEW_ENTRIES: u64 = 256;
+const FEW_BYTES: usize = 64 << 10;
 
 #[derive(Clone)]
 pub(crate) struct LogStore<S>(Arc<Inner<S>>);
@@ -183,6 +187,17 @@ impl<S: Replicable> LogStore<S> {
     /// Returns once the log reaches `end`.
     pub async fn reached(&self, end: Offset) {
         let _ = self.0.end.subscribe().wait_for(|&reached| reached >= end).await;
+    }
+
+    /// The committed entries from `start` up to `end`, if they are few and still in memory.
+    pub fn recent(&self, start: Offset, end: Boundary) -> Option<Vec<Arc<Command>>> {
+        if start < self.first_offset() || end.offset > start + FEW_ENTRIES {
+            return None;
+        }
+        let commands: Vec<_> =
+            self.0.recent.lock().leading_to(start, end)?.map(command_of).collect();
+        let size_bytes: usize = commands.iter().map(|command| command.payload.len()).sum();
+        (size_bytes <= FEW_BYTES).then_some(commands)
     }
 
     /// Makes all that is appended durable, waiting out a full disk.

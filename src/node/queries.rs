@@ -20,7 +20,7 @@ pub(super) fn answer(query: &Query, log: &Log, machine: &Machine<State>) -> Resu
         },
         Query::WalRead { offset } => read(log, state, *offset, end),
         Query::WalScan { offset, max_entries, .. } => {
-            scan(log, state, *offset, end, max_entries.unwrap_or(PAGE_ENTRIES).min(PAGE_ENTRIES))
+            scan(log, Page::new(state, *offset, *max_entries), end)
         }
         Query::Poll { offsets, .. } => topics::poll(&state.topics, log, offsets),
         Query::ListCommittedOffsets { keys } => Ok(topics::list_committed(&state.topics, keys)),
@@ -87,41 +87,58 @@ fn read(log: &Log, state: &State, offset: Offset, end: Offset) -> Result<Reply, 
     Ok(Reply::WalReadOk { checksum_valid: content.is_some(), content })
 }
 
-fn scan(
-    log: &Log,
-    state: &State,
-    from: Offset,
-    end: Offset,
-    max_entries: u64,
-) -> Result<Reply, Failure> {
-    if from < end {
+fn scan(log: &Log, mut page: Page<'_>, end: Offset) -> Result<Reply, Failure> {
+    if page.next < end {
         // In a cluster, an entry can be committed before this node has written it.
         log.commit_to(end)?;
     }
-    let mut cursor = log.entries_in(from..end);
-    let (mut entries, mut size_bytes, mut next) = (Vec::new(), 0, from);
-    while (entries.len() as u64) < max_entries && size_bytes < PAGE_BYTES {
-        let entry = match cursor.next_any() {
-            Ok(Some(entry)) => entry,
+    let mut cursor = log.entries_in(page.next..end);
+    while page.has_room() {
+        match cursor.next_any() {
+            Ok(Some(entry)) => page.add(entry.offset, entry.kind, entry.payload),
             // A truncation above the page ends a cursor early.
-            Ok(None) if next < end => {
-                cursor = log.entries_in(next..end);
-                continue;
-            }
+            Ok(None) if page.next < end => cursor = log.entries_in(page.next..end),
             Ok(None) => {
-                next = end;
+                page.next = end;
                 break;
             }
             // The next page meets the error first, and reports it.
-            Err(_) if !entries.is_empty() => break,
+            Err(_) if !page.entries.is_empty() => break,
             Err(error) => return Err(error.into()),
-        };
-        next = entry.offset + 1;
-        if entry.kind != Kind::RAFT && entry.kind != Kind::LOST && !state.is_void(entry.offset) {
-            size_bytes += unguarded(entry.kind, entry.payload).1.len();
-            let content = content(entry.kind, entry.payload);
-            entries.push(ShownEntry { offset: entry.offset.0, content });
         }
     }
-    Ok(Reply::WalScanOk { entries, next_offset: next.0 })
+    Ok(page.into_reply())
+}
+
+/// The reply to a `wal_scan`, while it is filled.
+pub(super) struct Page<'a> {
+    state: &'a State,
+    max_entries: u64,
+    entries: Vec<ShownEntry>,
+    size_bytes: usize,
+    next: Offset,
+}
+
+impl<'a> Page<'a> {
+    pub fn new(state: &'a State, from: Offset, max_entries: Option<u64>) -> Self {
+        let max_entries = max_entries.unwrap_or(PAGE_ENTRIES).min(PAGE_ENTRIES);
+        Self { state, max_entries, entries: Vec::new(), size_bytes: 0, next: from }
+    }
+
+    pub fn has_room(&self) -> bool {
+        (self.entries.len() as u64) < self.max_entries && self.size_bytes < PAGE_BYTES
+    }
+
+    /// Takes the log's next entry, or passes over one that readers are not shown.
+    pub fn add(&mut self, offset: Offset, kind: Kind, payload: &[u8]) {
+        self.next = offset + 1;
+        if kind != Kind::RAFT && kind != Kind::LOST && !self.state.is_void(offset) {
+            self.size_bytes += unguarded(kind, payload).1.len();
+            self.entries.push(ShownEntry { offset: offset.0, content: content(kind, payload) });
+        }
+    }
+
+    pub fn into_reply(self) -> Reply {
+        Reply::WalScanOk { entries: self.entries, next_offset: self.next.0 }
+    }
 }

@@ -40,9 +40,14 @@ pub fn check_waits(mut waiter: Client, mut writer: Client) {
     assert_eq!(waiter.reply()["msgs"], json!({"news": [[0, "first"]]}));
 
     let end = number(&waiter.ok(json!({"type": "wal_scan", "offset": 0})), "next_offset");
-    waiter.send([json!({"type": "wal_scan", "offset": end, "wait_ms": for_ever})]);
-    writer.ok(append("next"));
-    assert_eq!(waiter.reply()["entries"][0]["payload"], "next");
+    let scan = json!({"type": "wal_scan", "offset": end, "max_entries": 1, "wait_ms": for_ever});
+    waiter.send([scan.clone()]);
+    writer.all_ok([append("next"), append("beyond the page")]);
+    let (waited, read_later) = (waiter.reply(), waiter.ok(scan));
+    assert_eq!(waited["entries"][0]["payload"], "next");
+    for field in ["entries", "next_offset"] {
+        assert_eq!(waited[field], read_later[field]);
+    }
 
     assert_eq!(waiter.ok(poll(1, 20))["msgs"], json!({}));
 

@@ -283,6 +283,11 @@ impl<S: Replicable> Member<S> {
         self.applier.await_applied(offset + 1).await;
     }
 
+    /// The entries from `start` up to `applied`, if they are few and still in memory.
+    pub fn recent(&self, start: Offset, applied: Boundary) -> Option<Vec<Arc<Command>>> {
+        self.log.recent(start, applied)
+    }
+
     /// Compacts this member's log at `offset`, clamped to what is applied. Returns the old start
     /// and the new.
     pub async fn compact(&self, offset: Offset) -> Result<(Boundary, Boundary), ClusterError> {

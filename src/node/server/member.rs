@@ -13,7 +13,7 @@ use crate::cluster::{Duty, MemberOverview, Overview, Role};
 use crate::log::format::metadata::Owner;
 use crate::node::healing;
 use crate::node::metrics::{self, ClusterFigures, Figures, Readiness, StoreFigures};
-use crate::node::queries::{self, Reading};
+use crate::node::queries::{self, Page, Reading};
 use crate::node::replicated::{self, InService};
 use crate::node::turns::Turns;
 use crate::node::writes::Prepared;
@@ -138,6 +138,21 @@ impl Service for Member {
             reading.answers.iter_mut().for_each(|answer| node.heed_damage(answer));
             Ok(reading)
         })
+    }
+
+    /// A follower may learn of a commit while it still syncs the entry. Its files would make the
+    /// reader wait for that, and for a change of threads.
+    fn read_news(&self, query: &Query) -> Option<Reading> {
+        let &Query::WalScan { offset: from, max_entries, .. } = query else { return None };
+        let (member, store) = (self.core.member().ok()?, self.core.home().store()?);
+        let machine = store.machine_if_free()?;
+        let mut page = Page::new(machine.state.borrow(), from, max_entries);
+        for (offset, command) in (from.0..).map(Offset).zip(member.recent(from, machine.applied)?) {
+            if page.has_room() {
+                page.add(offset, command.kind, &command.payload);
+            }
+        }
+        Some(Reading { answers: vec![Ok(page.into_reply())], seen: machine.applied.offset })
     }
 
     fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()> {

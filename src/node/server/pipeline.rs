@@ -280,6 +280,9 @@ impl Pipeline {
         };
         let most = if is_ordered { 1 } else { READS_AT_ONCE };
         let queries: Vec<_> = self.queue.iter().take(most).map_while(query).collect();
+        if is_ordered && let Some(news) = self.service.read_news(&queries[0]) {
+            return ready(news).boxed();
+        }
         let (service, count) = (self.service.clone(), queries.len());
         let read = async move {
             if !is_ordered {

@@ -37,6 +37,11 @@ pub(super) trait Service: Send + Sync {
     /// [`Self::order_read`] waited for.
     fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>>;
 
+    /// Answers a read that has waited from memory alone, where that is quicker than [`Self::read`].
+    fn read_news(&self, _query: &Query) -> Option<Reading> {
+        None
+    }
+
     /// Is ready once the entry at `offset` is applied, or there is no state to apply it to.
     fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()>;
 
