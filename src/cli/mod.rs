@@ -15,6 +15,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser};
 
 use self::blocking::Blocking;
@@ -110,7 +111,17 @@ fn parse_arguments() -> Arguments {
     if std::env::args_os().nth(1).is_some_and(|word| parser.find_subcommand(word).is_some()) {
         parser = ignore_empty_variables(parser);
     }
-    Arguments::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit())
+    let matches = parser.try_get_matches_from_mut(std::env::args_os()).unwrap_or_else(|error| {
+        // clap would say that the command cannot be used with that flag at all.
+        if error.kind() == ErrorKind::ArgumentConflict
+            && let Some(name) = error.get(ContextKind::InvalidSubcommand)
+        {
+            let advice = format!("flags go after the command, as in `walnode {name} --FLAG`");
+            parser.error(ErrorKind::ArgumentConflict, advice).exit();
+        }
+        error.exit()
+    });
+    Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 
 /// A template for a service or a container leaves those variables empty that it does not set.

@@ -149,9 +149,9 @@ impl Gate {
 
     /// Why some other member is being refused, if any is.
     pub fn standing_refusal(&self) -> Option<String> {
+        let knows_the_members = self.book.is_fixed() || self.identity.claim().is_bound;
+        let could_be_a_member = |name: &str| !knows_the_members || self.book.id_of(name).is_some();
         let refusals = self.refusals.lock();
-        let could_be_a_member =
-            |name: &String| !self.book.is_fixed() || self.book.founders().contains(name);
         refusals.iter().find(|(name, _)| could_be_a_member(name)).map(|(_, it)| it.why.clone())
     }
 

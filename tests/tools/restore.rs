@@ -92,6 +92,8 @@ fn nothing_is_overwritten_and_nothing_is_written_inside_the_original() {
     for inside in [from.path(), &from.file("deeper")] {
         assert!(restore(from.path(), inside, &[]).expect(1).stderr.contains("lies within"));
     }
+    let among_files = restore(from.path(), &occupied.file(""), &[]).expect(1).stderr;
+    assert!(among_files.contains("within the files of a node"), "{among_files}");
     assert_eq!((from.files(), occupied.files()), before);
 }
 

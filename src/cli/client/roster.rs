@@ -45,6 +45,14 @@ impl Roster {
         others.filter(|_| self.identity.is_none()).cloned().collect()
     }
 
+    pub fn given(&self) -> &[Address] {
+        &self.given
+    }
+
+    pub fn is_of_a_lone_node(&self) -> bool {
+        matches!(self.identity, Some(Identity::Lone(_)))
+    }
+
     /// Those of the servers that now hold a copy of the log.
     pub fn holders(&self) -> Vec<Address> {
         if self.members.is_empty() { self.addresses() } else { self.members.clone() }

@@ -1,9 +1,12 @@
 //! `walnode status`: the members, as a server that is in touch with the leader sees them.
 
 use std::fmt;
+use std::time::Duration;
 
 use anyhow::bail;
+use futures_util::future::join_all;
 use serde::Serialize;
+use tokio::time::timeout;
 
 use super::failover::{self, Failover};
 use super::flags::ServerFlags;
@@ -16,12 +19,19 @@ use crate::net::Address;
 const HEADINGS: [&str; 9] =
     ["NAME", "ADDRESS", "ROLE", "TERM", "FIRST", "NEXT", "APPLIED", "LAG", "HEALTH"];
 
+/// An address that is silent for this long is not checked for belonging to another cluster.
+const CHECK_TIME: Duration = Duration::from_millis(500);
+
 /// Returns whether there is a leader.
 pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
     let mut failover = Failover::new(flags)?;
-    let Some(overview) = failover::runtime()?.block_on(survey(&mut failover)) else {
+    let runtime = failover::runtime()?;
+    let Some(overview) = runtime.block_on(survey(&mut failover)) else {
         bail!("no server answers: {}", failover.causes());
     };
+    if let Some(cluster) = &overview.cluster_id {
+        runtime.block_on(warn_of_other_clusters(&failover, cluster));
+    }
     let (has_leader, has_cluster) = (overview.leader.is_some(), overview.cluster_id.is_some());
     output::print(&Report(overview), json)?;
     if !has_leader && has_cluster {
@@ -29,7 +39,7 @@ pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
     } else if !has_leader {
         tracing::error!(
             "there is no leader, and this server has not yet founded or joined its cluster; \
-             founding needs every listed member"
+             founding needs every listed member, and joining needs a cluster with a leader"
         );
     }
     Ok(has_leader)
@@ -55,6 +65,24 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
             Err(cause) => failover.note_failure(&address, &cause),
         }
         asked.push(address);
+    }
+}
+
+/// Members that were left running through a restore would take some of the writes to such a list.
+async fn warn_of_other_clusters(failover: &Failover, cluster: &str) {
+    let check = async |address: &Address| {
+        if let Ok(Ok((_, overview))) = timeout(CHECK_TIME, failover.greet(address)).await
+            && let Some(other) = overview.cluster_id.filter(|other| other != cluster)
+        {
+            tracing::warn!(
+                "{address} belongs to the cluster {other}, and this is the status of {cluster}; a \
+                 command that is given both works on whichever answers first"
+            );
+        }
+    };
+    let given = failover.roster().given().to_vec();
+    if given.len() > 1 {
+        join_all(given.iter().map(check)).await;
     }
 }
 

@@ -85,8 +85,15 @@ impl Seen {
                     again.entries.first().is_some_and(|found| found.get() == entry.get()),
                     "the log no longer holds what was printed for offset {offset}; {CAUSE}"
                 ),
-                // It is compacted, so there is nothing left to compare.
-                Err(error) if first_offset(&error).is_some() => client.accept_refusal(),
+                Err(error) if first_offset(&error).is_some() => {
+                    client.accept_refusal();
+                    if client.failover().roster().is_of_a_lone_node() {
+                        tracing::warn!(
+                            "offset {offset} was compacted while the connection was down, so \
+                             nothing shows whether this is still the same log"
+                        );
+                    }
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -102,6 +109,10 @@ fn first_page(client: &mut Client, to: Option<u64>) -> anyhow::Result<Page> {
         let page = scan(client, offset, to);
         match page.as_ref().err().and_then(first_offset) {
             Some(first) if first > offset => offset = first,
+            _ if to.is_some_and(|to| to < offset) => {
+                tracing::warn!("the log starts at offset {offset}, which is beyond --to");
+                return page;
+            }
             _ => return page,
         }
     }

@@ -2,16 +2,24 @@
 
 use std::path::Path;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 
 use super::output;
 use crate::backup::{CopyError, Heir, Import};
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::Options;
+use crate::log::format::metadata::METADATA_NAMES;
 
 /// Creates `path` if need be, and claims it for a copy that will belong to `heir`.
 pub(super) fn claim(path: &Path, heir: Heir) -> anyhow::Result<Import> {
+    let holds_a_log = |dir: &Path| METADATA_NAMES.iter().any(|name| dir.join(name).exists());
+    if path.parent().is_some_and(holds_a_log) {
+        bail!(
+            "{} would lie within the files of a node or a backup; choose another place",
+            Quoted(path)
+        );
+    }
     let dir = Dir::create(path)?;
     // A `Dir` sees only files. A data directory holds none, and yet is no place for a log.
     let entries = path.read_dir().with_context(|| format!("cannot list {}", Quoted(path)))?;

@@ -100,7 +100,7 @@ impl<S: Replicable> Requests<S> {
 
     pub fn why_no_leader(&self) -> String {
         match self.link.gate().standing_refusal() {
-            Some(refusal) => format!("there is no leader, and this member has {refusal}"),
+            Some(refusal) => format!("{NO_LEADER}. This member has {refusal}"),
             None => NO_LEADER.to_owned(),
         }
     }

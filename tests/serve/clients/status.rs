@@ -23,6 +23,20 @@ fn a_lone_server_is_its_own_leader_and_is_found_behind_an_address_that_is_down()
 }
 
 #[test]
+fn a_list_of_addresses_that_spans_two_clusters_is_warned_of() {
+    let [one, other] = [(); 2].map(|()| Cluster::start(1, ""));
+    assert_eq!((one.leader(0), other.leader(0)), (0, 0));
+    let both = format!("status --server {},{}", one.addresses(), other.addresses());
+    let warning = format!("{} belongs to the cluster", other.addresses());
+    eventually("it warns", || run(&one.sandbox, &both).stderr.contains(&warning));
+
+    let same = format!("status --server {0},{0}", one.addresses());
+    assert_eq!(run(&one.sandbox, &same).stderr, "");
+    let misplaced = run(&one.sandbox, "--data-dir data status");
+    assert!(misplaced.stderr.contains("flags go after the command"), "{misplaced:?}");
+}
+
+#[test]
 fn a_dead_member_holds_up_no_command_however_long_the_election_timeout() {
     // The others wait 5 s to hear how it is, which is longer than a command bears silence.
     let mut cluster = Cluster::start(3, "--election-timeout 20s");

@@ -44,6 +44,9 @@ fn it_starts_at_the_first_entry_that_is_kept_or_waits_for_the_one_asked_for() {
     assert_eq!((exit.code, exit.stdout.len()), (Some(1), 0));
     assert!(exit.stderr.contains("offsets 1 to 1 were compacted"), "{exit:?}");
 
+    let exit = tail("--to 1").wait();
+    assert!(exit.stdout.is_empty() && exit.stderr.contains("starts at offset 2"), "{exit:?}");
+
     writer.all_ok(["3", "4", "5", "6"].map(append));
     assert_eq!(from_later.wait().stdout, [r#"{"offset":5,"payload":"5"}"#]);
 }
@@ -107,7 +110,8 @@ fn a_slow_reader_is_not_held_against_a_server_that_has_compacted_the_last_entry(
     thread::sleep(Duration::from_millis(100));
     puppet.answer("wal_scan_ok", page(2, "last"));
     let exit = tail.finish();
-    assert_eq!((exit.stdout.len(), &*exit.stderr), (3, ""));
+    assert_eq!((exit.stdout.len(), exit.stderr.lines().count()), (3, 1), "{exit:?}");
+    assert!(exit.stderr.contains("whether this is still the same log"), "{exit:?}");
 }
 
 #[test]

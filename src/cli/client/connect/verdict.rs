@@ -77,8 +77,9 @@ fn judge_write(attempts: &Attempts, refusal: &Refusal, sequence: u64) -> Verdict
         Some(next) if next > sequence => Verdict::Print { is_stored: true },
         Some(_) if attempts.was_pipelined => Verdict::RetryAlone,
         Some(_) => Verdict::GiveUp(
-            "the server does not know of writes that it acknowledged, so it has lost its directory, \
-             or lost power without `--sync always`",
+            "the server does not know of writes that it acknowledged, so lines that were stored may \
+             be gone; it was restored from a backup, has lost its directory, or lost power without \
+             `--sync always`",
         ),
         None if was_filler && refusal.end_offset.is_some() => Verdict::PrintWithheld,
         None if condition_failed => Verdict::Print { is_stored: false },
