@@ -103,6 +103,15 @@ impl<S: Replicable> Storage<S> {
         result
     }
 
+    /// Passes on the `result` of opening the snapshot that openraft knows of. If the log is not yet
+    /// cut there, no check misses that file. Healing then only opens the store again, without it.
+    pub fn note_lost_base<T>(&self, result: Result<T>) -> Result<T> {
+        if result.as_ref().is_err_and(Error::is_missing_file) {
+            self.report_damage();
+        }
+        self.note_damage(result)
+    }
+
     /// Returns once damage has been reported.
     pub async fn met_damage(&self) {
         let _ = self.has_met_damage.subscribe().wait_for(|&has_met| has_met).await;
@@ -178,11 +187,11 @@ impl<S: Replicable> Storage<S> {
 
     /// The membership that the snapshot at `offset` starts with.
     pub(super) async fn membership_at(&self, offset: Offset) -> Result<Option<Membership>> {
-        self.with_log(move |log| {
+        let membership = self.with_log(move |log| {
             let file = log.dir().open(&SNAPSHOT.name(offset), Access::Read)?;
             Ok(SnapshotReader::new(file)?.next_item()?.and_then(Membership::from_item))
-        })
-        .await
+        });
+        self.note_lost_base(membership.await)
     }
 
     /// Where retention would compact the log, if anywhere.

@@ -88,7 +88,7 @@ impl<S: Replicable> Sender<S> {
             Err(_) if at.offset < self.storage.log().first_offset() => {
                 return give_up("there is a newer base");
             }
-            opened => opened.map_err(storage_failed)?,
+            opened => self.storage.note_lost_base(opened).map_err(storage_failed)?,
         };
 
         let offer = Call::Offer { vote: vote.into(), snapshot };
