@@ -146,11 +146,15 @@ impl<S: Replicable> Peers<S> {
         if let Call::Vitals = call {
             return Some(Answer::Vitals(self.parts.reporter.vitals()));
         }
-        let raft = timeout(self.settings.lease(), lifecycle.raft()).await.ok()?.ok()?;
-        // A joiner is yet to be told the identity that all other callers must have.
+        // A joiner is yet to be told the identity that all other callers must have. It waits for
+        // everyone whom it has asked, and so two joiners must not keep each other waiting.
         if let Call::Join = call {
-            return Some(self.parts.reconfiguration.admit(&raft, caller.member).await);
+            return Some(match lifecycle.running() {
+                Some(raft) => self.parts.reconfiguration.admit(&raft, caller.member).await,
+                None => Answer::Refused("a member that it asked takes no part just now".to_owned()),
+            });
         }
+        let raft = timeout(self.settings.lease(), lifecycle.raft()).await.ok()?.ok()?;
         match allegiance.heed(&raft, &call, caller.claim).await {
             Heed::Serve => {}
             Heed::Ignore => return None,
