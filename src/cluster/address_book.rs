@@ -145,10 +145,14 @@ impl AddressBook {
         self.contact(member).is_some_and(|contact| contact.name == self.own.name)
     }
 
-    /// The id of the member called `name`, for a sender that has lost its own.
+    /// The id of the member called `name`, for a sender that has lost its own. Hearsay comes last,
+    /// and is all that is left if this member has lost its membership as well.
     pub fn id_of(&self, name: &str) -> Option<MemberId> {
-        let latest = self.latest();
-        latest.roster.members().into_iter().find(|&member| self.name(member) == name)
+        let listed = self.latest().roster.members().into_iter().find(|&it| self.name(it) == name);
+        listed.or_else(|| {
+            let known = self.known.lock();
+            known.hearsay.iter().find(|(_, contact)| contact.name == name).map(|(&id, _)| id)
+        })
     }
 
     /// What `member` has said of itself within the last `period`.

@@ -32,6 +32,14 @@ impl Census {
         self.me.filter(|_| self.is_complete())
     }
 
+    /// For a member that has lost its id, and whose files end with the membership `stored`: whether
+    /// its `name` has since passed to another. To take that one's id would give two members one vote.
+    pub fn shows_a_successor(&self, stored: &Listing, name: &str) -> bool {
+        let newest = self.newest();
+        let ids = stored.roster.id_of(name).zip(newest.roster.id_of(name));
+        newest.is_newer_than(stored) && ids.is_some_and(|(then, now)| then != now)
+    }
+
     /// Whether this member is a majority by itself, as far as the answers show.
     pub fn is_sole_voter(&self) -> bool {
         self.newest().roster.is_majority(|voter| Some(voter) == self.me)
@@ -48,7 +56,10 @@ impl Census {
         let newest = self.newest();
         let mut needed = newest.roster.members();
         // A member that the newest membership leaves out can still be elected by those who lack that.
-        let may_lack_it = |member| self.answers.get(&member) != Some(newest);
+        let held_by = |member| {
+            if Some(member) == self.me { Some(&self.own) } else { self.answers.get(&member) }
+        };
+        let may_lack_it = |member| held_by(member) != Some(newest);
         let is_within_reach = newest.roster.is_majority(may_lack_it);
         if is_within_reach {
             let answers =
@@ -111,6 +122,14 @@ mod tests {
         census.note(2, listing(8, &[&[0, 1, 2, 3], &[0, 1, 2]]));
         assert_eq!(census.silent(), [3].into());
         census.note(2, listing(9, &[&[0, 1, 2]]));
+        assert!(census.is_complete());
+    }
+
+    #[test]
+    fn a_member_counts_itself_among_those_who_hold_the_newest_membership() {
+        let mut census = Census::new(Some(0), listing(9, &[&[0, 1, 2]]));
+        census.note(1, listing(9, &[&[0, 1, 2]]));
+        census.note(2, listing(0, &[&[0, 1, 2, 3]]));
         assert!(census.is_complete());
     }
 

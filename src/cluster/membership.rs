@@ -72,6 +72,11 @@ impl Roster {
         self.is_voter(member) || self.contacts.contains_key(&member)
     }
 
+    /// The id that is recorded for the member called `name`.
+    pub fn id_of(&self, name: &str) -> Option<MemberId> {
+        self.contacts.iter().find(|(_, contact)| contact.name == name).map(|(&id, _)| id)
+    }
+
     pub fn is_voter(&self, member: MemberId) -> bool {
         self.voters.iter().any(|set| set.contains(&member))
     }

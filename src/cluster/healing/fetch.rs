@@ -12,6 +12,7 @@ use crate::audit::heal::holdings::{Holdings, Run};
 use crate::audit::heal::plan::{Plan, Report, Source};
 use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool::Spool;
+use crate::cluster::address_book::Dismissal;
 use crate::cluster::census::Census;
 use crate::cluster::host::{DiskWorkers, run_on};
 use crate::cluster::identity::{Claim, ClusterId};
@@ -44,6 +45,8 @@ pub(super) struct Round {
     pub voter_sets: Vec<Vec<Source>>,
     /// The cluster's identity, if a member that answered is bound to it.
     pub bound: Option<Claim>,
+    /// Members of two clusters answered one that has lost its identity.
+    pub is_contested: bool,
 }
 
 /// How two members' entries compare, of those that both hold under one term and offset.
@@ -88,6 +91,7 @@ impl<R> Fetcher<R> {
             // A member with no identity cannot choose between two, so it waits until one is gone.
             let is_a_rival = cluster.is_bound && round.bound.is_some_and(|it| it.id != cluster.id);
             if ours == ClusterId::default() && is_a_rival {
+                round.is_contested = true;
                 continue;
             }
             book.note_hearsay(&members.roster.contacts);
@@ -102,7 +106,11 @@ impl<R> Fetcher<R> {
             round.reports.push(Report { member, holdings: holdings.unwrap_or(of_no_use), leads });
             round.bound = round.bound.or(Some(cluster).filter(|claim| claim.is_bound));
         }
+        if book.me().is_none() && census.shows_a_successor(&book.latest(), &book.own().name) {
+            book.dismiss(Dismissal::Removed);
+        }
         if book.me().is_none()
+            && book.dismissal().is_none()
             && let Some(me) = census.find_me(|member| book.has_own_name(member))
         {
             book.set_me(me);

@@ -37,6 +37,9 @@ const UNPROVEN: &str = "this member has lost its metadata, and the others can ne
     another cluster's, start this member on an empty one; if not, put back what another member \
     lacks from that member's backup";
 
+const CONTESTED: &str = "members of two clusters answer it, so it waits for an operator: stop \
+    those that are left from before a restore, or were given this one's address by mistake";
+
 const NO_COPY_LEFT: &str = "no member has what it needs, so it waits for an operator: put that file \
     back on one member from its backup, or else stop all members and run `walnode repair` on each";
 
@@ -299,6 +302,7 @@ impl<S: Replicable> Healer<S> {
             )
         };
         let outlook = match &round.silent[..] {
+            _ if round.is_contested => CONTESTED.to_owned(),
             [] if !round.is_complete => "it waits to hear from its cluster".to_owned(),
             [] if round.reports.is_empty() => NO_OTHER_MEMBER.to_owned(),
             [] => NO_COPY_LEFT.to_owned(),
