@@ -9,6 +9,7 @@ use super::cluster::Cluster;
 use super::journal;
 use super::ledger::Verdict;
 use super::servers::{HOSTS, Stage};
+use crate::log::format::metadata::Metadata;
 use crate::log::open::survey::Survey;
 
 /// What the random runs must get to, and the text in the journal that shows it.
@@ -72,6 +73,15 @@ impl Cluster {
             if self.servers.by_host.get(&host).is_some_and(|it| it.stage == Stage::Applicant) {
                 self.kill(host);
             }
+        }
+    }
+
+    /// A member without metadata cannot choose between its cluster and one from before a restore.
+    pub fn stop_former_members_if_any_metadata_is_lost(&mut self) {
+        let is_lost = |host: usize| Metadata::read_newer(&self.disks[host].dir()).is_err();
+        if self.members().any(|host| is_lost(host) && !self.disks[host].files().is_empty()) {
+            let members: Vec<_> = self.members().collect();
+            self.hosts().filter(|host| !members.contains(host)).for_each(|host| self.kill(host));
         }
     }
 

@@ -1,5 +1,7 @@
 //! Named scenarios in which members join, leave, move and hand over.
 
+use serde_json::json;
+
 use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::journal;
@@ -273,6 +275,78 @@ fn a_member_that_lost_its_metadata_is_not_taken_for_the_namesake_that_it_replace
         sleep_ms(3000).await;
         assert_eq!(cluster.homes[2].as_ref().unwrap().book().me(), None);
         cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_removed_member_that_lost_its_metadata_does_not_take_the_place_of_its_namesake() {
+    simulate(10, async {
+        let mut cluster = founded(3, 10).await;
+        cluster.kill(2);
+        cluster.remove(2).await;
+        cluster.join(3, 2);
+        cluster.settle().await.unwrap();
+        cluster.kill(3);
+        METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
+
+        cluster.start(2).unwrap();
+        cluster.wait_until("it is told to go", |it| it.dismissal(2).is_some()).await;
+        assert_eq!(cluster.homes[2].as_ref().unwrap().book().me(), None);
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_member_that_lost_its_id_and_one_that_lost_the_membership_hear_each_other() {
+    simulate(10, async {
+        let mut cluster = founded(1, 10).await;
+        [1, 2].into_iter().for_each(|host| cluster.join(host, host));
+        cluster.settle().await.unwrap();
+        // With a leader left, neither would need the other's answer.
+        cluster.ask_to_lead(0, 1).await.unwrap().unwrap();
+        cluster.set_keys(1, 3).await;
+        [1, 2].into_iter().for_each(|host| cluster.kill(host));
+        let history = [cluster.names_of(1, ".log"), cluster.names_of(1, ".snap")].concat();
+        history.iter().for_each(|name| cluster.disks[1].delete(name));
+        METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_member_that_lost_its_metadata_says_so_if_two_clusters_answer_it() {
+    simulate(10, async {
+        let mut cluster = founded(3, 10).await;
+        cluster.restore_from(0).unwrap();
+        [2, 3].into_iter().for_each(|host| cluster.join(host, host));
+        cluster.settle().await.unwrap();
+        cluster.remove(0).await;
+        [0, 2, 3].into_iter().for_each(|host| cluster.kill(host));
+        METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
+        // The member on host 1 is left from before the restore, and is heard first.
+        [1, 2].into_iter().for_each(|host| cluster.start(host).unwrap());
+        sleep_ms(1000).await;
+        cluster.start(3).unwrap();
+        cluster.wait_until("it says why", |_| journal::count("two clusters answer") > 0).await;
+
+        cluster.kill(1);
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_member_goes_on_after_losing_the_snapshot_at_which_it_was_about_to_cut() {
+    simulate(10, async {
+        let mut cluster = Cluster::of_servers(3, 10).without_retention().started();
+        cluster.set_keys(0, 15).await;
+        // Only a snapshot from before the last change of the members is read for the cut.
+        cluster.join(3, 3);
+        cluster.settle().await.unwrap();
+        drop(cluster.ask(1, json!({"type": "wal_compact", "snapshot_at_offset": 7})));
+        cluster.wait_until("it is written", |it| !it.names_of(1, "07.snap").is_empty()).await;
+        cluster.disks[1].delete("00000007.snap");
+        cluster.settle().await.unwrap();
+        assert!(journal::count("takes no part") > 0);
     });
 }
 

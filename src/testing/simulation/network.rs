@@ -18,6 +18,9 @@ use crate::node::{Inbox, writes};
 use crate::protocol::Framer;
 use crate::state::State;
 
+/// A leader's refusal may take 24 s to come, and the write then waits as long for the next leader.
+const LONGEST_REQUEST: Duration = Duration::from_secs(60);
+
 /// Sees each line from one member to another, and may change it. False drops it.
 type Tap = Box<dyn FnMut(usize, usize, &mut String) -> bool + Send>;
 
@@ -123,8 +126,10 @@ impl Network {
                 sleep_ms(50).await;
                 return json!({"type": "error", "code": 11, "text": "the member is down"});
             }
-            let reply = tokio::time::timeout(Duration::from_secs(30), reply).await;
-            reply.expect("a running member answers every request").unwrap_or(Value::Null)
+            let reply = tokio::time::timeout(LONGEST_REQUEST, reply).await;
+            reply
+                .unwrap_or_else(|_| panic!("n{index} never answered {body}"))
+                .unwrap_or(Value::Null)
         }
     }
 

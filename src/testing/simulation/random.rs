@@ -211,6 +211,7 @@ impl Cluster {
             self.random_fault().await?;
         }
         self.renew_addresses_of_joiners();
+        self.stop_former_members_if_any_metadata_is_lost();
         workload.lock().is_over = true;
         futures_util::future::try_join_all(clients).await.unwrap();
 
@@ -319,6 +320,11 @@ fn a_disk_that_filled_just_before_a_kill_is_mended_too() {
 #[test]
 fn a_poll_that_meets_a_failing_disk_is_an_error_and_not_a_short_page() {
     run(2586);
+}
+
+#[test]
+fn two_joiners_do_not_wait_for_each_other() {
+    run_on(servers_for, 2117);
 }
 
 #[cfg(tokio_unstable)]

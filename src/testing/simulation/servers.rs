@@ -152,7 +152,14 @@ impl Transport<Receipt> for Socket {
         }
         let bytes = postcard::to_io(message, Vec::new()).unwrap();
         let (sender, callee) = (self.own.clone(), to.name.clone());
+        let far_end = self.network.0.lock().inboxes.get(&host).cloned();
+        let (own_host, near_end) = (self.host, self.inbox.clone());
         self.network.convey(self.host, host, bytes.len(), move |network| {
+            // Nothing on a connection outlasts the processes at both of its ends.
+            let is_far_end_there = far_end.is_some_and(|it| network.is_plugged_in(host, &it));
+            if !is_far_end_there && !network.is_plugged_in(own_host, &near_end) {
+                return;
+            }
             let Some((name, supervisor)) = network.0.lock().servers.get(&host).cloned() else {
                 return;
             };
