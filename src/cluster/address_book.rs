@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::contact::{Contact, Origin};
-use super::membership::{Listing, MemberId, Membership, Roster};
+use super::membership::{Listing, MemberId, Membership, Roster, id_among};
 use crate::log::format::metadata::FIRST_JOINER_ID;
 
 /// Of the nodes that have spoken or been spoken of, no more are remembered than this.
@@ -149,10 +149,7 @@ impl AddressBook {
     /// and is all that is left if this member has lost its membership as well.
     pub fn id_of(&self, name: &str) -> Option<MemberId> {
         let listed = self.latest().roster.members().into_iter().find(|&it| self.name(it) == name);
-        listed.or_else(|| {
-            let known = self.known.lock();
-            known.hearsay.iter().find(|(_, contact)| contact.name == name).map(|(&id, _)| id)
-        })
+        listed.or_else(|| id_among(&self.known.lock().hearsay, name))
     }
 
     /// What `member` has said of itself within the last `period`.

@@ -53,6 +53,10 @@ pub(crate) fn no_membership_item() -> Vec<u8> {
     Membership::default().to_item()
 }
 
+pub(super) fn id_among(contacts: &BTreeMap<MemberId, Contact>, name: &str) -> Option<MemberId> {
+    contacts.iter().find(|(_, contact)| contact.name == name).map(|(&id, _)| id)
+}
+
 impl Roster {
     /// What the first entry of a cluster of `size` founders says. Each of them writes it for itself.
     pub fn founding(size: usize) -> Self {
@@ -74,7 +78,7 @@ impl Roster {
 
     /// The id that is recorded for the member called `name`.
     pub fn id_of(&self, name: &str) -> Option<MemberId> {
-        self.contacts.iter().find(|(_, contact)| contact.name == name).map(|(&id, _)| id)
+        id_among(&self.contacts, name)
     }
 
     pub fn is_voter(&self, member: MemberId) -> bool {

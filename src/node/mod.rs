@@ -46,6 +46,7 @@ pub(crate) use queries::content;
 use reader::Reader;
 use scrub::Scrub;
 use start::Start;
+pub(crate) use start::holds_a_log;
 
 use crate::cluster::PEER_MESSAGE_BYTES;
 use crate::protocol::Framer;

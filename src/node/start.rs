@@ -106,7 +106,7 @@ impl Start {
 /// Opens the directory of the node called `name`, and creates it if need be.
 pub(super) fn node_directory(data_dir: &Path, name: &str) -> Result<Dir, Error> {
     let path = data_dir.join(name);
-    if METADATA_NAMES.iter().any(|name| data_dir.join(name).exists()) {
+    if holds_a_log(data_dir) {
         tracing::warn!(
             "{} holds a log itself, but this node keeps its own in {}; `--data-dir` names the \
              directory above a node's",
@@ -139,4 +139,9 @@ fn owner<W>(
         return Err(Code::Malformed.because("a cluster must sync each write; use `--sync always`"));
     }
     Ok(owner)
+}
+
+/// Whether `dir` itself has a log's files, as a node's directory does and a data directory does not.
+pub(crate) fn holds_a_log(dir: &Path) -> bool {
+    METADATA_NAMES.iter().any(|name| dir.join(name).exists())
 }

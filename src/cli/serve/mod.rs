@@ -17,10 +17,9 @@ use super::signals;
 use super::tls::TlsFlags;
 use crate::error::Quoted;
 use crate::log::SyncMode;
-use crate::log::format::metadata::METADATA_NAMES;
 use crate::net::{Address, Tls};
-use crate::node::Config;
 use crate::node::server::{self, Contents, NotAMember, Options};
+use crate::node::{Config, holds_a_log};
 
 const EXAMPLES: &str = "Examples:
   walnode serve
@@ -91,9 +90,7 @@ impl Serve {
         let data_dir = config.data_dir.clone().expect("the flag has a default");
         let path = data_dir.join(&self.placement.name);
         let contents = server::contents(&path)?;
-        if contents == Contents::Nothing
-            && METADATA_NAMES.iter().any(|it| data_dir.join(it).exists())
-        {
+        if contents == Contents::Nothing && holds_a_log(&data_dir) {
             bail!(
                 "{data_dir} holds a log itself, and --data-dir names the directory above a node's. \
                  If it is a backup, run `walnode restore {data_dir} --data-dir NEW_DIR`, and serve that",

@@ -9,11 +9,10 @@ use crate::backup::{CopyError, Heir, Import};
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::Options;
-use crate::log::format::metadata::METADATA_NAMES;
+use crate::node::holds_a_log;
 
 /// Creates `path` if need be, and claims it for a copy that will belong to `heir`.
 pub(super) fn claim(path: &Path, heir: Heir) -> anyhow::Result<Import> {
-    let holds_a_log = |dir: &Path| METADATA_NAMES.iter().any(|name| dir.join(name).exists());
     if path.parent().is_some_and(holds_a_log) {
         bail!(
             "{} would lie within the files of a node or a backup; choose another place",

@@ -18,6 +18,10 @@ impl Cluster {
         self.disks[index].put(name, &bytes);
     }
 
+    pub fn delete_metadata(&self, index: usize) {
+        METADATA_NAMES.iter().for_each(|name| self.disks[index].delete(name));
+    }
+
     /// The segment and the byte at which a member holds `text`.
     pub fn find_text(&self, index: usize, text: &[u8]) -> Option<(String, usize)> {
         let segments = self.disks[index].files().into_iter().filter(|it| it.0.ends_with(".log"));

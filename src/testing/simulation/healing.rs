@@ -6,7 +6,7 @@ use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::journal;
 use crate::log::format::batch::BATCH_HEADER_BYTES;
-use crate::log::format::metadata::{METADATA_NAMES, Metadata};
+use crate::log::format::metadata::Metadata;
 use crate::log::format::record::RECORD_HEADER_BYTES;
 use crate::log::open::survey::Survey;
 use crate::testing::disk::Fault;
@@ -150,10 +150,6 @@ fn a_damaged_directory_of_another_cluster_neither_takes_entries_nor_gives_any() 
 }
 
 impl Cluster {
-    fn delete_metadata(&self, index: usize) {
-        METADATA_NAMES.iter().for_each(|name| self.disks[index].delete(name));
-    }
-
     /// Three killed members, of which the last has another cluster's directory without its metadata.
     /// The terms and offsets of the two clusters are alike, and their last writes are not.
     async fn with_a_stranger(seed: u64) -> Self {

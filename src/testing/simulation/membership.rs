@@ -8,7 +8,6 @@ use super::journal;
 use super::network::{CALM, Weather};
 use super::operator::Outcome;
 use crate::cluster::{ClusterError, Rank};
-use crate::log::format::metadata::METADATA_NAMES;
 
 /// `size` founders that all hold some writes, and have recorded their addresses. `n0` leads.
 async fn founded(size: usize, seed: u64) -> Cluster {
@@ -266,7 +265,7 @@ fn a_member_that_lost_its_metadata_is_not_taken_for_the_namesake_that_it_replace
         cluster.tend_servers().unwrap();
         cluster.set_keys(2, 3).await;
         cluster.kill(2);
-        METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
+        cluster.delete_metadata(2);
 
         // It hears first from the member that has missed the replacement.
         cluster.partition(&[2, 4]);
@@ -287,7 +286,7 @@ fn a_removed_member_that_lost_its_metadata_does_not_take_the_place_of_its_namesa
         cluster.join(3, 2);
         cluster.settle().await.unwrap();
         cluster.kill(3);
-        METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
+        cluster.delete_metadata(2);
 
         cluster.start(2).unwrap();
         cluster.wait_until("it is told to go", |it| it.dismissal(2).is_some()).await;
@@ -308,7 +307,7 @@ fn a_member_that_lost_its_id_and_one_that_lost_the_membership_hear_each_other() 
         [1, 2].into_iter().for_each(|host| cluster.kill(host));
         let history = [cluster.names_of(1, ".log"), cluster.names_of(1, ".snap")].concat();
         history.iter().for_each(|name| cluster.disks[1].delete(name));
-        METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
+        cluster.delete_metadata(2);
         cluster.settle().await.unwrap();
     });
 }
@@ -322,7 +321,7 @@ fn a_member_that_lost_its_metadata_says_so_if_two_clusters_answer_it() {
         cluster.settle().await.unwrap();
         cluster.remove(0).await;
         [0, 2, 3].into_iter().for_each(|host| cluster.kill(host));
-        METADATA_NAMES.iter().for_each(|name| cluster.disks[2].delete(name));
+        cluster.delete_metadata(2);
         // The member on host 1 is left from before the restore, and is heard first.
         [1, 2].into_iter().for_each(|host| cluster.start(host).unwrap());
         sleep_ms(1000).await;
