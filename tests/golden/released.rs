@@ -44,8 +44,18 @@ fn includes(found: &Value, expected: &Value) -> bool {
 }
 
 #[test]
-fn every_successful_reply_of_a_release_keeps_all_its_fields() {
-    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/released/0.1");
+fn every_successful_reply_of_0_1_keeps_all_its_fields() {
+    replay("0.1");
+}
+
+#[test]
+fn every_successful_reply_of_0_2_keeps_all_its_fields() {
+    replay("0.2");
+}
+
+/// Plays the scenarios of `release` to today's binary, and compares the replies.
+fn replay(release: &str) {
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/released").join(release);
     let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     let mut checked = 0;
     for path in paths.filter(|path| path.extension() == Some("in".as_ref())) {
