@@ -112,7 +112,9 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 /// Says that a test cannot run here, past the harness, which hides what passing tests print.
+/// Where `WALNODE_NO_SKIP` is set, as it is in CI, the test fails instead.
 pub fn skip(why: &str) {
+    assert!(std::env::var_os("WALNODE_NO_SKIP").is_none(), "this test cannot run here: {why}");
     let line = format!("SKIPPED {}: {why}\n", test_name());
     std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
 }
