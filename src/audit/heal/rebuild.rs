@@ -36,18 +36,20 @@ pub(crate) fn sets_all_aside(remains: &Remains, plan: &Plan) -> bool {
     remains.holdings().is_unidentified && !plan.keeps_anything()
 }
 
-/// `spool` holds all that `plan` takes from others, and `seat` is the member's. The caller holds the lock.
+/// `spool` holds all that `plan` takes from others, and `seat` is the member's. If the new log has a
+/// later term than the stored vote, that term counts as voted for `voted_for`. The caller holds the lock.
 pub(crate) fn rebuild(
     remains: &Remains,
     plan: &Plan,
     spool: &Spool,
     options: &Options,
     seat: Option<Seat>,
+    voted_for: u64,
 ) -> Result<()> {
     let dir = remains.dir();
     let number = swap::next_number(&remains.log().inventory.names);
     let swap = Swap::begin(dir, number)?;
-    let rebuild = Rebuild { remains, plan, spool, swap: &swap, options, seat };
+    let rebuild = Rebuild { remains, plan, spool, swap: &swap, options, seat, voted_for };
     if let Err(error) = rebuild.stage() {
         // Abandoned files must not keep a full disk full.
         let _ = swap::discard(dir);
@@ -69,6 +71,7 @@ struct Rebuild<'a> {
     swap: &'a Swap<'a>,
     options: &'a Options,
     seat: Option<Seat>,
+    voted_for: u64,
 }
 
 impl Rebuild<'_> {
@@ -166,11 +169,10 @@ impl Rebuild<'_> {
         metadata.owner = self.options.owner.clone();
         metadata.seat = self.seat;
 
-        // No log may be of a later term than its vote. A vote for itself promises nobody anything.
+        // No log may be of a later term than its vote.
         let term = self.plan.tip().term;
         if term > metadata.vote.map(|vote| vote.term).unwrap_or_default() {
-            metadata.vote =
-                metadata.seat.map(|seat| Vote { term, member: seat.member, won: false });
+            metadata.vote = Some(Vote { term, member: self.voted_for, won: false });
         }
         metadata
     }

@@ -9,6 +9,7 @@ pub(crate) mod new_chain;
 pub(crate) mod plan;
 mod stage;
 pub(crate) mod swap;
+mod vote;
 
 use std::path::PathBuf;
 
@@ -54,7 +55,12 @@ impl Remedy {
             _ if log.damage().is_empty() => Ok(Self::Nothing),
             _ => {
                 let lost_base = BaseRemains::find(dir, log).map_err(RepairError::NotBegun)?;
-                Ok(Self::Repair(Box::new(Plan::new(log, lost_base))))
+                let mut plan = Plan::new(log, lost_base);
+                if let Some(metadata) = &mut plan.metadata {
+                    vote::withdraw_if_voters_are_lost(dir, log, plan.offsets.end, metadata)
+                        .map_err(RepairError::NotBegun)?;
+                }
+                Ok(Self::Repair(Box::new(plan)))
             }
         }
     }

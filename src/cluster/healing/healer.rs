@@ -26,7 +26,7 @@ use crate::cluster::overview::Health;
 use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Aid, Answer, Blob, Call, Counter, Message, Plea, Vitals};
 use crate::error::Result;
-use crate::log::format::metadata::Seat;
+use crate::log::format::metadata::{NOBODY, Seat};
 use crate::units::{Offset, Position, Term};
 
 /// Waits grow from one election timeout to this many.
@@ -247,10 +247,15 @@ impl<S: Replicable> Healer<S> {
         if let Some(claim) = round.bound.filter(|_| seat.is_some_and(|seat| seat.cluster == 0)) {
             claim.store_in(&mut seat);
         }
+        // A rejoining server that finds a vote for itself believes a log in which it is the only voter.
+        // Fixed members never do, and drop an answer that names an unknown id.
+        let is_sole_voter = round.voter_sets.iter().all(|set| *set == [Source::Own]);
+        let votes_for_itself = is_sole_voter || self.link.book().is_fixed();
+        let voted_for = seat.filter(|_| votes_for_itself).map_or(NOBODY, |seat| seat.member);
         let account = self.account_of(&plan, remains);
         *self.remains.lock() = None;
         let (remains, home) = (remains.clone(), self.home.clone());
-        let swap = move || rebuild(&remains, &plan, &spool, &home.options().log, seat);
+        let swap = move || rebuild(&remains, &plan, &spool, &home.options().log, seat, voted_for);
         run_on(&*self.workers, swap).await?;
         account.iter().for_each(|line| tracing::info!("healing {line}"));
         Ok(true)

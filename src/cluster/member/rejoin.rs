@@ -34,11 +34,8 @@ use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
 use crate::cluster::types::{LogId, RaftEntry, log_id, our_vote, raft_membership, raft_vote};
 use crate::cluster::wire::{Answer, Call};
-use crate::log::format::metadata;
+use crate::log::format::metadata::{self, NOBODY};
 use crate::units::{Offset, Term};
-
-/// No member has this id: it lies above every founder's, and below every joiner's.
-const NOBODY: MemberId = metadata::FIRST_JOINER_ID - 1;
 
 pub(super) struct Rejoin<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -235,7 +232,8 @@ impl<S: Replicable> Rejoin<S> {
     /// Whether this member may believe a log that names it as the only voter.
     ///
     /// A wiped founder that is sent the log anew passes through the time when it was alone, and may
-    /// be restarted just there. Its vote gives that away, since a true sole voter's is its own. With
+    /// be restarted just there. A healing or a repair can leave it there too. Its vote gives that
+    /// away: a true sole voter's is its own, and none of the three leaves such a vote to another. With
     /// an empty directory it can only listen for a while, as those who joined it would be calling.
     fn may_go_on_alone(&self, waited: Duration) -> bool {
         let vote = self.log.vote().map(|vote| our_vote(&vote));

@@ -17,6 +17,10 @@ pub(crate) const METADATA_NAMES: [&str; 2] = ["metadata1", "metadata2"];
 /// The ids of founders lie below this, and those of members that joined later do not.
 pub(crate) const FIRST_JOINER_ID: u64 = 1 << 52;
 
+/// No member has this id, so a vote for it only rules out any other vote in its term.
+#[cfg(feature = "replica")]
+pub(crate) const NOBODY: u64 = FIRST_JOINER_ID - 1;
+
 /// Far above what the longest list of members needs.
 const MAX_METADATA_BYTES: u64 = 1 << 20;
 
