@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::address::Address;
 use super::caller::{Caller, Role};
@@ -19,7 +19,7 @@ use super::complaints::Complaints;
 use super::handshake::Reply;
 use super::opening::Opening;
 use super::socket::Socket;
-use super::stream::Stream;
+use super::stream::{Stream, is_hang_up};
 use super::tls::{HANDSHAKE_TIME, Tls};
 
 /// An accept that failed, as for want of descriptors, would fail again at once.
@@ -130,9 +130,13 @@ impl Listener {
     }
 
     /// Gives each connection to `take`, and never returns. Dropping the future closes the socket, and
-    /// the connections that have not been given out.
+    /// the connections that have not been given out. Meanwhile it takes up renewed TLS files.
     pub async fn run(self, take: impl Fn(Accepted) + Send + Sync + 'static) {
         let (door, take) = (Arc::new(self.door), Arc::new(take));
+        let mut watching = JoinSet::new();
+        if let Some(tls) = door.tls.clone() {
+            watching.spawn(tls.watch());
+        }
         let mut sorting = JoinSet::new();
         loop {
             let accepted = tokio::select! {
@@ -202,9 +206,7 @@ impl Door {
             // Boxed, or each idle connection would keep the handshake's memory.
             Some(tls) => tokio::select! {
                 biased;
-                secured = Box::pin(timeout(HANDSHAKE_TIME, self.secure(tls, stream))) => {
-                    secured.map_err(|_| Rejected::because("its TLS handshake timed out"))??
-                }
+                secured = Box::pin(self.secure(tls, stream)) => secured?,
                 () = &mut turned_out => return Err(Rejected::because(self.full())),
             },
         };
@@ -229,13 +231,19 @@ impl Door {
     }
 
     async fn secure(&self, tls: &Tls, mut stream: Stream) -> Result<(Stream, Caller), Rejected> {
-        match stream.opening().await.ok_or(Rejected::LEFT)? {
+        let deadline = Instant::now() + HANDSHAKE_TIME;
+        // A health probe connects, and says nothing.
+        let opening = timeout_at(deadline, stream.opening()).await.ok().flatten();
+        match opening.ok_or(Rejected::LEFT)? {
             Opening::Tls => {}
             Opening::Http => return Err(Rejected::because(HTTP)),
             opening => return Err(self.refuse(stream, opening, Refusal::NeedsTls)),
         }
-        match tls.accept(stream).await {
+        let accepted = timeout_at(deadline, tls.accept(stream)).await;
+        match accepted.map_err(|_| Rejected::because("its TLS handshake timed out"))? {
             Ok((secured, caller)) => Ok((Stream::new(secured), caller)),
+            // A sound client drops a dial that it no longer needs, at any point of the handshake.
+            Err((error, _)) if is_hang_up(&error) => Err(Rejected::LEFT),
             // TLS has sent its own alert, unless the flaw is in the certificate's name. No words can
             // follow, since they would not be encrypted.
             Err((error, stream)) => {

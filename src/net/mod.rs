@@ -33,4 +33,6 @@ pub(crate) use listener::{Accepted, Connection, Listener, Refusal};
 pub(crate) use socket::Socket;
 pub(crate) use stream::Stream;
 pub(crate) use tls::Tls;
+#[cfg(feature = "node")]
+pub(crate) use tls::{Authorities, Certificate, PemFile};
 pub(crate) use transport::{Recipient, TcpTransport};

@@ -131,10 +131,16 @@ impl<S: Networked> Core<S> {
         self.tls.as_ref().map_or(Ok(()), Tls::reload)
     }
 
+    /// Says what has expired, if this member's certificate has, or an authority that it depends on.
+    pub fn expired_certificate(&self) -> Option<String> {
+        self.tls.as_ref()?.expired()
+    }
+
     /// What this member knows to be wrong, as clauses for the error of a call that was not served.
     pub fn troubles(&self) -> Vec<String> {
         let mut troubles = self.transport.dial_failures();
         troubles.extend(self.member().ok().and_then(|member| member.background_failure()));
+        troubles.extend(self.expired_certificate());
         troubles
     }
 

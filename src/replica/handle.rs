@@ -232,12 +232,15 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
     /// Why this member's last automatic snapshot or deletion failed, or why it cannot restore the
     /// snapshot that the leader sends. No entry is lost by that. It is tried again, and this is `None`
     /// once it has worked.
+    ///
+    /// With TLS it also says that this member's certificate or its authority has expired.
     pub fn background_failure(&self) -> Option<String> {
-        self.calls.core().member().ok()?.background_failure()
+        let core = self.calls.core();
+        core.expired_certificate().or_else(|| core.member().ok()?.background_failure())
     }
 
     /// Reads the [TLS files](ReplicaOptions::tls) again, for the connections that are made from now on.
-    /// Without TLS it does nothing.
+    /// Without TLS it does nothing. A member also takes up changed files by itself, within seconds.
     ///
     /// # Errors
     ///

@@ -2,6 +2,8 @@
 #![cfg(unix)]
 
 mod appends;
+#[cfg(feature = "node")]
+mod certificates;
 mod members;
 mod rig;
 mod snapshots;

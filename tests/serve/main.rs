@@ -20,6 +20,8 @@ mod connections;
 mod flags;
 mod limits;
 mod metrics;
+mod pem_files;
+mod renewal;
 mod restore;
 mod stopping;
 mod tls;

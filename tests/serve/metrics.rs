@@ -9,16 +9,16 @@ use std::time::UNIX_EPOCH;
 use serde_json::json;
 
 use crate::common::{PATIENCE, Sandbox, append, eventually, number, request, skip};
-use crate::rig::{Cluster, Server};
+use crate::rig::{Cluster, Port, Server};
 use crate::secured::{run, tls_flags};
 
-const FLAG: &str = "--metrics 127.0.0.1:0";
+pub const FLAG: &str = "--metrics 127.0.0.1:0";
 
 /// The pages of one server.
-struct Pages(String);
+pub struct Pages(String);
 
 impl Pages {
-    fn of(server: &Server) -> Self {
+    pub fn of(server: &Server) -> Self {
         let log = server.log();
         let (_, rest) = log.split_once("/health are at ").unwrap();
         Self(rest.split_whitespace().next().unwrap().to_owned())
@@ -44,7 +44,7 @@ impl Pages {
     }
 
     /// `name` is without its prefix, and with its labels.
-    fn value(&self, name: &str) -> Option<f64> {
+    pub fn value(&self, name: &str) -> Option<f64> {
         let (text, prefix) = (self.get("/metrics").1, format!("walnode_{name} "));
         text.lines().find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
     }
@@ -55,7 +55,7 @@ impl Pages {
     }
 
     #[track_caller]
-    fn await_health(&self, status: u16, words: &str) {
+    pub fn await_health(&self, status: u16, words: &str) {
         eventually(&format!("/health is {status}, with {words:?}"), || {
             let (found, body) = self.get("/health");
             found == status && body.contains(words)
@@ -189,6 +189,16 @@ fn a_member_shows_lag_and_leaders_and_is_healthy_only_with_a_majority() {
     pages.await_value("has_leader", 0);
     cluster.servers[leader].restart();
     pages.await_health(200, "ok");
+}
+
+#[test]
+fn a_founder_is_live_while_it_waits_for_the_others() {
+    let (sandbox, own, absent) = (Sandbox::new(), Port::free(), Port::free());
+    let flags = format!("--listen {0} --cluster n1={0},n2={1}", own.address, absent.address);
+    let server = Server::start(&sandbox, &format!("{flags} {FLAG}"));
+    let pages = Pages::of(&server);
+    assert_eq!(pages.get("/live"), (200, "ok\n".to_owned()));
+    assert_eq!(pages.get("/health").0, 503);
 }
 
 #[test]

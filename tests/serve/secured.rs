@@ -51,6 +51,13 @@ impl Secured {
         Self(BufReader::new(StreamOwned::new(tls, socket)))
     }
 
+    /// The bytes that would start its handshake. It hangs up without sending them.
+    pub fn client_hello(mut self) -> Vec<u8> {
+        let mut hello = Vec::new();
+        self.0.get_mut().conn.write_tls(&mut hello).unwrap();
+        hello
+    }
+
     pub fn try_ask(&mut self, request: &Value) -> std::io::Result<Value> {
         self.0.get_mut().write_all(format!("{request}\n").as_bytes())?;
         let mut line = String::new();

@@ -1,5 +1,8 @@
 //! Who gets in, and what each role may do.
 
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
+
 use serde_json::{Value, json};
 
 use crate::common::{Sandbox, append, eventually, request};
@@ -226,4 +229,41 @@ fn a_reply_larger_than_the_buffers_of_tls_arrives_whole() {
 fn the_flags_come_all_or_none() {
     let exit = sandbox().walnode("serve --listen 127.0.0.1:0 --tls-ca tls/ca.pem").finish();
     assert!(exit.code == Some(2) && exit.stderr.contains("--tls-key"), "{exit:?}");
+}
+
+#[test]
+fn sound_clients_probes_and_dropped_dials_cause_no_warning() {
+    let sandbox = sandbox();
+    let mut server = Server::start(&sandbox, &tls_flags("tls", "n1"));
+    let connect =
+        format!("walnode connect --server {} {}", server.address, tls_flags("tls", "app"));
+    run(&sandbox, &format!("for _ in $(seq 60); do echo '{}' | {connect}; done", append("x")));
+
+    let hello = Secured::connect(&sandbox, &server, "tls", "app").client_hello();
+    for length in [0, 5, hello.len() / 2, hello.len()] {
+        let mut stream = TcpStream::connect(&server.address).unwrap();
+        stream.write_all(&hello[..length]).unwrap();
+        stream.shutdown(Shutdown::Write).unwrap();
+        stream.read_to_end(&mut Vec::new()).unwrap();
+    }
+    // To close with the server's answer unread resets the connection.
+    let mut stream = TcpStream::connect(&server.address).unwrap();
+    stream.write_all(&hello).unwrap();
+    stream.read_exact(&mut [0]).unwrap();
+    drop(stream);
+
+    assert_eq!(Secured::connect(&sandbox, &server, "tls", "app").ok(append("x"))["offset"], 60);
+    server.stop();
+    assert!(!server.log().contains("warning"), "{}", server.log());
+}
+
+#[test]
+fn a_member_that_drops_its_dial_during_the_greeting_causes_no_warning() {
+    let mut cluster = Cluster::start(1, "");
+    let mut stream = TcpStream::connect(&cluster.servers[0].address).unwrap();
+    stream.write_all(b"\xF7walnode").unwrap();
+    stream.shutdown(Shutdown::Write).unwrap();
+    stream.read_to_end(&mut Vec::new()).unwrap();
+    cluster.servers[0].stop();
+    assert!(!cluster.servers[0].log().contains("refused"));
 }

@@ -3,13 +3,14 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose,
+    KeyPair, KeyUsagePurpose,
 };
 
-use crate::net::Role;
+use super::signer::Signer;
+use crate::net::{Authorities, Certificate, PemFile, Role};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -31,44 +32,62 @@ pub(super) struct Pair {
     pub key: String,
 }
 
-pub(super) struct Authority(Issuer<'static, KeyPair>);
+pub(super) struct Authority {
+    /// All that `ca.pem` holds, which is what the holders will trust.
+    trusted: Authorities,
+    /// The one of them that signs.
+    own: Certificate,
+    signer: Signer,
+}
 
 impl Authority {
-    pub fn new() -> anyhow::Result<(Self, Pair)> {
+    /// The files of a new authority.
+    pub fn generate() -> anyhow::Result<Pair> {
         let key = KeyPair::generate()?;
         // Two clusters' authorities can then be told apart, also in one file.
         let name = format!("walnode authority {:08x}", crc32fast::hash(key.public_key_raw()));
         let mut params = params(&name, Vec::new(), AUTHORITY_DAYS)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let pair = Pair { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem() };
-        Ok((Self(Issuer::new(params, key)), pair))
+        Ok(Pair { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem() })
     }
 
-    pub fn of(pair: &Pair) -> anyhow::Result<Self> {
-        let key = KeyPair::from_pem(&pair.key).context("ca.key holds no key in PKCS #8 form")?;
-        let pem = x509_parser::pem::parse_x509_pem(pair.certificate.as_bytes()).ok();
-        let parsed = pem.as_ref().and_then(|(_, pem)| pem.parse_x509().ok());
-        let parsed = parsed.context("ca.pem holds no certificate in PEM form")?;
-        ensure!(parsed.is_ca(), "ca.pem is not an authority's certificate");
-        ensure!(parsed.validity().is_valid(), "ca.pem has expired, or is not yet valid");
-        let public_key = &parsed.public_key().subject_public_key.data;
-        ensure!(**public_key == *key.public_key_raw(), "ca.key is not the key of ca.pem");
-        Ok(Self(Issuer::from_ca_cert_pem(&pair.certificate, key)?))
+    pub fn of(mut certificates: PemFile, mut key: PemFile) -> anyhow::Result<Self> {
+        let trusted = Authorities::take_from(&mut certificates)?;
+        let (signing_key, matching) = key.take_key_of(trusted.certificates())?;
+        // An authority that was renewed with the same key can be there twice.
+        let own = matching.into_iter().find(|it| it.parsed().validity().is_valid());
+        let own = own.context("ca.pem has expired, or is not yet valid")?.clone();
+        for warning in certificates.unread().chain(key.unread()) {
+            tracing::warn!("{warning}");
+        }
+        Ok(Self { signer: Signer::new(&own, &*signing_key)?, own, trusted })
     }
 
+    pub fn warn_if_it_expires_within(&self, days: u32) {
+        let parsed = self.own.parsed();
+        if parsed.validity().time_to_expiration().is_none_or(|left| left < DAY * days) {
+            let date = parsed.validity().not_after;
+            tracing::warn!("ca.pem expires on {date}, before the certificates that it has signed");
+        }
+    }
+
+    /// The certificate has passed the checks that a server will make of it.
     pub fn sign(&self, holder: &Holder, days: u32) -> anyhow::Result<Pair> {
         let mut params = params(&holder.name, holder.hosts.clone(), days)?;
         params.distinguished_name.push(DnType::OrganizationalUnitName, holder.role.unit());
         params.is_ca = IsCa::ExplicitNoCa;
-        params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         if holder.role == Role::Member {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         }
         let key = KeyPair::generate()?;
-        Ok(Pair { certificate: params.signed_by(&key, &self.0)?.pem(), key: key.serialize_pem() })
+        let certificate = self.signer.issue(params, &key)?;
+        if let Err(flaw) = self.trusted.verify(std::slice::from_ref(&certificate), holder.role) {
+            bail!("nothing was made, since the certificate for {holder} {flaw}");
+        }
+        Ok(Pair { certificate: certificate.pem(), key: key.serialize_pem() })
     }
 }
 

@@ -1,8 +1,9 @@
 //! `walnode certs`: an authority of one's own, and the certificates that it signs.
 //!
-//! All is checked and signed before the first file is written, and no file is ever replaced.
+//! All is checked, signed and verified before the first file is written, and no file is ever replaced.
 
 mod authority;
+mod signer;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
@@ -15,7 +16,7 @@ use authority::{Authority, Holder, Pair};
 use rustls::pki_types::DnsName;
 
 use crate::error::Quoted;
-use crate::net::Role;
+use crate::net::{PemFile, Role};
 
 pub(super) const HELP: &str = "Examples:
   walnode certs tls --member n1=10.0.0.1 --member n2=db2.example,10.0.0.2 --admin ann --client app
@@ -67,15 +68,19 @@ impl Certs {
         let mut made = Vec::new();
         let own_files = Files::of(&self.directory, AUTHORITY);
         let authority = if own_files.existing().is_some() {
-            own_files.read().and_then(|pair| Authority::of(&pair)).with_context(|| {
+            own_files.read_authority().with_context(|| {
                 format!(
-                    "cannot sign with the authority in {} (if the run that made it was interrupted, \
-                     remove ca.key and ca.pem, and run this again)",
+                    "cannot sign with the authority in {} (keep its files; for a new authority, \
+                     give another directory)",
                     Quoted(&self.directory)
                 )
             })?
         } else {
-            let (authority, pair) = Authority::new()?;
+            let pair = Authority::generate()?;
+            let authority = Authority::of(
+                PemFile::parse(&own_files.certificate, pair.certificate.as_bytes())?,
+                PemFile::parse(&own_files.key, pair.key.as_bytes())?,
+            )?;
             made.push((own_files, pair, "a new authority".to_owned()));
             authority
         };
@@ -86,6 +91,8 @@ impl Certs {
             }
             made.push((files, authority.sign(holder, self.days)?, holder.to_string()));
         }
+
+        authority.warn_if_it_expires_within(self.days);
 
         let mut created = Vec::new();
         let pairs = made.iter().map(|(files, pair, _)| (files, pair));
@@ -110,11 +117,8 @@ impl Files {
         [&self.certificate, &self.key].into_iter().find(|path| path.symlink_metadata().is_ok())
     }
 
-    fn read(&self) -> anyhow::Result<Pair> {
-        let read = |path: &Path| {
-            fs::read_to_string(path).with_context(|| format!("cannot read {}", Quoted(path)))
-        };
-        Ok(Pair { certificate: read(&self.certificate)?, key: read(&self.key)? })
+    fn read_authority(&self) -> anyhow::Result<Authority> {
+        Authority::of(PemFile::read(&self.certificate)?, PemFile::read(&self.key)?)
     }
 }
 

@@ -27,7 +27,8 @@ const EXAMPLES: &str = "Examples:
       --cluster n1=127.0.0.1:7471,n2=127.0.0.1:7472,n3=127.0.0.1:7473
   walnode serve --name n4 --listen 127.0.0.1:7474 --join 127.0.0.1:7471
 
-An ADDR is HOST:PORT or unix:PATH. SIGTERM stops the server, and SIGHUP reloads its TLS files.
+An ADDR is HOST:PORT or unix:PATH. SIGTERM stops the server. It takes up changed TLS files by
+itself, and at once after SIGHUP.
 Exit status: 0 after SIGTERM, 1 if the socket or the storage fails, 2 for bad usage, 3 if the
 server was removed from its cluster or is not let in.";
 
@@ -41,7 +42,7 @@ pub(super) struct Serve {
     #[command(flatten)]
     placement: PlacementFlags,
 
-    /// Serve /metrics and /health over plain HTTP at this address [default: off]
+    /// Serve /metrics, /health and /live over plain HTTP at this address [default: off]
     #[arg(long, value_name = "ADDR", help_heading = "Monitoring")]
     metrics: Option<Address>,
 

@@ -6,6 +6,8 @@ use rustls::pki_types::UnixTime;
 use rustls::{AlertDescription, CertificateError, Error, InvalidMessage};
 use x509_parser::time::ASN1Time;
 
+use super::algorithms::{self, ISSUER_KEYS, SIGNATURES};
+
 /// An error that trying again will not mend.
 pub(super) fn refusal(text: String) -> io::Error {
     io::Error::new(io::ErrorKind::PermissionDenied, text)
@@ -18,7 +20,12 @@ pub(in crate::net) fn explain(error: io::Error) -> io::Error {
     };
     refusal(match cause {
         Error::InvalidCertificate(flaw) => format!("its certificate {}", describe(flaw)),
-        Error::NoCertificatesPresented => "it showed no certificate".to_owned(),
+        Error::NoCertificatesPresented => {
+            "it showed no certificate, or has none with a supported kind of key".to_owned()
+        }
+        Error::AlertReceived(AlertDescription::CloseNotify | AlertDescription::UserCanceled) => {
+            return io::Error::new(io::ErrorKind::ConnectionAborted, "it closed the connection");
+        }
         Error::AlertReceived(alert) => match objection(*alert) {
             Some(objection) => format!("it refused our certificate: {objection}"),
             None => return error,
@@ -54,9 +61,43 @@ pub(super) fn describe(flaw: &CertificateError) -> String {
         CertificateError::InvalidPurposeContext { required, .. } => {
             format!("does not allow {required} in its extended key usage")
         }
-        CertificateError::Other(other) if other.to_string() == "UnsupportedCertVersion" => {
-            "is of X.509 version 1; sign it with an extension, which makes it version 3".to_owned()
+        CertificateError::UnsupportedSignatureAlgorithmContext {
+            signature_algorithm_id, ..
+        } => {
+            let algorithm = algorithms::name_in(signature_algorithm_id);
+            format!(
+                "or an intermediate one is signed with {algorithm}, which is not supported; sign \
+                 with {SIGNATURES}"
+            )
         }
+        CertificateError::UnsupportedSignatureAlgorithmForPublicKeyContext {
+            public_key_algorithm_id,
+            ..
+        } => {
+            let key = algorithms::name_in(public_key_algorithm_id);
+            format!("depends on a key of the kind {key}, which is not supported; use {ISSUER_KEYS}")
+        }
+        // rustls has no variants for these, and passes on the verifier's names.
+        CertificateError::Other(other) => match &*other.to_string() {
+            "UnsupportedCertVersion" => {
+                "is of X.509 version 1; sign it with an extension, which makes it version 3"
+            }
+            "CaUsedAsEndEntity" => "is an authority's; give one that the authority has signed",
+            "EndEntityUsedAsCa" => "is signed by a certificate that is no authority's",
+            "NameConstraintViolation" => "names a host that its authority may not sign for",
+            "PathLenConstraintViolated" => "has more intermediates than its authority allows",
+            "UnsupportedCriticalExtension" => "has a critical extension that is not supported",
+            name => return format!("is not usable: {name}"),
+        }
+        .to_owned(),
+        other => format!("is not usable: {other}"),
+    }
+}
+
+/// As [`describe`], for any error of a check of a certificate.
+pub(super) fn describe_error(error: &Error) -> String {
+    match error {
+        Error::InvalidCertificate(flaw) => describe(flaw),
         other => format!("is not usable: {other}"),
     }
 }
@@ -65,8 +106,10 @@ pub(super) fn describe(flaw: &CertificateError) -> String {
 fn objection(alert: AlertDescription) -> Option<&'static str> {
     Some(match alert {
         AlertDescription::CertificateExpired => "it has expired or is not yet valid",
-        AlertDescription::UnknownCA | AlertDescription::DecryptError => {
-            "it is not signed by an authority that the other end trusts"
+        AlertDescription::UnknownCA => "it is not signed by an authority that the other end trusts",
+        AlertDescription::DecryptError => {
+            "it is not signed by an authority that the other end trusts, or not with an algorithm \
+             that it supports"
         }
         AlertDescription::BadCertificate => "it is for another host, or is malformed",
         AlertDescription::UnsupportedCertificate => {
@@ -77,7 +120,7 @@ fn objection(alert: AlertDescription) -> Option<&'static str> {
     })
 }
 
-fn date(time: UnixTime) -> String {
+pub(super) fn date(time: UnixTime) -> String {
     let seconds = time.as_secs().try_into().unwrap_or(i64::MAX);
     ASN1Time::from_timestamp(seconds).map_or("an impossible date".to_owned(), |it| it.to_string())
 }

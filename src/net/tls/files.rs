@@ -1,28 +1,26 @@
 //! Reads the three PEM files, so that a mistake in them shows at once and by its file's name.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustls::client::{Resumption, verify_server_name};
-use rustls::crypto::{CryptoProvider, ring};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
+use rustls::pki_types::{ServerName, UnixTime};
+use rustls::server::{NoServerSessionStorage, ParsedCertificate};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
-use rustls::{CertificateError, ClientConfig, Error, RootCertStore, ServerConfig};
-use x509_parser::time::ASN1Time;
+use rustls::{CertificateError, ClientConfig, ServerConfig};
 
-use super::explain::{describe, refusal};
-use super::verifier::ServerVerifier;
+use super::algorithms::provider;
+use super::authorities::Authorities;
+use super::certificate::Certificate;
+use super::expiry::Expiries;
+use super::explain::{describe, describe_error, refusal};
+use super::pem::{self, PemFile};
+use super::verifier::{ServerVerifier, of_callers};
 use crate::error::Quoted;
 use crate::net::caller::{Caller, Role};
-
-/// No more is read of a file, in case the path is a mistake.
-const FILE_BYTES: u64 = 4 << 20;
 
 pub(super) struct Paths {
     /// One or more authorities to trust.
@@ -32,11 +30,17 @@ pub(super) struct Paths {
     pub key: PathBuf,
 }
 
+/// A hash of the three files' bytes. Unlike a file's time, it shows every way of replacing one.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Fingerprint(u64);
+
 pub(super) struct Loaded {
+    pub fingerprint: Fingerprint,
     pub owner: Caller,
-    pub certificate: CertificateDer<'static>,
-    /// When that certificate expires, or one of its intermediates if that is sooner.
-    pub expiry: UnixTime,
+    pub certificate: Certificate,
+    pub expiries: Expiries,
+    /// What the files hold that has no effect.
+    pub warnings: Vec<String>,
     pub server: Arc<ServerConfig>,
     /// For dialling over TCP.
     pub to_host: Arc<ClientConfig>,
@@ -44,39 +48,47 @@ pub(super) struct Loaded {
     pub to_path: Arc<ClientConfig>,
 }
 
+impl Fingerprint {
+    fn of(contents: &[Vec<u8>; 3]) -> Self {
+        let mut hasher = DefaultHasher::new();
+        contents.hash(&mut hasher);
+        Self(hasher.finish())
+    }
+}
+
 impl Paths {
     pub fn load(&self) -> io::Result<Loaded> {
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-        let provider = Arc::new(ring::default_provider());
-        let authorities = Arc::new(self.authorities()?);
-        let chain = certificates_in(&self.certificate)?;
-        let owner = self.owner(&chain[0])?;
-        let (certificate, expiry) = (chain[0].clone(), expiry(&chain));
+        let contents = self.read()?;
+        let mut authority_file = PemFile::parse(&self.authority, &contents[0])?;
+        let mut chain_file = PemFile::parse(&self.certificate, &contents[1])?;
+        let mut key_file = PemFile::parse(&self.key, &contents[2])?;
 
-        let algorithms = provider.signature_verification_algorithms;
-        let of_servers = |checks_host| ServerVerifier {
-            authorities: authorities.clone(),
-            algorithms,
-            checks_host,
-        };
-        let of_callers =
-            WebPkiClientVerifier::builder_with_provider(authorities.clone(), provider.clone())
-                .build()
-                .map_err(io::Error::other)?;
+        let chain = chain_file.take_certificates()?;
+        let certificate = chain[0].clone();
+        let owner = self.owner(&certificate)?;
+        let authorities = Authorities::take_from(&mut authority_file)?;
         // Members trust the same authorities, so what this one would refuse, the others would too.
-        if owner.role == Role::Member {
-            let (own, intermediates, now) = (&chain[0], &chain[1..], UnixTime::now());
-            of_servers(false)
-                .verify_chain(own, intermediates, now)
-                .and_then(|()| of_callers.verify_client_cert(own, intermediates, now))
-                .map_err(|error| self.unusable(error))?;
+        // A client may be signed by an authority that only the servers know.
+        match owner.role {
+            Role::Member => authorities.verify(&chain, owner.role),
+            _ => authorities.check_algorithms(&chain),
         }
-        let own = Arc::new(SingleCertAndKey::from(self.with_key(chain, &provider)?));
+        .map_err(|flaw| self.flawed(&flaw))?;
 
+        let is_one_file = self.key == self.certificate;
+        let holder_of_key = if is_one_file { &mut chain_file } else { &mut key_file };
+        let (key, _) = holder_of_key.take_key_of(&chain[..1])?;
+        let mut warnings = authorities.warnings();
+        warnings.extend(authority_file.unread().chain(chain_file.unread()));
+        warnings.extend(key_file.unread().filter(|_| !is_one_file));
+
+        let own = CertifiedKey::new(chain.iter().map(|it| it.der().clone()).collect(), key);
+        let (own, roots) = (Arc::new(SingleCertAndKey::from(own)), authorities.roots());
+        let provider = provider();
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])
             .map_err(io::Error::other)?
-            .with_client_cert_verifier(of_callers)
+            .with_client_cert_verifier(of_callers(roots.clone()).map_err(io::Error::other)?)
             .with_cert_resolver(own.clone());
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
@@ -86,105 +98,71 @@ impl Paths {
                 .with_protocol_versions(&[&TLS13])
                 .map_err(io::Error::other)?
                 .dangerous()
-                .with_custom_certificate_verifier(Arc::new(of_servers(checks_host)))
+                .with_custom_certificate_verifier(Arc::new(ServerVerifier::new(
+                    roots.clone(),
+                    checks_host,
+                )))
                 .with_client_cert_resolver(own.clone());
             client.resumption = Resumption::disabled();
             io::Result::Ok(Arc::new(client))
         };
         let (to_host, to_path) = (client(true)?, client(false)?);
-        Ok(Loaded { owner, certificate, expiry, server: server.into(), to_host, to_path })
+        Ok(Loaded {
+            fingerprint: Fingerprint::of(&contents),
+            expiries: Expiries::of(&chain, owner.role, &authorities),
+            owner,
+            certificate,
+            warnings,
+            server: server.into(),
+            to_host,
+            to_path,
+        })
+    }
+
+    /// `None` if a file cannot be read.
+    pub fn fingerprint(&self) -> Option<Fingerprint> {
+        self.read().ok().as_ref().map(Fingerprint::of)
+    }
+
+    /// False if one is a pipe, as a shell's `<(...)` is: a second read would find nothing, or hang.
+    pub fn can_be_read_again(&self) -> bool {
+        let paths = [&self.authority, &self.certificate, &self.key];
+        !paths.iter().any(|path| path.metadata().is_ok_and(|it| !it.is_file()))
     }
 
     /// Checks that whoever dials `host` will take the certificate that was `loaded`.
     pub fn check_host(&self, loaded: &Loaded, host: &ServerName<'_>) -> io::Result<()> {
-        ParsedCertificate::try_from(&loaded.certificate)
+        ParsedCertificate::try_from(loaded.certificate.der())
             .and_then(|certificate| verify_server_name(&certificate, host))
-            .map_err(|error| self.unusable(error))
+            .map_err(|error| self.flawed(&describe_error(&error)))
     }
 
-    fn authorities(&self) -> io::Result<RootCertStore> {
-        let mut authorities = RootCertStore::empty();
-        for certificate in certificates_in(&self.authority)? {
-            authorities.add(certificate).map_err(|error| {
-                refusal(format!("{} holds no usable authority: {error}", Quoted(&self.authority)))
-            })?;
-        }
-        Ok(authorities)
+    fn read(&self) -> io::Result<[Vec<u8>; 3]> {
+        Ok([pem::read(&self.authority)?, pem::read(&self.certificate)?, pem::read(&self.key)?])
     }
 
     /// Whom the certificate names, if it is valid today.
-    fn owner(&self, certificate: &CertificateDer<'_>) -> io::Result<Caller> {
-        let (_, parsed) = x509_parser::parse_x509_certificate(certificate)
-            .map_err(|_| self.flawed("cannot be read"))?;
+    fn owner(&self, certificate: &Certificate) -> io::Result<Caller> {
+        let parsed = certificate.parsed();
         if parsed.is_ca() {
             return Err(self.flawed("is an authority's; give one that the authority has signed"));
         }
+        ParsedCertificate::try_from(certificate.der())
+            .map_err(|error| self.flawed(&describe_error(&error)))?;
         let time = UnixTime::now();
-        let not_before = unix_time(parsed.validity().not_before);
-        let not_after = unix_time(parsed.validity().not_after);
+        let (not_before, not_after) = (certificate.not_before(), certificate.not_after());
         if time > not_after {
-            return Err(self.unusable(CertificateError::ExpiredContext { time, not_after }.into()));
+            let flaw = CertificateError::ExpiredContext { time, not_after };
+            return Err(self.flawed(&describe(&flaw)));
         }
         if time < not_before {
             let flaw = CertificateError::NotValidYetContext { time, not_before };
-            return Err(self.unusable(flaw.into()));
+            return Err(self.flawed(&describe(&flaw)));
         }
         Caller::named_in(&parsed).map_err(|flaw| self.flawed(flaw))
-    }
-
-    fn with_key(
-        &self,
-        chain: Vec<CertificateDer<'static>>,
-        provider: &CryptoProvider,
-    ) -> io::Result<CertifiedKey> {
-        let path = Quoted(&self.key);
-        let key = PrivateKeyDer::from_pem_slice(&read(&self.key)?).map_err(|_| {
-            refusal(format!("{path} holds no private key in PEM form without a passphrase"))
-        })?;
-        CertifiedKey::from_der(chain, key, provider).map_err(|error| match error {
-            Error::InconsistentKeys(_) => {
-                refusal(format!("{path} is not the key of {}", Quoted(&self.certificate)))
-            }
-            Error::InvalidCertificate(_) => self.unusable(error),
-            _ => refusal(format!(
-                "{path} holds no usable key; give RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519"
-            )),
-        })
-    }
-
-    fn unusable(&self, error: Error) -> io::Error {
-        match error {
-            Error::InvalidCertificate(flaw) => self.flawed(&describe(&flaw)),
-            other => self.flawed(&format!("is not usable: {other}")),
-        }
     }
 
     fn flawed(&self, flaw: &str) -> io::Error {
         refusal(format!("the certificate in {} {flaw}", Quoted(&self.certificate)))
     }
-}
-
-fn expiry(chain: &[CertificateDer<'_>]) -> UnixTime {
-    let parsed = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
-    let earliest = parsed.map(|(_, certificate)| certificate.validity().not_after).min();
-    unix_time(earliest.expect("the first has been read"))
-}
-
-fn unix_time(time: ASN1Time) -> UnixTime {
-    UnixTime::since_unix_epoch(Duration::from_secs(time.timestamp().try_into().unwrap_or(0)))
-}
-
-/// At least one.
-fn certificates_in(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read(path)?).collect();
-    let found = found.ok().filter(|certificates| !certificates.is_empty());
-    found.ok_or_else(|| refusal(format!("{} holds no certificate in PEM form", Quoted(path))))
-}
-
-fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path).and_then(|file| file.take(FILE_BYTES).read_to_end(&mut bytes)).map_err(
-        |error| io::Error::new(error.kind(), format!("cannot read {}: {error}", Quoted(path))),
-    )?;
-    Ok(bytes)
 }

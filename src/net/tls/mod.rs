@@ -2,23 +2,39 @@
 //!
 //! No session is resumed, so each connection is judged by the files and the date of its own time.
 
+mod algorithms;
+mod authorities;
+mod certificate;
+mod expiry;
 mod explain;
 mod files;
+mod pem;
 mod verifier;
+mod watch;
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+#[cfg(feature = "node")]
+pub(crate) use authorities::Authorities;
+#[cfg(feature = "node")]
+pub(crate) use certificate::Certificate;
+use expiry::Reminders;
 pub(super) use explain::explain;
 use explain::refusal;
 use files::{Loaded, Paths};
 use parking_lot::Mutex;
+#[cfg(feature = "node")]
+pub(crate) use pem::PemFile;
 use rustls::CommonState;
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{ServerName, UnixTime};
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+use watch::Watcher;
 
 use super::address::Address;
 use super::caller::{Caller, Role};
@@ -34,6 +50,7 @@ pub(crate) struct Tls {
     loaded: Arc<Mutex<Arc<Loaded>>>,
     /// The host under which a member is dialled.
     advertised: Arc<OnceLock<ServerName<'static>>>,
+    reminders: Arc<Reminders>,
 }
 
 impl Tls {
@@ -41,7 +58,10 @@ impl Tls {
     pub fn load(authority: PathBuf, certificate: PathBuf, key: PathBuf) -> io::Result<Self> {
         let paths = Paths { authority, certificate, key };
         let loaded = Arc::new(Mutex::new(Arc::new(paths.load()?)));
-        Ok(Self { paths: Arc::new(paths), loaded, advertised: Arc::default() })
+        let (advertised, reminders) = Default::default();
+        let tls = Self { paths: Arc::new(paths), loaded, advertised, reminders };
+        tls.warn_of_files();
+        Ok(tls)
     }
 
     /// Reads the files again, for the connections that are made from now on. After an error, the
@@ -51,6 +71,7 @@ impl Tls {
             io::Error::new(error.kind(), format!("kept the earlier TLS files: {error}"))
         };
         let (before, loaded) = (self.owner(), self.paths.load().map_err(kept)?);
+        let has_changed = loaded.fingerprint != self.current().fingerprint;
         if loaded.owner != before {
             let path = Quoted(&self.paths.certificate);
             return Err(kept(refusal(format!("{path} is for {}, not {before}", loaded.owner))));
@@ -59,7 +80,25 @@ impl Tls {
             self.paths.check_host(&loaded, host).map_err(kept)?;
         }
         *self.loaded.lock() = Arc::new(loaded);
+        if has_changed {
+            self.warn_of_files();
+        }
         Ok(())
+    }
+
+    /// Reloads the files whenever they change, and warns as an expiry draws near. It never returns.
+    pub(super) async fn watch(self) {
+        let mut watcher = Watcher::default();
+        loop {
+            sleep(watch::INTERVAL).await;
+            let tls = self.clone();
+            let looked = spawn_blocking(move || {
+                watcher.look(&tls.paths, tls.current().fingerprint, || tls.reload());
+                tls.reminders.give(&tls.current().expiries);
+                watcher
+            });
+            watcher = looked.await.unwrap_or_default();
+        }
     }
 
     /// Checks that the own certificate is for the host of `address`, now and at each reload.
@@ -70,10 +109,16 @@ impl Tls {
         self.paths.check_host(&self.current(), self.advertised.get_or_init(|| host))
     }
 
-    /// When the own certificate stops being valid, in seconds since 1970.
+    /// When the own certificate or an authority that it depends on expires, in seconds since 1970.
     #[cfg(feature = "node")]
     pub fn expiry_seconds(&self) -> u64 {
-        self.current().expiry.as_secs()
+        self.current().expiries.own.time.as_secs()
+    }
+
+    /// Says what has expired, if the own certificate has, or an authority that it depends on.
+    pub fn expired(&self) -> Option<String> {
+        let (loaded, now) = (self.current(), UnixTime::now());
+        loaded.expiries.own.notice(now).filter(|_| now > loaded.expiries.own.time)
     }
 
     /// Whom the own certificate names.
@@ -127,6 +172,12 @@ impl Tls {
             Ok(caller) => Ok((stream, caller)),
             Err(error) => Err((error, stream.into_inner().0)),
         }
+    }
+
+    fn warn_of_files(&self) {
+        let loaded = self.current();
+        loaded.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.reminders.give(&loaded.expiries);
     }
 
     fn current(&self) -> Arc<Loaded> {

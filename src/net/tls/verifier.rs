@@ -1,4 +1,4 @@
-//! How a dialler judges a server's certificate. It is rustls's usual way, except that a Unix socket
+//! How each end judges the other's certificate. It is rustls's usual way, except that a Unix socket
 //! has no host to check.
 
 use std::sync::Arc;
@@ -7,17 +7,32 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+use super::algorithms::provider;
+
+/// How a server judges those who dial it.
+pub(super) fn of_callers(
+    authorities: Arc<RootCertStore>,
+) -> Result<Arc<dyn ClientCertVerifier>, Error> {
+    let verifier = WebPkiClientVerifier::builder_with_provider(authorities, provider()).build();
+    verifier.map_err(|error| Error::General(error.to_string()))
+}
 
 #[derive(Debug)]
 pub(super) struct ServerVerifier {
-    pub authorities: Arc<RootCertStore>,
-    pub algorithms: WebPkiSupportedAlgorithms,
-    pub checks_host: bool,
+    authorities: Arc<RootCertStore>,
+    algorithms: WebPkiSupportedAlgorithms,
+    checks_host: bool,
 }
 
 impl ServerVerifier {
+    pub fn new(authorities: Arc<RootCertStore>, checks_host: bool) -> Self {
+        Self { authorities, algorithms: provider().signature_verification_algorithms, checks_host }
+    }
+
     /// Checks the signatures, the dates and the allowed uses.
     pub fn verify_chain(
         &self,

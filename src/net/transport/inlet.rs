@@ -16,7 +16,7 @@ use crate::net::frame::{Frames, malformed};
 use crate::net::handshake::{HANDSHAKE_BYTES, Hello, IDLE_TIME, RECEIPT_DELAY, Reply};
 use crate::net::listener::Connection;
 use crate::net::opening::MEMBER_MAGIC;
-use crate::net::stream::Stream;
+use crate::net::stream::{Stream, is_hang_up};
 use crate::net::tls::HANDSHAKE_TIME;
 
 const READ_BYTES: usize = 64 << 10;
@@ -56,22 +56,27 @@ pub(super) struct Inlet {
 }
 
 /// The handshake, for the member with this name and machine. The dialler has been told of an error too.
+/// `None` if it hung up, as it does once another of its dials has got through.
 pub(super) async fn welcome(
     connection: Connection,
     own_name: &str,
     own_machine: &str,
-) -> Result<Inlet, String> {
+) -> Result<Option<Inlet>, String> {
     let Connection { mut stream, caller, .. } = connection;
     let mut buffer = BytesMut::new();
     let objection = match timeout(HANDSHAKE_TIME, read_hello(&mut stream, &mut buffer)).await {
         Ok(Ok(hello)) => match hello.objection(&caller, own_name, own_machine) {
             Some(objection) => objection,
             None => {
-                reply(&mut stream, Reply::Welcome).await.map_err(|error| error.to_string())?;
                 let sender = Contact { name: hello.name, address: hello.address };
-                return Ok(Inlet { stream, sender, buffer });
+                return match reply(&mut stream, Reply::Welcome).await {
+                    Ok(()) => Ok(Some(Inlet { stream, sender, buffer })),
+                    Err(error) if is_hang_up(&error) => Ok(None),
+                    Err(error) => Err(error.to_string()),
+                };
             }
         },
+        Ok(Err(error)) if is_hang_up(&error) => return Ok(None),
         Ok(Err(error)) => error.to_string(),
         Err(_) => "the handshake timed out".to_owned(),
     };
@@ -89,7 +94,7 @@ async fn read_hello(stream: &mut Stream, buffer: &mut BytesMut) -> io::Result<He
             return hello.map_err(|_| malformed("the first frame is no member's greeting"));
         }
         if stream.read_buf(buffer).await? == 0 {
-            return Err(malformed("the connection ended during the handshake"));
+            return Err(io::ErrorKind::UnexpectedEof.into());
         }
     }
 }

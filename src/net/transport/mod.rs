@@ -96,7 +96,8 @@ impl TcpTransport {
         let from = connection.from.clone();
         let mut inlet =
             match inlet::welcome(connection, &self.dialler.own.name, self.dialler.machine).await {
-                Ok(inlet) => inlet,
+                Ok(Some(inlet)) => inlet,
+                Ok(None) => return,
                 Err(why) => {
                     self.complaints.warn(&format!("refused a connection from {from}: {why}"));
                     return;

@@ -36,6 +36,7 @@ struct Request {
 enum Page {
     Metrics,
     Health,
+    Live,
     Missing,
     WrongMethod,
     Malformed,
@@ -96,6 +97,7 @@ fn parse(request_line: &[u8]) -> Request {
     let page = match (method, path) {
         (b"GET" | b"HEAD", b"/metrics") => Page::Metrics,
         (b"GET" | b"HEAD", b"/health") => Page::Health,
+        (b"GET" | b"HEAD", b"/live") => Page::Live,
         (b"GET" | b"HEAD", _) => Page::Missing,
         _ => Page::WrongMethod,
     };
@@ -110,7 +112,9 @@ async fn respond(request: Request, pages: &Pages) -> String {
             Ok(()) => plain("200 OK", "ok"),
             Err(why) => plain("503 Service Unavailable", &why),
         },
-        Page::Missing => plain("404 Not Found", "the pages are /metrics and /health"),
+        // It asks nothing of the server, since a restart mends no lost quorum and no slow recovery.
+        Page::Live => plain("200 OK", "ok"),
+        Page::Missing => plain("404 Not Found", "the pages are /metrics, /health and /live"),
         Page::WrongMethod => plain("405 Method Not Allowed", "use GET or HEAD"),
         Page::Malformed => plain("400 Bad Request", "this port speaks plain HTTP/1.1"),
         Page::TooLarge => plain("431 Request Header Fields Too Large", "the limit is 16 KiB"),

@@ -1,4 +1,4 @@
-//! `serve --metrics`: the pages `/metrics` and `/health`.
+//! `serve --metrics`: the pages `/metrics`, `/health` and `/live`.
 //!
 //! The [`http`] listener has a thread of its own, and never waits for the disk or takes a lock of the
 //! log. For each request it asks a [`probe`] of the server's thread, and gives up after a moment. So
@@ -38,7 +38,7 @@ pub(super) struct Monitor {
 
 impl Monitor {
     /// Call it outside of any runtime. Once `stopping` is cancelled, the server is not healthy.
-    /// `tls` is the server's own, and is only shown.
+    /// `tls` is the server's own, for its expiry.
     pub fn start(
         address: &Address,
         tls: Option<Tls>,

@@ -51,6 +51,9 @@ impl Pages {
             return Err("the server is stopping".to_owned());
         }
         let occupancy = self.occupancy.get().ok_or("the server is starting")?;
+        if let Some(expired) = self.tls.as_ref().and_then(Tls::expired) {
+            return Err(expired);
+        }
         if occupancy.connections() >= occupancy.limit() {
             return Err(format!("the server holds its limit of {} connections", occupancy.limit()));
         }
@@ -88,7 +91,7 @@ impl Pages {
             metrics.gauge("connections_limit", "How many clients may be connected at once", limit);
         }
         if let Some(tls) = &self.tls {
-            let help = "When this server's certificate expires";
+            let help = "When this server's certificate expires, or an authority that it depends on";
             metrics.gauge("certificate_expiry_timestamp_seconds", help, tls.expiry_seconds());
         }
         metrics.text()
