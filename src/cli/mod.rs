@@ -6,6 +6,7 @@ mod client;
 mod diagnostics;
 mod flags;
 mod serve;
+mod settings;
 mod signals;
 mod stderr;
 mod tls;
@@ -15,6 +16,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use clap::builder::BoolishValueParser;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser};
 
@@ -42,6 +44,10 @@ struct Arguments {
 
     #[command(flatten)]
     flags: flags::Flags,
+
+    /// Take names and paths as they are given, even with quotes or a `$` in them
+    #[arg(long, id = settings::VERBATIM, global = true, hide = true, env = "WALNODE_VERBATIM", value_parser = BoolishValueParser::new())]
+    _verbatim: bool,
 }
 
 #[derive(clap::Subcommand)]
@@ -73,13 +79,18 @@ enum Command {
 
 /// The `walnode` binary.
 pub fn main() -> ExitCode {
-    let arguments = parse_arguments();
+    let (arguments, warnings) = parse_arguments();
     hash_keys_secretly();
     match arguments.command {
         None => diagnostics::start_for_node(),
         Some(Command::Serve(_)) => diagnostics::start_for_server(),
         Some(_) => diagnostics::start_for_tool(),
     }
+    if matches!(arguments.command, None | Some(Command::Serve(_))) {
+        // Their first warning starts a thread.
+        signals::block_harmless();
+    }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let result = match arguments.command {
         None => run_node(&arguments.flags.into()),
         Some(Command::Serve(serve)) => serve.run(Arguments::command()),
@@ -105,12 +116,15 @@ pub fn main() -> ExitCode {
     status
 }
 
-fn parse_arguments() -> Arguments {
+/// Exits with 2 after bad usage. Also gives warnings, for when they can be logged.
+fn parse_arguments() -> (Arguments, Vec<String>) {
     let mut parser = Arguments::command();
     // Not for the node on stdin, which without its directory would quietly keep nothing.
     if std::env::args_os().nth(1).is_some_and(|word| parser.find_subcommand(word).is_some()) {
         parser = ignore_empty_variables(parser);
     }
+    let warnings = settings::check(&parser, &Arguments::command())
+        .unwrap_or_else(|why| clap::Error::raw(ErrorKind::ValueValidation, why + "\n").exit());
     let matches = parser.try_get_matches_from_mut(std::env::args_os()).unwrap_or_else(|error| {
         // clap would say that the command cannot be used with that flag at all.
         if error.kind() == ErrorKind::ArgumentConflict
@@ -121,7 +135,7 @@ fn parse_arguments() -> Arguments {
         }
         error.exit()
     });
-    Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    (Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()), warnings)
 }
 
 /// A template for a service or a container leaves those variables empty that it does not set.

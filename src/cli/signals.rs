@@ -2,9 +2,9 @@
 
 use anyhow::Context;
 
-/// Makes SIGINT and SIGTERM call `ask_to_stop`, and keeps two others from ending the node. It must
-/// run before any thread starts, since threads inherit which signals are blocked.
-pub(super) fn handle(ask_to_stop: impl Fn() + Send + 'static) -> anyhow::Result<()> {
+/// Keeps two signals from ending the process. It must run before any thread starts, since threads
+/// inherit which signals are blocked.
+pub(super) fn block_harmless() {
     #[cfg(unix)]
     {
         use nix::sys::signal::{SigSet, Signal};
@@ -12,8 +12,12 @@ pub(super) fn handle(ask_to_stop: impl Fn() + Send + 'static) -> anyhow::Result<
         // A terminal that hangs up ends the input anyway, if that is where the input came from. A
         // write past `ulimit -f` fails with an error, which can be answered.
         let harmless = SigSet::from_iter([Signal::SIGHUP, Signal::SIGXFSZ]);
-        harmless.thread_block().context("cannot block signals")?;
+        harmless.thread_block().expect("only an unknown operation on the mask can fail");
     }
+}
+
+/// Makes SIGINT and SIGTERM call `ask_to_stop`.
+pub(super) fn handle(ask_to_stop: impl Fn() + Send + 'static) -> anyhow::Result<()> {
     let mut asked_before = false;
     let stop = move || {
         // The second signal is for a node that cannot finish, because nobody reads its replies.
@@ -31,7 +35,7 @@ pub(super) fn handle(ask_to_stop: impl Fn() + Send + 'static) -> anyhow::Result<
     })
 }
 
-/// Calls `action` at each SIGHUP, on a thread of its own. [`handle`] must have run.
+/// Calls `action` at each SIGHUP, on a thread of its own. [`block_harmless`] must have run.
 pub(super) fn on_hang_up(action: impl Fn() + Send + 'static) -> anyhow::Result<()> {
     #[cfg(unix)]
     {

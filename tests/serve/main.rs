@@ -23,5 +23,6 @@ mod metrics;
 mod pem_files;
 mod renewal;
 mod restore;
+mod settings;
 mod stopping;
 mod tls;
