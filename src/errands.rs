@@ -52,7 +52,7 @@ impl Errand {
         let work = Box::new(move || {
             let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
                 // The panic is the user's code's. If it came from `apply`, the entry is in the log.
-                Err(Error::Uncertain { cause: Error::from_panic(panic).to_string() })
+                Err(Error::from_panic(panic).to_uncertain())
             });
             let waker = slot.upgrade().and_then(|slot| {
                 let mut slot = slot.lock();

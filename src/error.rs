@@ -10,6 +10,10 @@ use crate::units::Offset;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a storage operation failed. Each message names the cause and, where there is one, the remedy.
+///
+/// The variant says what became of the call, and [`kind`](Self::kind) says why. The message includes
+/// that of the [`source`](std::error::Error::source), so it is whole by itself. `?` converts an error
+/// to an [`io::Error`], from which [`io::Error::downcast`] gets it back.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -22,6 +26,7 @@ pub enum Error {
         /// The file or directory.
         path: PathBuf,
         /// What the operating system said.
+        #[source]
         cause: io::Error,
     },
 
@@ -131,6 +136,10 @@ pub enum Error {
     Refused {
         /// The reason, in words.
         cause: String,
+        /// What [`Error::kind`] gives.
+        kind: ErrorKind,
+        /// What the operating system said, if the failure was its own.
+        source: Option<io::Error>,
     },
 
     /// The entries have offsets but could not be made durable. They may still turn up in the log.
@@ -139,11 +148,15 @@ pub enum Error {
     Uncertain {
         /// The failure.
         cause: String,
+        /// What [`Error::kind`] gives.
+        kind: ErrorKind,
+        /// What the operating system said, if the failure was its own.
+        source: Option<io::Error>,
     },
 
     /// A [`StateMachine`](crate::StateMachine) failed or panicked, or called its own store.
     #[error("the state machine failed: {0}")]
-    StateMachine(Box<dyn std::error::Error + Send + Sync>),
+    StateMachine(#[source] Box<dyn std::error::Error + Send + Sync>),
 
     /// A `Replica` cannot serve just now, as when its cluster has no leader. The call had no effect, so
     /// it is safe to try again, on any member.
@@ -152,6 +165,8 @@ pub enum Error {
     Unavailable {
         /// The reason, in words.
         cause: String,
+        /// What [`Error::kind`] gives.
+        kind: ErrorKind,
     },
 
     /// A `Replica` was asked for what it cannot do. The call had no effect, and merely trying again
@@ -161,6 +176,10 @@ pub enum Error {
     Rejected {
         /// The reason, in words.
         cause: String,
+        /// What [`Error::kind`] gives.
+        kind: ErrorKind,
+        /// What the operating system said, if the failure was its own.
+        source: Option<io::Error>,
     },
 
     /// A `Replica`'s entry is committed and takes effect, but this member cannot say what applying it
@@ -175,7 +194,86 @@ pub enum Error {
     },
 }
 
+/// Why a call failed, for a program to match on. See [`Error::kind`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The disk or the quota is full, or nearly so. Writing works again once space is freed.
+    DiskFull,
+    /// A sync failed, or another failure left in doubt what the files hold. Open the log again.
+    SyncFailed,
+    /// Another operation on a file or a socket failed.
+    Io,
+    /// The call can never work as it was made: its arguments or options are wrong, or it came from a
+    /// fork or from inside the state machine.
+    Misuse,
+    /// Another socket has the address that a `Replica` was to listen on.
+    AddressInUse,
+    /// The cluster has no member of that name.
+    UnknownMember,
+    /// This member was removed from its cluster, or was not allowed to join.
+    Removed,
+    /// The cluster turned down a change of its members.
+    Rejected,
+    /// The cluster has no leader or did not answer in time, or this member is healing.
+    Unavailable,
+    /// The state machine or the snapshot policy failed or panicked.
+    StateMachine,
+    /// See [`Error::Damaged`].
+    Damaged,
+    /// See [`Error::UnknownVersion`].
+    UnknownVersion,
+    /// See [`Error::Locked`].
+    Locked,
+    /// See [`Error::WrongOwner`].
+    WrongOwner,
+    /// See [`Error::Compacted`].
+    Compacted,
+    /// See [`Error::NotFound`].
+    NotFound,
+    /// See [`Error::Lost`].
+    Lost,
+    /// See [`Error::Truncated`].
+    Truncated,
+    /// The log or the replica is closed.
+    Closed,
+    /// See [`Error::TooLarge`].
+    TooLarge,
+    /// See [`Error::OutputLost`].
+    OutputLost,
+}
+
 impl Error {
+    /// Why the call failed. A full disk is [`ErrorKind::DiskFull`], for example, whether the write was
+    /// refused, is uncertain, or was a snapshot's.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Io { action, .. } if action.starts_with("sync") => ErrorKind::SyncFailed,
+            Self::Io { .. } if self.is_out_of_space() => ErrorKind::DiskFull,
+            Self::Io { cause, .. } if cause.get_ref().is_some_and(|it| it.is::<Misuse>()) => {
+                ErrorKind::Misuse
+            }
+            Self::Io { .. } => ErrorKind::Io,
+            Self::StateMachine(cause) if cause.is::<Misuse>() => ErrorKind::Misuse,
+            Self::StateMachine(_) => ErrorKind::StateMachine,
+            Self::Refused { kind, .. }
+            | Self::Uncertain { kind, .. }
+            | Self::Unavailable { kind, .. }
+            | Self::Rejected { kind, .. } => *kind,
+            Self::Damaged(_) => ErrorKind::Damaged,
+            Self::UnknownVersion { .. } => ErrorKind::UnknownVersion,
+            Self::Locked { .. } => ErrorKind::Locked,
+            Self::WrongOwner { .. } => ErrorKind::WrongOwner,
+            Self::Compacted { .. } => ErrorKind::Compacted,
+            Self::NotFound { .. } => ErrorKind::NotFound,
+            Self::Lost { .. } => ErrorKind::Lost,
+            Self::Truncated { .. } => ErrorKind::Truncated,
+            Self::Closed => ErrorKind::Closed,
+            Self::TooLarge { .. } => ErrorKind::TooLarge,
+            Self::OutputLost { .. } => ErrorKind::OutputLost,
+        }
+    }
+
     /// Wraps a state machine's own error, for [`StateMachine`](crate::StateMachine) methods to return.
     pub fn state_machine(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
         Self::StateMachine(cause.into())
@@ -186,12 +284,29 @@ impl Error {
         Self::state_machine(format!("it panicked: {}", panic_message(&*panic)))
     }
 
+    pub(crate) fn refused(kind: ErrorKind, cause: impl Into<String>) -> Self {
+        Self::Refused { cause: cause.into(), kind, source: None }
+    }
+
+    pub(crate) fn uncertain(kind: ErrorKind, cause: impl Into<String>) -> Self {
+        Self::Uncertain { cause: cause.into(), kind, source: None }
+    }
+
+    /// This failure, for a caller whose entries have offsets.
+    pub(crate) fn to_uncertain(&self) -> Self {
+        SharedError::of(self).to_uncertain()
+    }
+
     /// For a caller whose own entries never got an offset: the failure was of earlier ones.
     pub(crate) fn into_refusal(self) -> Self {
         match self {
-            Self::Uncertain { cause } => Self::Refused { cause },
+            Self::Uncertain { cause, kind, source } => Self::Refused { cause, kind, source },
             error => error,
         }
+    }
+
+    fn io_error(&self) -> Option<&io::Error> {
+        std::error::Error::source(self)?.downcast_ref()
     }
 
     pub(crate) fn is_out_of_descriptors(&self) -> bool {
@@ -214,6 +329,69 @@ impl Error {
     pub(crate) fn is_missing_file(&self) -> bool {
         matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
     }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        use ErrorKind::*;
+        let kind = match (error.io_error(), error.kind()) {
+            (Some(source), _) => source.kind(),
+            (None, DiskFull) => io::ErrorKind::StorageFull,
+            (None, Misuse | TooLarge | WrongOwner) => io::ErrorKind::InvalidInput,
+            (None, Damaged | Lost) => io::ErrorKind::InvalidData,
+            (None, NotFound | Compacted | Truncated | UnknownMember) => io::ErrorKind::NotFound,
+            (None, UnknownVersion) => io::ErrorKind::Unsupported,
+            (None, Locked) => io::ErrorKind::ResourceBusy,
+            (None, _) => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
+    }
+}
+
+/// Gives the [`Error::Io`] or [`Error::StateMachine`] that holds it the kind [`ErrorKind::Misuse`].
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Misuse(pub &'static str);
+
+/// A failure that strikes many callers, each of whom needs an [`Error`] of its own.
+#[derive(Clone, PartialEq)]
+pub(crate) struct SharedError {
+    pub kind: ErrorKind,
+    pub text: String,
+    /// The operating system's error number, if the failure was its own.
+    errno: Option<i32>,
+}
+
+impl SharedError {
+    pub fn new(kind: ErrorKind, text: &str) -> Self {
+        Self { kind, text: text.to_owned(), errno: None }
+    }
+
+    pub fn of(error: &Error) -> Self {
+        let text = match error {
+            Error::Uncertain { cause, .. } => cause.clone(),
+            error => error.to_string(),
+        };
+        Self { kind: error.kind(), text, errno: error.io_error().and_then(io::Error::raw_os_error) }
+    }
+
+    pub fn to_uncertain(&self) -> Error {
+        let source = self.errno.map(io::Error::from_raw_os_error);
+        Error::Uncertain { cause: self.text.clone(), kind: self.kind, source }
+    }
+}
+
+/// The messages of `error` and its sources, without those that are already quoted, as an [`Error`]
+/// quotes its own source.
+pub(crate) fn with_sources(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut text = error.to_string();
+    for source in std::iter::successors(error.source(), |it| it.source()) {
+        let message = source.to_string();
+        if !text.contains(&message) {
+            text = format!("{text}: {message}");
+        }
+    }
+    text
 }
 
 pub(crate) fn panic_message(panic: &(dyn std::any::Any + Send)) -> &str {

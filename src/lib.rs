@@ -68,7 +68,7 @@ mod testing;
 pub use testing::fuzzing;
 
 pub use audit::verify;
-pub use error::{Damage, Error, Result};
+pub use error::{Damage, Error, ErrorKind, Result};
 pub use log::{Entries, Entry, Follower, Log, Options, ReadOnlyLog, Stats, SyncMode};
 #[cfg(feature = "replica")]
 pub use replica::{MemberStatus, Replica, ReplicaOptions};

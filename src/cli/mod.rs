@@ -109,7 +109,7 @@ pub fn main() -> ExitCode {
         {
             return ExitCode::SUCCESS;
         }
-        tracing::error!("{error:#}");
+        tracing::error!("{}", crate::error::with_sources(&*error));
         ExitCode::FAILURE
     });
     stderr::flush();

@@ -13,7 +13,7 @@ use super::traits::{Access, Disk, Limits, Lock};
 use super::unix::OsDisk;
 #[cfg(windows)]
 use super::windows::OsDisk;
-use crate::error::{Error, Result};
+use crate::error::{Error, Misuse, Result};
 use crate::units::{Offset, Position};
 
 /// Closes files that are open only for speed.
@@ -32,12 +32,14 @@ pub(crate) struct Dir {
 impl Dir {
     /// Opens a directory on the real disk.
     pub fn at(path: &Path) -> Result<Self> {
+        expect_a_path(path)?;
         let disk = OsDisk::open(path).map_err(failed("open", path))?;
         Ok(Self::on(Arc::new(disk), path))
     }
 
     /// As [`Self::at`], but first creates what is missing of `path`, for this user alone.
     pub fn create(path: &Path) -> Result<Self> {
+        expect_a_path(path)?;
         OsDisk::create(path).map_err(failed("open", path))?;
         Self::at(path)
     }
@@ -189,4 +191,13 @@ impl Dir {
     ) -> Error {
         damaged(self.path.join(name), position, offset, problem.into())
     }
+}
+
+/// An empty path is most likely a setting that was left out, and must not mean the working directory.
+fn expect_a_path(path: &Path) -> Result<()> {
+    if path.as_os_str().is_empty() {
+        let cause = Misuse("the path is empty; give a directory, or `.` for the working directory");
+        return Err(failed("open", path)(io::Error::new(io::ErrorKind::InvalidInput, cause)));
+    }
+    Ok(())
 }

@@ -21,7 +21,7 @@ use super::write::tasks::Tasks;
 use super::write::writer::Writer;
 use crate::disk::Lock;
 use crate::errands::Errands;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::units::{Offset, Term};
 
 /// A write-ahead log in a directory.
@@ -240,8 +240,8 @@ impl Log {
 
     pub(crate) fn expect_own_process(&self) -> Result<()> {
         if self.view.dir.is_inherited() {
-            let cause = "this process is a fork of the one that opened the log".to_owned();
-            return Err(Error::Refused { cause });
+            let cause = "this process is a fork of the one that opened the log";
+            return Err(Error::refused(ErrorKind::Misuse, cause));
         }
         Ok(())
     }

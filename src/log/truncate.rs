@@ -8,7 +8,7 @@ use super::read::view::Located;
 use super::write::draft::Draft;
 use crate::codec::MAX_COUNTER;
 use crate::disk::Access;
-use crate::error::{Error, Quoted, Result};
+use crate::error::{Error, ErrorKind, Quoted, Result};
 use crate::units::{Boundary, Offset, Position};
 
 /// The rest of a segment is copied only if it is at most this many times what the copy gets rid of,
@@ -133,9 +133,8 @@ impl Log {
             return Err(Error::Compacted { offset, first_offset });
         }
         if offset.0 > MAX_COUNTER / 2 {
-            return Err(Error::Refused {
-                cause: format!("offset {offset} leaves too few to go on with"),
-            });
+            let cause = format!("offset {offset} leaves too few to go on with");
+            return Err(Error::refused(ErrorKind::Misuse, cause));
         }
         self.expect_no_state()?;
         let start = Boundary { offset, ..self.end() };
@@ -349,7 +348,7 @@ impl Log {
              open it as such, and compact it",
             Quoted(self.dir().path())
         );
-        Error::Refused { cause }
+        Error::refused(ErrorKind::Misuse, cause)
     }
 }
 

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::iter;
 
 use super::writes::{self, Prepared};
-use crate::error::{Error, within};
+use crate::error::{Error, ErrorKind, SharedError, within};
 use crate::log::{Entry, Kind};
 use crate::protocol::{Failure, Incoming, Reply, Request};
 use crate::state::{Command, Pending, State, Verdict, Withheld};
@@ -23,7 +23,7 @@ pub(super) struct Group<'a> {
     /// The end of the entries that were queued.
     end: Option<Offset>,
     /// Why entries in the queue, of this group or an earlier one, could not be committed.
-    failure: Option<String>,
+    failure: Option<SharedError>,
     /// For each write that is still to be answered.
     placements: VecDeque<Result<Placed, Error>>,
 }
@@ -71,7 +71,7 @@ impl<'a> Group<'a> {
     /// Waits until the writes are committed, or have failed.
     pub fn commit(&mut self) {
         if let Some(Err(error)) = self.end.map(|end| self.engine.log().commit_to(end)) {
-            self.failure = Some(cause_of(error));
+            self.failure = Some(SharedError::of(&error));
         }
     }
 
@@ -89,7 +89,7 @@ impl<'a> Group<'a> {
         if self.failure.is_some() && offset >= engine.log().committed() {
             return Err(self.uncertainty().into());
         }
-        engine.catch_up(offset).map_err(|error| Error::Uncertain { cause: error.to_string() })?;
+        engine.catch_up(offset).map_err(|error| error.to_uncertain())?;
         let entry = Entry { offset, term: Term(0), kind: write.kind, payload: &write.payload };
         writes::acknowledge(ack, engine.apply_with_receipt(entry))
     }
@@ -112,7 +112,7 @@ impl<'a> Group<'a> {
         self.pending = Some(Pending::default());
         let end = self.engine.log().next_offset();
         let settled = self.engine.log().commit_to(end).and_then(|()| self.engine.catch_up(end));
-        self.failure = settled.err().map(cause_of);
+        self.failure = settled.err().map(|error| SharedError::of(&error));
     }
 
     fn place_all(&mut self, requests: &mut [impl MayWrite], follows_unapplied: bool) {
@@ -171,20 +171,13 @@ impl<'a> Group<'a> {
 
     /// The error for a write whose entry, or an entry that its answer rests on, is not applied.
     fn uncertainty(&self) -> Error {
-        let cause = self.failure.as_deref().unwrap_or("an earlier write could not be applied");
-        Error::Uncertain { cause: cause.to_owned() }
+        let unapplied = || Error::uncertain(ErrorKind::Io, "an earlier write could not be applied");
+        self.failure.as_ref().map_or_else(unapplied, SharedError::to_uncertain)
     }
 }
 
 fn has_guard(requests: &mut [impl MayWrite]) -> bool {
     requests.iter_mut().filter_map(MayWrite::write).any(|write| write.kind == Kind::GUARDED)
-}
-
-fn cause_of(error: Error) -> String {
-    match error {
-        Error::Uncertain { cause } => cause,
-        other => other.to_string(),
-    }
 }
 
 /// After a full disk, earlier writes may have gone through in the background.

@@ -72,7 +72,7 @@ impl Start {
                 Some(Error::WrongOwner { .. }) => Code::Malformed,
                 _ => Code::Crash,
             };
-            outbox.reply(&self.reply_to, &Err(code.because(format!("{error:#}"))));
+            outbox.reply(&self.reply_to, &Err(code.because(crate::error::with_sources(&**error))));
             outbox.flush();
         })
     }

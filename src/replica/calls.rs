@@ -13,12 +13,12 @@ use tokio::time::{self, sleep};
 
 use super::adapter::Adapter;
 use super::core::Core;
-use super::errors::{ended, public, rejected};
+use super::errors::{ended, public, rejected_as, unavailable};
 use super::outputs::{Claim, Outputs};
 use super::thread::{IN_FLIGHT_BYTES, Started};
 use crate::cluster::{Command, Member, Replicated};
 use crate::errands::block_on;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::log::Kind;
 use crate::store::StateMachine;
 use crate::store::engine::Engine;
@@ -53,7 +53,7 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
     }
 
     pub fn store(&self) -> Result<Arc<AdaptedStore<S>>> {
-        let healing = || Error::Unavailable { cause: "this member is healing".to_owned() };
+        let healing = || unavailable("this member is healing");
         self.core().home().store().ok_or_else(healing)
     }
 
@@ -75,7 +75,7 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
             };
             let _ = reply.send(write(&core, &outputs, payload).await);
         });
-        let appended = replied.await.map_err(|_| Error::Uncertain { cause: STOPPED.to_owned() })?;
+        let appended = replied.await.map_err(|_| Error::uncertain(ErrorKind::Closed, STOPPED))?;
         appended.map_err(|error| self.explained(error))
     }
 
@@ -101,7 +101,7 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
             let waiting = async {
                 loop {
                     match check_ready(&core).await {
-                        Err(Error::Unavailable { cause }) => obstacle = Some(cause),
+                        Err(Error::Unavailable { cause, .. }) => obstacle = Some(cause),
                         outcome => return outcome,
                     }
                     sleep(READY_POLL).await;
@@ -111,25 +111,37 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
                 return outcome;
             }
             let member = member(&core)?;
-            Err(Error::Unavailable { cause: obstacle.unwrap_or_else(|| member.why_no_read()) })
+            Err(unavailable(obstacle.unwrap_or_else(|| member.why_no_read())))
         });
         ready.await.map_err(|_| self.stopped())?.map_err(|error| self.explained(error))
     }
 
     /// Adds what a server would only log, since the program around us may show no logs.
     fn explained(&self, mut error: Error) -> Error {
-        if let Error::Unavailable { cause } | Error::OutputLost { cause, .. } = &mut error {
+        if let Error::Unavailable { cause, .. } | Error::OutputLost { cause, .. } = &mut error {
             let troubles = self.core().troubles();
             if !troubles.is_empty() {
                 *cause = format!("{cause} ({})", troubles.join("; "));
             }
         }
+        if let Error::Unavailable { kind, .. } | Error::Uncertain { kind, .. } = &mut error {
+            *kind = self.disk_trouble().unwrap_or(*kind);
+        }
         error
+    }
+
+    /// What is wrong with this member's own disk. Of another member's, only a message arrives.
+    fn disk_trouble(&self) -> Option<ErrorKind> {
+        let store = self.core().home().store().filter(|_| self.core().ending().is_none())?;
+        if store.log().is_broken() {
+            return Some(ErrorKind::SyncFailed);
+        }
+        store.log().is_refusing().then_some(ErrorKind::DiskFull)
     }
 
     /// For a call whose task was dropped with the runtime.
     fn stopped(&self) -> Error {
-        self.core().ending().map_or_else(|| rejected(STOPPED), ended)
+        self.core().ending().map_or_else(|| rejected_as(ErrorKind::Closed, STOPPED), ended)
     }
 }
 
@@ -164,7 +176,7 @@ async fn check_ready<S: StateMachine<Output: Send>>(core: &Core<Adapter<S>>) -> 
     let member = member(core)?;
     member.order_read().await.map_err(public)?;
     if !member.votes() {
-        return Err(Error::Unavailable { cause: NO_VOTE.to_owned() });
+        return Err(unavailable(NO_VOTE));
     }
     Ok(())
 }

@@ -18,7 +18,7 @@ use crate::cluster::{
     BlockingPool, ClusterError, Contact, DiskWorkers, Duty, Heading, Home, Host, Member, Message,
     Replicable, Settings, Supervisor,
 };
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::net::{Accepted, Connection, Listener, Recipient, TcpTransport, Tls};
 
 /// A receipt travels from the leader to the member that was asked.
@@ -67,7 +67,11 @@ impl<S: Networked> Core<S> {
     pub fn start(home: Arc<Home<S>>, config: CoreConfig) -> Result<Arc<Self>> {
         let CoreConfig { contact, listener, tls, settings, machine } = config;
         let election_timeout = settings.election_timeout;
-        let rejected = |error: io::Error| Error::Rejected { cause: error.to_string() };
+        let rejected = |error: io::Error| Error::Rejected {
+            cause: error.to_string(),
+            kind: ErrorKind::Misuse,
+            source: Some(error),
+        };
         let transport = TcpTransport::new(&contact, tls.clone(), election_timeout, machine)
             .map_err(rejected)?;
         if let (Some(tls), Ok(address)) = (&tls, contact.address.parse()) {
@@ -175,7 +179,8 @@ impl<S: Networked> Core<S> {
         self.disk.finish().await;
         let home = self.home.clone();
         let closed = tokio::task::spawn_blocking(move || home.shut_down()).await;
-        closed.unwrap_or_else(|failure| Err(Error::Uncertain { cause: failure.to_string() }))
+        closed
+            .unwrap_or_else(|failure| Err(Error::uncertain(ErrorKind::Closed, failure.to_string())))
     }
 
     async fn supervise(self: Arc<Self>) {

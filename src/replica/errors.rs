@@ -1,26 +1,52 @@
 //! The public error for each of the cluster's.
 
+use std::io;
+
 use super::core::Ending;
 use crate::cluster::{ClusterError, MAY_TAKE_EFFECT};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 
 pub(super) fn public(error: ClusterError) -> Error {
     match error {
-        ClusterError::Unavailable(cause) => Error::Unavailable { cause },
+        ClusterError::Unavailable(cause) => unavailable(cause),
         ClusterError::Uncertain(why) | ClusterError::TimedOut(why) => {
             // The public error says that itself.
-            Error::Uncertain { cause: why.trim_end_matches(MAY_TAKE_EFFECT).to_owned() }
+            Error::uncertain(ErrorKind::Unavailable, why.trim_end_matches(MAY_TAKE_EFFECT))
         }
-        ClusterError::NoSuchMember(cause) | ClusterError::Rejected(cause) => rejected(cause),
+        ClusterError::NoSuchMember(cause) => rejected_as(ErrorKind::UnknownMember, cause),
+        ClusterError::Rejected(cause) => rejected_as(ErrorKind::Rejected, cause),
         ClusterError::Store(error) => error,
     }
 }
 
 /// The cluster words its remedies for the server's operator.
 pub(super) fn ended(ending: Ending) -> Error {
-    rejected(ending.to_string().replace("`--join`", "`ReplicaOptions::join`"))
+    let kind = match ending {
+        Ending::Removed(_) => ErrorKind::Removed,
+        _ => ErrorKind::Closed,
+    };
+    rejected_as(kind, ending.to_string().replace("`--join`", "`ReplicaOptions::join`"))
 }
 
+pub(super) fn unavailable(cause: impl Into<String>) -> Error {
+    Error::Unavailable { cause: cause.into(), kind: ErrorKind::Unavailable }
+}
+
+/// For options that cannot work.
 pub(super) fn rejected(cause: impl ToString) -> Error {
-    Error::Rejected { cause: cause.to_string() }
+    rejected_as(ErrorKind::Misuse, cause)
+}
+
+pub(super) fn rejected_as(kind: ErrorKind, cause: impl ToString) -> Error {
+    Error::Rejected { cause: cause.to_string(), kind, source: None }
+}
+
+/// For a socket or a TLS file that cannot be used.
+pub(super) fn rejected_by_io(error: io::Error) -> Error {
+    let kind = match error.kind() {
+        io::ErrorKind::AddrInUse => ErrorKind::AddressInUse,
+        io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData => ErrorKind::Misuse,
+        _ => ErrorKind::Io,
+    };
+    Error::Rejected { cause: error.to_string(), kind, source: Some(error) }
 }

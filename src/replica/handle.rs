@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::adapter::Adapter;
 use super::calls::{Calls, expect_usable, look_at, wait};
-use super::errors::{public, rejected};
+use super::errors::{public, rejected_by_io};
 use super::members::MemberStatus;
 use super::options::ReplicaOptions;
 use super::outputs::Outputs;
@@ -246,7 +246,7 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
     ///
     /// [`Error::Rejected`](crate::Error::Rejected) if they cannot be used. The old ones then still are.
     pub fn reload_tls(&self) -> Result<()> {
-        self.calls.core().reload_tls().map_err(rejected)
+        self.calls.core().reload_tls().map_err(rejected_by_io)
     }
 
     /// Hands over the leadership if this member has it, and closes its log. It stays a member, and

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::errors::rejected;
+use super::errors::{rejected, rejected_by_io};
 use crate::cluster::{Contact, ELECTION_TIMEOUTS, Origin, Settings};
 use crate::error::Result;
 use crate::log::SyncMode;
@@ -141,7 +141,7 @@ impl ReplicaOptions {
     pub(super) fn load_tls(&self) -> Result<Option<Tls>> {
         let load =
             |[authority, certificate, key]: [PathBuf; 3]| Tls::load(authority, certificate, key);
-        self.tls.clone().map(load).transpose().map_err(rejected)
+        self.tls.clone().map(load).transpose().map_err(rejected_by_io)
     }
 
     pub(super) fn settings(&self) -> Result<Settings> {

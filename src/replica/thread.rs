@@ -9,11 +9,11 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Semaphore, oneshot};
 
 use super::core::{Core, CoreConfig, Networked};
-use super::errors::rejected;
+use super::errors::{rejected_by_io, unavailable};
 use super::options::ReplicaOptions;
 use crate::cluster::{Home, SetUp};
 use crate::disk::Dir;
-use crate::error::{Error, Result};
+use crate::error::{Error, Misuse, Result};
 use crate::net::Listener;
 
 const NAME: &str = "walnode-replica";
@@ -90,9 +90,9 @@ impl ReplicaThread {
         drop(stop);
         // The user's code runs on these threads, and may let go of the last handle there.
         if WORKS_FOR.get() == Some(handle.thread().id()) {
-            return Err(Error::state_machine(
+            return Err(Error::state_machine(Misuse(
                 "the replica was closed from one of its own threads, and stops once that returns",
-            ));
+            )));
         }
         handle.join().unwrap_or_else(|panic| Err(Error::from_panic(panic)))
     }
@@ -106,7 +106,7 @@ impl Drop for ReplicaThread {
 }
 
 fn cannot_start(error: std::io::Error) -> Error {
-    Error::Unavailable { cause: format!("cannot start the replica's thread: {error}") }
+    unavailable(format!("cannot start the replica's thread: {error}"))
 }
 
 /// Checks all options before it touches the directory.
@@ -119,7 +119,7 @@ async fn open<S: Networked>(
         (options.settings()?, options.store_options()?, options.load_tls()?);
     let listen = options.listen_address()?;
     let listener = Listener::bind(&listen, tls.clone(), options.is_insecure());
-    let listener = listener.await.map_err(rejected)?.limit_clients(MOST_STRAY_CLIENTS);
+    let listener = listener.await.map_err(rejected_by_io)?.limit_clients(MOST_STRAY_CLIENTS);
     let (contact, origin) = options.identify(listener.address())?;
     let dir = Dir::create(directory)?;
     let home = Home::open_as_with(dir, store, contact.clone(), origin, set_up)?;

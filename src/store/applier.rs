@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::engine::Engine;
 use super::machine::{Machine, StateMachine};
 use super::maintenance::Maintenance;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::log::{Entry, plain};
 use crate::units::{Offset, Term};
 
@@ -97,7 +97,7 @@ impl<S: StateMachine> Applier<S> {
         drop(turn);
         self.maintenance.notice();
         // The entries are in the log, and the next start applies them.
-        applied.map_err(|error| Error::Uncertain { cause: error.to_string() })
+        applied.map_err(|error| error.to_uncertain())
     }
 
     fn wait_for_turn(&self, &Ticket(number): &Ticket) {

@@ -13,7 +13,7 @@ use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, Once};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::machine::{Machine, StateMachine};
-use crate::error::{Error, Result, panic_message};
+use crate::error::{Error, Misuse, Result, panic_message};
 use crate::units::Boundary;
 
 thread_local! {
@@ -163,10 +163,10 @@ pub(super) struct CellId(usize);
 impl CellId {
     pub fn expect_not_held(self) -> Result<()> {
         if HELD.try_with(|held| held.borrow().iter().any(|hold| hold.cell == self)) == Ok(true) {
-            return Err(Error::state_machine(
+            return Err(Error::state_machine(Misuse(
                 "the call came from inside `apply` or `with_state`, or while the guard from `state` \
                  was held, and would have waited for itself",
-            ));
+            )));
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::engine::Engine;
 use super::machine::StateMachine;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::log::{Demand, Kind, Reclaim};
 use crate::units::{Boundary, Offset};
 
@@ -77,7 +77,7 @@ impl<S: StateMachine> Engine<S> {
              would leave no room for the next; compact further",
             start.offset
         );
-        Err(Error::Refused { cause })
+        Err(Error::refused(ErrorKind::DiskFull, cause))
     }
 
     /// Removes them if they only save time, and returns whether any went. One that stands above a lost

@@ -9,7 +9,7 @@ use super::cell::CellId;
 use super::handle::Store;
 use super::machine::StateMachine;
 use crate::errands::{Outcome, block_on};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::log::{Demand, plain};
 use crate::units::Offset;
 
@@ -26,7 +26,7 @@ impl<T> Pending<T> {
     ///
     /// # Errors
     ///
-    /// [`Error::Uncertain`] if the disk fails or the state machine panics, or if the entry cannot be
+    /// [`Error::Uncertain`](crate::Error::Uncertain) if the disk fails or the state machine panics, or if the entry cannot be
     /// applied because this thread holds the state.
     pub fn wait(self) -> Result<T> {
         block_on(self)
@@ -41,7 +41,7 @@ impl<T> Future for Pending<T> {
         if polled.is_pending()
             && let Err(error) = self.state.expect_not_held()
         {
-            return Poll::Ready(Err(Error::Uncertain { cause: error.to_string() }));
+            return Poll::Ready(Err(error.to_uncertain()));
         }
         polled
     }

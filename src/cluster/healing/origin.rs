@@ -9,7 +9,7 @@ use crate::audit::heal::remains::Remains;
 use crate::cluster::contact::{Contact, Origin};
 use crate::cluster::membership::{Listing, Membership};
 use crate::disk::{Access, Dir};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata, Owner};
 use crate::log::format::names::{SEGMENT, SNAPSHOT};
 use crate::log::open::survey::Survey;
@@ -54,7 +54,8 @@ pub(super) fn settle_owner(dir: &Dir, own: &Contact, origin: &Origin) -> Result<
         (None, None) if is_members_directory(dir)? => Ok(Owner::joiner(&own.name)),
         (None, None) => {
             let why = "it is no member's, and no cluster is given to found or join";
-            Err(Error::Rejected { cause: unusable(dir, why).to_string() })
+            let cause = unusable(dir, why).to_string();
+            Err(Error::Rejected { cause, kind: ErrorKind::Misuse, source: None })
         }
     }
 }

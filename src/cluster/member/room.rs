@@ -53,7 +53,9 @@ impl<S: Replicable> Room<S> {
         });
         match looking.await {
             Ok(found) => found.map(drop),
-            Err(stopped) => Err(Error::Refused { cause: stopped.to_string() }),
+            Err(stopped) => {
+                Err(Error::refused(crate::error::ErrorKind::Unavailable, stopped.to_string()))
+            }
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::cluster::types::{
 };
 use crate::cluster::wire::{Answer, Counter, SnapshotId};
 use crate::disk::{Access, Dir, File};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::{SNAPSHOT_INCOMING, stated_checksum};
 use crate::store::machine::Machine;
@@ -187,7 +187,7 @@ fn create(dir: &Dir, snapshot: SnapshotId) -> Result<File> {
     let (size_bytes, free_bytes) = (snapshot.size_bytes.0, dir.free_bytes());
     if size_bytes > free_bytes {
         let cause = format!("it takes {size_bytes} bytes, and the disk has {free_bytes} free");
-        return Err(Error::Refused { cause });
+        return Err(Error::refused(ErrorKind::DiskFull, cause));
     }
     dir.open(&name(snapshot), Access::Create)
 }

@@ -16,7 +16,7 @@ use super::queue::Queue;
 use super::state::{Health, Move, State};
 use super::writer::{Failure, Progress, Writer};
 use super::yielding::Yielding;
-use crate::error::{Error, Result, within};
+use crate::error::{ErrorKind, Result, SharedError, within};
 use crate::log::format::batch::{BATCH_HEADER_BYTES, MAX_BATCH_BYTES};
 use crate::log::format::record::{Kind, Record, record_bytes};
 use crate::log::format::segment::FIRST_BATCH;
@@ -250,7 +250,7 @@ impl Committer {
         loop {
             match state.next_move(end, synced, in_group) {
                 Move::Return => return Ok(()),
-                Move::Fail(cause) => return Err(Error::Uncertain { cause }),
+                Move::Fail(cause) => return Err(cause.to_uncertain()),
                 Move::Sleep => {
                     let round = self.next_round();
                     drop(state);
@@ -317,7 +317,7 @@ impl Committer {
     pub fn close(&self) -> Result<()> {
         let mut state = self.state.lock();
         let closed = self.at_rest(&mut state, Writer::close);
-        state.health = Health::Broken("the log is closed".to_owned());
+        state.health = Health::Broken(SharedError::new(ErrorKind::Closed, "the log is closed"));
         self.view.abandon();
         closed
     }
@@ -466,7 +466,7 @@ pub(super) fn disk_cost_bytes(count: u64, size_bytes: u64) -> u64 {
 
 fn take_writer(state: &mut State) -> Result<Box<Writer>> {
     match &state.health {
-        Health::Broken(cause) => Err(Error::Refused { cause: cause.clone() }),
+        Health::Broken(cause) => Err(cause.to_uncertain().into_refusal()),
         _ => Ok(state.writer.take().expect("the writer is free")),
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::commit::{Committer, disk_cost_bytes};
 use crate::disk::Dir;
-use crate::error::{Error, Quoted, Result};
+use crate::error::{Error, ErrorKind, Quoted, Result};
 use crate::log::format::record::{Kind, record_bytes};
 
 /// Blocks for a new segment, the end of a snapshot, and the directory's own growth.
@@ -119,7 +119,7 @@ impl Room {
         if is_final && !self.is_refusing.swap(true, Ordering::Relaxed) {
             tracing::error!("{cause}");
         }
-        Error::Refused { cause }
+        Error::refused(ErrorKind::DiskFull, cause)
     }
 
     fn left_over(&self, needed_bytes: u64) -> Option<u64> {

@@ -5,7 +5,7 @@ use super::counters::Counters;
 use super::group::Group;
 use super::queue::Queue;
 use super::writer::{Failure, Progress, Writer};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind, SharedError};
 use crate::log::format::timeline::Timeline;
 use crate::units::Offset;
 
@@ -35,15 +35,15 @@ pub(super) struct State {
 pub(super) enum Health {
     Sound,
     /// The queue holds entries whose write failed. They keep their offsets, and are tried again.
-    Stalled(String),
-    Broken(String),
+    Stalled(SharedError),
+    Broken(SharedError),
 }
 
 /// What a thread that waits for its entries does next.
 pub(super) enum Move {
     /// They have come far enough.
     Return,
-    Fail(String),
+    Fail(SharedError),
     /// Sleep until the writer is next given back. Another thread will see to the entries.
     Sleep,
     /// Wait a moment for the rest of the group, and see to it that the group leaves on time.
@@ -89,18 +89,22 @@ impl State {
     pub fn fail(&mut self, failure: Failure) -> Error {
         let (health, cause) = match failure {
             Failure::Stalled(error) => {
-                let cause = format!("{error}; writing resumes once it can");
+                let mut cause = SharedError::of(&error);
+                cause.text += "; writing resumes once it can";
                 (Health::Stalled(cause.clone()), cause)
             }
             Failure::Broken(error) => {
-                let cause = format!("{error}; check the disk, then restart");
+                let mut cause = SharedError::of(&error);
+                cause.text += "; check the disk, then restart";
+                // Even if the disk was only full, freeing space does not make the log writable again.
+                cause.kind = ErrorKind::SyncFailed;
                 (Health::Broken(cause.clone()), cause)
             }
         };
         if self.health != health {
-            tracing::error!("{cause}");
+            tracing::error!("{}", cause.text);
             self.health = health;
         }
-        Error::Uncertain { cause }
+        cause.to_uncertain()
     }
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::commit::{Committer, Goal};
 use crate::errands::{Errands, wake_all};
-use crate::error::{Error, Result};
+use crate::error::{Result, SharedError};
 use crate::units::Offset;
 
 pub(in crate::log) struct Tasks {
@@ -35,7 +35,7 @@ struct Members {
 struct Failed {
     /// The entries below this offset were committed all the same.
     committed: Offset,
-    cause: String,
+    cause: SharedError,
 }
 
 impl Tasks {
@@ -59,7 +59,7 @@ impl Tasks {
             match party.outcome.get() {
                 None => Poll::Pending,
                 Some(Err(Failed { committed, cause })) if *committed < end => {
-                    Poll::Ready(Err(Error::Uncertain { cause: cause.clone() }))
+                    Poll::Ready(Err(cause.to_uncertain()))
                 }
                 Some(_) => Poll::Ready(Ok(())),
             }
@@ -92,10 +92,7 @@ impl Tasks {
         let end = party.members.lock().end;
         let outcome = self.committer.wait(end, Goal::Committed).map_err(|error| Failed {
             committed: self.committer.committed(),
-            cause: match error {
-                Error::Uncertain { cause } => cause,
-                error => error.to_string(),
-            },
+            cause: SharedError::of(&error),
         });
         party.outcome.get_or_init(|| outcome);
         let wakers = std::mem::take(&mut party.members.lock().wakers);
