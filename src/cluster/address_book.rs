@@ -33,6 +33,18 @@ pub(crate) enum Dismissal {
     Removed,
     /// Its request to join was refused, for this reason.
     NotAdmitted(String),
+    /// It has run beside another process with its id, which is the member.
+    Duplicate,
+}
+
+/// Where to look for the other members.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Search {
+    /// Where the membership has them. The [`Origin`] may list members that are long gone, so it is
+    /// used only if the membership is not enough.
+    Narrow,
+    /// At the addresses of the [`Origin`] too.
+    Wide,
 }
 
 #[derive(Default)]
@@ -193,16 +205,14 @@ impl AddressBook {
     }
 
     /// Every place at which another member may be, with its id where that is known.
-    pub fn whereabouts(&self) -> BTreeMap<Contact, Option<MemberId>> {
-        let mut places: BTreeMap<_, _> = match &self.origin {
-            Origin::Listed => return BTreeMap::new(),
-            Origin::Found(founders) => founders.iter().map(|it| (it.clone(), None)).collect(),
-            Origin::Join(seeds) => {
-                let unnamed =
-                    |address: &String| Contact { name: String::new(), address: address.clone() };
-                seeds.iter().map(|address| (unnamed(address), None)).collect()
-            }
-        };
+    pub(super) fn whereabouts(&self, search: Search) -> BTreeMap<Contact, Option<MemberId>> {
+        let mut places = BTreeMap::new();
+        if self.is_fixed() {
+            return places;
+        }
+        if search == Search::Wide || !self.membership_locates_all() {
+            places.extend(self.given_places().into_iter().map(|place| (place, None)));
+        }
         let known = self.known.lock();
         for member in known.latest.roster.members() {
             let heard = known.heard.get(&member).map(|(contact, _)| contact);
@@ -222,6 +232,10 @@ impl AddressBook {
         });
     }
 
+    pub fn is_duplicate(&self) -> bool {
+        *self.dismissal.borrow() == Some(Dismissal::Duplicate)
+    }
+
     pub fn dismissal(&self) -> Option<Dismissal> {
         self.dismissal.borrow().clone()
     }
@@ -231,6 +245,33 @@ impl AddressBook {
         let mut dismissal = self.dismissal.subscribe();
         let told = dismissal.wait_for(Option::is_some).await.ok().and_then(|told| told.clone());
         told.expect("the sender outlives this wait")
+    }
+
+    /// Whether the membership has addresses for other members and for all of them, and this one has
+    /// not moved. If it has, all may have, and only the [`Origin`] would say where to.
+    fn membership_locates_all(&self) -> bool {
+        let roster = &self.latest().roster;
+        let own = self.me().and_then(|me| roster.contacts.get(&me));
+        own == Some(&self.own)
+            && roster.contacts.len() > 1
+            && roster.contacts.len() == roster.members().len()
+    }
+
+    /// The places that the [`Origin`] gives, but for those of founders that have been removed.
+    fn given_places(&self) -> Vec<Contact> {
+        let roster = &self.latest().roster;
+        let is_gone = |name: &str| {
+            self.founder_named(name).is_some_and(|founder| !roster.contains(founder))
+                && roster.id_of(name).is_none()
+        };
+        let unnamed = |address: &String| Contact { name: String::new(), address: address.clone() };
+        match &self.origin {
+            Origin::Listed => Vec::new(),
+            Origin::Found(founders) => {
+                founders.iter().filter(|founder| !is_gone(&founder.name)).cloned().collect()
+            }
+            Origin::Join(seeds) => seeds.iter().map(unnamed).collect(),
+        }
     }
 
     fn founder(&self, member: MemberId) -> Option<Contact> {
@@ -260,6 +301,12 @@ impl std::fmt::Display for Dismissal {
             Self::Removed => formatter.write_str(
                 "this member has been removed from its cluster; to bring it back, have it join with \
                  an empty directory (`--join`)",
+            ),
+            Self::Duplicate => formatter.write_str(
+                "this directory is a copy of a member's, or bears its name, and has run while that \
+                 member was running at its own address; two servers that act as one member can lose \
+                 writes, so this one never takes part again; to add a member, have it join under a \
+                 name of its own and with an empty directory (`--join`)",
             ),
             Self::NotAdmitted(why) => {
                 write!(formatter, "the cluster does not let this member join: {why}")

@@ -47,6 +47,9 @@ pub(super) struct Gate {
 
 struct Refusal {
     why: String,
+    /// No message under this name has been admitted since. The record outlasts that, or a member and
+    /// a refused namesake that speak in turn would have the refusal logged each time.
+    stands: bool,
     logged: Instant,
     told: Option<Instant>,
 }
@@ -111,7 +114,9 @@ impl Gate {
             }
             return Verdict::Refuse;
         }
-        self.refusals.lock().remove(&sender.name);
+        if let Some(refusal) = self.refusals.lock().get_mut(&sender.name) {
+            refusal.stands = false;
+        }
         Verdict::Admit
     }
 
@@ -152,7 +157,8 @@ impl Gate {
         let knows_the_members = self.book.is_fixed() || self.identity.claim().is_bound;
         let could_be_a_member = |name: &str| !knows_the_members || self.book.id_of(name).is_some();
         let refusals = self.refusals.lock();
-        refusals.iter().find(|(name, _)| could_be_a_member(name)).map(|(_, it)| it.why.clone())
+        let standing = refusals.iter().find(|(name, it)| it.stands && could_be_a_member(name));
+        standing.map(|(_, refusal)| refusal.why.clone())
     }
 
     /// Whether this member has yet to be let into a cluster.
@@ -212,10 +218,14 @@ impl Gate {
         if refusals.len() >= REMEMBERED_SENDERS && !refusals.contains_key(sender) {
             return Verdict::Refuse;
         }
+        if refusals.get(sender).is_some_and(|earlier| !earlier.stands && earlier.why != why) {
+            refusals.remove(sender);
+        }
         let refusal = refusals.entry(sender.to_owned()).or_insert_with(|| {
             tracing::error!("{why}");
-            Refusal { why, logged: now, told: None }
+            Refusal { why, stands: true, logged: now, told: None }
         });
+        refusal.stands = true;
         if refusal.told.is_some_and(|told| now < told + TELL_INTERVAL) {
             return Verdict::Refuse;
         }

@@ -6,14 +6,17 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::address_book::Dismissal;
 use super::contact::Contact;
 use super::healing::{Healer, Home};
 use super::host::Host;
 use super::machine::Replicable;
 use super::member::Member;
 use super::settings::Settings;
-use super::wire::Message;
+use super::wire::{Body, Message};
+use crate::disk::Access;
 use crate::error::Result;
+use crate::log::format::names::DUPLICATE;
 
 pub(crate) struct Supervisor<S: Replicable> {
     home: Arc<Home<S>>,
@@ -34,6 +37,10 @@ pub(crate) enum Duty<S: Replicable> {
 impl<S: Replicable> Supervisor<S> {
     /// Starts a member or a healer on the tokio runtime of the caller.
     pub fn start(home: &Arc<Home<S>>, settings: Settings, host: Host<S::Receipt>) -> Result<Self> {
+        if !home.book().is_fixed() && home.dir().open_if_present(DUPLICATE, Access::Read)?.is_some()
+        {
+            home.book().dismiss(Dismissal::Duplicate);
+        }
         let supervisor = Self {
             home: home.clone(),
             settings,
@@ -56,12 +63,21 @@ impl<S: Replicable> Supervisor<S> {
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
-        match self.duty() {
+        let may_be_news =
+            matches!(message.body, Body::Duplicate { .. }) && !self.home.book().is_duplicate();
+        let received = match self.duty() {
             Duty::Member(member) => member.receive(sender, message, size_bytes),
             Duty::Healer(healer) => healer.receive(sender, message),
             // The sender tries again, as if the network had lost it.
             Duty::Closed => Ok(()),
+        };
+        if may_be_news
+            && self.home.book().is_duplicate()
+            && let Err(error) = self.mark_as_duplicate()
+        {
+            tracing::error!("cannot record that this directory is a copy, so delete it: {error}");
         }
+        received
     }
 
     /// Returns once `member` no longer has the duty.
@@ -70,8 +86,8 @@ impl<S: Replicable> Supervisor<S> {
         let _ = self.duty.subscribe().wait_for(|duty| !has_it(duty)).await;
     }
 
-    /// Returns once this member has been removed, or its request to join has been refused, with the
-    /// words for its operator.
+    /// Returns once this member has been removed, has been refused as a joiner, or has turned out to
+    /// be a duplicate, with the words for its operator.
     pub async fn removed(&self) -> String {
         self.home.book().dismissed().await.to_string()
     }
@@ -101,6 +117,14 @@ impl<S: Replicable> Supervisor<S> {
         let Duty::Member(member) = self.duty.send_replace(Duty::Closed) else { return false };
         member.stop().await;
         true
+    }
+
+    /// The mark is a file of its own, since a healer cannot write the metadata. It is made on the async
+    /// thread, so that it is durable before any task can end the process.
+    fn mark_as_duplicate(&self) -> Result<()> {
+        self.home.dir().open(DUPLICATE, Access::Create)?;
+        // The next start may come while the original is down, when nobody could tell it again.
+        self.home.dir().sync()
     }
 
     fn begin_duty(&self) -> Result<()> {

@@ -93,7 +93,8 @@ pub(crate) enum Body<R, C = Call> {
     Answer { id: u64, sent_us: u64, answer: Answer<R> },
     /// A copy has come of a call that is still being served.
     Working,
-    /// The sender refuses the receiver's messages. Its credentials show why.
+    /// The sender refuses the receiver's messages, and its credentials show why. If they show no
+    /// reason, it has the receiver at another address, and wants a call from it.
     Refusal,
     /// It only shows who and where the sender is. One that is for no id is greeted back.
     Greeting,
@@ -101,6 +102,9 @@ pub(crate) enum Body<R, C = Call> {
     Removed,
     /// For a member that has greeted: from where the sender has just heard the others.
     Directions(BTreeMap<MemberId, Contact>),
+    /// After the receiver's call with this id, another process has answered under its id, from the
+    /// address that `members` records. Release 0.2 cannot read it, and drops it with a warning.
+    Duplicate { call: u64, members: Listing },
 }
 
 #[derive(Serialize, Deserialize)]

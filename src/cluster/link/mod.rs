@@ -4,7 +4,9 @@
 //!   after ever longer pauses. The callee serves one copy at a time.
 //! - No message is large. Bulk goes ahead of its call in parts, which pass through a [`window`] and
 //!   are put together in [`parcels`]. So a loss costs one part, and a heartbeat waits for few.
+//! - A member's id is one process's. [`duplicates`] finds a second one, which then falls silent.
 
+mod duplicates;
 mod parcels;
 mod round_trips;
 mod window;
@@ -14,6 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use duplicates::{Step, Witness, is_recorded_elsewhere};
 use futures_util::{StreamExt, stream};
 use parcels::Parcels;
 use parking_lot::Mutex;
@@ -22,12 +25,12 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 use window::{MOST_PARTS, Window};
 
-use super::address_book::{AddressBook, Dismissal, MOST_KNOWN};
+use super::address_book::{AddressBook, Dismissal, MOST_KNOWN, Search};
 use super::contact::Contact;
 use super::gate::{Gate, Verdict};
 use super::host::Transport;
 use super::identity::Identity;
-use super::membership::MemberId;
+use super::membership::{Listing, MemberId};
 use super::settings::Settings;
 use super::wire::{Answer, Blob, Body, Call, Counter, Credentials, Message, Pace};
 
@@ -53,6 +56,7 @@ const PARCEL_TRIES: usize = 3;
 pub(super) struct Link<R> {
     book: Arc<AddressBook>,
     gate: Gate,
+    witness: Mutex<Witness>,
     settings: Settings,
     boot: u64,
     started: Instant,
@@ -106,6 +110,7 @@ impl<R> Link<R> {
         Arc::new(Self {
             book: book.clone(),
             gate: Gate::new(identity, book, settings),
+            witness: Mutex::new(Witness::new(settings.longest_resend_pause())),
             settings,
             boot,
             started: Instant::now(),
@@ -176,7 +181,16 @@ impl<R> Link<R> {
     /// Shows this member to all others, wherever they may be. So it is found after it has moved, finds
     /// those who have, and is told if it has been removed.
     pub fn greet(&self) {
-        for (contact, member) in self.book.whereabouts() {
+        self.greet_within(Search::Wide);
+    }
+
+    /// As [`Self::greet`], but only where the membership has the others, if it has them all.
+    pub fn greet_members(&self) {
+        self.greet_within(Search::Narrow);
+    }
+
+    fn greet_within(&self, search: Search) {
+        for (contact, member) in self.book.whereabouts(search) {
             self.transmit_to(&contact, member, Body::Greeting);
         }
     }
@@ -216,13 +230,14 @@ impl<R> Link<R> {
         sender: &Contact,
         message: &Message<R>,
     ) -> Result<Option<MemberId>, &'static str> {
-        if !self.admits(sender, &message.sender, message.to) {
+        if self.book.is_duplicate() || !self.admits(sender, &message.sender, message.to) {
             return Ok(None);
         }
         // A joiner cannot yet tell its cluster from another, so it heeds only those whom it called.
         if message.to.is_none() && self.gate.is_an_unbound_joiner() {
             return Ok(None);
         }
+        self.look_for_duplicate(sender, message);
         let from = self.gate.identify(sender, message.sender.member)?;
         // While this member has lost its id, a message may be for an earlier one of its name.
         let is_for_this_member = message.to.is_some() && message.to == self.book.me();
@@ -231,6 +246,11 @@ impl<R> Link<R> {
         let is_removed = self.book.is_removed(from);
         match &message.body {
             Body::Removed if may_dismiss => self.book.dismiss(Dismissal::Removed),
+            Body::Duplicate { call, members }
+                if may_dismiss && self.is_shown_duplicate(*call, members) =>
+            {
+                self.book.dismiss(Dismissal::Duplicate);
+            }
             Body::Greeting | Body::Call { .. } if is_removed => self.tell_of_removal(from),
             Body::Greeting if message.to.is_none() => self.transmit(from, Body::Greeting),
             _ => {}
@@ -265,13 +285,53 @@ impl<R> Link<R> {
                 }
             }
             Body::Working => way.peer.lock().responded = Instant::now(),
-            // Its reason has passed, or the gate would have stopped it.
-            Body::Refusal => {}
+            // The gate found no reason for it, so the sender is a witness that wants a call.
+            Body::Refusal => self.transmit(from, self.probe(self.fresh_id())),
             Body::Greeting => self.give_directions(from),
             Body::Directions(contacts) => self.follow_directions(&contacts),
-            Body::Removed => {}
+            Body::Removed | Body::Duplicate { .. } => {}
         }
         None
+    }
+
+    /// Does a witness's part, before the gate can turn `sender` away for having a rival.
+    fn look_for_duplicate(&self, sender: &Contact, message: &Message<R>) {
+        let latest = self.book.latest();
+        let Some(member) = message.sender.member.filter(|&it| Some(it) != self.book.me()) else {
+            return;
+        };
+        let Some(recorded) = latest.roster.contacts.get(&member) else { return };
+        let fresh_id = || self.fresh_id();
+        let step = self.witness.lock().observe(member, recorded, sender, &message.body, fresh_id);
+        match step {
+            None => {}
+            Some(Step::PromptCall) => self.transmit_to(sender, Some(member), Body::Refusal),
+            Some(Step::Probe(id)) => self.transmit_to(recorded, Some(member), self.probe(id)),
+            Some(Step::Tell { duplicate, call }) => {
+                tracing::warn!(
+                    "{duplicate} runs beside the member {recorded}, on a copy of its directory or \
+                     under its name; it is told to stop"
+                );
+                // A follower seldom hears another, and so may have taken the duplicate for it.
+                self.book.note_heard(member, recorded);
+                let members = (*latest).clone();
+                self.transmit_to(&duplicate, Some(member), Body::Duplicate { call, members });
+            }
+        }
+    }
+
+    /// Whether a witness, which quotes `call` and has `members`, shows this process to be a duplicate.
+    fn is_shown_duplicate(&self, call: u64, members: &Listing) -> bool {
+        let is_own_call = (self.boot..self.next_id.load(Ordering::Relaxed)).contains(&call);
+        let (address, ours) = (&self.book.own().address, self.book.latest());
+        is_own_call
+            && self.book.me().is_some_and(|me| is_recorded_elsewhere(me, address, &ours, members))
+    }
+
+    /// A call that members and healers answer at once, and for whose answer nobody waits.
+    fn probe(&self, id: u64) -> Body<R, &'static Call> {
+        let sent_us = self.started.elapsed().as_micros() as u64;
+        Body::Call { id, sent_us, unheard_ms: None, parcel_bytes: None, call: &Call::Vitals }
     }
 
     /// Two members that have both moved find each other only through a third.
@@ -464,7 +524,10 @@ impl<R> Link<R> {
     }
 
     fn transmit_to(&self, contact: &Contact, to: Option<MemberId>, body: Body<R, &Call>) {
-        self.transport.send(contact, &Message { sender: self.gate.credentials(), to, body });
+        // With its original down, one word from a duplicate would pass for a move.
+        if !self.book.is_duplicate() {
+            self.transport.send(contact, &Message { sender: self.gate.credentials(), to, body });
+        }
     }
 }
 

@@ -91,7 +91,8 @@ impl<S: Replicable> Peers<S> {
             | Body::Refusal
             | Body::Greeting
             | Body::Removed
-            | Body::Directions(_) => {}
+            | Body::Directions(_)
+            | Body::Duplicate { .. } => {}
         }
         if let Some((call, ticket)) = link.receive(from, message.body) {
             let size_bytes = size_bytes.max(call.bulk_bytes());

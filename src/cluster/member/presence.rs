@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use openraft::async_runtime::WatchReceiver;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::conditions::Conditions;
 use super::lifecycle::Lifecycle;
@@ -14,6 +14,9 @@ use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
 use crate::cluster::settings::Settings;
 use crate::cluster::types::listing_of;
+
+/// A member without a leader searches widely after this many election timeouts. An election takes fewer.
+const TIMEOUTS_BEFORE_WIDE_SEARCH: u32 = 3;
 
 pub(super) struct Presence<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -64,9 +67,15 @@ impl<S: Replicable> Presence<S> {
     /// is told that it has none.
     pub async fn keep_in_touch(self: Arc<Self>) {
         let greeting = async {
+            let patience = self.settings.election_timeout * TIMEOUTS_BEFORE_WIDE_SEARCH;
+            let mut last_led = Instant::now();
             loop {
                 let raft = self.lifecycle.running();
-                if raft.is_none_or(|raft| self.conditions.live_leader(&raft).is_none()) {
+                if raft.is_some_and(|raft| self.conditions.live_leader(&raft).is_some()) {
+                    last_led = Instant::now();
+                } else if last_led.elapsed() < patience {
+                    self.link.greet_members();
+                } else {
                     self.link.greet();
                 }
                 sleep(self.settings.heartbeat_interval()).await;

@@ -20,6 +20,9 @@ pub(crate) const RECYCLED: [&str; 4] = ["spare-1.tmp", "spare-2.tmp", "spare-3.t
 pub(crate) const REPAIRING: &str = "REPAIRING";
 /// Exists until a backup or a restore has written and verified all of its files.
 pub(crate) const INCOMPLETE: &str = "INCOMPLETE";
+/// Exists in a copy of a member's directory that has been run beside the original.
+#[cfg(feature = "replica")]
+pub(crate) const DUPLICATE: &str = "DUPLICATE";
 
 impl Family {
     pub fn name(self, offset: Offset) -> String {

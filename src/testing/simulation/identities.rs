@@ -9,6 +9,8 @@ use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::journal;
 use super::ledger::{Verdict, ensure};
+use super::network::{CALM, STORMY, Weather};
+use super::servers::{Server, Stage};
 use crate::testing::disk::SimDisk;
 
 impl Cluster {
@@ -62,6 +64,26 @@ impl Cluster {
         self.kill(member);
         self.disks[member] = own;
         ensure(is_apart, || format!("n{member} worked with a cluster that is not its directory's"))
+    }
+
+    /// Three servers that hold some writes, and have recorded their addresses. `n0` leads.
+    async fn of_three_servers(seed: u64) -> Self {
+        let mut cluster = Self::of_servers(3, seed).without_retention().started();
+        cluster.set_keys(0, 5).await;
+        cluster.settle().await.unwrap();
+        cluster.ask_to_lead(0, 0).await.unwrap().unwrap();
+        cluster
+    }
+
+    /// Gives the free `host` a `disk` of the server `n{number}`, which is not to be the member.
+    fn put_namesake(&mut self, host: usize, number: usize, disk: SimDisk) {
+        self.disks[host] = disk;
+        let namesake = Server { number, is_founder: false, stage: Stage::Former };
+        self.servers.by_host.insert(host, namesake);
+    }
+
+    fn is_told_to_be_a_copy(&self, host: usize) -> bool {
+        self.dismissal(host).is_some_and(|why| why.contains("is a copy"))
     }
 
     async fn set_owner(&self, member: usize, value: &str) -> Value {
@@ -249,5 +271,85 @@ fn the_checks_catch_members_that_do_not_compare_identities() {
         });
         let violation = cluster.run_on_a_foreign_directory(2).await.unwrap_err();
         assert!(violation.contains("a cluster that is not its directory's"), "{violation}");
+    });
+}
+
+#[test]
+fn a_copy_that_runs_beside_its_original_stops_for_good() {
+    // Of the leader or a follower; sound, or in need of healing; in any weather.
+    for seed in 0..8 {
+        simulate(seed, async {
+            let (original, is_damaged) = (seed as usize & 1, seed & 2 != 0);
+            let mut cluster = Cluster::of_three_servers(seed).await;
+            cluster.put_namesake(3, original, cluster.disks[original].fork(0));
+            if is_damaged {
+                cluster.flip_in(3, "set key2=");
+            }
+            cluster.set_keys(0, 3).await;
+            cluster.network.set_weather(if seed < 4 { CALM } else { STORMY });
+            cluster.start(3).unwrap();
+            cluster.wait_until("the copy is told", |it| it.is_told_to_be_a_copy(3)).await;
+
+            cluster.crash(3);
+            cluster.settle().await.unwrap();
+            cluster.kill(original);
+            cluster.start(3).unwrap();
+            assert!(cluster.is_told_to_be_a_copy(3));
+            sleep_ms(5000).await;
+            let members = cluster.homes[2].as_ref().unwrap().book().latest();
+            assert!(members.roster.contacts.values().all(|it| it.address != "host3"));
+            cluster.settle().await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_follower_that_hears_the_copy_first_stops_the_copy_and_not_the_original() {
+    simulate(48, async {
+        let mut cluster = Cluster::of_three_servers(48).await;
+        sleep_ms(3000).await;
+        cluster.put_namesake(3, 2, cluster.disks[2].fork(0));
+        cluster.network.0.lock().cut.extend([(3, 0), (0, 3), (2, 1)]);
+        cluster.start(3).unwrap();
+        sleep_ms(3000).await;
+        let address_at_n1 =
+            |it: &Cluster| it.homes[1].as_ref().unwrap().book().contact(2).unwrap().address;
+        assert_eq!(address_at_n1(&cluster), "host3");
+
+        cluster.network.0.lock().cut.remove(&(2, 1));
+        cluster.wait_until("the copy is told", |it| it.is_told_to_be_a_copy(3)).await;
+        assert_eq!((cluster.dismissal(2), &*address_at_n1(&cluster)), (None, "host2"));
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_member_that_moves_to_and_fro_amid_late_messages_is_never_taken_for_a_copy() {
+    for seed in 0..4 {
+        simulate(seed, async {
+            let mut cluster = Cluster::of_three_servers(seed).await;
+            cluster.network.set_weather(Weather { repeated_percent: 50, ..STORMY });
+            for (from, to) in [(2, 3), (3, 2)].into_iter().cycle().take(20) {
+                assert_eq!(cluster.dismissal(from), None);
+                cluster.carry_over(from, to);
+                cluster.start(to).unwrap();
+                sleep_ms(cluster.rng.u64(..400)).await;
+            }
+            cluster.settle().await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_refusal_is_logged_once_although_a_member_of_that_name_speaks_in_between() {
+    simulate(49, async {
+        let mut foreign = Cluster::of_three_servers(50).await;
+        foreign.members().for_each(|host| foreign.kill(host));
+        let mut cluster = Cluster::of_three_servers(49).await;
+        cluster.put_namesake(3, 1, foreign.disks[1].clone());
+        cluster.network.0.lock().cut.insert((3, 2));
+        cluster.start(3).unwrap();
+        sleep_ms(10_000).await;
+        assert_eq!(journal::count(r#"refused "n1""#), 1);
     });
 }
