@@ -1,4 +1,4 @@
-//! The real disk, on Windows. It is untested, and cannot sync a directory or tell its free space.
+//! The real disk, on Windows. It is compiled but untested, and cannot sync a directory.
 //!
 //! Windows lets nobody move or delete a directory with an open file in it, so an absolute path keeps
 //! its meaning for as long as `LOCK` is open.
@@ -51,11 +51,14 @@ impl Disk for OsDisk {
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>> {
+        // What has the name may be a link to another's file. So it is removed, and never emptied.
+        if access == Access::Create && fs::symlink_metadata(self.0.join(name)).is_ok() {
+            self.remove(name)?;
+        }
         let file = OpenOptions::new()
             .read(true)
             .write(access != Access::Read)
-            .create(access == Access::Create)
-            .truncate(access == Access::Create)
+            .create_new(access == Access::Create)
             .open(self.0.join(name))?;
         Ok(Box::new(OsFile { file, directory: self.0.clone() }))
     }
@@ -77,7 +80,7 @@ impl Disk for OsDisk {
     }
 
     fn free_bytes(&self) -> u64 {
-        u64::MAX
+        fs2::available_space(&self.0).unwrap_or(u64::MAX)
     }
 
     fn subdirectory(&self, name: &str) -> io::Result<Arc<dyn Disk>> {
@@ -120,8 +123,8 @@ impl DiskFile for OsFile {
         self.file.set_len(size_bytes)
     }
 
-    fn allocate(&self, _: u64) -> io::Result<()> {
-        Err(ErrorKind::Unsupported.into())
+    fn allocate(&self, size_bytes: u64) -> io::Result<()> {
+        fs2::FileExt::allocate(&self.file, size_bytes)
     }
 
     fn punch_hole(&self, _: Range<u64>) -> io::Result<()> {

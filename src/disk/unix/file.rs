@@ -86,8 +86,7 @@ impl DiskFile for OsFile {
     }
 
     fn used_bytes(&self) -> io::Result<u64> {
-        let metadata = self.file.metadata()?;
-        Ok(metadata.len().min(metadata.blocks() * 512))
+        Ok(self.size()?.min(fs2::FileExt::allocated_size(&self.file)?))
     }
 }
 
@@ -97,6 +96,8 @@ mod blocks {
 
     use super::{File, Range, io};
 
+    /// Not by `fs2`. It calls `posix_fallocate`, which writes to each block where the file system
+    /// cannot allocate, and it reports a full disk as whatever error came before.
     pub fn allocate(file: &File, size_bytes: u64) -> io::Result<()> {
         Ok(fallocate(file, FallocateFlags::empty(), 0, size_bytes)?)
     }
@@ -107,15 +108,15 @@ mod blocks {
     }
 }
 
-/// The engine does without both, at some cost in speed and space.
 #[cfg(not(target_os = "linux"))]
 mod blocks {
     use super::{File, Range, io};
 
-    pub fn allocate(_: &File, _: u64) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
+    pub fn allocate(file: &File, size_bytes: u64) -> io::Result<()> {
+        fs2::FileExt::allocate(file, size_bytes)
     }
 
+    /// Without holes, a segment's space comes back only when the whole segment is deleted.
     pub fn punch_hole(_: &File, _: Range<u64>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
