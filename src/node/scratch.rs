@@ -12,23 +12,23 @@ const HELD: &str = "HELD";
 
 pub(super) struct Scratch {
     path: PathBuf,
-    _held: File,
+    /// `None` only while the directory is being removed.
+    held: Option<File>,
 }
 
 impl Scratch {
     pub fn create() -> io::Result<Self> {
-        // It gets the name that others look for only once it is locked.
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
-        let mut unlocked = builder.prefix(".").rand_bytes(12).tempdir()?;
-        let held = File::create(unlocked.path().join(HELD))?;
+        let directory = builder.prefix(PREFIX).rand_bytes(12).tempdir()?;
+        // The file gets the name that other nodes look for only once it is locked. Renaming the
+        // directory instead would fail on Windows, since a file in it is open.
+        let unlocked = directory.path().join("HELD.tmp");
+        let held = File::create(&unlocked)?;
         held.lock()?;
-        let random = unlocked.path().file_name().unwrap_or_default().to_string_lossy();
-        let path = unlocked.path().with_file_name(format!("{PREFIX}{}", &random[1..]));
-        fs::rename(unlocked.path(), &path)?;
-        unlocked.disable_cleanup(true);
-        Ok(Self { path, _held: held })
+        fs::rename(unlocked, directory.path().join(HELD))?;
+        Ok(Self { path: directory.keep(), held: Some(held) })
     }
 
     /// The data directory, below the lock so that no node id can collide with that.
@@ -46,7 +46,7 @@ impl Scratch {
                 && let Ok(held) = File::open(path.join(HELD))
                 && held.try_lock().is_ok()
             {
-                remove(&path);
+                remove(&path, held);
             }
         }
     }
@@ -54,14 +54,18 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        remove(&self.path);
+        if let Some(held) = self.held.take() {
+            remove(&self.path, held);
+        }
     }
 }
 
 /// The lock goes last, so that an interrupted removal is found again.
-fn remove(path: &Path) {
+fn remove(path: &Path, held: File) {
     let _ = fs::remove_dir_all(path.join("data"));
     let _ = fs::remove_file(path.join(HELD));
+    // On Windows a deleted file stays in its directory until it is closed.
+    drop(held);
     let _ = fs::remove_dir(path);
 }
 
