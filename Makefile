@@ -2,7 +2,7 @@ WALNODE := target/release/walnode
 FUZZ_SECONDS ?= 60
 CHAOS_SECONDS ?= 120
 
-.PHONY: build demo test bless fixtures lint soak fuzz bench cluster chaos maelstrom
+.PHONY: build demo test bless fixtures lint cross soak fuzz bench cluster chaos maelstrom
 
 build:
 	cargo build --release --locked
@@ -30,10 +30,14 @@ lint:
 	RUSTDOCFLAGS='-D warnings' cargo doc --locked --no-deps
 	cd bench && cargo fmt --check && cargo clippy --locked --all-targets -- -D warnings
 	cd fuzz && cargo fmt --check && RUSTFLAGS='--cfg fuzzing' cargo clippy --locked -- -D warnings
-	shellcheck .ci/run maelstrom/run examples/*.sh
+	shellcheck .ci/run .ci/cross maelstrom/run examples/*.sh
 	ruff format --check --no-cache chaos examples
 	ruff check --no-cache chaos examples
 	mypy --strict --cache-dir target/mypy chaos examples
+
+# `cargo check` for Windows and macOS. It needs rustup's targets for them, or micromamba.
+cross:
+	.ci/cross
 
 # Over a million crash states, and thousands of simulated clusters.
 soak:

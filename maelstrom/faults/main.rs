@@ -3,16 +3,26 @@
 //! Each member of a cluster has a wrapper of its own. They never talk to each other: they act
 //! together because they have the same plan and the same clock.
 
+#[cfg(unix)]
 mod clients;
+#[cfg(unix)]
 mod node;
+#[cfg(unix)]
 mod options;
+#[cfg(unix)]
 mod plan;
+#[cfg(unix)]
 #[path = "../relay.rs"]
 mod relay;
+#[cfg(unix)]
 mod wrapper;
 
-use clap::Parser;
-
+#[cfg(unix)]
 fn main() -> anyhow::Result<()> {
-    wrapper::run(options::Options::parse())
+    wrapper::run(clap::Parser::parse())
+}
+
+#[cfg(not(unix))]
+fn main() -> anyhow::Result<()> {
+    anyhow::bail!("the faults are made with signals, which only Unix has")
 }

@@ -3,6 +3,8 @@
 //! They are examples, which `cargo test` builds but `cargo test --test maelstrom` does not. Run
 //! `cargo build --examples` before that.
 
+#![cfg(unix)]
+
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod faults;
