@@ -99,9 +99,12 @@ impl Settings {
     pub(super) fn openraft(&self) -> openraft::Config {
         let percent = |percent: u64| self.election_timeout.as_millis() as u64 * percent / 100;
         openraft::Config {
-            // `member::elections` keeps time instead. These three are left to bound a heartbeat, a
-            // request for a vote and the lease, and lie far beyond the bounds that are set there.
+            // `member::elections` sends the heartbeats and starts the elections. openraft's timer
+            // would let a wiped member stand before it has caught up.
             enable_tick: false,
+            enable_elect: false,
+            // These three still bound a heartbeat, a request for a vote and openraft's lease. They
+            // lie far beyond the bounds that `member::elections` sets.
             heartbeat_interval: percent(2000),
             election_timeout_min: percent(2500),
             election_timeout_max: percent(3000),

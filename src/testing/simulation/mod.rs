@@ -23,6 +23,7 @@ mod ledger;
 mod load;
 mod membership;
 mod network;
+mod openraft_upgrades;
 mod operator;
 mod other_machine;
 mod pipelines;
