@@ -6,7 +6,7 @@ use crate::error::Error;
 use crate::log::{Kind, Log};
 use crate::protocol::reply::{Content, PAGE_BYTES, PAGE_ENTRIES, ShownEntry};
 use crate::protocol::request::Query;
-use crate::protocol::{Answer, Code, Failure, Reply};
+use crate::protocol::{Answer, Code, Failure, Hint, Reply};
 use crate::state::{State, unguarded};
 use crate::store::machine::Machine;
 use crate::units::Offset;
@@ -70,7 +70,8 @@ pub(crate) fn content(kind: Kind, payload: &[u8]) -> Content {
 
 fn read(log: &Log, state: &State, offset: Offset, end: Offset) -> Result<Reply, Failure> {
     if offset >= end {
-        return Err(Error::NotFound { offset, next_offset: end }.into());
+        let failure = Failure::from(Error::NotFound { offset, next_offset: end });
+        return Err(failure.with(Hint::EndOffset(end.0)));
     }
     let content = match log.read_with_kind(offset) {
         Ok(_) if state.is_void(offset) => {

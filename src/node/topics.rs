@@ -59,7 +59,17 @@ pub(super) fn poll(
             msgs.insert(key.clone(), messages);
         }
     }
-    Ok(Reply::PollOk { msgs })
+    let (mut start_offsets, mut end_offsets) = (BTreeMap::new(), BTreeMap::new());
+    for (key, &from) in offsets {
+        let partition = topics.partitions.get(&PartitionId::new(key, 0));
+        let kept = partition.map_or(0..0, |partition| partition.kept(log.first_offset()));
+        if from < kept.start {
+            start_offsets.insert(key.clone(), kept.start);
+        } else if from > kept.end {
+            end_offsets.insert(key.clone(), kept.end);
+        }
+    }
+    Ok(Reply::PollOk { end_offsets, msgs, start_offsets })
 }
 
 /// Whether a key has had a message at its offset in `offsets`.
@@ -87,7 +97,7 @@ pub(super) fn read(
     if offset >= partition.end {
         let text =
             format!("{} has no offset {offset}; its next message gets {}", name(), partition.end);
-        return Err(Code::NotFound.because(text));
+        return Err(Code::NotFound.because(text).with(Hint::EndOffset(partition.end)));
     }
     match message(&partition, log, offset) {
         Ok(message) => Ok(Reply::PartitionReadOk { message, offset, next_offset: offset + 1 }),

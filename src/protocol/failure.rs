@@ -38,7 +38,7 @@ pub(crate) enum Hint {
     FirstOffset(u64),
     /// What a producer must send next, if its write was out of turn.
     NextSequence(u64),
-    /// The offset that a message would have got, if it expected another.
+    /// Where the log or partition ends, if a read was beyond that or a message expected another end.
     EndOffset(u64),
 }
 

@@ -7,17 +7,24 @@ use std::fmt;
 
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 use serde::Deserialize;
-use serde::de::{Deserializer, MapAccess, Visitor};
+use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::failure::{Code, Failure};
-use super::nesting::is_too_deep;
+use super::nesting::{has_more_items_than, is_too_deep};
 use super::scanner::Scanner;
-use super::spelling::{Optional, asks_for_restraint, resembles};
-use crate::state::Json;
+use super::spelling::resembles;
+use crate::state::{Json, RESERVED_NAME};
 
 /// Room for this many fields is made at once.
 const USUAL_FIELDS: usize = 6;
+
+/// The most fields of an envelope, and of its body.
+pub(super) const MAX_FIELDS: usize = 1000;
+
+/// The most items of a list or map that a request is made of, such as `keys`. An item takes many times
+/// more memory than text, so the limit on a message's size is no bound on that.
+const MAX_ITEMS: usize = 100_000;
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Envelope<'a> {
@@ -41,7 +48,7 @@ impl<'a> Envelope<'a> {
         let (mut fields, mut body) = (Vec::with_capacity(USUAL_FIELDS), None);
         scanner.punctuation('{')?;
         loop {
-            let name = scanner.name()?;
+            let name = scanner.name().filter(|_| fields.len() <= MAX_FIELDS)?;
             if !has_body || name != "body" {
                 fields.push(Named::new(Cow::Borrowed(name), scanner.value()?));
             } else if body.replace(Self::scan_object(scanner, false)?.top).is_some() {
@@ -64,41 +71,13 @@ impl<'a> Envelope<'a> {
         self.body.as_ref().unwrap_or(&self.top)
     }
 
-    /// A field of the request that may be left out, but not misspelt or misplaced. Ask for it after
-    /// the other fields, so that none of those is taken for it.
-    pub fn optional<T: Field<'a>>(&self, wanted: &Optional) -> Result<Option<T>, Failure> {
-        let value = self.request().optional(wanted.name)?;
-        if value.is_none() {
-            self.refuse_lookalike(wanted)?;
-        }
-        Ok(value)
-    }
-
-    /// Fails if a field that nobody has asked for was meant to be `wanted`.
-    pub fn refuse_lookalike(&self, wanted: &Optional) -> Result<(), Failure> {
-        self.request().refuse_lookalike(wanted, "")?;
-        if self.body.is_some() {
-            self.top.refuse_lookalike(wanted, " outside `body`")?;
-        }
-        Ok(())
-    }
-
-    /// Fails if an unknown field of a `wal_compact` asks it to delete less than it would.
-    pub fn refuse_restraint(&self) -> Result<(), Failure> {
-        let mut unknown = self.top.unknown().chain(self.body.iter().flat_map(Fields::unknown));
-        match unknown.find(|field| asks_for_restraint(&field.name, field.value)) {
-            None => Ok(()),
-            Some(field) => Err(Code::Malformed.because(format!(
-                "{} is not a field; `wal_compact` deletes all entries below `snapshot_at_offset`, \
-                 of every topic, and the `--retain-` flags delete by count, size or age",
-                Json::string(&field.name)
-            ))),
-        }
-    }
-
-    /// Whether each field has been asked for, so that none can be a misspelling or be still to read.
+    /// Whether each field has been asked for, so that none is extra or still to read.
     pub fn is_exhausted(&self) -> bool {
-        self.top.unknown().chain(self.body.iter().flat_map(Fields::unknown)).next().is_none()
+        self.top.unread().chain(self.body.iter().flat_map(Fields::unread)).next().is_none()
+    }
+
+    pub fn has_too_many_fields(&self) -> bool {
+        self.top.0.len().max(self.request().0.len()) > MAX_FIELDS
     }
 }
 
@@ -124,6 +103,9 @@ impl<'a> Named<'a> {
 pub(super) trait Field<'a>: Sized {
     const EXPECTED: &'static str;
 
+    /// Whether each of its items is decoded, so that [`MAX_ITEMS`] applies.
+    const HAS_ITEMS: bool = false;
+
     fn decode(value: &'a str) -> Option<Self>;
 }
 
@@ -137,8 +119,8 @@ impl<'a> Fields<'a> {
             return decode(name, value);
         }
         let mut text = format!("`{name}` is missing; it must be {}", T::EXPECTED);
-        if let Some(field) = self.unknown().find(|field| resembles(&field.name, name)) {
-            text += &format!(". Is {} a misspelling of it?", Json::string(&field.name));
+        if let Some((given, _)) = self.unread().find(|(given, _)| resembles(given, name)) {
+            text += &format!(". Is {} a misspelling of it?", Json::string(given));
         }
         Err(Code::Malformed.because(text))
     }
@@ -191,33 +173,23 @@ impl<'a> Fields<'a> {
         Ok(Some(field.value))
     }
 
-    fn unknown(&self) -> impl Iterator<Item = &Named<'a>> {
-        self.0.iter().filter(|field| !field.is_known.get())
+    /// The name and the JSON text of each field that has not been asked for.
+    pub(super) fn unread(&self) -> impl Iterator<Item = (&str, &'a str)> {
+        self.0.iter().filter(|field| !field.is_known.get()).map(|field| (&*field.name, field.value))
     }
 
-    fn refuse_lookalike(&self, wanted: &Optional, place: &str) -> Result<(), Failure> {
-        for field in self.unknown() {
-            let name = || Json::string(&field.name);
-            let found = if wanted.is_meant_by(&field.name, field.value) {
-                format!("{}{place}", name())
-            } else if wanted.is_sought_in_objects
-                && let Some(inner) = Fields::decode(field.value)
-                && let Some(inner) =
-                    inner.0.iter().find(|inner| resembles(&inner.name, wanted.name))
-            {
-                format!("{} inside {}", Json::string(&inner.name), name())
-            } else {
-                continue;
-            };
-            let text =
-                format!("{found} is not a field; did you mean `{}`, beside `type`?", wanted.name);
-            return Err(Code::Malformed.because(text));
-        }
-        Ok(())
+    /// The JSON text of a field, unless it is absent or `null`. This does not count as asking for it.
+    pub(super) fn text(&self, name: &str) -> Option<&'a str> {
+        let field = self.0.iter().find(|field| field.name == name)?;
+        Some(field.value).filter(|&value| value != "null")
     }
 }
 
 fn decode<'a, T: Field<'a>>(name: &str, value: &'a str) -> Result<T, Failure> {
+    if T::HAS_ITEMS && has_more_items_than(MAX_ITEMS, value.as_bytes()) {
+        let text = format!("`{name}` has more than the limit of {MAX_ITEMS} items");
+        return Err(Code::Malformed.because(text));
+    }
     T::decode(value).ok_or_else(|| mistyped::<T>(name, value))
 }
 
@@ -231,6 +203,9 @@ fn mistyped<'a, T: Field<'a>>(name: &str, value: &str) -> Failure {
     let too_deep = is_too_deep(value.as_bytes());
     Code::Malformed.because(match (!too_deep).then(|| Json::canonical(value)) {
         Some(Ok(found)) => format!("`{name}` must be {}, not {found}", T::EXPECTED),
+        Some(Err(error)) if error.is_data() => {
+            format!("`{name}` holds the name `{RESERVED_NAME}`, which is reserved")
+        }
         Some(Err(_)) => format!("`{name}` is not valid text: it holds half of a surrogate pair"),
         None => format!("`{name}` must be {}", T::EXPECTED),
     })
@@ -280,9 +255,10 @@ impl Field<'_> for Json {
 }
 
 macro_rules! serde_fields {
-    ($($type:ty: $expected:literal,)*) => {$(
+    ($($type:ty: $expected:literal, has_items: $has_items:literal;)*) => {$(
         impl<'a> Field<'a> for $type {
             const EXPECTED: &'static str = $expected;
+            const HAS_ITEMS: bool = $has_items;
 
             fn decode(value: &'a str) -> Option<Self> {
                 serde_json::from_str(value).ok()
@@ -292,11 +268,11 @@ macro_rules! serde_fields {
 }
 
 serde_fields! {
-    bool: "true or false",
-    Vec<String>: "a list of strings",
-    &'a RawValue: "a JSON value",
-    Fields<'a>: "an object",
-    Vec<Fields<'a>>: "a list of objects",
+    bool: "true or false", has_items: false;
+    &'a RawValue: "a JSON value", has_items: false;
+    Vec<String>: "a list of strings", has_items: true;
+    Fields<'a>: "an object", has_items: true;
+    Vec<&'a RawValue>: "a list of objects", has_items: true;
 }
 
 macro_rules! whole_number_fields {
@@ -344,10 +320,15 @@ impl<'de> Visitor<'de> for ObjectVisitor {
 
         let (mut fields, mut body) = (Vec::with_capacity(USUAL_FIELDS), None);
         while let Some(Name(name)) = map.next_key()? {
-            if !self.has_body || name != "body" {
+            if self.has_body && name == "body" {
+                if body.replace(map.next_value()?).is_some() {
+                    return Err(serde::de::Error::duplicate_field("body"));
+                }
+            } else if fields.len() <= MAX_ITEMS {
                 fields.push(Named::new(name, map.next_value::<&RawValue>()?.get()));
-            } else if body.replace(map.next_value()?).is_some() {
-                return Err(serde::de::Error::duplicate_field("body"));
+            } else {
+                // Enough are held to show that the object passes every limit.
+                map.next_value::<IgnoredAny>()?;
             }
         }
         Ok(Envelope { top: Fields(fields), body })

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use serde_json::value::RawValue;
 
 use super::failure::{Code, Failure};
-use super::fields::{Envelope, Fields};
+use super::fields::{Envelope, Fields, MAX_FIELDS};
 use super::nesting::{MAX_NESTING, is_too_deep};
 use super::request::{Request, Source, Submission};
-use super::{spelling, syntax};
+use super::syntax;
+use crate::state::{Json, RESERVED_NAME};
 
 /// The `type` of every message between the members of a cluster.
 pub(super) const PEER_TYPE: &str = "raft";
@@ -108,11 +109,11 @@ impl Parser {
         self.bare_texts.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
-    /// `Ok(None)` for a reply, which is never answered. `Err` if `bytes` are not one JSON object.
+    /// `Ok(None)` for a reply in an envelope, which is never answered. `Err` if `bytes` are not one JSON object.
     #[expect(clippy::result_large_err, reason = "the other variant is just as large")]
     pub fn parse(&mut self, bytes: &[u8], line_number: u64) -> Result<Option<Incoming>, Incoming> {
         let unanswerable = |problem| Incoming::Unanswerable { line_number, problem };
-        // The lossy text serves only to find whom to tell.
+        // Text that is patched up, here or below, serves only to find whom to tell.
         let (text, mut flaw) = match std::str::from_utf8(bytes) {
             Ok(text) => (Cow::Borrowed(text), None),
             Err(error) => {
@@ -122,11 +123,24 @@ impl Parser {
                 (String::from_utf8_lossy(bytes), Some(flaw))
             }
         };
-        let envelope = Envelope::parse(&text).map_err(|error| {
+        let without_reserved_name;
+        let envelope = match Envelope::parse(&text) {
+            Err(error) if text.contains(RESERVED_NAME) => {
+                without_reserved_name = text.replace(RESERVED_NAME, "");
+                let reserved =
+                    format!("the message holds the name `{RESERVED_NAME}`, which is reserved");
+                let parsed = Envelope::parse(&without_reserved_name);
+                parsed.inspect(|_| flaw = Some(reserved)).map_err(|_| error)
+            }
+            parsed => parsed,
+        };
+        let envelope = envelope.map_err(|error| {
             unanswerable(flaw.clone().unwrap_or_else(|| syntax::describe(&error, &text)))
         })?;
         if is_too_deep(bytes) {
             flaw = Some(format!("the message nests deeper than the limit of {MAX_NESTING}"));
+        } else if envelope.has_too_many_fields() {
+            flaw = Some(format!("the message has more than the limit of {MAX_FIELDS} fields"));
         }
         let opened = self.open(&envelope, &text, flaw, line_number);
         Ok(opened.unwrap_or_else(|failure| Some(unanswerable(failure.text))))
@@ -156,20 +170,19 @@ impl Parser {
         if kind.as_deref().is_ok_and(is_reply)
             || body.optional::<i128>("in_reply_to").is_ok_and(|id| id.is_some())
         {
-            return Ok(None);
+            // Maelstrom sends stray replies, always in envelopes. A bare one is more likely a record
+            // that its sender believes to be stored.
+            return if route.is_some() { Ok(None) } else { Err(bare_reply(body, &kind?)) };
         }
         if let (Some(from), Ok(PEER_TYPE)) = (&route, kind.as_deref()) {
             flawed?;
             let rpc = body.get::<&RawValue>("rpc")?.to_owned();
             return Ok(Some(Incoming::Peer(PeerMessage { from: from.clone(), rpc, line_number })));
         }
-        // Read first, so that the request does not try it as a misspelling of its own fields.
-        let mut msg_id = body.optional(spelling::MSG_ID.name);
+        // Read first, so that the request does not take it for an extra field.
+        let msg_id = body.optional("msg_id");
         let request =
             flawed.and(kind).and_then(|kind| Request::parse(&kind, envelope, self.source));
-        if let Ok(None) = msg_id {
-            msg_id = envelope.refuse_lookalike(&spelling::MSG_ID).map(|()| None);
-        }
         let (msg_id, request) = match msg_id {
             Ok(msg_id) => (msg_id, request),
             Err(failure) => (None, Err(failure)),
@@ -187,4 +200,14 @@ impl Parser {
         let fresh = || Arc::new(Route { src: src.into_owned(), dest: dest.into_owned() });
         Ok(self.last_route.get_or_insert_with(fresh).clone())
     }
+}
+
+fn bare_reply(body: &Fields<'_>, kind: &str) -> Failure {
+    let sign = match body.text("in_reply_to") {
+        Some(_) => "`in_reply_to`".to_owned(),
+        None => format!("the type {}", Json::string(kind)),
+    };
+    Code::Malformed.because(format!(
+        "a message with {sign} is a reply, not a request; to store it, make it the `msg` of a `send`"
+    ))
 }

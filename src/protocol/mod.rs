@@ -1,10 +1,12 @@
 //! The node's protocol: from bytes to requests, and from replies to bytes.
 //!
 //! Input goes through [`encoding`] (to UTF-8), [`framer`] (to one message's text), [`fields`] (to an
-//! envelope and named fields) and [`request`]. Replies are [`reply`] or [`failure`], written by
-//! [`output`]. Nothing here reads a clock or knows of storage.
+//! envelope and named fields) and [`request`], and [`extras`] judges the fields that are left. Replies
+//! are [`reply`] or [`failure`], written by [`output`]. Nothing here reads a clock or knows of storage.
 
+mod catalog;
 mod encoding;
+mod extras;
 pub(crate) mod failure;
 mod fields;
 mod framer;
@@ -17,6 +19,7 @@ mod scanner;
 pub(crate) mod server;
 mod spelling;
 mod syntax;
+mod vocabulary;
 
 pub(crate) use failure::{Code, Failure, Hint};
 pub(crate) use framer::Framer;

@@ -70,6 +70,23 @@ impl Nesting {
     }
 }
 
+/// Whether the list or object `text` has more than `limit` items. It stops counting there.
+pub(super) fn has_more_items_than(limit: usize, text: &[u8]) -> bool {
+    let [b'[' | b'{', rest @ ..] = text else { return false };
+    if rest.len() <= 2 * limit {
+        return false;
+    }
+    let (mut rest, mut commas) = (rest, 0);
+    while commas < limit {
+        match Nesting::default().follow(rest) {
+            Some(0) if rest[0] == b',' => (rest, commas) = (&rest[1..], commas + 1),
+            Some(0) | None => return false,
+            Some(end) => rest = &rest[end..],
+        }
+    }
+    true
+}
+
 pub(super) fn is_too_deep(text: &[u8]) -> bool {
     // Nearly all messages are cleared by their length, or by counting brackets.
     if text.len() <= 2 * MAX_NESTING

@@ -90,7 +90,14 @@ pub(crate) enum Reply {
         offset: u64,
     },
     PollOk {
+        /// The end of each key that was polled from beyond it. It comes first, since `connect` knows
+        /// an empty page by how it starts.
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        end_offsets: BTreeMap<String, u64>,
         msgs: BTreeMap<String, Vec<(u64, Json)>>,
+        /// The start of each key that was polled from below it.
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        start_offsets: BTreeMap<String, u64>,
     },
     CommitOffsetsOk,
     ListCommittedOffsetsOk {
@@ -135,7 +142,7 @@ impl Reply {
     pub fn is_empty_page(&self) -> bool {
         match self {
             Self::WalScanOk { entries, .. } => entries.is_empty(),
-            Self::PollOk { msgs } => msgs.is_empty(),
+            Self::PollOk { msgs, end_offsets, .. } => msgs.is_empty() && end_offsets.is_empty(),
             _ => false,
         }
     }
@@ -151,9 +158,10 @@ impl Reply {
             Self::WalScanOk { entries, .. } => {
                 entries.iter().map(|entry| ITEM_BYTES + entry.content.size_bytes()).sum()
             }
-            Self::PollOk { msgs } => {
+            Self::PollOk { end_offsets, msgs, start_offsets } => {
                 let messages = msgs.values().flatten().map(|(_, message)| item("", message));
-                messages.chain(msgs.keys().map(String::len)).sum()
+                let keys = msgs.keys().chain(end_offsets.keys()).chain(start_offsets.keys());
+                messages.chain(keys.map(|key| ITEM_BYTES + key.len())).sum()
             }
             Self::WalRecoverOk { state, .. } => {
                 state.iter().map(|(key, value)| item(key, value)).sum()

@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use serde_json::value::RawValue;
+
+use super::catalog::{Class, SIGNATURES, Signature};
 use super::failure::{Code, Failure};
-use super::fields::{Base64, Envelope, Fields};
+use super::fields::{Base64, Envelope, Field, Fields};
 use super::server::Server;
-use super::spelling::{
-    self, CREATE_IF_NOT_EXISTS, EXPECTED_OFFSET, MAX_ENTRIES, PAYLOAD_BASE64, PRODUCER, SEQUENCE,
-    SNAPSHOT_AT_OFFSET, WAIT_MS, WAL_ENTRIES,
-};
+use super::{extras, spelling};
 use crate::state::topics::PartitionId;
 use crate::state::{Json, Number, ProducerId};
 use crate::units::Offset;
@@ -21,12 +21,6 @@ const MAX_NODE_ID_BYTES: usize = 255;
 
 /// A longer `wait_ms` is cut to this, so that no sum of times overflows.
 const MAX_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// All that [`Request::parse`] takes from any source, for whoever gives another.
-const TYPES: &str = "init, echo, wal_append, wal_read, wal_scan, wal_info, wal_snapshot, wal_compact, \
-    wal_recover, wal_segment_config, wal_segment_info, wal_stats, fsync_benchmark, read, write, cas, \
-    partition_append, partition_read, partition_info, commit_offset, fetch_offset, send, poll, \
-    commit_offsets, list_committed_offsets";
 
 /// The sync modes as `--sync` and `fsync_benchmark` call them.
 pub(crate) const STRATEGIES: [Strategy; 3] = [
@@ -77,6 +71,12 @@ pub(crate) enum Request<W = Submission> {
 pub(super) enum Source {
     Stdin,
     Connection,
+}
+
+impl Source {
+    fn offers(self, signature: &Signature) -> bool {
+        self == Self::Connection || signature.class != Class::Server
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -143,12 +143,18 @@ type Parsed<T> = Result<T, Failure>;
 
 impl Request {
     pub(super) fn parse(kind: &str, envelope: &Envelope<'_>, source: Source) -> Parsed<Self> {
-        if let Some(write) = Write::parse(kind, envelope)? {
-            // A condition that was passed over would look as if it had held.
-            let condition = || envelope.request().optional::<u64>(EXPECTED_OFFSET.name);
-            if kind != "partition_append" && condition()?.is_some() {
-                return malformed("only `partition_append` takes `expected_offset`".to_owned());
-            }
+        let request = Self::parse_own_fields(kind, envelope, source);
+        // An extra field is often the reason why another is missing, so it is reported first.
+        if !envelope.is_exhausted()
+            && let Some(signature) = Signature::find(kind).filter(|it| source.offers(it))
+        {
+            extras::check(signature, envelope)?;
+        }
+        request
+    }
+
+    fn parse_own_fields(kind: &str, envelope: &Envelope<'_>, source: Source) -> Parsed<Self> {
+        if let Some(write) = Write::parse(kind, envelope.request())? {
             return Ok(Self::Write(Submission { write, number: number(envelope)? }));
         }
         let body = envelope.request();
@@ -157,11 +163,11 @@ impl Request {
             "wal_read" => Self::Query(Query::WalRead { offset: Offset(body.get("offset")?) }),
             "wal_scan" => {
                 let offset = Offset(body.get("offset")?);
-                let max_entries = envelope.optional(&MAX_ENTRIES)?;
+                let max_entries = body.optional("max_entries")?;
                 max_entries.map(|count| positive("max_entries", count)).transpose()?;
-                Self::Query(Query::WalScan { offset, max_entries, wait: wait(envelope)? })
+                Self::Query(Query::WalScan { offset, max_entries, wait: wait(body)? })
             }
-            "poll" => Self::Query(Query::Poll { offsets: offsets(body)?, wait: wait(envelope)? }),
+            "poll" => Self::Query(Query::Poll { offsets: offsets(body)?, wait: wait(body)? }),
             "list_committed_offsets" => {
                 Self::Query(Query::ListCommittedOffsets { keys: body.get("keys")? })
             }
@@ -177,7 +183,7 @@ impl Request {
             "wal_info" => Self::Admin(Admin::Info),
             "wal_stats" => Self::Admin(Admin::Stats),
             "wal_snapshot" => Self::Admin(Admin::Snapshot),
-            "wal_recover" => match envelope.optional(&WAL_ENTRIES)? {
+            "wal_recover" => match body.optional("wal_entries")? {
                 Some(entries) => Self::Admin(dry_run(entries)?),
                 None => Self::Admin(Admin::Recover),
             },
@@ -188,18 +194,14 @@ impl Request {
             }
             "wal_segment_info" => Self::Admin(Admin::SegmentInfo),
             "fsync_benchmark" => Self::Admin(benchmark(body)?),
-            "wal_compact" => {
-                let offset = envelope.optional(&SNAPSHOT_AT_OFFSET)?;
-                envelope.refuse_restraint()?;
-                Self::Compact(offset.map(Offset))
-            }
+            "wal_compact" => Self::Compact(body.optional("snapshot_at_offset")?.map(Offset)),
 
             "init" => Self::Session(init(body.get("node_id")?, body.get("node_ids")?)?),
             "echo" => Self::Session(Session::Echo(body.get("echo")?)),
-            _ if source == Source::Stdin => return Err(unknown_type(kind, TYPES)),
+            _ if source == Source::Stdin => return Err(unknown_type(kind, source)),
             _ => match Server::parse(kind, envelope)? {
                 Some(request) => Self::Server(request),
-                None => return Err(unknown_type(kind, &format!("{TYPES}, {}", Server::TYPES))),
+                None => return Err(unknown_type(kind, source)),
             },
         })
     }
@@ -207,22 +209,21 @@ impl Request {
 
 impl Write {
     /// `None` if `kind` is not a write.
-    fn parse(kind: &str, envelope: &Envelope<'_>) -> Parsed<Option<Self>> {
-        let body = envelope.request();
+    fn parse(kind: &str, body: &Fields<'_>) -> Parsed<Option<Self>> {
         Ok(Some(match kind {
-            "wal_append" => Self::WalAppend { payload: payload(envelope)? },
+            "wal_append" => Self::WalAppend { payload: payload(body)? },
             "write" => Self::Set { key: body.get("key")?, value: body.get("value")? },
             "cas" => Self::Cas {
                 key: body.get("key")?,
                 from: body.get("from")?,
                 to: body.get("to")?,
-                create_if_not_exists: envelope.optional(&CREATE_IF_NOT_EXISTS)?.unwrap_or(false),
+                create_if_not_exists: body.optional("create_if_not_exists")?.unwrap_or(false),
             },
             "send" => Self::Send { key: body.get("key")?, msg: body.get("msg")? },
             "partition_append" => Self::PartitionAppend {
                 id: partition(body)?,
                 message: body.get("message")?,
-                expected_offset: envelope.optional(&EXPECTED_OFFSET)?,
+                expected_offset: body.optional("expected_offset")?,
             },
             "commit_offsets" => Self::CommitOffsets { offsets: offsets(body)? },
             "commit_offset" => Self::CommitOffset {
@@ -266,15 +267,14 @@ impl Admin {
     }
 }
 
-fn payload(envelope: &Envelope<'_>) -> Parsed<Vec<u8>> {
-    let body = envelope.request();
+fn payload(body: &Fields<'_>) -> Parsed<Vec<u8>> {
     if let Some(text) = body.optional::<String>("payload")? {
-        if body.optional::<Base64>(PAYLOAD_BASE64.name)?.is_some() {
+        if body.optional::<Base64>("payload_base64")?.is_some() {
             return malformed("give `payload` or `payload_base64`, not both".to_owned());
         }
         return Ok(text.into_bytes());
     }
-    match envelope.optional(&PAYLOAD_BASE64)? {
+    match body.optional("payload_base64")? {
         Some(Base64(bytes)) => Ok(bytes),
         None => body.get("payload").map(String::into_bytes),
     }
@@ -284,8 +284,9 @@ fn number(envelope: &Envelope<'_>) -> Parsed<Option<Number>> {
     if envelope.is_exhausted() {
         return Ok(None);
     }
-    let producer: Option<Cow<'_, str>> = envelope.optional(&PRODUCER)?;
-    match (producer.as_deref(), envelope.optional(&SEQUENCE)?) {
+    let body = envelope.request();
+    let producer: Option<Cow<'_, str>> = body.optional("producer")?;
+    match (producer.as_deref(), body.optional("sequence")?) {
         (None, None) => Ok(None),
         (Some(""), _) => malformed("`producer` must not be empty".to_owned()),
         (Some(name), Some(sequence)) => {
@@ -296,16 +297,17 @@ fn number(envelope: &Envelope<'_>) -> Parsed<Option<Number>> {
     }
 }
 
-fn wait(envelope: &Envelope<'_>) -> Parsed<Duration> {
-    let wait_ms = envelope.optional(&WAIT_MS)?.unwrap_or(0);
+fn wait(body: &Fields<'_>) -> Parsed<Duration> {
+    let wait_ms = body.optional("wait_ms")?.unwrap_or(0);
     Ok(Duration::from_millis(wait_ms).min(MAX_WAIT))
 }
 
-fn unknown_type(kind: &str, known: &str) -> Failure {
-    let types: Vec<_> = known.split(", ").collect();
+fn unknown_type(kind: &str, source: Source) -> Failure {
+    let offered = SIGNATURES.iter().filter(|signature| source.offers(signature));
+    let types: Vec<_> = offered.map(|signature| signature.kind).collect();
     let advice = match spelling::nearest(kind, &types) {
         Some(nearest) => format!("did you mean `{nearest}`?"),
-        None => format!("the types are {known}"),
+        None => format!("the types are {}", types.join(", ")),
     };
     Code::NotSupported.because(format!("unknown type {}; {advice}", Json::string(kind)))
 }
@@ -333,7 +335,7 @@ fn offsets(body: &Fields<'_>) -> Parsed<BTreeMap<String, u64>> {
     Ok(offsets)
 }
 
-fn dry_run(entries: Vec<Fields<'_>>) -> Parsed<Admin> {
+fn dry_run(entries: Vec<&RawValue>) -> Parsed<Admin> {
     let mut given = Vec::new();
     for (index, entry) in entries.iter().enumerate() {
         match given_entry(entry) {
@@ -346,7 +348,10 @@ fn dry_run(entries: Vec<Fields<'_>>) -> Parsed<Admin> {
     Ok(Admin::DryRun(given))
 }
 
-fn given_entry(entry: &Fields<'_>) -> Parsed<GivenEntry> {
+fn given_entry(entry: &RawValue) -> Parsed<GivenEntry> {
+    let Some(entry) = Fields::decode(entry.get()) else {
+        return malformed("an object is expected".to_owned());
+    };
     let offset = Offset(entry.get("offset")?);
     let payload: String = entry.get("payload")?;
     let checksum: String = entry.get("checksum")?;

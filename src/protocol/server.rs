@@ -23,10 +23,6 @@ pub(crate) enum Server {
 }
 
 impl Server {
-    /// All that [`Self::parse`] takes, for whoever gives another.
-    pub(super) const TYPES: &str =
-        "cluster_status, member_remove, member_lead, backup_begin, backup_read";
-
     /// `None` if `kind` is none of them.
     pub(super) fn parse(kind: &str, envelope: &Envelope<'_>) -> Result<Option<Self>, Failure> {
         let body = envelope.request();

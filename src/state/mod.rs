@@ -20,7 +20,7 @@ pub(crate) mod topics;
 
 pub(crate) use guard::{Guard, may_be_void, unguarded};
 pub(crate) use hashing::hash_keys_secretly;
-pub(crate) use json::Json;
+pub(crate) use json::{Json, RESERVED_NAME};
 pub(crate) use machine::State;
 pub(crate) use producers::Number;
 pub(crate) use receipt::{Ack, Outcome, Receipt};

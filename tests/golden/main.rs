@@ -9,7 +9,9 @@ mod common;
 mod page;
 
 mod docs;
+mod extras;
 mod log;
+mod oddities;
 mod released;
 mod scenarios;
 mod script;

@@ -1,9 +1,10 @@
 //! What the commands read in a server's replies.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use anyhow::Context;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::Code;
@@ -42,6 +43,26 @@ impl fmt::Display for Refusal {
 }
 
 impl std::error::Error for Refusal {}
+
+/// `None` unless the server has compacted some of what a read asked for. Of two servers, the one with
+/// the lower number holds more.
+pub(super) fn compacted_below(reply: &[u8]) -> Option<u64> {
+    #[derive(Deserialize)]
+    struct Page {
+        /// Named, so that no topic is taken for the name that `serde_json` keeps for itself.
+        #[serde(rename = "msgs")]
+        _msgs: BTreeMap<String, IgnoredAny>,
+        #[serde(rename = "end_offsets", default)]
+        _end_offsets: BTreeMap<String, u64>,
+        start_offsets: BTreeMap<String, u64>,
+    }
+    let is_poll = reply.starts_with(br#"{"type":"poll_ok""#);
+    if is_poll && memchr::memmem::rfind(reply, br#""start_offsets":"#).is_some() {
+        let page: Page = serde_json::from_slice(reply).ok()?;
+        return page.start_offsets.into_values().reduce(u64::saturating_add);
+    }
+    Refusal::find(reply)?.first_offset
+}
 
 /// Fails with a [`Refusal`] if the reply is one.
 pub(super) fn decode<T: DeserializeOwned>(reply: &[u8]) -> anyhow::Result<T> {

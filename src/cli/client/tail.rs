@@ -30,8 +30,10 @@ pub(super) fn run(flags: &ServerFlags, from: Option<u64>, to: Option<u64>) -> an
     let (mut lines, mut next) = (Lines::default(), from);
     let mut seen = Seen::default();
     loop {
+        // The first page does not wait, or the log could grow past a `from` that was beyond its end.
+        let wait = if seen.end.is_some() { WAIT } else { Duration::ZERO };
         let mut page = match next {
-            Some(offset) => page_at(&mut client, offset, to)?,
+            Some(offset) => page_at(&mut client, offset, to, wait)?,
             None => first_page(&mut client, to)?,
         };
         if !seen.vouches_for(&page, &mut client)? {
@@ -43,7 +45,7 @@ pub(super) fn run(flags: &ServerFlags, from: Option<u64>, to: Option<u64>) -> an
             }
         }
         if let Some(from) = from.filter(|&from| seen.end.is_none() && from > page.next_offset) {
-            tracing::info!("the log ends at offset {}; waiting for {from}", page.next_offset);
+            tracing::warn!("the log ends at offset {}; waiting for {from}", page.next_offset);
         }
         seen.end = Some(page.next_offset);
         seen.last_entry = page.entries.pop().or(seen.last_entry);
@@ -80,7 +82,7 @@ impl Seen {
         if let Some(entry) = self.last_entry.as_ref().filter(|_| source != self.connection)
             && let Some(offset) = offset_of(entry)
         {
-            match scan(client, offset, Some(offset)) {
+            match scan(client, offset, Some(offset), WAIT) {
                 Ok(again) => ensure!(
                     again.entries.first().is_some_and(|found| found.get() == entry.get()),
                     "the log no longer holds what was printed for offset {offset}; {CAUSE}"
@@ -106,7 +108,7 @@ impl Seen {
 fn first_page(client: &mut Client, to: Option<u64>) -> anyhow::Result<Page> {
     let mut offset = 0;
     loop {
-        let page = scan(client, offset, to);
+        let page = scan(client, offset, to, WAIT);
         match page.as_ref().err().and_then(first_offset) {
             Some(first) if first > offset => offset = first,
             _ if to.is_some_and(|to| to < offset) => {
@@ -119,10 +121,15 @@ fn first_page(client: &mut Client, to: Option<u64>) -> anyhow::Result<Page> {
 }
 
 /// Each member compacts for itself, so all are asked before `offset` is given up.
-fn page_at(client: &mut Client, offset: u64, to: Option<u64>) -> anyhow::Result<Page> {
+fn page_at(
+    client: &mut Client,
+    offset: u64,
+    to: Option<u64>,
+    wait: Duration,
+) -> anyhow::Result<Page> {
     let (mut lacking, mut earliest) = (Vec::new(), u64::MAX);
     loop {
-        let error = match scan(client, offset, to) {
+        let error = match scan(client, offset, to, wait) {
             Ok(page) => return Ok(page),
             Err(error) => error,
         };
@@ -142,15 +149,15 @@ fn page_at(client: &mut Client, offset: u64, to: Option<u64>) -> anyhow::Result<
     }
 }
 
-fn scan(client: &mut Client, offset: u64, to: Option<u64>) -> anyhow::Result<Page> {
+fn scan(client: &mut Client, offset: u64, to: Option<u64>, wait: Duration) -> anyhow::Result<Page> {
     let wanted = to.map_or(PAGE_ENTRIES, |to| to.saturating_sub(offset).saturating_add(1));
     let request = json!({
         "type": "wal_scan",
         "offset": offset,
         "max_entries": wanted,
-        "wait_ms": WAIT.as_millis(),
+        "wait_ms": wait.as_millis(),
     });
-    client.ask_and_wait(&request, WAIT)
+    client.ask_and_wait(&request, wait)
 }
 
 /// Where the server's log starts, if the error is that it has compacted what was asked for.

@@ -1,10 +1,12 @@
 //! The commands that talk to a server, and the example programs that do.
 
+mod compacted;
 mod connect;
 mod errors;
 mod examples;
 mod failover;
 mod go_betweens;
+mod misfits;
 mod status;
 mod tail;
 

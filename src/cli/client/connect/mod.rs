@@ -3,12 +3,14 @@
 //!
 //! [`input`] parses stdin, and the [`pipeline`] holds each request until it is answered. It numbers
 //! writes from a [`series`], has each error [judged](verdict), and hands replies to the [`printer`].
+//! A read of what one member has compacted starts a [`search`] of the others.
 //! The [`relay`] moves the bytes, and keeps the time.
 
 mod input;
 mod pipeline;
 mod printer;
 mod relay;
+mod search;
 mod series;
 mod verdict;
 

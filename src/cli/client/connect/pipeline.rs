@@ -11,11 +11,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{anyhow, bail};
 use tokio::time::Instant;
 
 use super::input::{Item, Kind, Outgoing};
 use super::printer::Printer;
+use super::search::{Finding, Search, Servers};
 use super::series::Series;
 use super::verdict::{Attempts, Verdict, judge};
 use crate::cli::client::replies::Refusal;
@@ -26,6 +27,9 @@ const MAX_UNANSWERED: usize = 1024;
 
 /// No more input is taken while this much is held.
 const MAX_HELD_BYTES: usize = 8 << 20;
+
+/// A request that is alone on this many connections when they break is taken to be the cause.
+const MAX_CONNECTIONS_LOST: u32 = 16;
 
 /// A `wait_ms` is sent in pieces of this length, so that a server that hangs is noticed.
 pub(super) const WAIT_PIECE: Duration = Duration::from_secs(1);
@@ -57,6 +61,7 @@ struct Held {
     size_bytes: usize,
     attempts: Attempts,
     wait_until: Option<Instant>,
+    search: Search,
 }
 
 /// What a reply calls for.
@@ -65,7 +70,7 @@ pub(super) enum Next {
     Progress,
     Continue,
     /// This server cannot serve the oldest request now.
-    Leave(Refusal),
+    Leave(anyhow::Error),
 }
 
 impl Pipeline {
@@ -95,8 +100,8 @@ impl Pipeline {
             Item::Answered(..) | Item::Skipped { .. } => 0,
         };
         self.held_bytes += size_bytes;
-        let attempts = Attempts::default();
-        self.queue.push_back(Held { item, size_bytes, attempts, wait_until: None });
+        let (attempts, search) = Default::default();
+        self.queue.push_back(Held { item, size_bytes, attempts, wait_until: None, search });
     }
 
     /// Forgets what no server has seen, and ends every wait.
@@ -188,12 +193,12 @@ impl Pipeline {
         }
     }
 
-    /// Takes the next reply on this connection. `servers` is how many there are to ask.
+    /// Takes the next reply on this connection.
     pub fn receive(
         &mut self,
         reply: &[u8],
         now: Instant,
-        servers: usize,
+        servers: &Servers,
         printer: &mut Printer,
     ) -> anyhow::Result<Next> {
         if self.due.pop_front() != Some(true) {
@@ -202,6 +207,18 @@ impl Pipeline {
         let is_last = self.queue.len() == 1;
         let oldest = self.queue.front_mut().expect("a wanted reply has its request");
         let kind = oldest.request().expect("only requests are sent").kind;
+        let finding = match kind {
+            Kind::Read { .. } => oldest.search.take(reply, servers),
+            _ => Finding::Accept,
+        };
+        let reply = match &finding {
+            Finding::Accept => reply,
+            Finding::Settle(best) => best,
+            Finding::AskAnother => {
+                self.window = 1;
+                return Ok(Next::Leave(anyhow!("it has compacted what a read asks for")));
+            }
+        };
         let Some(refusal) = Refusal::find(reply) else {
             let waits_on = is_last && oldest.wait_until.is_some_and(|until| now < until);
             if waits_on && is_empty_page(reply) {
@@ -212,9 +229,9 @@ impl Pipeline {
             return Ok(Next::Progress);
         };
         oldest.attempts.storage_failures += usize::from(refusal.is(Code::Crash));
-        match judge(kind, &oldest.attempts, &refusal, self.series.oldest(), servers) {
+        match judge(kind, &oldest.attempts, &refusal, self.series.oldest(), servers.holders.len()) {
             Verdict::Print { is_stored } => self.finish(reply, is_stored, printer)?,
-            Verdict::AskAnother => return Ok(Next::Leave(refusal)),
+            Verdict::AskAnother => return Ok(Next::Leave(refusal.into())),
             Verdict::RetryAlone => {
                 self.retry_alone();
                 return Ok(Next::Continue);
@@ -242,6 +259,35 @@ impl Pipeline {
     pub fn disconnect(&mut self) {
         self.rewind();
         self.due.clear();
+    }
+
+    /// Notes that the connection broke. If that keeps happening, requests are sent one at a time to
+    /// see whether one of them is the cause, and that one is given up.
+    pub fn note_break(
+        &mut self,
+        cause: &anyhow::Error,
+        printer: &mut Printer,
+    ) -> anyhow::Result<()> {
+        let Some(kind) = self.awaited().filter(|&kind| kind != Kind::Action) else { return Ok(()) };
+        let oldest = &mut self.queue[0];
+        oldest.attempts.connections_lost += u32::from(self.sent == 1);
+        if oldest.attempts.count > 1 {
+            self.window = 1;
+        }
+        if oldest.attempts.connections_lost < MAX_CONNECTIONS_LOST {
+            return Ok(());
+        }
+        let line = oldest.request().map_or(0, |request| request.reply_to.line_number);
+        let text = format!(
+            "the connection broke each of the {MAX_CONNECTIONS_LOST} times that line {line} was sent \
+             alone: {cause:#}"
+        );
+        // The write may yet be stored, so no later one could be sure to follow it.
+        if kind.is_write() {
+            bail!(text);
+        }
+        let request = self.pop();
+        printer.answer(&request.reply_to, &Err(Code::Crash.because(text)))
     }
 
     /// Answers the oldest request, an action, whose reply was lost.

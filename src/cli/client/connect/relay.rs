@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use super::input::{Batch, Kind};
 use super::pipeline::{Next, Pipeline, WAIT_PIECE};
 use super::printer::Printer;
+use super::search::Servers;
 use crate::cli::client::connection::{Connection, silence};
 use crate::cli::client::failover::Failover;
 
@@ -160,7 +161,10 @@ impl Relay {
                 }
             }
             Event::Exchanged(Ok(())) => self.take_replies()?,
-            Event::Exchanged(Err(cause)) => self.lose_connection(&cause)?,
+            Event::Exchanged(Err(cause)) => {
+                self.pipeline.note_break(&cause, &mut self.printer)?;
+                self.lose_connection(&cause)?;
+            }
             Event::Silent => self.lose_connection(&silence(self.failover.patience()))?,
             Event::TimedOut => return Err(self.failover.timed_out()),
         }
@@ -168,16 +172,20 @@ impl Relay {
     }
 
     fn take_replies(&mut self) -> anyhow::Result<()> {
-        let (now, servers) = (Instant::now(), self.failover.roster().holders().len());
+        let Some(asked) = self.connection.as_ref().map(|it| it.address().clone()) else {
+            return Ok(());
+        };
+        let (now, holders) = (Instant::now(), self.failover.roster().holders());
+        let servers = Servers { asked, holders };
         let mut has_progressed = false;
         while let Some(reply) = self.connection.as_mut().and_then(Connection::next_line) {
-            match self.pipeline.receive(&reply, now, servers, &mut self.printer)? {
+            match self.pipeline.receive(&reply, now, &servers, &mut self.printer)? {
                 Next::Progress => {
                     has_progressed = true;
                     self.failover.note_progress();
                 }
                 Next::Continue => {}
-                Next::Leave(refusal) => self.leave(&refusal.into()),
+                Next::Leave(cause) => self.leave(&cause),
             }
         }
         // Read anew, since printing may have blocked.

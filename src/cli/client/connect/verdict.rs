@@ -13,6 +13,8 @@ pub(super) struct Attempts {
     pub was_pipelined: bool,
     /// How often the answer was error 13.
     pub storage_failures: usize,
+    /// How often the connection broke while no other request was on it.
+    pub connections_lost: u32,
     /// A write's refusal, while a [filler](Verdict::SendFiller) is sent in its place.
     pub withheld_refusal: Option<Box<[u8]>>,
 }
