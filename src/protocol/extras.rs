@@ -92,16 +92,24 @@ impl Judge<'_> {
         let letters = letters(name);
         let words = vocabulary::split(&letters).unwrap_or_default();
         MEANINGS.iter().filter(|meaning| self.is_within(meaning.scope)).find(|meaning| {
-            let fields = || meaning.fields.split_whitespace();
             // A stem guards a default, and none is taken if the field itself is given.
             let has_stem = meaning.stems.split_whitespace().any(|stem| letters.contains(stem))
                 && self.own_values(meaning).next().is_none();
             let is_named = has_stem
                 || words.iter().any(|word| has(meaning.words, word))
-                || words.is_empty()
-                    && fields().any(|field| has(meaning.words, field) && resembles(name, field));
+                || words.is_empty() && self.is_slip_for(meaning, name);
             is_named && has_shape(value, meaning.shape)
         })
+    }
+
+    /// Whether `name` is a misspelling of one of the meaning's words. Most words have innocent
+    /// neighbours, as `block` has `clock`, so only those count for which there is a second sign: that
+    /// it is one of walnode's fields, or that a field was left out which the value would fit.
+    fn is_slip_for(&self, meaning: &Meaning, name: &str) -> bool {
+        let would_fit = !matches!(meaning.shape, Shape::Any)
+            && self.left_out().any(|field| has(meaning.fields, field));
+        let mut words = meaning.words.split_whitespace();
+        words.any(|word| (would_fit || has(meaning.fields, word)) && resembles(name, word))
     }
 
     fn is_within(&self, scope: Scope) -> bool {
@@ -143,6 +151,7 @@ fn has(list: &str, word: &str) -> bool {
 fn has_shape(value: &str, shape: Shape) -> bool {
     match shape {
         Shape::Any => true,
+        Shape::Flag => matches!(value.trim_matches('"'), "true" | "false" | "1" | "0"),
         // Also in quotes or in a list.
         Shape::Number => value.trim_matches(['"', '[', ']', ' ']).parse::<f64>().is_ok(),
         Shape::Collection => value.starts_with(['[', '{']),

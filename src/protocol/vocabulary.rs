@@ -34,6 +34,7 @@ pub(super) enum Scope {
 #[derive(Clone, Copy)]
 pub(super) enum Shape {
     Any,
+    Flag,
     Number,
     Collection,
 }
@@ -53,7 +54,8 @@ const QUALIFIERS: &str = "id ids name names number num no url arn type mode leve
     ms millis milliseconds s sec secs second seconds minutes hours days time timestamp interval \
     at in on of for to from up per by is not none only with use enable auto allow max min last \
     next new current target default message msg event value payload data body content log wal \
-    snapshot segment poll fetch read request delivery opt x nats kafka mod seq state token";
+    snapshot segment poll fetch read request delivery opt x nats kafka mod seq state token \
+    eq equal equals present unchanged modified us ns micros nanos period duration cache";
 
 /// Objects of these names hold a request's options, whereas any other is its sender's own.
 pub(super) const OPTION_HOLDERS: &str =
@@ -113,6 +115,7 @@ pub(super) static MEANINGS: &[Meaning] = &[
         scope: Scope::Only("cas"),
         words: "create upsert insert nx",
         stems: "createif exist missing absent",
+        shape: Shape::Flag,
         fields: "create_if_not_exists",
         defaults: "false 0",
         advice: "`cas` creates a key only with `create_if_not_exists`",
@@ -187,6 +190,13 @@ pub(super) static MEANINGS: &[Meaning] = &[
         advice: "there are no transactions, and each write stands alone",
         ..ANY
     },
+    Meaning {
+        scope: Scope::Only("write cas"),
+        words: "delete tombstone merge append increment incr",
+        defaults: "false",
+        advice: "`write` and `cas` replace a key's value, and `wal_append` of `del KEY` deletes it",
+        ..ANY
+    },
     // In what encoding.
     Meaning {
         scope: Scope::Only("wal_append"),
@@ -207,7 +217,7 @@ pub(super) static MEANINGS: &[Meaning] = &[
     // For how long, and when.
     Meaning {
         words: "ttl keepttl timetolive ex px exat pxat expire expires expiry expiration lease \
-            lifetime retention retain maxage maxlen minid ephemeral",
+            lifetime retention retain maxage maxlen minid ephemeral validuntil validfor",
         defaults: "false 0 -1 never forever",
         advice: "nothing expires by itself; `wal_compact` and the `--retain-` flags delete old \
             entries, and `wal_append` of `del KEY` a key",

@@ -74,6 +74,8 @@ const REFUSED: &[(&str, &str, &str)] = &[
     ("poll", r#""enable.auto.commit":true "VisibilityTimeout":5"#, "`commit_offset`"),
     ("wal_scan", r#""end_offset":0 "reverse":true "since":"1h""#, "in order"),
     ("read", r#""revision":3 "prefix":true"#, "`wal_scan`"),
+    ("wal_scan", r#""limt":5 "max_records":5"#, "`max_entries`"),
+    ("write cas", r#""tombstone":true "merge":true"#, "`del KEY`"),
     ("wal_snapshot", r#""snapshot_at_offset":1"#, "`wal_compact`"),
     ("partition_append", r#""messages":[1,2]"#, "one request for each"),
 ];
