@@ -299,14 +299,14 @@ impl std::fmt::Display for Dismissal {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Removed => formatter.write_str(
-                "this member has been removed from its cluster; to bring it back, have it join with \
-                 an empty directory (`--join`)",
+                "this member has been removed from its cluster; to bring it back, move its directory \
+                 away, and have it join (`--join`)",
             ),
             Self::Duplicate => formatter.write_str(
                 "this directory is a copy of a member's, or bears its name, and has run while that \
                  member was running at its own address; two servers that act as one member can lose \
-                 writes, so this one never takes part again; to add a member, have it join under a \
-                 name of its own and with an empty directory (`--join`)",
+                 writes, so this one never takes part again; to add a member, move this directory \
+                 away, and have it join under a name of its own (`--join`)",
             ),
             Self::NotAdmitted(why) => {
                 write!(formatter, "the cluster does not let this member join: {why}")

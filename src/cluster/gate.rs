@@ -30,7 +30,7 @@ const SAME_LIST: &str = "it logs its own list as it refuses this member; give al
 const OTHER_DIRECTORY: &str = "one of the two has the directory of another cluster";
 const JOIN_ANEW: &str = "one of the two was given an address or the directory of another cluster, \
     or is left from before a restore; correct its flags, or to move it to the other's cluster, have \
-    it join with an empty directory (`--join`)";
+    it join (`--join`) with a new directory, and keep the old one";
 
 pub(super) struct Gate {
     identity: Arc<Identity>,

@@ -33,9 +33,8 @@ pub(crate) enum Remedy {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RepairError {
     #[error(
-        "no file in {} has a sound walnode header, so nothing can be saved; start a cluster \
-         member on an empty directory, and its peers refill it; for any other log, restore a backup, \
-         or move the directory away to start afresh",
+        "no file in {} has a sound walnode header, so nothing can be saved; move the directory \
+         away, and then restore a backup or start afresh; a cluster member is refilled by its peers",
         Quoted(.0)
     )]
     NothingToSave(PathBuf),

@@ -178,7 +178,7 @@ impl<S: Replicable> Reconfiguration<S> {
     fn objection_to(&self, id: MemberId, joiner: &Contact, present: &Membership) -> Option<String> {
         let members = present.roster.members();
         if id < FIRST_JOINER_ID || members.contains(&id) || present.removed.contains(&id) {
-            return Some("its id has been used before; start it on an empty directory".to_owned());
+            return Some("its id has been used before; move its directory away first".to_owned());
         }
         let is_usable = |text: &String| (1..=LONGEST_CONTACT_BYTES).contains(&text.len());
         if !is_usable(&joiner.name) || !is_usable(&joiner.address) {

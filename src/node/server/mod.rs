@@ -158,7 +158,7 @@ async fn serve_alone(
                 Accepted::Member(connection) => {
                     complaints.warn(&format!(
                         "a cluster's member at {} dials this lone node; if this was meant to be a \
-                         member too, start it on an empty directory with --cluster or --join",
+                         member too, keep its directory, and start it on a new one with --cluster or --join",
                         connection.from
                     ));
                     tokio::spawn(connection.refuse_member(NO_MEMBER));
