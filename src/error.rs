@@ -103,7 +103,7 @@ pub enum Error {
     },
 
     /// The log was cut off below where a [`Follower`](crate::Follower) stood, so entries that it has
-    /// given may be gone or replaced.
+    /// given may be gone or replaced. Or it was cut off below an entry that was still to be waited for.
     #[error("the log was truncated; the entries from offset {offset} on may have been replaced")]
     #[non_exhaustive]
     Truncated {

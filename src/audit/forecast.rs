@@ -8,6 +8,8 @@ use super::recheck;
 use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::Entry;
+use crate::log::format::signature::Signature;
+use crate::log::open::listing::Listing;
 use crate::log::open::survey::Survey;
 use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_DRAFT};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
@@ -52,7 +54,7 @@ impl Forecast {
 
 fn rehearse(dir: &Dir, inventory: &Inventory) -> Result<(Forecast, Vec<DamagedPlace>)> {
     // Listed first, so that no snapshot is newer than the survey.
-    let names = dir.list()?;
+    let names = Listing::take(dir)?.names;
     let Some(survey) = Survey::take(dir)? else {
         return history::expect_no_snapshots(dir, &names).map(|()| Default::default());
     };
@@ -72,7 +74,9 @@ fn rehearse(dir: &Dir, inventory: &Inventory) -> Result<(Forecast, Vec<DamagedPl
         forecast.replays = Span::of(&(from..survey.end.offset));
         for offset in SNAPSHOT.among(&names) {
             if offset < start {
-                forecast.leftovers.push(SNAPSHOT.name(offset));
+                let name = SNAPSHOT.name(offset);
+                let is_ours = Signature::of(dir, &name)?.is_of_log(survey.metadata.newest.log_id);
+                forecast.leftovers.extend(is_ours.then_some(name));
             } else if offset > from {
                 let passed_over = snapshots.read(offset).and_then(|mut it| it.check_to_end());
                 met.extend(DamagedPlace::catch(passed_over)?.err());

@@ -11,12 +11,15 @@ use crate::log::format::metadata::Metadata;
 use crate::log::format::names::{INDEX, REPAIRING, SEGMENT};
 use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
 use crate::log::open::chain::{self, BEYOND_THE_CHAIN, Break, holds_batches};
+use crate::log::open::listing::Listing;
 use crate::log::open::survey::{Survey, expect_complete};
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 use crate::units::{Offset, Position};
 
 pub(crate) struct Inventory {
     pub names: Vec<String>,
+    /// Other people's files with names like the log's, which are not among `names`.
+    pub foreign: Vec<String>,
     pub metadata: Metadata,
     pub source: MetadataSource,
     /// Oldest first, with no gap between them. Empty unless the source [describes a
@@ -88,8 +91,9 @@ impl Inventory {
     /// For whoever has written a copy of a log, which is marked as incomplete until it is checked.
     pub fn take_unpublished(dir: &Dir) -> Result<Self> {
         // Listed first, so that no snapshot is newer than the metadata's newest segment.
-        let snapshots =
-            headers::read_all(dir, SNAPSHOT, &dir.list()?, |file, _| SnapshotHeader::read(file))?;
+        let snapshots = headers::read_all(dir, SNAPSHOT, &Listing::take(dir)?.names, |file, _| {
+            SnapshotHeader::read(file)
+        })?;
         let mut damage = Vec::new();
         let mut newer_copy: Option<Metadata> = None;
         for copy in Metadata::read_both(dir)? {
@@ -99,7 +103,7 @@ impl Inventory {
                 Err(place) => damage.push(place),
             }
         }
-        let names = dir.list()?;
+        let Listing { names, foreign } = Listing::take(dir)?;
         let headers = headers::read_all(dir, SEGMENT, &names, SegmentHeader::read)?;
 
         let (source, metadata) = match newer_copy {
@@ -119,7 +123,7 @@ impl Inventory {
             },
         };
         let mut inventory =
-            Self { names, metadata, source, segments: Vec::new(), snapshots, damage };
+            Self { names, foreign, metadata, source, segments: Vec::new(), snapshots, damage };
         if source == MetadataSource::Read {
             inventory.adopt_newer_segments(dir, &headers)?;
         }

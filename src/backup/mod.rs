@@ -27,4 +27,5 @@ pub(crate) use heir::Heir;
 pub(crate) use import::Import;
 pub(crate) use original::{Original, Provenance};
 pub(crate) use sessions::{SessionError, Sessions};
+pub(crate) use site::expect_vacant;
 pub(crate) use stream::{Decoder, Part};

@@ -67,8 +67,8 @@ impl Sessions {
             };
             // Closing a deleted file can take long, so that is done without the lock.
             let abandoned: Vec<_> = swept.lock().extract_if(.., is_abandoned).collect();
-            for _ in abandoned {
-                tracing::warn!("gave up a backup whose client asks for no more of it");
+            for (id, _) in abandoned {
+                tracing::warn!("gave up backup {id}, whose client asks for no more of it");
             }
             (!swept.lock().is_empty()).then_some(patience / 4)
         });
@@ -99,6 +99,10 @@ impl Sessions {
         let part = encoder.next_part();
         if part.is_err() || encoder.is_done() {
             self.table.lock().remove(&id);
+            match &part {
+                Ok(_) => tracing::info!("backup {id} has ended: its last part is given out"),
+                Err(error) => tracing::warn!("backup {id} has failed: {error}"),
+            }
         }
         // The time that the disk took is not the client's.
         self.touch(id);

@@ -14,9 +14,9 @@ use crate::audit::checker::{Checker, Depth, Progress};
 use crate::audit::inventory::Inventory;
 use crate::disk::{Access, Dir, Lock};
 use crate::error::Result;
-use crate::log::format::metadata::METADATA_NAMES;
 use crate::log::format::names::{INCOMPLETE, SEGMENT, SEGMENT_DRAFT, SNAPSHOT};
-use crate::units::Offset;
+use crate::log::format::signature::{Role, Signature, vacate};
+use crate::units::{Offset, Position};
 
 /// Locking a directory makes this file, which holds nothing.
 const LOCK: &str = "LOCK";
@@ -52,11 +52,21 @@ impl Site {
 
     /// Removes the files of the copy so far, and no others.
     pub fn clear(&self) -> Result<()> {
-        let names = self.dir.list()?;
-        METADATA_NAMES.into_iter().try_for_each(|name| self.dir.remove(name))?;
-        for family in [SEGMENT, SEGMENT_DRAFT, SNAPSHOT] {
-            let mut offsets = family.among(&names).into_iter();
-            offsets.try_for_each(|offset| self.dir.remove(&family.name(offset)))?;
+        for name in self.dir.list()? {
+            match Role::of(&name) {
+                // The copy writes these in place, so a crash may have left any bytes in them.
+                Some(Role::Metadata | Role::Numbered(SNAPSHOT | SEGMENT_DRAFT, _)) => {
+                    vacate(&self.dir, &name, None)?;
+                    self.dir.remove(&name)?;
+                }
+                // A segment is whole before it gets its name.
+                Some(Role::Numbered(SEGMENT, _)) => {
+                    if let Signature::Walnode { .. } = Signature::of(&self.dir, &name)? {
+                        self.dir.remove(&name)?;
+                    }
+                }
+                _ => {}
+            }
         }
         Ok(())
     }
@@ -93,9 +103,14 @@ impl Drop for Site {
     }
 }
 
-fn expect_vacant(dir: &Dir) -> Result<(), CopyError> {
+/// Fails unless `dir` is empty, or holds a copy that was interrupted. It changes nothing.
+pub(crate) fn expect_vacant(dir: &Dir) -> Result<(), CopyError> {
     let names = dir.list()?;
-    let was_interrupted = names.iter().any(|name| name == INCOMPLETE);
+    // Our marker holds nothing. Any other file of that name is somebody's note.
+    let was_interrupted = match dir.open_if_present(INCOMPLETE, Access::Read)? {
+        Some(marker) => marker.end()? == Position(0),
+        None => false,
+    };
     if was_interrupted || names.iter().all(|name| name == LOCK) {
         return Ok(());
     }

@@ -16,7 +16,8 @@ impl Log {
     ///
     /// # Errors
     ///
-    /// Those of [`append`](Self::append).
+    /// Those of [`append`](Self::append). [`Error::Truncated`](crate::Error::Truncated) if the entry
+    /// was removed before the future was ready.
     pub async fn append_async(&self, payload: impl AsRef<[u8]>) -> Result<Offset> {
         Ok(self.append_batch_async(&[payload]).await?.start)
     }
@@ -28,14 +29,19 @@ impl Log {
     /// Those of [`append_batch`](Self::append_batch).
     pub async fn append_batch_async(&self, payloads: &[impl AsRef<[u8]>]) -> Result<Range<Offset>> {
         self.expect_own_process()?;
-        let offsets = loop {
-            if let Some(offsets) = self.try_admit(plain(payloads))? {
-                break offsets;
+        let try_admit = || {
+            let mut uncollected = self.uncollected.lock();
+            self.try_admit(plain(payloads)).map(|it| it.map(|it| (it, uncollected.watch())))
+        };
+        let (offsets, watch) = loop {
+            if let Some(admitted) = try_admit()? {
+                break admitted;
             }
             let (room, demand) = (self.room.clone(), Demand::of(plain(payloads)));
             self.errands.run_if_awaited(move || room.make_or_refuse(demand)).await?;
         };
         self.tasks.commit(offsets.end, &self.errands).await?;
+        watch.expect_kept(offsets.end)?;
         Ok(offsets)
     }
 }

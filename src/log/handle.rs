@@ -11,8 +11,9 @@ use super::format::record::{Kind, plain};
 use super::options::Options;
 use super::read::cursor::Entries;
 use super::read::view::View;
+use super::uncollected::Uncollected;
 use super::write::background_sync::BackgroundSync;
-use super::write::commit::{Admission, Committer, Goal};
+use super::write::commit::{Committer, Goal};
 use super::write::indexer::Indexer;
 use super::write::recycled::Recycled;
 use super::write::room::{Demand, Room};
@@ -22,7 +23,7 @@ use super::write::writer::Writer;
 use crate::disk::Lock;
 use crate::errands::Errands;
 use crate::error::{Error, ErrorKind, Result};
-use crate::units::{Offset, Term};
+use crate::units::Offset;
 
 /// A write-ahead log in a directory.
 ///
@@ -61,6 +62,7 @@ pub struct Log {
     pub(super) indexer: Arc<Indexer>,
     /// Lets one truncation run at a time.
     pub(super) reshaping: ReentrantMutex<()>,
+    pub(super) uncollected: Mutex<Uncollected>,
     /// `None` once closed.
     lock: Mutex<Option<Lock>>,
 }
@@ -83,7 +85,7 @@ impl Log {
     ///
     /// As for [`append`](Self::append). A batch holds at most 1 GiB.
     pub fn append_batch(&self, payloads: &[impl AsRef<[u8]>]) -> Result<Range<Offset>> {
-        let offsets = self.admit(payloads)?;
+        let offsets = self.admit(payloads, || self.try_admit(plain(payloads)))?;
         self.committer.wait(offsets.end, Goal::CommittedInGroup)?;
         Ok(offsets)
     }
@@ -107,17 +109,31 @@ impl Log {
     ///
     /// As for [`submit`](Self::submit). A batch holds at most 1 GiB.
     pub fn submit_batch(&self, payloads: &[impl AsRef<[u8]>]) -> Result<Range<Offset>> {
-        let offsets = self.admit(payloads)?;
+        let offsets = self.admit(payloads, || {
+            let mut uncollected = self.uncollected.lock();
+            Ok(self.try_admit(plain(payloads))?.inspect(|it| uncollected.note_submitted(it)))
+        })?;
         self.committer.background().wake();
         Ok(offsets)
     }
 
     /// Waits until the entry at `offset`, and so each one before it, is committed.
     ///
+    /// **An offset names an entry only until a truncation.** Once a later `submit` has returned the
+    /// same offset, this waits for that entry, and cannot tell that the caller meant the removed one.
+    ///
     /// # Errors
     ///
-    /// [`Error::NotFound`] if no entry has that offset; [`Error::Uncertain`] if the disk fails.
+    /// [`Error::NotFound`] if no entry has that offset. [`Error::Truncated`] if the entry that was
+    /// submitted there was removed before anyone had waited for it, and an append has taken its
+    /// place. [`Error::Uncertain`] if the disk fails.
     pub fn wait(&self, offset: Offset) -> Result<()> {
+        self.wait_for_offset(offset)?;
+        self.uncollected.lock().collect(offset)
+    }
+
+    /// Waits for whichever entry has `offset`.
+    fn wait_for_offset(&self, offset: Offset) -> Result<()> {
         if offset < self.view.committed() {
             return Ok(());
         }
@@ -197,6 +213,7 @@ impl Log {
             errands: Errands::new(committer.options().threads),
             tasks: Arc::new(Tasks::new(committer.clone())),
             reshaping: ReentrantMutex::new(()),
+            uncollected: Mutex::default(),
             lock: Mutex::new(Some(lock)),
             view,
             committer,
@@ -217,10 +234,10 @@ impl Log {
     }
 
     pub(crate) fn read_with_kind(&self, offset: Offset) -> Result<(Kind, Vec<u8>)> {
-        self.wait(offset)?;
+        self.wait_for_offset(offset)?;
         let entry = self.view.read(offset)?;
         // A truncation may have given the offset to a new entry meanwhile.
-        self.wait(offset).map(|()| entry)
+        self.wait_for_offset(offset).map(|()| entry)
     }
 
     /// Closes a log that others may still hold. It refuses their writes from then on.
@@ -246,13 +263,15 @@ impl Log {
         Ok(())
     }
 
-    /// Gives offsets to `payloads`, once the queue and the disk have room for them.
-    fn admit(&self, payloads: &[impl AsRef<[u8]>]) -> Result<Range<Offset>> {
+    /// Gives offsets to `payloads`, once the queue and the disk have room for `try_admit` to do so.
+    fn admit(
+        &self,
+        payloads: &[impl AsRef<[u8]>],
+        try_admit: impl Fn() -> Result<Option<Range<Offset>>>,
+    ) -> Result<Range<Offset>> {
         self.expect_own_process()?;
         loop {
-            let queued =
-                self.committer.try_enqueue(Term(0), plain(payloads), Admission::WithinAllowance)?;
-            if let Some(offsets) = queued {
+            if let Some(offsets) = try_admit()? {
                 return Ok(offsets);
             }
             self.room.make_or_refuse(Demand::of(plain(payloads)))?;

@@ -18,6 +18,7 @@ mod read_only;
 mod stats;
 mod status;
 mod truncate;
+mod uncollected;
 pub(crate) mod write;
 
 pub use follower::Follower;

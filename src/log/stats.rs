@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::format::names::SNAPSHOT;
+use super::format::signature::Signature;
 use super::handle::Log;
 use crate::disk::Access;
 use crate::error::Result;
@@ -45,6 +46,10 @@ impl Log {
         let used_bytes = |name: &String| {
             self.dir().open(name, Access::Read).and_then(|file| file.used_bytes()).unwrap_or(0)
         };
+        let is_snapshot = |name: &&String| {
+            SNAPSHOT.offset_of(name).is_some()
+                && Signature::of(self.dir(), name).is_ok_and(|found| found.is_of_log(self.id()))
+        };
         let [sync_p50, sync_p99, sync_max] = counters.sync_percentiles([50, 99, 100]);
         Ok(Stats {
             appends: counters.appends,
@@ -54,7 +59,7 @@ impl Log {
             sync_max,
             disk_bytes: names.iter().map(used_bytes).sum(),
             segments: self.view.catalog.read().segments.len() as u64,
-            snapshots: SNAPSHOT.among(&names).len() as u64,
+            snapshots: names.iter().filter(is_snapshot).count() as u64,
             snapshots_taken: 0,
             recovery_time: self.recovery_time,
         })

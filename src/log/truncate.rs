@@ -3,6 +3,7 @@
 use super::format::names::{INDEX, SEGMENT, SNAPSHOT};
 use super::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use super::handle::Log;
+use super::open::listing::Listing;
 use super::read::cursor::Entries;
 use super::read::view::Located;
 use super::write::draft::Draft;
@@ -224,7 +225,7 @@ impl Log {
         self.indexer.finish_waiting();
         let kept = self.segment_for(offset).first();
         self.view.handles.close(|family, first| family == INDEX && first < kept);
-        for first in INDEX.among(&self.dir().list()?).into_iter().filter(|&first| first < kept) {
+        for first in INDEX.among(&self.view.own_files(|first| first < kept)?) {
             self.dir().remove_or_warn(&INDEX.name(first));
         }
         Ok(())
@@ -237,7 +238,8 @@ impl Log {
         // A deleted file's space comes back only once it is closed.
         self.indexer.finish_waiting();
         let oldest = self.view.catalog.read().segments[0].first();
-        self.view.remove_files(&self.dir().list()?, |first| first < oldest)
+        let is_old = |first| first < oldest;
+        self.view.remove_files(&self.view.own_files(is_old)?, is_old)
     }
 
     /// As [`Self::delete_old_segments`], but keeps a few of their files for reuse.
@@ -249,7 +251,7 @@ impl Log {
             self.indexer.finish_waiting();
             let oldest = self.view.catalog.read().segments[0].first();
             self.view.handles.close(|_, first| first < oldest);
-            for first in SEGMENT.among(&self.dir().list()?).into_iter().filter(|&it| it < oldest) {
+            for first in SEGMENT.among(&self.view.own_files(|first| first < oldest)?) {
                 self.recycled.offer(&SEGMENT.name(first));
             }
             // If the log is idle, that gives them back.
@@ -315,7 +317,14 @@ impl Log {
     }
 
     fn cut(&self, start: Boundary, has_base: bool, header: SegmentHeader) -> Result<()> {
-        self.committer.with_log_at_rest(|writer| writer.cut(start, has_base, header))?;
+        self.committer.with_log_at_rest(|writer| {
+            let result = writer.cut(start, has_base, header);
+            // A cut that fails past its commit point has removed the entries all the same.
+            if writer.progress().written.offset == header.first() {
+                self.uncollected.lock().note_cut(start.offset, header.first());
+            }
+            result
+        })?;
         self.delete_old_segments()
     }
 
@@ -324,8 +333,7 @@ impl Log {
         if self.committer.options().has_state {
             return Ok(());
         }
-        let metadata = self.metadata()?;
-        if metadata.is_store || metadata.has_base || !metadata.owner.is_library() {
+        if self.metadata()?.has_state() {
             return Err(self.state_depends_on_entries());
         }
         self.expect_no_snapshot_above(Offset(0))
@@ -336,7 +344,9 @@ impl Log {
         if self.committer.options().has_state {
             return Ok(());
         }
-        match SNAPSHOT.among(&self.dir().list()?).last() {
+        let mut names = self.dir().list()?;
+        names.retain(|name| SNAPSHOT.offset_of(name).is_some());
+        match SNAPSHOT.among(&Listing::of(self.dir(), names)?.names).last() {
             Some(&newest) if newest > offset => Err(self.state_depends_on_entries()),
             _ => Ok(()),
         }

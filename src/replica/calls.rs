@@ -48,6 +48,10 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
         &self.started.core
     }
 
+    pub fn policy_failure(&self) -> Option<String> {
+        self.started.policy.failure()
+    }
+
     pub fn address(&self) -> &str {
         &self.started.address
     }

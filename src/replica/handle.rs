@@ -236,7 +236,9 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
     /// With TLS it also says that this member's certificate or its authority has expired.
     pub fn background_failure(&self) -> Option<String> {
         let core = self.calls.core();
-        core.expired_certificate().or_else(|| core.member().ok()?.background_failure())
+        core.expired_certificate()
+            .or_else(|| core.member().ok()?.background_failure())
+            .or_else(|| self.calls.policy_failure())
     }
 
     /// Reads the [TLS files](ReplicaOptions::tls) again, for the connections that are made from now on.

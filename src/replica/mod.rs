@@ -14,6 +14,7 @@ mod handle;
 mod members;
 mod options;
 mod outputs;
+mod policy;
 mod thread;
 
 pub(crate) use self::core::{Core, CoreConfig, Ending};

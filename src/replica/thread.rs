@@ -11,6 +11,7 @@ use tokio::sync::{Semaphore, oneshot};
 use super::core::{Core, CoreConfig, Networked};
 use super::errors::{rejected_by_io, unavailable};
 use super::options::ReplicaOptions;
+use super::policy::GuardedPolicy;
 use crate::cluster::{Home, SetUp};
 use crate::disk::Dir;
 use crate::error::{Error, Misuse, Result};
@@ -48,6 +49,7 @@ pub(super) struct Started<S: Networked> {
     pub address: String,
     /// Has a permit for each of [`IN_FLIGHT_BYTES`].
     pub in_flight: Arc<Semaphore>,
+    pub policy: Arc<GuardedPolicy>,
 }
 
 impl ReplicaThread {
@@ -115,8 +117,10 @@ async fn open<S: Networked>(
     options: &ReplicaOptions,
     set_up: SetUp<S>,
 ) -> Result<Started<S>> {
-    let (settings, store, tls) =
+    let (settings, mut store, tls) =
         (options.settings()?, options.store_options()?, options.load_tls()?);
+    let policy = Arc::new(GuardedPolicy::new(store.policy));
+    store.policy = policy.clone();
     let listen = options.listen_address()?;
     let listener = Listener::bind(&listen, tls.clone(), options.is_insecure());
     let listener = listener.await.map_err(rejected_by_io)?.limit_clients(MOST_STRAY_CLIENTS);
@@ -128,7 +132,7 @@ async fn open<S: Networked>(
     let machine = "a library's replica";
     let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
     let in_flight = Arc::new(Semaphore::new(IN_FLIGHT_BYTES as usize));
-    Ok(Started { core, runtime: Handle::current(), address, in_flight })
+    Ok(Started { core, runtime: Handle::current(), address, in_flight, policy })
 }
 
 /// Turns clients away until the member is asked to stop, or cannot go on.

@@ -10,20 +10,13 @@
 //! checksum covers the boundary, each block's length and CRC, and the count. It leaves out only the
 //! log id, so that a follower can adopt its leader's snapshot by rewriting the header.
 
-use crate::codec::{Fields, Format, HEADER_OVERHEAD_BYTES, Put, decode_header, encode_header};
+use crate::codec::{Fields, HEADER_OVERHEAD_BYTES, Put, decode_header, encode_header};
 use crate::disk::File;
 use crate::error::Result;
-use crate::log::format::names::Family;
+use crate::log::format::signature::SNAPSHOT_FORMAT as FORMAT;
 use crate::units::{Boundary, Position};
 
-pub(crate) use crate::log::format::names::SNAPSHOT;
-
-/// A snapshot that is being written.
-pub(crate) const SNAPSHOT_DRAFT: Family = Family(".snap.tmp");
-/// A snapshot from the leader: being received, or whole and about to become the base.
-pub(crate) const SNAPSHOT_INCOMING: Family = Family(".snap.incoming");
-
-const FORMAT: &Format = &Format { magic: *b"walnodeS", version: 1 };
+pub(crate) use crate::log::format::names::{SNAPSHOT, SNAPSHOT_DRAFT, SNAPSHOT_INCOMING};
 
 pub(super) const FIRST_BLOCK: Position = Position(HEADER_OVERHEAD_BYTES as u64 + 32);
 pub(super) const BLOCK_HEADER_BYTES: usize = 8;

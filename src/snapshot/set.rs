@@ -9,6 +9,9 @@ use super::reader::SnapshotReader;
 use super::writer::SnapshotWriter;
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
+use crate::log::format::signature::{Signature, vacate};
+use crate::log::open::listing::Listing;
+use crate::log::open::recovery::remove_leftovers;
 use crate::units::{Boundary, Offset, Position};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -85,6 +88,7 @@ impl Snapshots {
         fill: impl FnOnce(&mut SnapshotWriter) -> Result<()>,
     ) -> Result<SnapshotInfo> {
         let draft = SNAPSHOT_DRAFT.name(at.offset);
+        vacate(&self.dir, &draft, None)?;
         let write = || {
             let header = SnapshotHeader { log_id: self.log_id, at };
             let mut writer = SnapshotWriter::new(self.dir.open(&draft, Access::Create)?, header)?;
@@ -97,20 +101,26 @@ impl Snapshots {
 
     /// Gives the whole, synced file `name` its place as a snapshot.
     pub fn publish(&self, name: &str, info: SnapshotInfo) -> Result<SnapshotInfo> {
+        vacate(&self.dir, &SNAPSHOT.name(info.at.offset), Some(self.log_id))?;
         self.dir.rename(name, &SNAPSHOT.name(info.at.offset))?;
         // Entries may be deleted on the strength of this name, and the old one may be used again.
         self.dir.sync()?;
         Ok(self.insert(info))
     }
 
-    /// Removes all snapshots below `first`, and the known ones above it that `keep` turns down.
+    /// Removes the log's snapshots below `first`, and the known ones above it that `keep` turns down.
     ///
     /// No sync: one that comes back does no harm, and goes with the next clean-up.
     pub fn clean(&self, first: Offset, keep: impl Fn(Offset) -> bool) -> Result<()> {
         for offset in SNAPSHOT.among(&self.dir.list()?) {
             if offset < first || offset > first && self.get(offset).is_some() && !keep(offset) {
+                let name = SNAPSHOT.name(offset);
+                let is_ours = self.get(offset).is_some()
+                    || Signature::of(&self.dir, &name)?.is_of_log(self.log_id);
                 self.forget(offset);
-                self.dir.remove_or_warn(&SNAPSHOT.name(offset));
+                if is_ours {
+                    self.dir.remove_or_warn(&name);
+                }
             }
         }
         Ok(())
@@ -119,18 +129,21 @@ impl Snapshots {
     /// Finishes or undoes what a crash interrupted, in a log that starts at `first`.
     pub fn tidy(&self, first: Offset) -> Result<()> {
         let names = self.dir.list()?;
-        for offset in SNAPSHOT_DRAFT.among(&names) {
-            self.dir.remove_or_warn(&SNAPSHOT_DRAFT.name(offset));
-        }
-        for offset in SNAPSHOT_INCOMING.among(&names) {
+        let is_temporary = |name: &&String| {
+            SNAPSHOT_DRAFT.offset_of(name).or(SNAPSHOT_INCOMING.offset_of(name)).is_some()
+        };
+        let temporary = names.iter().filter(is_temporary).cloned().collect();
+        let mut leftovers = Listing::of(&self.dir, temporary)?.names;
+        for offset in SNAPSHOT_INCOMING.among(&leftovers) {
             let (incoming, name) = (SNAPSHOT_INCOMING.name(offset), SNAPSHOT.name(offset));
-            match self.get(offset) {
-                Some(base) if offset == first && !names.contains(&name) => {
-                    _ = self.publish(&incoming, base)?
-                }
-                _ => self.dir.remove_or_warn(&incoming),
+            if let Some(base) =
+                self.get(offset).filter(|_| offset == first && !names.contains(&name))
+            {
+                self.publish(&incoming, base)?;
+                leftovers.retain(|leftover| *leftover != incoming);
             }
         }
+        remove_leftovers(&self.dir, &leftovers);
         self.clean(first, |_| true)
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::applier::{Applier, only_output};
 use super::engine::Engine;
-use super::machine::{Machine, StateMachine};
+use super::machine::{Machine, StateMachine, catching_panics};
 use super::maintenance::Maintenance;
 use super::options::StoreOptions;
 use crate::disk::Dir;
@@ -71,7 +71,9 @@ impl<S: StateMachine> Store<S> {
     /// # Errors
     ///
     /// Those of [`Log::open`](crate::Log::open) and of [`StateMachine::restore`].
-    /// [`Error::WrongOwner`](crate::Error::WrongOwner) for a node's directory.
+    /// [`Error::WrongOwner`](crate::Error::WrongOwner) for a node's directory, and for a
+    /// [`Log`](crate::Log)'s whose oldest entries were removed.
+    /// [`Error::StateMachine`](crate::Error::StateMachine) if the state machine panics. No entry is lost by that.
     pub fn open(directory: impl AsRef<Path>, options: StoreOptions) -> Result<Self> {
         Self::open_in(Dir::create(directory.as_ref())?, options)
     }
@@ -91,11 +93,8 @@ impl<S: StateMachine> Store<S> {
         options: StoreOptions,
         set_up: impl Fn(&mut S) + Send + Sync + 'static,
     ) -> Result<Self> {
-        Ok(Self::around(Engine::open_with(
-            Dir::create(directory.as_ref())?,
-            options,
-            Box::new(set_up),
-        )?))
+        let dir = Dir::create(directory.as_ref())?;
+        catching_panics(|| Engine::open_with(dir, options, Box::new(set_up))).map(Self::around)
     }
 
     /// Appends an entry, waits until it is committed, and applies it.
@@ -259,7 +258,7 @@ impl<S: StateMachine> Store<S> {
     }
 
     pub(crate) fn open_in(dir: Dir, options: StoreOptions) -> Result<Self> {
-        Ok(Self::around(Engine::open(dir, options)?))
+        catching_panics(|| Engine::open(dir, options)).map(Self::around)
     }
 
     fn around(engine: Engine<S>) -> Self {

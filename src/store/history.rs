@@ -5,10 +5,11 @@
 
 use std::sync::Arc;
 
-use super::machine::{Machine, StateMachine};
+use super::machine::{Machine, StateMachine, catching_panics};
 use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::Entries;
+use crate::log::open::listing::Listing;
 use crate::log::open::survey::Survey;
 use crate::log::read::view::View;
 use crate::snapshot::format::SNAPSHOT;
@@ -20,10 +21,13 @@ pub(crate) fn find_snapshots(dir: &Dir, names: &[String], survey: &Survey) -> Re
     let snapshots = Snapshots::new(dir.clone(), survey.metadata.newest.log_id);
     let (start, end) = (survey.metadata.start, survey.end.offset);
     if start.offset > Offset(0) {
-        snapshots.discover(start.offset)?;
+        snapshots
+            .discover(start.offset)
+            .map_err(|error| explain_missing_base(dir, survey, error))?;
     }
     for offset in SNAPSHOT.among(names) {
-        if offset < start.offset || snapshots.get(offset).is_some() {
+        let is_foreign = survey.foreign.contains(&SNAPSHOT.name(offset));
+        if offset < start.offset || is_foreign || snapshots.get(offset).is_some() {
             continue;
         }
         match snapshots.discover(offset) {
@@ -41,9 +45,23 @@ pub(crate) fn find_snapshots(dir: &Dir, names: &[String], survey: &Survey) -> Re
     Ok(snapshots)
 }
 
+/// A bare `Log` is cut without a snapshot. It is sound, but no state can be rebuilt from it.
+fn explain_missing_base(dir: &Dir, survey: &Survey, error: Error) -> Error {
+    if survey.metadata.has_state() || !matches!(error, Error::Damaged(_)) {
+        return error;
+    }
+    let owner = format!(
+        "a `Log` whose entries below offset {} were removed without a snapshot, as \
+         `truncate_before` does",
+        survey.metadata.start.offset
+    );
+    let claimant = "a `Store` or a node, whose state needs them; open it as a `Log`".to_owned();
+    Error::WrongOwner { path: dir.path().to_owned(), owner, claimant }
+}
+
 /// Snapshots without a log mean that the log is lost, never that the directory is new.
 pub(crate) fn expect_no_snapshots(dir: &Dir, names: &[String]) -> Result<()> {
-    match SNAPSHOT.among(names).last() {
+    match SNAPSHOT.among(&Listing::of(dir, names.to_vec())?.names).last() {
         None => Ok(()),
         Some(&offset) => {
             let problem = "the log and the metadata that belong with it are missing";
@@ -115,12 +133,15 @@ pub(crate) fn state_at<S: StateMachine>(
     offset: Offset,
     set_up: &dyn Fn(&mut S),
 ) -> Result<(Machine<S>, Replay)> {
-    let (mut machine, met_foreign_snapshot) = load::<S>(snapshots, view.start().offset, offset)?;
-    set_up(&mut machine.state);
-    let from = machine.applied.offset;
-    let lost = machine.replay(Entries::new(view.clone(), from, offset))?;
-    let applied = machine.applied.offset - from - lost;
-    Ok((machine, Replay { from, applied, lost, met_foreign_snapshot }))
+    catching_panics(|| {
+        let (mut machine, met_foreign_snapshot) =
+            load::<S>(snapshots, view.start().offset, offset)?;
+        set_up(&mut machine.state);
+        let from = machine.applied.offset;
+        let lost = machine.replay(Entries::new(view.clone(), from, offset))?;
+        let applied = machine.applied.offset - from - lost;
+        Ok((machine, Replay { from, applied, lost, met_foreign_snapshot }))
+    })
 }
 
 /// Rebuilds the state as a start does.

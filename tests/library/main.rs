@@ -1,5 +1,6 @@
 //! The public API on the real disk, as a program that embeds the library sees it.
 
+mod errors;
 mod following;
 mod log;
 mod models;

@@ -195,3 +195,21 @@ fn a_call_while_holding_the_state_is_an_error_and_no_hang() {
     drop(state);
     assert_eq!(store.append("a").unwrap().0, Offset(0));
 }
+
+#[test]
+fn a_panic_while_a_store_opens_is_an_error_and_costs_no_entry() {
+    #[derive(Clone, Default)]
+    struct Panics;
+    impl Flaw for Panics {
+        fn amid_apply(_: &[u8]) {
+            panic!("in apply");
+        }
+    }
+    let directory = tempdir().unwrap();
+    let set_up = |_: &mut History| panic!("in set_up");
+    assert_fails_with(Store::open_with(&directory, small_store(), set_up), "in set_up");
+    Store::<History>::open(&directory, small_store()).unwrap().append("a").unwrap();
+    assert_fails_with(Store::<Flawed<Panics>>::open(&directory, small_store()), "in apply");
+    assert_fails_with(Store::open_with(&directory, small_store(), set_up), "in set_up");
+    assert_eq!(Store::<History>::open(&directory, small_store()).unwrap().state().0, [b"a"]);
+}

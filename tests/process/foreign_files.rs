@@ -195,3 +195,95 @@ fn a_file_system_without_the_usual_sync_gets_fsync_and_a_warning() {
     let trace = fs::read_to_string(sandbox.path("trace")).unwrap();
     assert!(trace.lines().filter(|it| it.contains(" fsync(") && it.contains(".log>")).count() > 5);
 }
+
+#[test]
+fn a_file_that_is_only_named_like_ours_is_kept_and_the_tools_agree() {
+    let names = [
+        "20261224.log",
+        "20261224.index",
+        "20261224.snap",
+        "20261224.log.tmp",
+        "20261224.snap.tmp",
+        "20261224.snap.incoming",
+        // Below the start of the log, and inside its only segment.
+        "00000000.log",
+        "00000001.index",
+        "00000001.snap",
+        "00000003.log",
+    ];
+    for content in [String::new(), "precious\n".to_owned(), "walnode started\n".repeat(500)] {
+        let sandbox = Sandbox::new();
+        let mut node = sandbox.node("");
+        node.all_ok([append("a"), append("b"), request("wal_compact"), append("c"), append("d")]);
+        node.close();
+        let path = |name: &str| sandbox.path("data/n1").join(name);
+        names.iter().for_each(|name| fs::write(path(name), &content).unwrap());
+
+        for tool in ["verify", "inspect", "repair --apply", "dump", "dump --state"] {
+            let exit = sandbox.walnode(&format!("{tool} data")).finish();
+            assert_eq!(exit.code, Some(0), "{tool}: {exit:?}");
+            assert_eq!(exit.stdout.concat().contains("20261224"), tool == "verify", "{exit:?}");
+        }
+        let mut node = sandbox.node("");
+        assert_eq!(node.ok(append("e"))["offset"], 4);
+        node.ok(request("wal_compact"));
+        let exit = node.finish();
+        for name in names {
+            assert_eq!(fs::read_to_string(path(name)).unwrap(), content, "{name}");
+            assert!(exit.stderr.contains(&format!("{name}: it is named like")), "{name}: {exit:?}");
+        }
+    }
+}
+
+#[test]
+fn a_first_start_beside_a_strangers_log_makes_a_log() {
+    let sandbox = Sandbox::new();
+    run(&sandbox, "mkdir -p data/n1; seq 100 | tee data/n1/20261224.log data/n1/20261224.snap");
+    assert_eq!(sandbox.node("").ok(append("a"))["offset"], 0);
+    run(&sandbox, "seq 100 | cmp - data/n1/20261224.log");
+}
+
+#[test]
+fn a_file_whose_name_the_log_needs_is_renamed_and_not_replaced() {
+    let sandbox = Sandbox::new();
+    let mut node = sandbox.node("--max-segment-bytes 1");
+    node.ok(append("a"));
+    let names = ["00000000.index", "00000001.log", "00000002.snap", "00000002.snap.tmp"];
+    names.iter().for_each(|name| fs::write(sandbox.path("data/n1").join(name), name).unwrap());
+    node.all_ok([append("b"), request("wal_compact")]);
+    assert_eq!(node.finish().code, Some(0));
+    for name in names {
+        let kept = fs::read_to_string(sandbox.path(&format!("data/n1/{name}.foreign-1")));
+        assert_eq!(kept.unwrap(), name);
+    }
+    run(&sandbox, "walnode verify data");
+}
+
+#[test]
+fn a_segment_that_is_overwritten_is_damage_and_no_strangers_file() {
+    for name in ["00000000.log", "00000001.log", "00000002.log"] {
+        let sandbox = Sandbox::new();
+        let mut node = sandbox.node("--max-segment-bytes 1");
+        node.all_ok(["a", "b", "c"].map(append));
+        node.close();
+        run(&sandbox, &format!("echo precious > data/n1/{name}"));
+        let refusal = sandbox.node("").ask(append("d"))["text"].to_string();
+        assert!(refusal.contains(&format!("{name} is damaged")), "{refusal}");
+        let exit = sandbox.walnode("verify data").finish();
+        assert!(exit.code == Some(1) && !exit.stdout.concat().contains("left alone"), "{exit:?}");
+    }
+}
+
+#[test]
+fn a_strangers_spare_and_benchmark_folder_are_kept() {
+    let sandbox = Sandbox::new();
+    sandbox.node("").ok(append("a"));
+    let files = "spare.tmp spare-1.tmp benchmark.tmp/results.csv";
+    run(&sandbox, &format!("cd data/n1; mkdir benchmark.tmp; echo precious | tee {files}"));
+    let mut node = sandbox.node("");
+    let refusal =
+        node.ask(json!({"type": "fsync_benchmark", "entries": 1, "strategies": ["none"]}));
+    assert!(refusal["text"].to_string().contains("no benchmark wrote"), "{refusal}");
+    assert!(node.finish().stderr.contains("benchmark.tmp is left alone"));
+    run(&sandbox, &format!("cd data/n1; test $(cat {files} | grep -c precious) = 3"));
+}

@@ -4,6 +4,7 @@
 mod appends;
 #[cfg(feature = "node")]
 mod certificates;
+mod errors;
 mod members;
 mod rig;
 mod snapshots;

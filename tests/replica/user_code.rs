@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex, OnceLock, Weak, mpsc};
 use std::thread;
 
-use walnode::{Error, Offset, Replica};
+use walnode::{Backlog, Error, ErrorKind, Offset, Replica, SnapshotPolicy, StoreOptions};
 
 use crate::rig::{Hook, Lines, PATIENCE, Site, eventually, led_by_first, lines, start};
 
@@ -131,4 +131,40 @@ fn a_state_that_comes_from_the_leader_is_set_up_and_gives_outputs() {
     b.wait_until_ready(PATIENCE).unwrap();
     assert_eq!(b.append("seen").unwrap().1.count.get(), 2);
     assert_eq!(reported.try_iter().collect::<Vec<_>>(), ["seen"]);
+}
+
+#[test]
+fn a_policy_that_panics_is_reported_and_fails_no_append() {
+    #[derive(Debug)]
+    struct Moody;
+    impl SnapshotPolicy for Moody {
+        fn is_due(&self, _: &Backlog) -> bool {
+            panic!("in a mood")
+        }
+    }
+    let site = Site::new();
+    let store = StoreOptions::default().snapshot_policy(Moody);
+    let a = site.open_ready("a", site.options("a").found_alone().store(store));
+    a.append("first").unwrap();
+    eventually("it is reported", || {
+        a.background_failure().is_some_and(|it| it.contains("in a mood"))
+    });
+    a.append("second").unwrap();
+}
+
+#[test]
+fn a_panic_while_a_replica_starts_is_an_error() {
+    let site = Site::new();
+    let options = || site.options("a").found_alone();
+    site.open_ready("a", options()).append("fatal").unwrap();
+    let opened = Replica::<Lines>::open_with(site.path("a"), options(), |_| panic!("on purpose"));
+    assert_eq!(opened.err().map(|error| error.kind()), Some(ErrorKind::StateMachine));
+
+    let set_up = |state: &mut Lines| state.hook = Some(Arc::new(|_| panic!("on purpose")));
+    let opened = Replica::open_with(site.path("a"), options(), set_up);
+    let error = opened.and_then(|a| a.wait_until_ready(PATIENCE)).unwrap_err();
+    assert!(
+        error.kind() == ErrorKind::StateMachine && error.to_string().contains("on purpose"),
+        "{error}"
+    );
 }

@@ -203,3 +203,42 @@ fn parts_are_given_in_order_and_only_of_a_backup_that_was_begun() {
     assert_eq!(client.ok(read(&backup, 0))["last"], true);
     assert_eq!(client.ask(read(&backup, 1))["code"], 20);
 }
+
+#[test]
+fn a_destination_that_is_not_empty_is_refused_before_the_server_is_asked() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    fs::create_dir(sandbox.path("full")).unwrap();
+    // A note of this name is not the marker of an interrupted backup.
+    for name in ["INCOMPLETE", "20261224.log"] {
+        fs::write(sandbox.path("full").join(name), "precious").unwrap();
+    }
+    for _ in 0..8 {
+        let refusal = run(&sandbox, &format!("backup full --server {}", server.address), 1);
+        assert!(refusal.contains("is not empty"), "{refusal}");
+    }
+    let mut client = server.connect();
+    (0..8).for_each(|_| _ = client.ok(request("backup_begin")));
+    assert_eq!(sandbox.files("full", ""), ["20261224.log", "INCOMPLETE"]);
+}
+
+#[test]
+fn a_backup_names_its_member_and_one_that_holds_more() {
+    let cluster = Cluster::start(3, "");
+    let mut client = cluster.servers[0].connect();
+    client.insist(&append("a"));
+    client.insist(&request("wal_compact"));
+    let backup = |index: usize| {
+        let address = &cluster.servers[index].address;
+        let report = run(&cluster.sandbox, &format!("backup copy{index} --server {address}"), 0);
+        assert!(report.contains(&format!("copied from n{} at {address}", index + 1)), "{report}");
+        report
+    };
+    assert!(!backup(1).contains("holds more"));
+    cluster.servers[1].await_log("has ended: its last part is given out");
+    // A member that is slow to answer is left out of the comparison.
+    eventually("the backup warns", || {
+        let _ = fs::remove_dir_all(cluster.sandbox.path("copy0"));
+        backup(0).contains("holds more: its entries start at offset 0")
+    });
+}

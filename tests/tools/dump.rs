@@ -1,7 +1,10 @@
 //! `walnode dump`.
 
 use serde_json::json;
-use walnode::{Log, Options};
+use walnode::{
+    Entry, Log, Options, Replica, ReplicaOptions, SnapshotReader, SnapshotWriter, StateMachine,
+    Store, StoreOptions,
+};
 
 use crate::data::{Data, payload};
 
@@ -38,8 +41,10 @@ fn no_control_character_reaches_the_terminal() {
     let log = Log::open(data.path(), Options::default()).unwrap();
     log.append_batch(&[text.as_bytes(), b"\x1b\xff"]).unwrap();
     log.close().unwrap();
+    let of_a_node = Data::empty();
+    of_a_node.node(&[json!({"type": "wal_append", "payload": text})]).expect(0);
     let (entries, state) =
-        (data.run(&["dump"]).expect(0), data.run(&["dump", "--state"]).expect(0));
+        (data.run(&["dump"]).expect(0), of_a_node.run(&["dump", "--state"]).expect(0));
     for printed in [&entries.stdout, &state.stdout] {
         assert!(!printed.chars().any(|it| it.is_control() && it != '\n'), "{printed:?}");
     }
@@ -67,4 +72,42 @@ fn the_state_is_keys_then_partitions_then_committed_offsets_each_in_order() {
         json!({"type": "committed", "group": "default", "topic": "t", "partition": 0, "offset": 1}),
     ];
     assert_eq!(data.run(&["dump", "--state"]).expect(0).lines(), expected);
+}
+
+#[test]
+fn the_state_of_a_program_that_embeds_the_library_is_not_made_up() {
+    #[derive(Clone, Default)]
+    struct Nothing;
+    impl StateMachine for Nothing {
+        type Output = ();
+        fn apply(&mut self, _: Entry<'_>) {}
+        fn snapshot(&self, _: &mut SnapshotWriter) -> walnode::Result<()> {
+            Ok(())
+        }
+        fn restore(_: &mut SnapshotReader) -> walnode::Result<Self> {
+            Ok(Self)
+        }
+    }
+    let [log, store, replica] = [(); 3].map(|()| Data::empty());
+    Log::open(log.path(), Options::default()).unwrap().append("set a=1").unwrap();
+    Store::<Nothing>::open(store.path(), StoreOptions::default())
+        .unwrap()
+        .append("set a=1")
+        .unwrap();
+    let options = ReplicaOptions::new("a", "127.0.0.1:0").found_alone();
+    Replica::<Nothing>::open(replica.path(), options).unwrap().close().unwrap();
+    for data in [log, store, replica] {
+        let ran = data.run(&["dump", "--state"]).expect(1);
+        assert!(ran.stdout.is_empty() && ran.stderr.contains("through the library"), "{ran:?}");
+        data.run(&["dump"]).expect(0);
+    }
+}
+
+#[test]
+fn a_node_that_has_lost_its_name_in_a_repair_still_has_a_state() {
+    let data = Data::empty();
+    data.node(&[json!({"type": "write", "key": "b", "value": 1})]).expect(0);
+    ["metadata1", "metadata2"].iter().for_each(|it| std::fs::remove_file(data.file(it)).unwrap());
+    data.run(&["repair", "--apply"]).expect(0);
+    assert_eq!(data.run(&["dump", "--state"]).expect(0).json()["key"], "b");
 }

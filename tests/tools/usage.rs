@@ -88,3 +88,14 @@ fn each_help_has_an_example() {
         );
     }
 }
+
+#[test]
+fn the_cause_of_an_error_is_printed_once() {
+    let output = std::process::Command::new(env!("CARGO_BIN_EXE_walnode"))
+        .arg("verify")
+        .arg(tempfile::tempdir().unwrap().path().join("missing"))
+        .output()
+        .unwrap();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(stderr.matches("os error").count(), 1, "{stderr}");
+}

@@ -1,5 +1,6 @@
 //! `walnode backup`: copies the committed data of a running server into a directory.
 
+use std::fmt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -11,7 +12,9 @@ use serde_json::json;
 use super::{destination, output};
 use crate::backup::{CopyError, Decoder, Heir, Import, Part};
 use crate::cli::client::{Client, ServerFlags};
+use crate::cli::diagnostics::printable;
 use crate::error::Quoted;
+use crate::units::Offset;
 
 const HELP: &str = "Examples:
   walnode backup backup-$(date +%F)
@@ -47,6 +50,26 @@ struct Received {
     last: bool,
 }
 
+/// What is needed of the reply to `cluster_status`.
+#[derive(Deserialize)]
+struct Status {
+    members: Vec<Member>,
+}
+
+#[derive(Deserialize)]
+struct Member {
+    name: String,
+    address: String,
+    /// `None` if it did not answer.
+    first_offset: Option<u64>,
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} at {}", printable(&self.name), printable(&self.address))
+    }
+}
+
 /// Why a copy did not get to its end.
 enum Setback {
     /// Another server may do better, or the same one later.
@@ -57,14 +80,44 @@ enum Setback {
 
 pub(in crate::cli) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     let path = Quoted(&flags.directory);
+    destination::check(&flags.directory)?;
     let mut client = Client::new(&flags.server)?;
-    // The server is asked first, so that a wrong address or certificate leaves no directory behind.
+    // The server is asked before the directory is made, so that a wrong address or certificate leaves no directory behind.
     let first = begin(&mut client)?;
     let mut import = destination::claim(&flags.directory, Heir::Backup)?;
-    let content = copy(&mut client, first, &mut import).and_then(|()| destination::finish(import));
-    let content = content.with_context(|| format!("the backup into {path} failed"))?;
+    let failed = || format!("the backup into {path} failed");
+    copy(&mut client, first, &mut import).with_context(failed)?;
+    let address = client.address().map(ToString::to_string).unwrap_or_default();
+    // The copy is good without this, so a server that has just failed does not spoil it.
+    let status = client.ask_same::<Status>(&json!({"type": "cluster_status"}));
+    let offsets = destination::finish(import).with_context(failed)?;
+
+    let members = status.map(|status| status.members).unwrap_or_else(|cause| {
+        tracing::warn!("cannot tell whether another member holds more: {cause:#}");
+        Vec::new()
+    });
+    let content = destination::content(&offsets);
     output::print_text(&format!("{path} is a verified backup of {content}.\n"))?;
+    if members.len() != 1 {
+        let source = members.iter().find(|member| member.address == address);
+        let source = source.map_or(address, Member::to_string);
+        output::print_text(&format!("It was copied from {source}.\n"))?;
+    }
+    warn_of_longer_history(&members, offsets.start);
     Ok(ExitCode::SUCCESS)
+}
+
+/// Each member compacts by itself, so another may still have entries that the copied one has not.
+fn warn_of_longer_history(members: &[Member], start: Offset) {
+    let firsts = members.iter().filter_map(|member| Some((member.first_offset?, member)));
+    if let Some((first, member)) = firsts.min_by_key(|&(first, _)| first)
+        && first < start.0
+    {
+        tracing::warn!(
+            "{member} holds more: its entries start at offset {first}, and the backup's at {start}; \
+             to copy those too, give its address alone as --server"
+        );
+    }
 }
 
 fn begin(client: &mut Client) -> anyhow::Result<Begun> {

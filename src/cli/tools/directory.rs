@@ -6,9 +6,10 @@ use anyhow::bail;
 
 use crate::audit::repair::swap;
 use crate::disk::Dir;
-use crate::error::Quoted;
+use crate::error::{Quoted, Result};
 use crate::log::format::metadata::METADATA_NAMES;
 use crate::log::format::names::{INCOMPLETE, REPAIRING, SEGMENT};
+use crate::log::open::listing::Listing;
 use crate::snapshot::format::SNAPSHOT;
 
 pub(super) enum Choice {
@@ -19,7 +20,7 @@ pub(super) enum Choice {
 
 pub(super) fn choose(path: &Path) -> anyhow::Result<Choice> {
     let dir = Dir::at(path)?;
-    if is_a_node(&dir.list()?) {
+    if is_a_node(&dir)? {
         return Ok(Choice::One(dir));
     }
     let children = std::fs::read_dir(path)?.flatten().map(|entry| entry.path());
@@ -28,8 +29,8 @@ pub(super) fn choose(path: &Path) -> anyhow::Result<Choice> {
     let mut nodes = Vec::new();
     let mut unreadable = None;
     for child in children {
-        match Dir::at(&child).and_then(|child| Ok((child.list()?, child))) {
-            Ok((names, child)) if is_a_node(&names) => nodes.push(child),
+        match Dir::at(&child).and_then(|child| Ok((is_a_node(&child)?, child))) {
+            Ok((true, child)) => nodes.push(child),
             Ok(_) => {}
             // Such as `lost+found`. It matters only if it may be what was meant.
             Err(error) => unreadable = Some(error),
@@ -49,13 +50,16 @@ pub(super) fn choose(path: &Path) -> anyhow::Result<Choice> {
     }
 }
 
-fn is_a_node(names: &[String]) -> bool {
+fn is_a_node(dir: &Dir) -> Result<bool> {
     let is_ours = |name: &String| {
         METADATA_NAMES.contains(&name.as_str())
             || [REPAIRING, INCOMPLETE].contains(&name.as_str())
             || swap::is_record(name)
     };
-    names.iter().any(is_ours)
-        || !SEGMENT.among(names).is_empty()
-        || !SNAPSHOT.among(names).is_empty()
+    let names = dir.list()?;
+    if names.iter().any(is_ours) {
+        return Ok(true);
+    }
+    let names = Listing::of(dir, names)?.names;
+    Ok(!SEGMENT.among(&names).is_empty() || !SNAPSHOT.among(&names).is_empty())
 }

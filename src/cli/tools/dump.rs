@@ -12,13 +12,16 @@ use super::output::{self, command};
 use super::void_entries::VoidEntries;
 use crate::audit::{intact_entries, recheck};
 use crate::disk::Dir;
-use crate::error::Result;
+use crate::error::{Error, Quoted, Result};
 use crate::log::open::survey::Survey;
-use crate::log::{Entry, ReadOnlyLog};
+use crate::log::{Entries, Entry, Kind, ReadOnlyLog};
 use crate::node::content;
 use crate::protocol::reply::Content;
+use crate::snapshot::format::SNAPSHOT;
+use crate::snapshot::set::Snapshots;
 use crate::state::{Json, State};
 use crate::store::history;
+use crate::store::machine::Machine;
 use crate::units::Offset;
 
 /// How often a follower with nothing to print looks whether anyone still reads it.
@@ -112,6 +115,14 @@ pub(super) fn follow(dir: Dir, from: Option<Offset>, to: Option<Offset>) -> anyh
 /// Prints the state that a start would recover: keys, then partitions, then committed offsets.
 pub(super) fn state(dir: &Dir) -> anyhow::Result<bool> {
     let spinner = output::spinner("recovering the state");
+    if recheck::until_stable(dir, || is_a_programs(dir), |_| Vec::new())? {
+        anyhow::bail!(
+            "{} was written through the library, so only the program that wrote it knows what its \
+             entries mean; {} without --state prints them",
+            Quoted(dir.path()),
+            command("dump", dir)
+        );
+    }
     // The engine would warn of each snapshot that a running node cleans up meanwhile.
     let recovered = with_default(NoSubscriber::new(), || {
         recheck::until_stable(dir, || recover(dir), |_| Vec::new())
@@ -140,6 +151,33 @@ pub(super) fn state(dir: &Dir) -> anyhow::Result<bool> {
         lines.push(&StateLine::Committed { group, topic, partition, offset });
     }
     lines.finish().map(|()| true)
+}
+
+/// Whether `dir` is a `Store`'s, a `Replica`'s or a bare `Log`'s, and so holds no node's state.
+fn is_a_programs(dir: &Dir) -> Result<bool> {
+    let names = dir.list()?;
+    let Some(survey) = Survey::take(dir)? else { return Ok(false) };
+    let metadata = &survey.metadata;
+    if metadata.is_store || !metadata.owner.is_library() {
+        return Ok(metadata.is_store);
+    }
+    // A node's directory has no owner either, once a repair has rebuilt its metadata. It is known by
+    // a snapshot that a node can restore, or by a kind of entry that the library does not write.
+    let snapshots = Snapshots::new(dir.clone(), metadata.newest.log_id);
+    for offset in SNAPSHOT.among(&names).into_iter().rev() {
+        match snapshots.read(offset).and_then(Machine::<State>::restore) {
+            Ok(_) => return Ok(false),
+            Err(Error::StateMachine(_)) => return Ok(true),
+            Err(_) => {}
+        }
+    }
+    let mut entries = Entries::new(survey.view.clone(), metadata.start.offset, survey.end.offset);
+    while let Some(entry) = entries.next_any()? {
+        if entry.kind != Kind::PLAIN && entry.kind != Kind::LOST {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// The state, and the offset that it stands at. `None` if there is no log yet.

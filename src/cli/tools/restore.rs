@@ -70,13 +70,15 @@ pub(in crate::cli) fn run(flags: &Flags, command: clap::Command) -> anyhow::Resu
     };
     let to = flags.data_dir.join(name);
     expect_outside(&to, from.path())?;
+    destination::check(&to)?;
 
     let original = Original::open(&from, &output::progress(&output::bar("checking")))?;
     let provenance = original.provenance().clone();
     let mut import = destination::claim(&to, heir)?;
     let copied = original.copy_to(&mut import, &output::progress(&output::bar("copying")));
-    let content = copied.map_err(Into::into).and_then(|()| destination::finish(import));
-    let content = content.context("the restore failed, and can be run again")?;
+    let offsets = copied.map_err(Into::into).and_then(|()| destination::finish(import));
+    let content =
+        destination::content(&offsets.context("the restore failed, and can be run again")?);
 
     output::print_text(&Report { flags, name, from: from.path(), content, provenance })?;
     Ok(ExitCode::SUCCESS)

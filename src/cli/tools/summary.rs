@@ -111,7 +111,11 @@ fn lone_warnings(log: &CheckedLog, plan: &Plan, lost: &[Loss]) -> Vec<String> {
             SNAPSHOT.name(start)
         ));
     }
-    if lost.iter().any(|loss| loss.fate == Fate::Placeholder && loss.snapshot.is_none()) {
+    let changes_state = lost.iter().any(|it| it.fate == Fate::Placeholder && it.snapshot.is_none());
+    if changes_state && inventory.metadata.is_store {
+        warnings
+            .push("The state is rebuilt without the lost entries that no snapshot covers.".into());
+    } else if changes_state {
         warnings.push(
             "The state is rebuilt without the lost entries that no snapshot covers. A later `cas` \
              may then turn out differently from what its client was told, and later messages of \

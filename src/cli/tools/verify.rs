@@ -12,6 +12,7 @@ use crate::audit::inventory::MetadataSource;
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::names::INDEX;
+use crate::log::open::listing::FOREIGN;
 use crate::units::Offset;
 
 #[derive(Serialize)]
@@ -92,6 +93,9 @@ fn notes(log: &CheckedLog) -> Vec<Note> {
             let text = "it is incomplete or damaged, but only a cache, and safe to delete".into();
             notes.push(Note { kind: "bad_index", file: INDEX.name(needed.header.first()), text });
         }
+    }
+    for file in &log.inventory.foreign {
+        notes.push(Note { kind: "foreign_file", file: file.clone(), text: FOREIGN.to_owned() });
     }
     notes
 }

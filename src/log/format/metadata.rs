@@ -10,7 +10,7 @@ use crate::disk::{Access, Dir};
 use crate::error::{Error, Result};
 use crate::units::{Boundary, Offset, Position, Term};
 
-const FORMAT: &Format = &Format { magic: *b"walnodeM", version: 2 };
+pub(super) const FORMAT: &Format = &Format { magic: *b"walnodeM", version: 2 };
 
 pub(crate) const METADATA_NAMES: [&str; 2] = ["metadata1", "metadata2"];
 
@@ -196,6 +196,11 @@ impl Metadata {
 
     pub fn is_newer_than(&self, other: &Self) -> bool {
         (self.sequence, self.confirmed) > (other.sequence, other.confirmed)
+    }
+
+    /// Whether a node, a `Store` or a `Replica` keeps a state here. False for a bare `Log`.
+    pub fn has_state(&self) -> bool {
+        self.is_store || self.has_base || !self.owner.is_library()
     }
 
     /// Reads both copies. If they are of two logs, one is a stray, and that is damage: the one that

@@ -8,4 +8,5 @@ pub(crate) mod metadata;
 pub(crate) mod names;
 pub(crate) mod record;
 pub(crate) mod segment;
+pub(crate) mod signature;
 pub(crate) mod timeline;

@@ -12,6 +12,10 @@ pub(crate) const INDEX: Family = Family(".index");
 pub(crate) const SNAPSHOT: Family = Family(".snap");
 /// A segment that is being rewritten, or that a truncation is about to need.
 pub(crate) const SEGMENT_DRAFT: Family = Family(".log.tmp");
+/// A snapshot that is being written.
+pub(crate) const SNAPSHOT_DRAFT: Family = Family(".snap.tmp");
+/// A snapshot from the leader: being received, or whole and about to become the base.
+pub(crate) const SNAPSHOT_INCOMING: Family = Family(".snap.incoming");
 /// The zero-filled file that becomes the next segment.
 pub(crate) const SPARE: &str = "spare.tmp";
 /// The files of deleted segments that wait to be reused. There are never more than these.
@@ -29,14 +33,15 @@ impl Family {
         format!("{:08}{}", offset.0, self.0)
     }
 
-    /// The offsets of this family's files among `names`, in order. Only a name that we would have
-    /// given is ours: `1.log` is not.
+    /// The offset that `name` stands for, if it is a name that we would have given: `1.log` is not.
+    pub fn offset_of(self, name: &str) -> Option<Offset> {
+        let offset = Offset(name.strip_suffix(self.0)?.parse().ok()?);
+        (self.name(offset) == name).then_some(offset)
+    }
+
+    /// The offsets of this family's files among `names`, in order.
     pub fn among(self, names: &[String]) -> Vec<Offset> {
-        let parse = |name: &String| {
-            let offset = Offset(name.strip_suffix(self.0)?.parse().ok()?);
-            (self.name(offset) == *name).then_some(offset)
-        };
-        let mut offsets: Vec<_> = names.iter().filter_map(parse).collect();
+        let mut offsets: Vec<_> = names.iter().filter_map(|name| self.offset_of(name)).collect();
         offsets.sort_unstable();
         offsets
     }

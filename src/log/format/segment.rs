@@ -12,7 +12,7 @@ use crate::units::{Boundary, Offset, Position};
 
 /// The layout is that of version 1. But a segment may now lie in a reused file, and hold kinds of record
 /// that walnode 0.1 would pass over if it rebuilt lost metadata from the segments.
-const FORMAT: &Format = &Format { magic: *b"walnodeL", version: 2 };
+pub(super) const FORMAT: &Format = &Format { magic: *b"walnodeL", version: 2 };
 
 /// Stands for `is_reused` in the place of `rewritten_size`, which is never this small.
 const REUSED: u32 = 1;

@@ -8,12 +8,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::listing::{FOREIGN, Listing};
 use super::survey::Survey;
 use crate::disk::{Access, Dir, File, Lock};
 use crate::error::{Error, Quoted, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
 use crate::log::format::names::{SEGMENT, SNAPSHOT};
 use crate::log::format::segment::{Segment, SegmentHeader};
+use crate::log::format::signature::vacate;
 use crate::log::handle::Log;
 use crate::log::options::Options;
 use crate::log::read::view::{Catalog, View};
@@ -31,10 +33,12 @@ impl Log {
     /// that is another user's and not open to all, it becomes that user's too. The log keeps to the
     /// directory that it opened, even if that is moved or the process changes its working directory.
     ///
+    /// A file that only has a name like one of the log's is left alone, with a warning.
+    ///
     /// # Errors
     ///
     /// [`Error::Locked`], [`Error::WrongOwner`], [`Error::UnknownVersion`] and [`Error::Damaged`],
-    /// which all leave the files as they are, and [`Error::Io`].
+    /// which all leave the files as they are, and [`Error::Io`], also for an empty path.
     pub fn open(directory: impl AsRef<Path>, options: Options) -> Result<Self> {
         Recovery::begin(Dir::create(directory.as_ref())?, options)?.finish()
     }
@@ -45,7 +49,10 @@ impl Log {
 /// New files get the owner and the mode of those that are there. So a node or a repair that is run as
 /// root leaves nothing that the service's own user cannot open.
 pub(crate) fn lock(dir: &Dir) -> Result<Lock> {
-    let names = dir.list()?;
+    let mut names = dir.list()?;
+    if !names.iter().any(|name| METADATA_NAMES.contains(&name.as_str())) {
+        names = Listing::of(dir, names)?.names;
+    }
     let metadata = METADATA_NAMES.map(str::to_owned).into_iter().filter(|it| names.contains(it));
     let segments = SEGMENT.among(&names).into_iter().map(|first| SEGMENT.name(first));
     let snapshots = SNAPSHOT.among(&names).into_iter().map(|offset| SNAPSHOT.name(offset));
@@ -89,6 +96,13 @@ impl Recovery {
     }
 
     pub fn finish(self) -> Result<Log> {
+        let foreign = match &self.survey {
+            Some(survey) => survey.foreign.clone(),
+            None => Listing::take(&self.dir)?.foreign,
+        };
+        for name in foreign {
+            tracing::warn!("{}: {FOREIGN}", Quoted(&self.dir.path().join(name)));
+        }
         let writer = match self.survey {
             Some(survey) => resume(&self.dir, survey, &self.options)?,
             None => create(&self.dir, &self.options)?,
@@ -121,6 +135,9 @@ fn expect_owner(dir: &Dir, found: &Metadata, options: &Options) -> Result<()> {
 
 fn create(dir: &Dir, options: &Options) -> Result<Writer> {
     let newest = SegmentHeader { log_id: dir.random(), ..Default::default() };
+    if !dir.list()?.iter().any(|name| METADATA_NAMES.contains(&name.as_str())) {
+        vacate(dir, &newest.name(), None)?;
+    }
     // An interrupted creation may have left this file, and half of the metadata. Without the file,
     // even for a moment, that would look like a log whose segments are lost.
     let file = match dir.open_if_present(&newest.name(), Access::Write)? {
@@ -158,12 +175,18 @@ fn resume(dir: &Dir, survey: Survey, options: &Options) -> Result<Writer> {
         }
     }
     let mut metadata = MetadataFiles::resume(dir, survey.metadata.clone(), survey.metadata_source)?;
+    let newest = survey.metadata.newest;
+    // Once the log had grown past one of these, it would be taken for a part of it, or for another's
+    // file. So they go before the sync.
+    for first in SEGMENT.among(&survey.leftovers).into_iter().filter(|&it| it > newest.first()) {
+        dir.remove(&SEGMENT.name(first))?;
+    }
     // A killed process leaves names that only the page cache knows, and we are about to rely on them.
     dir.sync()?;
-    let newest = survey.metadata.newest;
-    remove_leftovers(dir, &survey.leftovers, newest.first())?;
+    remove_leftovers(dir, &survey.leftovers);
 
     let file = if survey.metadata.newest_pending {
+        vacate(dir, &newest.name(), Some(newest.log_id))?;
         let file = dir.open(&newest.name(), Access::Create)?;
         newest.write(&file)?;
         finish_cut(dir, &file, &mut metadata)?;
@@ -183,12 +206,12 @@ fn resume(dir: &Dir, survey: Survey, options: &Options) -> Result<Writer> {
 }
 
 /// No sync: a leftover that comes back is removed again.
-fn remove_leftovers(dir: &Dir, leftovers: &[String], newest: Offset) -> Result<()> {
-    // Once the log had grown past one of these, it would be taken for a part of it.
-    let mut in_the_way = SEGMENT.among(leftovers).into_iter().filter(|&first| first > newest);
-    in_the_way.try_for_each(|first| dir.remove(&SEGMENT.name(first)))?;
+pub(crate) fn remove_leftovers(dir: &Dir, leftovers: &[String]) {
+    if !leftovers.is_empty() {
+        let (path, names) = (Quoted(dir.path()), leftovers.join(" "));
+        tracing::info!("removing what interrupted work has left in {path}: {names}");
+    }
     leftovers.iter().for_each(|name| dir.remove_or_warn(name));
-    Ok(())
 }
 
 /// Trims a torn write, and makes all that is left durable.

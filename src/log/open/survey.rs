@@ -7,6 +7,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::chain::{self, BEYOND_THE_CHAIN, Break, holds_batches};
+use super::listing::Listing;
 use super::tail::Tail;
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
@@ -15,6 +16,7 @@ use crate::log::format::names::{
     INCOMPLETE, INDEX, RECYCLED, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE,
 };
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
+use crate::log::format::signature::Signature;
 use crate::log::read::view::{Catalog, View};
 use crate::units::{Boundary, Offset, Position};
 
@@ -32,6 +34,8 @@ pub(crate) struct Survey {
     pub torn: Option<std::ops::Range<Position>>,
     /// Files that an interrupted roll, truncation or compaction left behind.
     pub leftovers: Vec<String>,
+    /// Other people's files, with names like the log's.
+    pub foreign: Vec<String>,
 }
 
 impl Survey {
@@ -44,6 +48,7 @@ impl Survey {
             let problem = "a repair is under way, or was interrupted";
             return Err(dir.damaged(REPAIRING, Position(0), None, problem));
         }
+        let Listing { names, foreign } = Listing::of(dir, names)?;
         let (metadata, metadata_source) = match found {
             Err(Error::Damaged(_)) if is_unborn(dir, &names)? => return Ok(None),
             found => found?,
@@ -62,10 +67,17 @@ impl Survey {
         let Tail { segment, slots, end, witnessed, torn } = newest_segment(dir, &metadata)?;
         segments.push_back(segment);
 
-        let leftovers = leftovers(&names, segments[0].first(), newest.first());
+        let mut leftovers = Vec::new();
+        for name in unneeded(&names, segments[0].first(), newest.first()) {
+            let signature = Signature::of(dir, &name)?;
+            // The listing has kept only those blank files that a crash explains.
+            if signature.is_of_log(newest.log_id) || signature == Signature::Blank {
+                leftovers.push(name);
+            }
+        }
         let catalog = Catalog { start: metadata.start, segments, slots };
         let view = Arc::new(View::new(dir.clone(), catalog));
-        Ok(Some(Self { metadata, metadata_source, view, end, witnessed, torn, leftovers }))
+        Ok(Some(Self { metadata, metadata_source, view, end, witnessed, torn, leftovers, foreign }))
     }
 }
 
@@ -82,7 +94,7 @@ pub(crate) fn expect_complete(dir: &Dir, names: &[String]) -> Result<()> {
 }
 
 /// The files among `names` that are of no use to a log with the segments `oldest` to `newest`.
-fn leftovers(names: &[String], oldest: Offset, newest: Offset) -> Vec<String> {
+fn unneeded(names: &[String], oldest: Offset, newest: Offset) -> Vec<String> {
     let segments = SEGMENT.among(names).into_iter().filter(|at| !(oldest..=newest).contains(at));
     // Only a sealed segment has an index.
     let indexes = INDEX.among(names).into_iter().filter(|at| !(oldest..newest).contains(at));

@@ -13,6 +13,7 @@ use crate::log::format::batch::{BATCH_HEADER_BYTES, BatchHeader};
 use crate::log::format::names::INDEX;
 use crate::log::format::record::{Tag, record_bytes, records};
 use crate::log::format::segment::{FIRST_BATCH, MAX_SEGMENT_ENTRIES, Seed, Segment};
+use crate::log::format::signature::vacate;
 use crate::units::{Offset, Position};
 
 pub(crate) const SLOT_BYTES: usize = 16;
@@ -161,7 +162,9 @@ impl Index {
 
     pub fn save(&self, dir: &Dir) -> Result<()> {
         const SLOTS_PER_WRITE: usize = 4096;
-        let file = dir.open(&INDEX.name(self.segment.first()), Access::Create)?;
+        let name = INDEX.name(self.segment.first());
+        vacate(dir, &name, None)?;
+        let file = dir.open(&name, Access::Create)?;
         let seed = self.segment.header.seed();
         let (mut offset, mut position) = (self.segment.first(), Position(0));
         let mut bytes = Vec::new();

@@ -17,6 +17,7 @@ use crate::disk::{Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::names::{INDEX, SEGMENT};
 use crate::log::format::segment::{Segment, SegmentHeader};
+use crate::log::format::signature::Signature;
 use crate::units::{Boundary, Offset, Position};
 
 pub(crate) struct Catalog {
@@ -255,8 +256,26 @@ impl View {
         Ok(index.slot(offset))
     }
 
-    /// Removes the chosen segments among `names`, which have left the catalog, and their indexes. One
-    /// that cannot be removed does not keep the others, and gives the error.
+    /// The names of the chosen segments and their indexes, as far as those are provably this log's.
+    pub fn own_files(&self, chosen: impl Fn(Offset) -> bool) -> Result<Vec<String>> {
+        let (names, log_id) = (self.dir.list()?, self.newest().header.log_id);
+        let mut own = Vec::new();
+        for family in [SEGMENT, INDEX] {
+            for first in family.among(&names).into_iter().filter(|&first| chosen(first)) {
+                let signature = Signature::of(&self.dir, &family.name(first))?;
+                // An index is never synced, so a crash may have left it blank.
+                let is_lost_index =
+                    signature == Signature::Blank && own.contains(&SEGMENT.name(first));
+                if signature.is_of_log(log_id) || is_lost_index {
+                    own.push(family.name(first));
+                }
+            }
+        }
+        Ok(own)
+    }
+
+    /// Removes the chosen segments among the [log's own](Self::own_files) `names`, which have left the
+    /// catalog, and their indexes. One that cannot be removed does not keep the others, and gives the error.
     pub fn remove_files(&self, names: &[String], chosen: impl Fn(Offset) -> bool) -> Result<()> {
         self.handles.close(|_, first| chosen(first));
         self.extents.forget(&chosen);

@@ -6,6 +6,7 @@ use crate::log::format::batch::Batch;
 use crate::log::format::names::SEGMENT_DRAFT;
 use crate::log::format::record::{Entry, Record};
 use crate::log::format::segment::{Segment, SegmentHeader};
+use crate::log::format::signature::vacate;
 use crate::log::read::index::{Index, Slot};
 use crate::units::Boundary;
 
@@ -21,9 +22,11 @@ pub(crate) struct Draft {
 impl Draft {
     pub fn create(dir: &Dir, header: SegmentHeader) -> Result<Self> {
         let header = SegmentHeader { is_reused: false, ..header };
+        let name = SEGMENT_DRAFT.name(header.first());
+        vacate(dir, &name, None)?;
         Ok(Self {
             dir: dir.clone(),
-            file: dir.open(&SEGMENT_DRAFT.name(header.first()), Access::Create)?,
+            file: dir.open(&name, Access::Create)?,
             segment: Segment::empty(header),
             slots: Vec::new(),
             batch: Batch::new(header.start, header.start.term, Vec::new()),
@@ -46,6 +49,7 @@ impl Draft {
     /// Makes the segment durable under its real name.
     pub fn publish(self) -> Result<Index> {
         let name = self.segment.header.name();
+        vacate(&self.dir, &name, Some(self.segment.header.log_id))?;
         self.publish_as(&name)
     }
 

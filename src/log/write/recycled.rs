@@ -19,6 +19,7 @@ use crate::error::Result;
 use crate::log::format::batch::BatchHeader;
 use crate::log::format::names::RECYCLED;
 use crate::log::format::segment::{FIRST_BATCH, SegmentHeader};
+use crate::log::format::signature::vacate;
 use crate::units::Position;
 
 /// A smaller file saves less than the sync that its reuse costs.
@@ -57,7 +58,9 @@ impl Recycled {
         let Some(name) = RECYCLED.into_iter().find(is_free) else { return };
         let Ok(Some(size_bytes)) = self.size_if_worth_keeping(segment) else { return };
         let kept_bytes: u64 = kept.iter().map(|file| file.size_bytes).sum();
-        if kept_bytes + size_bytes > self.dir.free_bytes() / SHARE_OF_FREE_SPACE {
+        if kept_bytes + size_bytes > self.dir.free_bytes() / SHARE_OF_FREE_SPACE
+            || vacate(&self.dir, name, None).is_err()
+        {
             return;
         }
         match self.dir.rename(segment, name) {

@@ -9,6 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
 use crate::log::format::names::SPARE;
+use crate::log::format::signature::vacate;
 use crate::units::Position;
 use crate::worker::Worker;
 
@@ -88,6 +89,7 @@ impl Spare {
         let filling = match filling {
             Some(filling) => filling,
             None => {
+                vacate(&self.dir, SPARE, None)?;
                 let file = self.dir.open(SPARE, Access::Create)?;
                 filling.insert(Filling { file, filled: Position(0) })
             }

@@ -16,6 +16,7 @@ use crate::log::format::batch::{BATCH_HEADER_BYTES, Batch, BatchHeader};
 use crate::log::format::metadata::Metadata;
 use crate::log::format::names::{SEGMENT_DRAFT, SPARE};
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
+use crate::log::format::signature::vacate;
 use crate::log::read::index::{Index, Slot};
 use crate::log::read::view::View;
 use crate::units::{Boundary, Offset, Position};
@@ -250,6 +251,7 @@ impl Writer {
     /// Returns that, the header as it was written, and where the file ends.
     fn file_for(&self, header: SegmentHeader) -> Result<(File, SegmentHeader, Position)> {
         let (dir, name) = (&self.view.dir, header.name());
+        vacate(dir, &name, Some(header.log_id))?;
         let spare = self.spare.take().filter(|_| dir.rename(SPARE, &name).is_ok());
         let reused = SegmentHeader { is_reused: true, ..header };
         if spare.is_none()
@@ -274,7 +276,12 @@ impl Writer {
         self.prepare_update()?;
         let header = SegmentHeader { generation: self.generation(), is_reused: false, ..header };
         let (dir, draft) = (&self.view.dir, SEGMENT_DRAFT.name(header.first()));
-        let names = dir.list().map_err(Failure::Stalled)?;
+        let is_void = |first| first >= header.first();
+        let names = self.view.own_files(is_void).map_err(Failure::Stalled)?;
+        if self.view.catalog.read().segment_for(header.first()).first() != header.first() {
+            vacate(dir, &header.name(), Some(header.log_id)).map_err(Failure::Stalled)?;
+        }
+        vacate(dir, &draft, Some(header.log_id)).map_err(Failure::Stalled)?;
         let file = dir.open(&draft, Access::Create).map_err(Failure::Stalled)?;
         header.write(&file).inspect_err(|_| _ = dir.remove(&draft)).map_err(Failure::Stalled)?;
 
@@ -296,7 +303,7 @@ impl Writer {
             unsynced_since: None,
         };
 
-        self.view.remove_files(&names, |first| first >= header.first()).map_err(Failure::Broken)?;
+        self.view.remove_files(&names, is_void).map_err(Failure::Broken)?;
         dir.rename(&draft, &header.name()).map_err(Failure::Broken)?;
         finish_cut(dir, &file, &mut self.metadata).map_err(Failure::Broken)?;
         self.switch_to(file, header, FIRST_BATCH);

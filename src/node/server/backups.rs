@@ -10,7 +10,7 @@ use crate::store::engine::Engine;
 /// The caller has seen to it that `engine` holds every write that was acknowledged.
 pub(super) fn begin(sessions: &Sessions, engine: &Engine<impl StateMachine>) -> Answer {
     let backup = sessions.begin(engine)?;
-    tracing::info!("a backup has begun");
+    tracing::info!("backup {backup} has begun");
     Ok(Reply::BackupBeginOk { backup })
 }
 

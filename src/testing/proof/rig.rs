@@ -8,7 +8,7 @@ use super::model::Model;
 use super::step::{Attempt, Step};
 use super::subject::Subject;
 use super::{Verdict, promise};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::log::format::batch::BATCH_HEADER_BYTES;
 use crate::log::format::metadata::{METADATA_NAMES, Owner};
 use crate::log::format::names::SEGMENT;
@@ -224,7 +224,9 @@ impl<S: Subject> Rig<S> {
         if matches!(step, Step::Append(_) | Step::Submit(_) | Step::Vote) {
             let (model, rng, term) = (&mut self.model.clone(), &mut self.entries, &mut self.term);
             let result = Attempt { disk: &self.disk, engine, model, rng, term }.perform(step);
-            promise!(matches!(result, Err(Error::Refused { .. })), "a broken log gave {result:?}");
+            let is_refused =
+                matches!(result, Err(Error::Refused { kind: ErrorKind::SyncFailed, .. }));
+            promise!(is_refused, "a broken log gave {result:?}");
         }
         Ok(())
     }
@@ -242,7 +244,7 @@ impl<S: Subject> Rig<S> {
                 Ok(Ok(())) => {
                     // What has been read once must never be taken back.
                     model.end_at(engine.log().next_offset().0);
-                    let tidy = if self.faulty { Ok(()) } else { expect_tidy(&engine) };
+                    let tidy = if self.faulty { Ok(()) } else { expect_tidy(&self.disk, &engine) };
                     (self.model, self.undone, self.engine) = (model, None, Some(engine));
                     return tidy;
                 }
@@ -259,9 +261,16 @@ impl<S: Subject> Rig<S> {
     }
 }
 
-/// Recovery finishes each deletion, and leaves no temporary file.
-fn expect_tidy<S: Subject>(engine: &Engine<S>) -> Verdict {
-    let names = engine.log().dir().list().map_err(|error| error.to_string())?;
+/// Recovery finishes each deletion, and leaves no temporary file, unless a crash garbled its first bytes.
+fn expect_tidy<S: Subject>(disk: &SimDisk, engine: &Engine<S>) -> Verdict {
+    let mut names = engine.log().dir().list().map_err(|error| error.to_string())?;
+    // Such a file cannot be told from somebody else's, and so must be kept.
+    let is_garbled = |bytes: &[u8]| {
+        let fits = |(&found, &magic): (&u8, &u8)| found == 0 || found == magic;
+        ![b"walnodeL", b"walnodeS"].iter().any(|magic| bytes.iter().zip(*magic).all(fits))
+    };
+    let files = disk.files();
+    names.retain(|name| !is_garbled(&files[name]));
     let segments: Vec<_> = engine.log().segments().iter().map(|segment| segment.first()).collect();
     let tidy = SEGMENT.among(&names) == segments
         && SNAPSHOT.among(&names).iter().all(|&offset| offset >= engine.log().first_offset())

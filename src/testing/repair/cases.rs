@@ -165,7 +165,9 @@ fn files_with_our_names_but_none_of_our_bytes_are_left_alone() {
     let disk = SimDisk::new(0);
     disk.put("20240101.log", b"an application's own log, named by its date");
     let before = disk.files();
-    assert!(repair(&disk).is_err());
+    // As for a start, there is no log here yet, and so no damage.
+    assert_eq!(examine(&disk).inventory.foreign, ["20240101.log"]);
+    assert!(examine(&disk).damage().is_empty() && repair(&disk).is_ok());
     assert_eq!(disk.files(), before);
 }
 
