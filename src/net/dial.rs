@@ -1,4 +1,4 @@
-//! Connects to a server.
+//! Connects to a server, at any of the IP addresses that its host name has.
 
 use std::io;
 use std::time::Duration;
@@ -7,42 +7,99 @@ use tokio::time::timeout;
 
 use super::address::Address;
 use super::caller::Caller;
-use super::socket;
+use super::socket::{self, Endpoint};
+use super::stagger::Staggered;
 use super::stream::Stream;
-use super::tls::{HANDSHAKE_TIME, Tls};
+use super::tls::Tls;
 
-/// How long a server has to respond.
+pub(crate) struct Dial<'a> {
+    pub address: &'a Address,
+    /// With it, the server must show a member's certificate for the address's host.
+    pub tls: Option<&'a Tls>,
+    pub patience: Patience,
+    /// Turn 0 tries the name's records in the resolver's order. Later turns begin with each record
+    /// in turn, so that a server which answers and is of no use does not hide the others for ever.
+    pub turn: usize,
+}
+
+/// How long each step may take.
 #[derive(Clone, Copy)]
-pub(super) struct Patience {
-    /// For each of its host's IP addresses to take the connection.
+pub(crate) struct Patience {
+    pub look_up: Duration,
     pub connect: Duration,
     pub handshake: Duration,
 }
 
-const OF_A_CLIENT: Patience =
-    Patience { connect: Duration::from_secs(3), handshake: HANDSHAKE_TIME };
-
-/// With `tls`, the server must show a member's certificate for the address's host. An error names
-/// the address.
-pub(crate) async fn dial(address: &Address, tls: Option<&Tls>) -> io::Result<Stream> {
-    match reach(address, tls, OF_A_CLIENT).await {
-        Ok((stream, _)) => Ok(stream),
-        Err(error) => {
-            Err(io::Error::new(error.kind(), format!("cannot connect to {address}: {error}")))
-        }
+impl Patience {
+    #[cfg(feature = "node")]
+    pub fn for_each_step(patience: Duration) -> Self {
+        Self { look_up: patience, connect: patience, handshake: patience }
     }
 }
 
-/// Also says who answered.
-pub(super) async fn reach(
-    address: &Address,
-    tls: Option<&Tls>,
-    patience: Patience,
-) -> io::Result<(Stream, Caller)> {
-    let stream = socket::connect(address, patience.connect).await?;
-    let Some(tls) = tls else { return Ok((stream, Caller::anyone())) };
-    let (secured, server) = timeout(patience.handshake, tls.connect(address, stream))
-        .await
-        .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "the TLS handshake timed out"))??;
-    Ok((Stream::new(secured), server))
+impl Dial<'_> {
+    /// Makes [staggered](Staggered) connections to the name's records, and gives the first that
+    /// `greet` succeeds with. `greet` is also told who answered.
+    ///
+    /// Otherwise it gives every failure, at least one. Those of servers that took the connection come
+    /// first, as they say the most. `unreached` words those that come before a greeting.
+    pub async fn first<T, E, F: Future<Output = Result<T, E>>>(
+        &self,
+        greet: impl Fn(Stream, Caller) -> F,
+        unreached: impl Fn(io::Error) -> E,
+    ) -> Result<T, Vec<E>> {
+        let (greet, unreached) = (&greet, &unreached);
+        let attempt = |endpoint: Endpoint| async move {
+            let stream = within(self.patience.connect, "the connection", endpoint.connect()).await;
+            let stream = stream.map_err(unreached)?;
+            Ok(match self.secure(stream).await {
+                Ok((stream, server)) => greet(stream, server).await,
+                Err(error) => Err(unreached(error)),
+            })
+        };
+        let endpoints = self.endpoints().await.map_err(|error| vec![unreached(error)])?;
+        let mut attempts = Staggered::new(endpoints.into_iter().map(attempt));
+        let (mut once_connected, mut unconnected) = (Vec::new(), Vec::new());
+        while let Some(outcome) = attempts.next().await {
+            match outcome {
+                Ok(Ok(greeted)) => return Ok(greeted),
+                Ok(Err(failure)) => once_connected.push(failure),
+                Err(failure) => unconnected.push(failure),
+            }
+        }
+        once_connected.append(&mut unconnected);
+        Err(once_connected)
+    }
+
+    async fn endpoints(&self) -> io::Result<Vec<Endpoint>> {
+        let found = socket::endpoints(self.address);
+        let mut endpoints = within(self.patience.look_up, "the name's lookup", found).await?;
+        if endpoints.is_empty() {
+            return Err(io::ErrorKind::AddrNotAvailable.into());
+        }
+        if self.turn > 0 {
+            // A resolver may rotate the records itself, in step with these turns.
+            endpoints.sort();
+            let first = self.turn % endpoints.len();
+            endpoints.rotate_left(first);
+        }
+        Ok(endpoints)
+    }
+
+    async fn secure(&self, stream: Stream) -> io::Result<(Stream, Caller)> {
+        let Some(tls) = self.tls else { return Ok((stream, Caller::anyone())) };
+        let handshake = tls.connect(self.address, stream);
+        let (secured, server) =
+            within(self.patience.handshake, "the TLS handshake", handshake).await?;
+        Ok((Stream::new(secured), server))
+    }
+}
+
+async fn within<T>(
+    patience: Duration,
+    what: &str,
+    step: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    let timed_out = |_| io::Error::new(io::ErrorKind::TimedOut, format!("{what} timed out"));
+    timeout(patience, step).await.map_err(timed_out)?
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::address::Address;
 use super::caller::Caller;
 use super::frame;
+use crate::cluster::Contact;
 
 /// The longest frame of a handshake.
 pub(crate) const HANDSHAKE_BYTES: usize = 4096;
@@ -41,6 +42,12 @@ pub(crate) enum Reply {
 }
 
 impl Hello {
+    /// Whether the member `own` has reached itself while it looks for any member, as it does when
+    /// the name that it joins by lists it too.
+    pub fn is_own_search(&self, own: &Contact) -> bool {
+        self.callee.is_empty() && self.name == own.name && self.address == own.address
+    }
+
     /// Why the member with this name and machine does not take it from `caller`, if it does not.
     pub fn objection(&self, caller: &Caller, own_name: &str, own_machine: &str) -> Option<String> {
         let quoted = |name: &str| format!("{:.80}", format!("{name:?}"));

@@ -1,7 +1,7 @@
 //! Sockets, TLS, and who gets in.
 //!
 //! - A [`Listener`] takes connections at an [`Address`], and sorts them into clients' and members'.
-//!   [`dial()`] makes one. Either way the result is a [`Stream`].
+//!   A [`Dial`](dial::Dial) makes one. Either way the result is a [`Stream`].
 //! - With [`Tls`], both ends show a certificate, which names a [`Caller`] and its [`Role`].
 //! - The [`TcpTransport`] carries the cluster's messages, in [`frame`]s, after a [`handshake`].
 //!
@@ -18,6 +18,7 @@ pub(crate) mod handshake;
 mod listener;
 pub(crate) mod opening;
 mod socket;
+mod stagger;
 mod stream;
 mod tls;
 mod transport;
@@ -27,10 +28,13 @@ pub(crate) use caller::{Caller, Role};
 pub(crate) use capacity::{MOST_CLIENTS, Occupancy, raise_descriptor_limit};
 #[cfg(feature = "node")]
 pub(crate) use complaints::Complaints;
-pub(crate) use dial::dial;
+#[cfg(feature = "node")]
+pub(crate) use dial::{Dial, Patience};
 pub(crate) use listener::{Accepted, Connection, Listener, Refusal};
 #[cfg(feature = "node")]
 pub(crate) use socket::Socket;
+#[cfg(feature = "node")]
+pub(crate) use stagger::Staggered;
 pub(crate) use stream::Stream;
 pub(crate) use tls::Tls;
 #[cfg(feature = "node")]

@@ -1,5 +1,8 @@
 //! Servers as members of a cluster.
 
+mod dialling;
+mod members;
+
 use serde_json::{Value, json};
 
 use crate::common::{Sandbox, append, eventually, number, request};

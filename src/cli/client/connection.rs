@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::replies::{self, Overview};
 use crate::log::format::record::MAX_ENTRY_BYTES;
-use crate::net::{self, Address, Stream, Tls};
+use crate::net::{Address, Dial, Patience, Stream, Tls};
 
 const READ_BYTES: usize = 64 << 10;
 
@@ -30,14 +30,17 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    /// Connects, and asks the server who it is.
+    /// Connects to a server at `address`, and asks it who it is. If the name has several records, it
+    /// takes the first to answer whose answer `is_wanted`. [`Dial`] explains `turn`.
     pub async fn open(
         address: &Address,
         tls: Option<&Tls>,
         patience: Duration,
+        turn: usize,
+        is_wanted: fn(&Overview) -> bool,
     ) -> anyhow::Result<(Self, Overview)> {
-        let greet = async {
-            let (reader, writer) = tokio::io::split(net::dial(address, tls).await?);
+        let greet = |stream, _| async move {
+            let (reader, writer) = tokio::io::split(stream);
             let mut connection = Self {
                 address: address.clone(),
                 reader,
@@ -47,10 +50,16 @@ impl Connection {
                 unsent: BytesMut::new(),
                 needs_flush: false,
             };
-            let outline = connection.outline(patience).await?;
-            Ok((connection, outline))
+            let outline = timeout(patience, connection.outline(patience)).await;
+            let outline = outline.map_err(|_| silence(patience))??;
+            if is_wanted(&outline) { Ok((connection, outline)) } else { Err(anyhow!(Unwanted)) }
         };
-        timeout(patience, greet).await.map_err(|_| silence(patience))?
+        let unreached = |error: io::Error| match error.kind() {
+            io::ErrorKind::TimedOut => silence(patience),
+            kind => io::Error::new(kind, format!("cannot connect to {address}: {error}")).into(),
+        };
+        let dial = Dial { address, tls, patience: Patience::for_each_step(patience), turn };
+        dial.first(greet, unreached).await.map_err(|mut failures| failures.swap_remove(0))
     }
 
     /// Who the members are, and which leads. Unlike their health, that is known without a wait.
@@ -100,7 +109,7 @@ impl Connection {
         tokio::select! {
             biased;
             read = reader.read_buf(received) => match read.map_err(broken)? {
-                0 => bail!("the server closed the connection"),
+                0 => bail!(Closed),
                 _ => Ok(()),
             },
             written = write, if has_output => written.map_err(broken),
@@ -123,10 +132,25 @@ impl Connection {
 fn broken(error: io::Error) -> anyhow::Error {
     match error.kind() {
         // As an `io::Error` this would pass for a closed stdout, which ends a command with success.
-        io::ErrorKind::BrokenPipe => anyhow!("the server closed the connection"),
+        io::ErrorKind::BrokenPipe => anyhow!(Closed),
         _ => anyhow!(error).context("the connection broke"),
     }
 }
+
+/// Whether the connection just ended, as when a load balancer closes an idle one.
+pub(super) fn is_hang_up(cause: &anyhow::Error) -> bool {
+    let kind = cause.downcast_ref::<io::Error>().map(io::Error::kind);
+    cause.is::<Closed>() || kind == Some(io::ErrorKind::ConnectionReset)
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the server closed the connection")]
+struct Closed;
+
+/// A server has answered, but not as the caller of [`Connection::open`] wanted.
+#[derive(Debug, thiserror::Error)]
+#[error("it is not the server that was looked for")]
+pub(super) struct Unwanted;
 
 /// A server has neither taken nor given a byte for too long.
 #[derive(Debug, thiserror::Error)]

@@ -1,21 +1,20 @@
 //! Finds a server that answers, and another when that one stops.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use futures_util::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Runtime;
 use tokio::time::{Instant, sleep};
 
-use super::connection::{Connection, Silence};
+use super::connection::{Connection, Silence, is_hang_up};
 use super::flags::ServerFlags;
 use super::replies::{Overview, Refusal};
 use super::roster::Roster;
-use crate::net::{Address, Tls};
+use crate::net::{Address, Complaints, Staggered, Tls};
 
 /// A server that is silent for this long is taken to hang. It outlasts an election.
 const FIRST_PATIENCE: Duration = Duration::from_secs(3);
@@ -29,14 +28,22 @@ const WARN_AFTER: Duration = Duration::from_secs(4);
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Head starts grow with each server that is left in one outage, up to this factor. Otherwise a near
+/// server that greets and cannot serve would always outrun a distant one that can.
+const LONGEST_HEAD_STARTS: u32 = 8;
+
+/// An address, and how the server there answered a greeting.
+pub(super) type Greeted = (Address, anyhow::Result<(Connection, Overview)>);
+
 #[derive(Clone)]
 pub(super) struct Failover {
     roster: Arc<Mutex<Roster>>,
     tls: Option<Tls>,
     timeout: Duration,
     patience: Duration,
-    last_tried: Option<Address>,
+    last_used: Option<Address>,
     outage: Option<Outage>,
+    complaints: Arc<Complaints>,
 }
 
 /// What has gone wrong since a request was last served.
@@ -46,8 +53,12 @@ struct Outage {
     warn_at: Option<Instant>,
     failures: usize,
     silences: usize,
-    /// The latest at each address.
-    causes: BTreeMap<Address, String>,
+    /// How many connections were left after their greeting.
+    departures: u32,
+    /// All that has happened is that a connection ended.
+    is_a_hang_up: bool,
+    /// How often each address has failed, and the latest cause.
+    causes: BTreeMap<Address, (usize, String)>,
 }
 
 impl Failover {
@@ -57,8 +68,9 @@ impl Failover {
             tls: flags.tls.load()?,
             timeout: flags.timeout(),
             patience: FIRST_PATIENCE.min(flags.timeout() / 3),
-            last_tried: None,
+            last_used: None,
             outage: None,
+            complaints: Arc::default(),
         })
     }
 
@@ -78,7 +90,20 @@ impl Failover {
 
     /// Connects to `address`, whichever log it serves.
     pub async fn greet(&self, address: &Address) -> anyhow::Result<(Connection, Overview)> {
-        Connection::open(address, self.tls.as_ref(), self.patience).await
+        self.greet_if(address, |_| true).await
+    }
+
+    /// As [`Self::greet`], but passes over those of the name's servers whose answer is not wanted.
+    pub async fn greet_if(
+        &self,
+        address: &Address,
+        is_wanted: fn(&Overview) -> bool,
+    ) -> anyhow::Result<(Connection, Overview)> {
+        // Another record of a lone node's name could be another log.
+        let may_change_record = !self.roster().is_of_a_lone_node();
+        let failed = self.outage.as_ref().and_then(|outage| outage.causes.get(address));
+        let turn = failed.filter(|_| may_change_record).map_or(0, |(count, _)| *count);
+        Connection::open(address, self.tls.as_ref(), self.patience, turn, is_wanted).await
     }
 
     /// As [`Roster::admit`]. But a list of addresses is meant for a cluster, and a lone node in it is
@@ -86,15 +111,14 @@ impl Failover {
     pub async fn admit(&self, address: &Address, overview: &Overview) -> anyhow::Result<()> {
         let others = self.roster().alternatives_to(address);
         if overview.is_of_a_lone_node() && !others.is_empty() {
-            let greetings = join_all(others.iter().map(|other| self.greet(other))).await;
-            let mut answers = others
-                .iter()
-                .zip(greetings)
-                .filter_map(|(other, greeting)| Some((other, greeting.ok()?.1)));
-            if let Some((member, its_view)) = answers.find(|(_, it)| !it.is_of_a_lone_node()) {
-                tracing::warn!(
+            let greet =
+                async |other| (other, self.greet_if(other, |it| !it.is_of_a_lone_node()).await);
+            let mut greetings = Staggered::new(others.iter().map(|other| greet(other)));
+            while let Some((member, greeting)) = greetings.next().await {
+                let Ok((_, its_view)) = greeting else { continue };
+                self.complaints.warn(&format!(
                     "leaving out {address}: it is a lone node, and {member} is a cluster's member"
-                );
+                ));
                 // One that has yet to found or join its cluster is admitted at a later try.
                 let _ = self.roster().admit(member, &its_view);
                 bail!("it is a lone node");
@@ -106,61 +130,109 @@ impl Failover {
         self.roster().admit(address, overview)
     }
 
-    /// Tries each address in turn, from the one after the last, until a server of our log answers.
-    /// Fails only if trying on is of no use.
+    /// Tries all addresses, staggered, until a server of our log answers. An address that fails is
+    /// tried again while others still hang. Fails only if trying on is of no use.
     pub async fn connect(&mut self) -> anyhow::Result<Connection> {
-        let mut lasting_failures = 0;
+        let addresses = self.in_turn();
+        let mut pending = BTreeSet::from_iter(addresses.clone());
+        let mut hopeless = BTreeSet::new();
+        let departures = self.outage.as_ref().map_or(0, |outage| outage.departures);
+        let mut attempts = Staggered::new(addresses.into_iter().map(|it| self.attempt(it)))
+            .slowed_by(departures.clamp(1, LONGEST_HEAD_STARTS));
         loop {
             self.warn_of_long_outage();
-            let addresses = self.roster().addresses();
-            match self.try_next(&addresses).await {
+            let greeted = attempts.next().await.expect("each address has an attempt pending");
+            let address = greeted.0.clone();
+            pending.remove(&address);
+            match self.take(greeted).await {
                 Ok(connection) => return Ok(connection),
-                Err(cause) if is_lasting(&cause) => lasting_failures += 1,
-                Err(_) => lasting_failures = 0,
-            }
-            if lasting_failures >= addresses.len() {
+                Err(cause) if is_lasting(&cause) => hopeless.insert(address),
+                Err(_) => hopeless.remove(&address),
+            };
+            // The roster may have learnt of more members meanwhile.
+            let addresses = self.in_turn();
+            if addresses.iter().all(|address| hopeless.contains(address)) {
                 bail!("{}", self.causes());
+            }
+            for address in addresses.into_iter().filter(|it| pending.insert(it.clone())) {
+                attempts.push(self.attempt(address));
             }
         }
     }
 
-    async fn try_next(&mut self, addresses: &[Address]) -> anyhow::Result<Connection> {
-        if let Some(extra_tries) = self.failures().checked_sub(addresses.len()) {
-            let steps = u32::try_from(extra_tries + 1).unwrap_or(u32::MAX);
-            sleep(PAUSE_STEP.saturating_mul(steps).min(MAX_PAUSE)).await;
+    /// All addresses, from the one after that last used. After a mere hang-up that one comes first,
+    /// since it may be a load balancer, and the only way to the members.
+    fn in_turn(&self) -> Vec<Address> {
+        let mut addresses = self.roster().addresses();
+        if let Some(last) = addresses.iter().position(|it| Some(it) == self.last_used.as_ref()) {
+            let stays = self.outage.as_ref().is_some_and(|outage| outage.is_a_hang_up);
+            addresses.rotate_left(if stays { last } else { last + 1 });
         }
-        if let (Some(tls), Some(_)) = (&self.tls, &self.outage) {
-            // The files may have been renewed since the command began. If not, the old ones stay.
-            let _ = tls.reload();
+        addresses
+    }
+
+    /// Greets `address`, after a pause if there have been as many failures as there are servers.
+    fn attempt(&self, address: Address) -> impl Future<Output = Greeted> + use<> {
+        let this = self.clone();
+        async move {
+            let servers = this.roster().addresses().len();
+            if let Some(extra_tries) = this.failures().checked_sub(servers) {
+                let steps = u32::try_from(extra_tries + 1).unwrap_or(u32::MAX);
+                sleep(PAUSE_STEP.saturating_mul(steps).min(MAX_PAUSE)).await;
+            }
+            if let (Some(tls), Some(_)) = (&this.tls, &this.outage) {
+                // The files may have been renewed since the command began. If not, the old ones stay.
+                let _ = tls.reload();
+            }
+            let greeting = this.greet(&address).await;
+            (address, greeting)
         }
-        let last = addresses.iter().position(|address| Some(address) == self.last_tried.as_ref());
-        let address = &addresses[last.map_or(0, |index| (index + 1) % addresses.len())];
-        let admitted = match self.greet(address).await {
-            Ok((connection, overview)) => self.admit(address, &overview).await.map(|()| connection),
+    }
+
+    /// The connection, if it is to a server of our log. Otherwise the failure is noted.
+    async fn take(&mut self, (address, greeting): Greeted) -> anyhow::Result<Connection> {
+        let admitted = match greeting {
+            Ok((connection, overview)) => {
+                self.admit(&address, &overview).await.map(|()| connection)
+            }
             Err(cause) => Err(cause),
         };
-        self.last_tried = Some(address.clone());
-        admitted.inspect_err(|cause| self.note_failure(address, cause))
+        match &admitted {
+            Ok(_) => self.last_used = Some(address),
+            Err(cause) => _ = self.record_failure(&address, cause),
+        }
+        admitted
     }
 
     pub fn note_progress(&mut self) {
         self.outage = None;
     }
 
+    /// For a connection that was left because of `cause`.
     pub fn note_failure(&mut self, address: &Address, cause: &anyhow::Error) {
+        let outage = self.record_failure(address, cause);
+        outage.departures = outage.departures.saturating_add(1);
+        outage.is_a_hang_up = outage.failures == 1 && is_hang_up(cause);
+    }
+
+    fn record_failure(&mut self, address: &Address, cause: &anyhow::Error) -> &mut Outage {
         let servers = self.roster().addresses().len();
         let outage = self.outage.get_or_insert_with(|| Outage {
             warn_at: Some(Instant::now() + WARN_AFTER),
             failures: 0,
             silences: 0,
+            departures: 0,
+            is_a_hang_up: false,
             causes: BTreeMap::new(),
         });
         outage.failures += 1;
+        outage.is_a_hang_up = false;
         let mut text = format!("{cause:#}");
         if !text.contains(&address.to_string()) {
             text = format!("{address}: {text}");
         }
-        outage.causes.insert(address.clone(), text);
+        let (count, latest) = outage.causes.entry(address.clone()).or_default();
+        (*count, *latest) = (*count + 1, text);
         if cause.is::<Silence>() {
             outage.silences += 1;
             // If all seem to hang, the network or the disks are more likely just slow. Half of the
@@ -169,12 +241,13 @@ impl Failover {
                 self.patience = (2 * self.patience).min(self.timeout / 2);
             }
         }
+        outage
     }
 
     /// Each address that has failed since the last progress, and why.
     pub fn causes(&self) -> String {
         let Some(outage) = &self.outage else { return "the server does not answer".to_owned() };
-        outage.causes.values().cloned().collect::<Vec<_>>().join("; ")
+        outage.causes.values().map(|(_, cause)| cause.as_str()).collect::<Vec<_>>().join("; ")
     }
 
     pub fn timed_out(&self) -> anyhow::Error {
@@ -194,9 +267,11 @@ impl Failover {
     async fn refresh_roster(&mut self) {
         loop {
             sleep(REFRESH_INTERVAL).await;
-            let addresses = self.roster().addresses();
-            for _ in &addresses {
-                if let Ok(connection) = self.try_next(&addresses).await {
+            let mut attempts =
+                Staggered::new(self.in_turn().into_iter().map(|it| self.attempt(it)));
+            while let Some(greeted) = attempts.next().await {
+                if let Ok(connection) = self.take(greeted).await {
+                    drop(attempts);
                     self.note_progress();
                     // Whatever ends it, the next server is asked.
                     let _ = self.refresh_roster_from(connection).await;
@@ -255,8 +330,9 @@ mod tests {
             tls: None,
             timeout: Duration::from_secs(30),
             patience: FIRST_PATIENCE,
-            last_tried: None,
+            last_used: None,
             outage: None,
+            complaints: Arc::default(),
         };
         for seconds in [6, 12, 15, 15] {
             let cause = silence(failover.patience());

@@ -8,13 +8,14 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
-use super::failover::{self, Failover};
+use super::connection::{Connection, Unwanted};
+use super::failover::{self, Failover, Greeted};
 use super::flags::ServerFlags;
 use super::replies::{self, MemberRow, Overview, Refusal};
 use crate::cli::diagnostics::printable;
 use crate::cli::tools::output;
 use crate::cluster::{Health, Rank};
-use crate::net::Address;
+use crate::net::{Address, Staggered};
 
 const HEADINGS: [&str; 9] =
     ["NAME", "ADDRESS", "ROLE", "TERM", "FIRST", "NEXT", "APPLIED", "LAG", "HEALTH"];
@@ -47,13 +48,15 @@ pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
 
 /// Asks each server once, until one knows a leader. Failing that, gives the first answer.
 async fn survey(failover: &mut Failover) -> Option<Overview> {
-    let (mut asked, mut leaderless) = (Vec::new(), None);
-    loop {
-        let addresses = failover.roster().addresses();
-        let Some(address) = addresses.into_iter().find(|address| !asked.contains(address)) else {
-            return leaderless;
+    let (greeter, mut leaderless) = (failover.clone(), None);
+    let mut asked = failover.roster().addresses();
+    let mut greetings = Staggered::new(asked.iter().map(|it| greet(&greeter, it.clone())));
+    while let Some((address, greeting)) = greetings.next().await {
+        let answer = match greeting {
+            Ok((connection, _)) => ask(failover, connection).await,
+            Err(cause) => Err(cause),
         };
-        match ask(failover, &address).await {
+        match answer {
             Ok(overview) => {
                 let admitted = failover.admit(&address, &overview).await;
                 match (&overview.leader, admitted) {
@@ -64,8 +67,23 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
             }
             Err(cause) => failover.note_failure(&address, &cause),
         }
-        asked.push(address);
+        for learnt in failover.roster().addresses() {
+            if !asked.contains(&learnt) {
+                asked.push(learnt.clone());
+                greetings.push(greet(&greeter, learnt));
+            }
+        }
     }
+    leaderless
+}
+
+/// Of the servers that one name stands for, it prefers one that knows a leader.
+async fn greet(failover: &Failover, address: Address) -> Greeted {
+    let greeting = match failover.greet_if(&address, |it| it.leader.is_some()).await {
+        Err(cause) if cause.is::<Unwanted>() => failover.greet(&address).await,
+        greeting => greeting,
+    };
+    (address, greeting)
 }
 
 /// Members that were left running through a restore would take some of the writes to such a list.
@@ -87,8 +105,7 @@ async fn warn_of_other_clusters(failover: &Failover, cluster: &str) {
 }
 
 /// A server waits a share of its election timeout for each member, which may outlast our patience.
-async fn ask(failover: &Failover, address: &Address) -> anyhow::Result<Overview> {
-    let (mut connection, _) = failover.greet(address).await?;
+async fn ask(failover: &Failover, mut connection: Connection) -> anyhow::Result<Overview> {
     let reply = connection.ask(br#"{"type":"cluster_status"}"#, failover.timeout()).await?;
     let mut overview: Overview = replies::decode(&reply)?;
     // A member believes in its leader for a moment after that has died, or lost its majority.

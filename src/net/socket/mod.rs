@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::timeout;
 
 use super::address::{Address, look_up};
 use super::stream::Stream;
@@ -88,28 +87,40 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
-/// Tries each IP address that the host has, each for as long as `patience`.
-pub(super) async fn connect(address: &Address, patience: Duration) -> io::Result<Stream> {
+/// One of the places that an [`Address`] stands for.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Endpoint {
+    Tcp(SocketAddr),
+    #[cfg(unix)]
+    Unix(std::path::PathBuf),
+}
+
+/// One for each record of the host's name, in the resolver's order.
+pub(super) async fn endpoints(address: &Address) -> io::Result<Vec<Endpoint>> {
     match address {
         Address::Tcp { host, port } => {
-            let mut failure = io::Error::from(io::ErrorKind::AddrNotAvailable);
-            for choice in look_up(host, *port).await? {
-                match timeout(patience, TcpStream::connect(choice)).await {
-                    Ok(Ok(socket)) => return Ok(tuned(socket)),
-                    Ok(Err(error)) => failure = error,
-                    Err(_) => failure = io::ErrorKind::TimedOut.into(),
-                }
-            }
-            // A local firewall's refusal may pass, unlike those that this layer marks with that kind.
-            if failure.kind() == io::ErrorKind::PermissionDenied {
-                failure = io::Error::other(failure);
-            }
-            Err(failure)
+            Ok(look_up(host, *port).await?.into_iter().map(Endpoint::Tcp).collect())
         }
         #[cfg(unix)]
-        Address::Unix(path) => tokio::net::UnixStream::connect(path).await.map(Stream::new),
+        Address::Unix(path) => Ok(vec![Endpoint::Unix(path.clone())]),
         #[cfg(not(unix))]
         Address::Unix(_) => Err(io::ErrorKind::Unsupported.into()),
+    }
+}
+
+impl Endpoint {
+    pub async fn connect(self) -> io::Result<Stream> {
+        match self {
+            Self::Tcp(address) => match TcpStream::connect(address).await {
+                // A local firewall's refusal may pass, unlike those that this layer marks with that kind.
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    Err(io::Error::other(error))
+                }
+                connected => connected.map(tuned),
+            },
+            #[cfg(unix)]
+            Self::Unix(path) => tokio::net::UnixStream::connect(path).await.map(Stream::new),
+        }
     }
 }
 

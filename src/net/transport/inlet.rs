@@ -55,17 +55,21 @@ pub(super) struct Inlet {
     buffer: BytesMut,
 }
 
-/// The handshake, for the member with this name and machine. The dialler has been told of an error too.
-/// `None` if it hung up, as it does once another of its dials has got through.
+/// The handshake, for the member `own` with this machine. The dialler has been told of an error too.
+/// `None` if it hung up, as it does once another of its dials has got through, or if it is `own` itself.
 pub(super) async fn welcome(
     connection: Connection,
-    own_name: &str,
+    own: &Contact,
     own_machine: &str,
 ) -> Result<Option<Inlet>, String> {
     let Connection { mut stream, caller, .. } = connection;
     let mut buffer = BytesMut::new();
     let objection = match timeout(HANDSHAKE_TIME, read_hello(&mut stream, &mut buffer)).await {
-        Ok(Ok(hello)) => match hello.objection(&caller, own_name, own_machine) {
+        Ok(Ok(hello)) if hello.is_own_search(own) => {
+            stream.part_with(&Reply::Refused("it is this member itself".to_owned()).frame()).await;
+            return Ok(None);
+        }
+        Ok(Ok(hello)) => match hello.objection(&caller, &own.name, own_machine) {
             Some(objection) => objection,
             None => {
                 let sender = Contact { name: hello.name, address: hello.address };

@@ -95,7 +95,7 @@ impl TcpTransport {
     ) {
         let from = connection.from.clone();
         let mut inlet =
-            match inlet::welcome(connection, &self.dialler.own.name, self.dialler.machine).await {
+            match inlet::welcome(connection, &self.dialler.own, self.dialler.machine).await {
                 Ok(Some(inlet)) => inlet,
                 Ok(None) => return,
                 Err(why) => {

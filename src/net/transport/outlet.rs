@@ -2,7 +2,11 @@
 //!
 //! It dials only when it has something to send. TCP takes minutes to notice a partition, and backs off
 //! for as long again, so the other end sends receipts. A connection that brings none is given up.
+//!
+//! An address without a member's name, as `--join` gives it, may stand for many servers, of which some
+//! are only joining themselves. So a connection to it is not kept, and the next begins at another record.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,8 +19,9 @@ use tokio_util::codec::FramedRead;
 use super::queue::Queue;
 use crate::cluster::Contact;
 use crate::net::address::Address;
+use crate::net::caller::Caller;
 use crate::net::complaints::Complaints;
-use crate::net::dial::{Patience, reach};
+use crate::net::dial::{Dial, Patience};
 use crate::net::frame::{self, Frames, malformed};
 use crate::net::handshake::{HANDSHAKE_BYTES, Hello, IDLE_TIME, RECEIPT_DELAY, Reply};
 use crate::net::opening::MEMBER_MAGIC;
@@ -81,8 +86,10 @@ impl Outlet {
     pub async fn run(self) {
         let Self { dialler, to, queue } = &self;
         let (mut pause, mut has_complained) = (FIRST_PAUSE, false);
+        let mut turn = 0;
         while timeout(IDLE_TIME, queue.filled()).await.is_ok() {
-            let opened = self.open().await;
+            let opened = self.open(turn).await;
+            turn += usize::from(to.name.is_empty());
             queue.note_dialled(opened.as_ref().err().map(io::Error::to_string));
             let (error, is_worth_a_warning) = match opened {
                 Ok(open) => {
@@ -90,6 +97,10 @@ impl Outlet {
                         tracing::info!("reached {to}");
                     }
                     pause = FIRST_PAUSE;
+                    if to.name.is_empty() {
+                        self.send_and_close(open).await;
+                        continue;
+                    }
                     let Err(error) = self.carry(open).await else { return };
                     // If the member is gone, the next attempt will say so.
                     let is_news = !is_hang_up(&error);
@@ -106,11 +117,22 @@ impl Outlet {
         }
     }
 
-    async fn open(&self) -> io::Result<Open> {
-        let Dialler { own, machine, tls, patience, .. } = &*self.dialler;
+    async fn open(&self, turn: usize) -> io::Result<Open> {
         let address: Address = self.to.address.parse().map_err(io::Error::other)?;
-        let patience = Patience { connect: *patience, handshake: *patience * 2 };
-        let (stream, server) = reach(&address, tls.as_ref(), patience).await?;
+        let connect = self.dialler.patience;
+        // A resolver takes seconds to turn from a dead name server to the next.
+        let patience = Patience { look_up: IDLE_TIME, connect, handshake: connect * 2 };
+        let dial = Dial { address: &address, tls: self.dialler.tls.as_ref(), patience, turn };
+        let opened = dial.first(|stream, server| self.greet(stream, server), |error| error).await;
+        opened.map_err(|failures| {
+            // In a fixed order, so that the same failures make the same warning.
+            let causes: BTreeSet<_> = failures.iter().map(io::Error::to_string).collect();
+            io::Error::other(Vec::from_iter(causes).join("; "))
+        })
+    }
+
+    async fn greet(&self, stream: Stream, server: Caller) -> io::Result<Open> {
+        let Dialler { own, machine, patience, .. } = &*self.dialler;
         if !self.to.name.is_empty() && !server.may_be_member(&self.to.name) {
             return Err(io::Error::other(format!("the certificate there is for {server}")));
         }
@@ -127,7 +149,7 @@ impl Outlet {
             let _ = write(&mut writer, &hello).await;
             next_reply(&mut replies).await
         };
-        match timeout(patience.handshake, greeting).await.map_err(|_| silent())? {
+        match timeout(*patience * 2, greeting).await.map_err(|_| silent())? {
             Ok(Reply::Welcome) => Ok(Open { replies, writer, round_trip: asked.elapsed() }),
             Ok(Reply::Refused(why)) => {
                 Err(io::Error::other(format!("it refused this member: {}", printable(&why))))
@@ -135,6 +157,17 @@ impl Outlet {
             Err(error) if error.kind() != ErrorKind::InvalidData => Err(error),
             _ => Err(malformed("what answers there is no member of a walnode cluster")),
         }
+    }
+
+    /// What fails to arrive is sent again by the cluster.
+    async fn send_and_close(&self, Open { mut writer, .. }: Open) {
+        let frames = self.queue.take();
+        self.queue.clear();
+        let sending = async {
+            write(&mut writer, &frames).await?;
+            writer.shutdown().await
+        };
+        let _ = timeout(self.dialler.patience, sending).await;
     }
 
     /// `Ok` once there has long been nothing to send.

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use crate::cluster::wire::{Body, Call};
 use crate::cluster::{Contact, Heading, Message, Transport};
 use crate::net::{Accepted, Address, Connection, Listener, Occupancy, Recipient, Stream};
-use crate::net::{TcpTransport, Tls, dial};
+use crate::net::{Dial, Patience, TcpTransport, Tls};
 use crate::testing::messages::call;
 use crate::testing::simulation::journal;
 
@@ -84,7 +84,10 @@ impl Peer {
 
     /// A connection on which `bytes` have been sent.
     pub async fn dialled(&self, tls: &Option<Tls>, bytes: &[u8]) -> io::Result<Stream> {
-        let mut stream = dial(&self.address, tls.as_ref()).await?;
+        let patience = Patience::for_each_step(PATIENCE);
+        let dial = Dial { address: &self.address, tls: tls.as_ref(), patience, turn: 0 };
+        let dialled = dial.first(|stream, _| async { Ok(stream) }, |error| error).await;
+        let mut stream = dialled.map_err(|mut failures| failures.remove(0))?;
         // If this fails, the reason is there to be read.
         if stream.write_all(bytes).await.is_ok() {
             let _ = stream.flush().await;
