@@ -17,9 +17,11 @@ use super::settings::Settings;
 use super::wire::Credentials;
 use crate::log::format::metadata::FIRST_JOINER_ID;
 
-/// How often one sender is told of its refusal, and how often that is logged here.
+/// How often one sender is told of its refusal.
 const TELL_INTERVAL: Duration = Duration::from_secs(1);
-const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+/// How often a lasting trouble with who gets in is logged.
+pub(super) const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Refusals are remembered for this many senders. Others are refused without a word.
 const REMEMBERED_SENDERS: usize = 64;

@@ -17,12 +17,14 @@ use tokio::time::Instant;
 
 use crate::cluster::address_book::MOST_KNOWN;
 use crate::cluster::contact::Contact;
+use crate::cluster::gate::LOG_INTERVAL;
 use crate::cluster::membership::{Listing, MemberId};
 use crate::cluster::wire::Body;
 
 pub(super) struct Witness {
     suspects: BTreeMap<MemberId, Suspect>,
     probe_interval: Duration,
+    warned: Option<Instant>,
 }
 
 struct Suspect {
@@ -46,7 +48,18 @@ pub(super) enum Step {
 
 impl Witness {
     pub fn new(probe_interval: Duration) -> Self {
-        Self { suspects: BTreeMap::new(), probe_interval }
+        Self { suspects: BTreeMap::new(), probe_interval, warned: None }
+    }
+
+    /// Logs a duplicate, but not each time that one which cannot read the notice is found again.
+    pub fn warn_of(&mut self, duplicate: &Contact, recorded: &Contact) {
+        if self.warned.is_none_or(|warned| warned.elapsed() >= LOG_INTERVAL) {
+            self.warned = Some(Instant::now());
+            tracing::warn!(
+                "{duplicate} runs beside the member {recorded}, on a copy of its directory or under \
+                 its name; it is told to stop"
+            );
+        }
     }
 
     /// Sees a message from `sender` under the id `member`, which the membership has at `recorded`.

@@ -308,10 +308,7 @@ impl<R> Link<R> {
             Some(Step::PromptCall) => self.transmit_to(sender, Some(member), Body::Refusal),
             Some(Step::Probe(id)) => self.transmit_to(recorded, Some(member), self.probe(id)),
             Some(Step::Tell { duplicate, call }) => {
-                tracing::warn!(
-                    "{duplicate} runs beside the member {recorded}, on a copy of its directory or \
-                     under its name; it is told to stop"
-                );
+                self.witness.lock().warn_of(&duplicate, recorded);
                 // A follower seldom hears another, and so may have taken the duplicate for it.
                 self.book.note_heard(member, recorded);
                 let members = (*latest).clone();

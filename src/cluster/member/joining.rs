@@ -11,6 +11,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use crate::cluster::address_book::Dismissal;
+use crate::cluster::gate::LOG_INTERVAL;
 use crate::cluster::identity::Claim;
 use crate::cluster::link::Link;
 use crate::cluster::log_store::LogStore;
@@ -20,8 +21,8 @@ use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Answer, Call};
 use crate::log::format::metadata::FIRST_JOINER_ID;
 
-/// A member that has been waiting says so after this many election timeouts, and then again.
-const TIMEOUTS_PER_REPORT: u32 = 5;
+/// A member that has been waiting says so after this many election timeouts.
+const TIMEOUTS_BEFORE_REPORT: u32 = 5;
 
 pub(super) struct Joining<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -63,7 +64,8 @@ impl<S: Replicable> Joining<S> {
              they cannot reach this one at {:?} (`--advertise`)",
             self.link.book().own().address
         );
-        let mut reported = Instant::now();
+        let mut next_report =
+            Instant::now() + self.settings.election_timeout * TIMEOUTS_BEFORE_REPORT;
         loop {
             // Whoever answers a greeting says who leads.
             let heard = || self.link.book().others(self.settings.election_timeout);
@@ -82,9 +84,9 @@ impl<S: Replicable> Joining<S> {
                     _ => {}
                 }
             }
-            if reported.elapsed() >= self.settings.election_timeout * TIMEOUTS_PER_REPORT {
+            if Instant::now() >= next_report {
                 tracing::warn!("this member cannot join yet: {obstacle}");
-                reported = Instant::now();
+                next_report = Instant::now() + LOG_INTERVAL;
             }
             sleep(self.settings.election_timeout / 20).await;
         }

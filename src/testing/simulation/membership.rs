@@ -430,3 +430,14 @@ fn a_leader_whose_heir_is_wiped_during_the_hand_over_leads_again() {
         cluster.settle().await.unwrap();
     });
 }
+
+#[test]
+fn a_joiner_that_nobody_answers_says_so_once_a_minute() {
+    simulate(17, async {
+        let mut cluster = founded(1, 17).await;
+        cluster.partition(&[1]);
+        cluster.join(1, 1);
+        sleep_ms(70_000).await;
+        assert_eq!(journal::count("cannot join yet: no member answers"), 2);
+    });
+}

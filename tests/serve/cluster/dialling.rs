@@ -78,7 +78,8 @@ impl Network {
 fn after_an_idle_close_connect_waits_for_no_member_that_is_out_of_reach() {
     let (sandbox, network) = (Sandbox::new(), Network::default());
     let advertised = network.black_hole("127.0.0.1:0");
-    let flags = format!("--cluster n1={advertised} --election-timeout 100ms");
+    let flags =
+        format!("--cluster n1={advertised} --advertise {advertised} --election-timeout 100ms");
     let server = Server::start(&sandbox, &flags);
     server.await_serving();
     let balancer = network.balancer(&server);
