@@ -119,7 +119,6 @@ pub(super) static MEANINGS: &[Meaning] = &[
         fields: "create_if_not_exists",
         defaults: "false 0",
         advice: "`cas` creates a key only with `create_if_not_exists`",
-        ..ANY
     },
     Meaning {
         scope: Scope::Only("write send partition_append"),
