@@ -100,7 +100,7 @@ impl Import {
             ..heir.metadata(site.dir())
         };
         // The source's marks may reach past the copy, and must not date entries that are yet to come.
-        metadata.timeline.note(start.offset, end, site.dir().now());
+        metadata.timeline.note(start.offset, end, site.dir().clock().now());
         chain.finish(&mut metadata)?;
         site.publish(&(start.offset..end), progress)?;
         Ok(outline.start..outline.end)

@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::log::{Entry, Kind, Log};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::store::StateMachine;
+use crate::store::hints::Hints;
 use crate::units::Offset;
 
 /// An entry that has no offset yet.
@@ -127,6 +128,8 @@ impl<S> Borrow<S> for Replicated<S> {
 impl<S: StateMachine> StateMachine for Replicated<S> {
     /// `None` for Raft's own entries.
     type Output = Option<S::Output>;
+
+    const HINTS: Hints = S::HINTS;
 
     fn apply(&mut self, entry: Entry<'_>) -> Self::Output {
         if !is_for_no_machine(entry.kind) {

@@ -120,7 +120,9 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
     {
         let this = &*self;
         let send = move |request, pipelined| this.append(request, pipelined);
-        Box::pin(future::ok(pipeline::results(&this.network.log, requests, send).boxed()))
+        let left_behind = Box::pin(this.network.snapshots.left_behind(this.to));
+        let results = pipeline::results(&this.network.log, requests, send, left_behind);
+        Box::pin(future::ok(results.boxed()))
     }
 
     async fn vote(

@@ -54,6 +54,9 @@ pub(crate) enum Health {
     /// It is new, wiped or repaired, and has yet to catch up.
     Joining,
     Healing,
+    /// Its log ends below the start of the leader's, so it needs a snapshot. Whoever makes the overview
+    /// finds that out. No member says it of itself, as 0.2 could not read the word.
+    Lagging,
     /// Its disk hangs, or is full.
     Stalled,
     Withdrawn,
@@ -76,6 +79,7 @@ impl Health {
             Self::Healthy => "healthy",
             Self::Joining => "joining",
             Self::Healing => "healing",
+            Self::Lagging => "lagging",
             Self::Stalled => "stalled",
             Self::Withdrawn => "withdrawn",
             Self::Unreachable => "unreachable",

@@ -50,6 +50,7 @@ struct Pipeline<'a, S, R, F, A: Future> {
     sent: Offset,
     delays_notice: bool,
     overtaken: BoxFuture<'static, ()>,
+    left_behind: BoxFuture<'static, ()>,
 }
 
 /// The last entry before an append, and the last after it.
@@ -64,11 +65,12 @@ pub(super) fn last_id(request: &Request) -> Option<LogId> {
 }
 
 /// Has `send` make each of `requests`, and gives the results in their order. `send` is also told
-/// whether an earlier one is unanswered.
+/// whether an earlier one is unanswered. The results end with an error once `left_behind` is ready.
 pub(super) fn results<S: Replicable, A: Future<Output = Called<Answered>>>(
     log: &LogStore<S>,
     requests: impl Stream<Item = Request> + Unpin,
     send: impl Fn(Request, bool) -> A,
+    left_behind: BoxFuture<'static, ()>,
 ) -> impl Stream<Item = Called<StreamAppendResult<Types>>> {
     let pipeline = Pipeline {
         log,
@@ -79,6 +81,7 @@ pub(super) fn results<S: Replicable, A: Future<Output = Called<Answered>>>(
         sent: Offset(0),
         delays_notice: false,
         overtaken: Box::pin(log.overtaken()),
+        left_behind,
     };
     stream::unfold(Some(pipeline), |pipeline| async {
         let mut pipeline = pipeline?;
@@ -117,6 +120,9 @@ where
                     None => self.requests = None,
                 },
                 Some(answer) = self.answers.next() => return Some(answer.map(|it| self.finish(it))),
+                () = &mut self.left_behind => {
+                    return Some(Err(unreachable("the entries must go, as the disk is low").into()));
+                }
                 () = &mut self.overtaken => {
                     return Some(Err(unreachable("the entries are gone").into()));
                 }

@@ -19,6 +19,7 @@ use crate::log::Reclaim;
 use crate::log::{Entry, Log};
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::SNAPSHOT;
+use crate::store::compaction::{Compaction, Cut};
 use crate::store::engine::{Engine, PRESENT};
 use crate::store::machine::{Machine, catching_panics};
 use crate::units::{Boundary, Offset, Term};
@@ -199,14 +200,14 @@ impl<S: Replicable> Storage<S> {
         self.engine.retention_cut(applied)
     }
 
-    /// How much of the disk a cut by retention frees.
-    pub fn retention_reclaim(&self) -> Reclaim {
-        self.engine.retention_reclaim()
+    /// The compaction by which retention cuts at `offset`.
+    pub fn retention_at(&self, offset: Offset) -> Compaction {
+        self.engine.retention_at(offset)
     }
 
-    /// A compaction's first step: makes a snapshot at `offset`, clamped to what is applied.
-    pub async fn prepare_base(&self, offset: Offset) -> Result<Boundary> {
-        self.run(move |engine| engine.prepare_base(offset)).await
+    /// A compaction's first step: makes the snapshot at which the log is cut next.
+    pub async fn prepare_cut(&self, compaction: Compaction) -> Result<Cut> {
+        self.run(move |engine| engine.prepare_cut(&compaction)).await
     }
 
     /// Its second step, and commit point: the log starts at `offset`, after an entry of `term`.
@@ -216,13 +217,13 @@ impl<S: Replicable> Storage<S> {
             if offset <= log.first_offset() {
                 return Ok(());
             }
-            if offset > log.next_offset() {
-                return log.reset(Boundary { offset, term, ..log.end() });
-            }
-            match engine.find_snapshot(offset) {
+            engine.logging_cut(|| match engine.find_snapshot(offset) {
+                _ if offset > log.next_offset() => {
+                    log.reset(Boundary { offset, term, ..log.end() })
+                }
                 Some(snapshot) => log.start_at(snapshot.at, true),
                 None => log.start_at(log.boundary(offset)?, false),
-            }
+            })
         })
         .await
     }

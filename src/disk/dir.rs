@@ -3,11 +3,12 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::clock::Clock;
 use super::file::{File, damaged, failed};
+use super::reopened::Reopened;
 use super::traits::{Access, Disk, Limits, Lock};
 #[cfg(unix)]
 use super::unix::OsDisk;
@@ -27,6 +28,9 @@ pub(crate) struct Dir {
     /// A failed sync may have dropped names, and a later one would not say so.
     sync_failed: Arc<Mutex<bool>>,
     release_descriptors: Arc<Mutex<Option<ReleaseDescriptors>>>,
+    clock: Arc<Clock>,
+    /// Whether a file that is opened for reading stays open between reads.
+    holds_files: bool,
 }
 
 impl Dir {
@@ -47,11 +51,20 @@ impl Dir {
     /// A directory on any disk.
     pub fn on(disk: Arc<dyn Disk>, path: &Path) -> Self {
         Self {
+            clock: Arc::new(Clock::new(disk.clone())),
             disk,
             path: path.into(),
             sync_failed: Arc::default(),
             release_descriptors: Arc::default(),
+            holds_files: true,
         }
+    }
+
+    /// The same directory for a slow reader, which must not keep a removed file's space from coming
+    /// back. See [`Reopened`].
+    #[cfg(feature = "node")]
+    pub fn without_holding_files(&self) -> Self {
+        Self { holds_files: false, ..self.clone() }
     }
 
     pub fn path(&self) -> &Path {
@@ -76,7 +89,11 @@ impl Dir {
     pub fn open(&self, name: &str, access: Access) -> Result<File> {
         let path = self.path.join(name);
         let open = || self.disk.open(name, access).map_err(failed("open", &path));
-        Ok(File::new(self.with_a_descriptor(open)?, path))
+        let mut file = self.with_a_descriptor(open)?;
+        if access == Access::Read && !self.holds_files {
+            file = Box::new(Reopened { disk: self.disk.clone(), name: name.to_owned() });
+        }
+        Ok(File::new(file, path))
     }
 
     pub fn open_if_present(&self, name: &str, access: Access) -> Result<Option<File>> {
@@ -131,9 +148,8 @@ impl Dir {
         self.disk.random()
     }
 
-    /// The time since 1970.
-    pub fn now(&self) -> Duration {
-        self.disk.now()
+    pub fn clock(&self) -> &Clock {
+        &self.clock
     }
 
     pub fn free_bytes(&self) -> u64 {

@@ -8,9 +8,11 @@
 //!
 //! The layers above use it through [`Dir`] and [`File`], which put the path into each error.
 
+mod clock;
 mod dir;
 mod file;
 mod landmark;
+mod reopened;
 mod traits;
 #[cfg(unix)]
 mod unix;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::format::record::Kind;
 use super::handle::Log;
 use super::write::commit::{Admission, Goal};
-use super::write::room::Demand;
+use super::write::room::{Demand, Reserve};
 use super::write::yielding::Yielding;
 use crate::errands::Errands;
 use crate::error::{Error, Result};
@@ -23,9 +23,9 @@ impl Log {
     }
 
     /// Does the waiting that `demand` calls for. False if the disk cannot take it, and still leave
-    /// `reserve_bytes` for a snapshot.
-    pub(crate) fn make_room(&self, demand: Demand, reserve_bytes: u64) -> Result<bool> {
-        self.room.make(demand, reserve_bytes)
+    /// the `reserve`.
+    pub(crate) fn make_room(&self, demand: Demand, reserve: Reserve) -> Result<bool> {
+        self.room.make(demand, reserve)
     }
 
     /// For entries that are admitted well before they are appended. False if room must be made first.

@@ -76,8 +76,14 @@ impl Log {
         self.committer.segment_for_next(payload_bytes)
     }
 
-    /// When the entries were appended, as far as the metadata has heard of them.
+    /// When the entries were appended, as far as the metadata has heard of them, on the system's clock.
+    #[cfg(feature = "node")]
     pub(crate) fn timeline(&self) -> Timeline {
+        self.monotonic_timeline().later_by(self.dir().clock().system_lead())
+    }
+
+    /// The same on the directory's clock, which does not jump while the log is open.
+    pub(crate) fn monotonic_timeline(&self) -> Timeline {
         self.committer.timeline()
     }
 

@@ -10,15 +10,18 @@ use crate::audit::findings::Findings;
 use crate::error::Result;
 use crate::log::format::segment::Segment;
 use crate::log::{Entry, Kind, Log};
+use crate::net::Caller;
 use crate::protocol::reply::{ClusterStats, SegmentInfo, Stats};
 use crate::protocol::request::Admin;
-use crate::protocol::{Failure, Reply};
+use crate::protocol::{Failure, Reply, ReplyTo};
 use crate::state::State;
 use crate::store::StateMachine;
+use crate::store::cause::Cause;
 use crate::store::engine::Engine;
 use crate::units::{Boundary, Offset, Term};
 
 const MAX_SHOWN_KEYS: usize = 1000;
+const MAX_SHOWN_NAME: usize = 200;
 
 /// The lines that stderr did not take. Whoever prints the process's diagnostics counts them here.
 pub(crate) static DIAGNOSTICS_DROPPED: AtomicU64 = AtomicU64::new(0);
@@ -74,6 +77,19 @@ pub(super) fn answer(
             Reply::FsyncBenchmarkOk { results: benchmark::run(log.dir(), entries, &strategies)? }
         }
     })
+}
+
+/// The cause of a compaction that was requested on stdin.
+pub(super) fn requested_on_stdin(reply_to: &ReplyTo) -> Cause {
+    // The name is the sender's own choice, and can be of any length.
+    let name = |src: &str| format!("{:?}", src.chars().take(MAX_SHOWN_NAME).collect::<String>());
+    Cause::Request(reply_to.route.as_ref().map_or("stdin".to_owned(), |route| name(&route.src)))
+}
+
+/// The cause of a compaction that `caller` requested, on a connection from the address `from`.
+pub(super) fn requested_on_connection(caller: &Caller, from: &str) -> Cause {
+    let has_certificate = !caller.name.is_empty();
+    Cause::Request(if has_certificate { format!("{caller} at {from}") } else { from.to_owned() })
 }
 
 /// The reply to a compaction that moved the start from `old` to `new`, in a log applied up to `end`.

@@ -24,6 +24,8 @@ use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::{Answer, Incoming, Output, Request};
 use crate::state::State;
+use crate::store::cause::Cause;
+use crate::store::compaction::Compaction;
 use crate::store::engine::Engine;
 use crate::store::{Store, StoreOptions};
 use crate::units::Offset;
@@ -146,10 +148,11 @@ impl Alone {
         admin::answer(request, self.engine(), &self.findings, None)
     }
 
-    pub(super) fn compact(&self, offset: Option<Offset>) -> Answer {
+    pub(super) fn compact(&self, offset: Option<Offset>, cause: Cause) -> Answer {
         let engine = self.engine();
         let (old, end) = (engine.log().start_boundary(), engine.applied());
-        let new = engine.compact(offset.unwrap_or(end.offset), Reclaim::Everything)?;
+        let offset = offset.unwrap_or(end.offset);
+        let new = engine.carry_out(&Compaction { offset, reclaim: Reclaim::Everything, cause })?;
         Ok(admin::compacted(old, new, end))
     }
 
@@ -176,6 +179,9 @@ impl Alone {
                     (Ok(Request::Query(query)), Some(inbox)) => {
                         self.read_patiently(&query, inbox, output)
                     }
+                    (Ok(Request::Compact(offset)), _) => {
+                        self.compact(offset, admin::requested_on_stdin(&reply_to))
+                    }
                     (request, _) => request.and_then(|request| self.answer(request, group)),
                 };
                 output.reply(&reply_to, &answer);
@@ -191,7 +197,9 @@ impl Alone {
             Request::Write(write) => group.answer(&write),
             Request::Query(query) => self.read(&query),
             Request::Admin(request) => self.administer(request),
-            Request::Compact(offset) => self.compact(offset),
+            Request::Compact(_) => {
+                unreachable!("a compaction is answered where its sender is known")
+            }
             Request::Server(_) => Err(session::not_a_server()),
         }
     }

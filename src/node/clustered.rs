@@ -17,7 +17,7 @@ use super::replicated::{self, InService};
 use super::turns::{self, Turns};
 use super::waits::{Finished, Waits};
 use super::writes::Prepared;
-use super::{healing, queries, session};
+use super::{admin, healing, queries, session};
 use crate::cluster::{
     BlockingPool, Contact, Duty, Heading, Home, Host, Member, Permit, Settings, Supervisor,
 };
@@ -244,8 +244,8 @@ impl Clustered {
                 self.answer_later(owed, async move { node.administer(request).await });
             }
             Request::Compact(offset) => {
-                let node = self.node.clone();
-                self.answer_later(owed, async move { node.compact(offset).await });
+                let (node, cause) = (self.node.clone(), admin::requested_on_stdin(&owed.reply_to));
+                self.answer_later(owed, async move { node.compact(offset, cause).await });
             }
         }
     }

@@ -10,6 +10,7 @@ use crate::protocol::reply::{ClusterStats, FollowerStats};
 use crate::protocol::request::Admin;
 use crate::protocol::{Answer, Failure, Reply};
 use crate::state::{Ack, Receipt, State};
+use crate::store::cause::Cause;
 use crate::store::engine::{Engine, PRESENT};
 use crate::store::machine::Machine;
 use crate::units::Offset;
@@ -41,8 +42,8 @@ impl InService {
         self.in_turn(is_quick, job).await?
     }
 
-    pub async fn compact(&self, offset: Option<Offset>) -> Answer {
-        let compacting = self.member.compact(offset.unwrap_or(PRESENT));
+    pub async fn compact(&self, offset: Option<Offset>, cause: Cause) -> Answer {
+        let compacting = self.member.compact_for(cause, offset.unwrap_or(PRESENT));
         let (old, new) = self.member.unless_disk_hangs(compacting).await??;
         Ok(admin::compacted(old, new, self.member.with_store(Engine::applied).await))
     }

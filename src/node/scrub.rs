@@ -54,7 +54,9 @@ impl Scrub {
         found: impl Fn(&[DamagedPlace]) + Send + 'static,
     ) -> Option<Self> {
         let (_alive, ended) = mpsc::channel();
-        let scrubber = Scrubber { dir: dir.clone(), bytes_per_second: bytes_per_second?, ended };
+        // The scrub pauses in the middle of files, which a compaction may delete meanwhile.
+        let dir = dir.without_holding_files();
+        let scrubber = Scrubber { dir, bytes_per_second: bytes_per_second?, ended };
         let thread = thread::Builder::new().name("walnode-scrub".to_owned());
         if let Err(error) = thread.spawn(move || scrubber.run(found)) {
             tracing::warn!("cannot start the thread that scrubs the files: {error}");

@@ -121,6 +121,11 @@ fn write_list<T>(
     Ok(())
 }
 
+/// Whether `item` is of no use once the entries below its snapshot are gone.
+pub(super) fn describes_entries(item: &[u8]) -> bool {
+    matches!(item.first(), Some(&(PLACES | VOID)))
+}
+
 pub(super) fn read(reader: &mut SnapshotReader) -> Result<Parts> {
     let mut parts = Parts::default();
     while let Some(item) = reader.next_item()? {

@@ -12,6 +12,7 @@ use crate::log::format::record::record_bytes;
 use crate::log::{Entry, Kind};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::store::StateMachine;
+use crate::store::hints::Hints;
 use crate::units::Offset;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -25,6 +26,9 @@ pub(crate) struct State {
 
 impl StateMachine for State {
     type Output = Receipt;
+
+    const HINTS: Hints =
+        Hints { is_deletion: Some(is_deletion), describes_entries: Some(items::describes_entries) };
 
     fn apply(&mut self, entry: Entry<'_>) -> Receipt {
         if let Some((guard, payload)) = Guard::split(entry.kind, entry.payload) {
@@ -50,6 +54,11 @@ impl StateMachine for State {
             self.void.remove_min();
         }
     }
+}
+
+fn is_deletion(kind: Kind, payload: &[u8]) -> bool {
+    let (kind, payload) = unguarded(kind, payload);
+    kind == Kind::PLAIN && payload.starts_with(b"del ")
 }
 
 impl State {

@@ -3,16 +3,24 @@
 //!
 //! The size of that snapshot is estimated from the last one that was written or measured, as if each
 //! entry since had grown the state. Only when that does not fit is the state measured again.
+//!
+//! Room is made in three steps, on a member too: [`Engine::find_room`], the compaction that
+//! [`Engine::cut_to_make_room`] gives, and [`Engine::admit_or_refuse`].
 
 use std::ops::Range;
 
 use super::engine::Engine;
 use super::machine::StateMachine;
 use crate::error::Result;
-use crate::log::{Demand, Kind};
+use crate::log::{Demand, Kind, Reserve};
 use crate::snapshot::SnapshotWriter;
 use crate::snapshot::set::SnapshotInfo;
 use crate::units::Offset;
+
+/// The headroom for deletions is this many blocks,
+const HEADROOM_BLOCKS: u64 = 16;
+/// and one part in this many of the state, since a larger state takes more deletions to shrink.
+const HEADROOM_SHARE_OF_STATE: u64 = 16;
 
 impl<S: StateMachine> Engine<S> {
     /// Gives offsets to a client's `entries`. The caller commits and applies them.
@@ -23,29 +31,55 @@ impl<S: StateMachine> Engine<S> {
         loop {
             match self.log().try_admit(entries.clone())? {
                 Some(offsets) => return Ok(offsets),
-                None => self.make_room(Demand::of(entries.clone()))?,
+                None => {
+                    let has_priority = Self::are_deletions(entries.clone());
+                    self.make_room(Demand { has_priority, ..Demand::of(entries.clone()) })?;
+                }
             }
         }
     }
 
-    /// Does whatever it takes for the log to admit `demand`, or says why it cannot.
+    /// Whether `entries` can only shrink the state, and so have priority on a full disk.
+    pub fn are_deletions<'a>(mut entries: impl Iterator<Item = (Kind, &'a [u8])>) -> bool {
+        let Some(is_deletion) = S::HINTS.is_deletion else { return false };
+        entries.all(|(kind, payload)| is_deletion(kind, payload))
+    }
+
+    /// Does whatever it takes for a lone store's log to admit `demand`, or says why it cannot.
     pub fn make_room(&self, demand: Demand) -> Result<()> {
-        let fits = || self.log().make_room(demand, self.snapshot_estimate_bytes(demand));
-        if fits()? {
+        if self.find_room(demand)? {
             return Ok(());
+        }
+        let _one_at_a_time = self.lock_snapshots();
+        if let Some(compaction) = self.cut_to_make_room(demand)?
+            && let Err(error) = self.carry_out(&compaction)
+        {
+            self.note_failure_to_make_room(&error.to_string());
+        }
+        self.admit_or_refuse(demand)
+    }
+
+    /// Has the log admit `demand`, if that takes no deleting.
+    pub fn find_room(&self, demand: Demand) -> Result<bool> {
+        let fits = || self.log().make_room(demand, self.reserve(demand));
+        if fits()? {
+            return Ok(true);
         }
         // This also waits for a snapshot that is under way, whose draft takes room for the moment.
         let _one_at_a_time = self.lock_snapshots();
         self.measure_state();
-        if fits()? {
+        fits()
+    }
+
+    /// For when retention has cut all that it may. The last resort is to remove snapshots.
+    pub fn admit_or_refuse(&self, demand: Demand) -> Result<()> {
+        let _one_at_a_time = self.lock_snapshots();
+        if self.find_room(demand)? {
             return Ok(());
         }
-        // A member's log is cut by Raft alone.
-        if self.options().retention.is_on() && !self.owner().is_replicated() {
-            self.cut_as_deep_as_retention_allows();
-            if fits()? {
-                return Ok(());
-            }
+        let needed_bytes = self.reserve(demand).snapshot_bytes + demand.record_bytes;
+        if self.displace_snapshots(needed_bytes) && self.find_room(demand)? {
+            return Ok(());
         }
         // What the entries that are not yet applied add to the state is only a guess.
         let is_final = self.applied() == self.log().end();
@@ -58,8 +92,34 @@ impl<S: StateMachine> Engine<S> {
     pub fn lacks_room(&self) -> bool {
         const SPARE_BYTES: u64 = 1 << 20;
         let log = self.log();
-        log.is_refusing()
-            && !log.fits(self.snapshot_estimate_bytes(Demand::default()) + SPARE_BYTES)
+        let Reserve { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());
+        log.is_refusing() && !log.fits(snapshot_bytes + headroom_bytes + SPARE_BYTES)
+    }
+
+    /// Whether the log has taken four fifths of the space that it can have before appends are refused.
+    #[cfg(feature = "replica")]
+    pub fn is_disk_low(&self) -> bool {
+        let log = self.log();
+        let is_low = || {
+            let held_bytes =
+                log.end().bytes_before.saturating_sub(log.start_boundary().bytes_before);
+            let Reserve { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());
+            !log.fits(snapshot_bytes + headroom_bytes + held_bytes / 4)
+        };
+        is_low() && {
+            let _one_at_a_time = self.lock_snapshots();
+            self.measure_state();
+            is_low()
+        }
+    }
+
+    fn reserve(&self, demand: Demand) -> Reserve {
+        let headroom_bytes = HEADROOM_BLOCKS * self.log().dir().limits().block_bytes
+            + self.known_state_size().size_bytes / HEADROOM_SHARE_OF_STATE;
+        Reserve {
+            snapshot_bytes: self.snapshot_estimate_bytes(demand),
+            headroom_bytes: if S::HINTS.is_deletion.is_some() { headroom_bytes } else { 0 },
+        }
     }
 
     pub(super) fn snapshot_estimate_bytes(&self, demand: Demand) -> u64 {

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use super::cause::Cause;
+use super::compaction::Compaction;
 use super::engine::{Engine, PRESENT};
 use super::machine::StateMachine;
-use super::retention::Expiry;
+use super::retention::{Decision, Expiry, Situation};
 use crate::error::Result;
 use crate::log::Reclaim;
 use crate::snapshot::Backlog;
@@ -15,19 +17,19 @@ impl<S: StateMachine> Engine<S> {
     pub fn maintain(&self) -> Result<()> {
         // Retention goes on when a snapshot fails: on a full disk it is what makes room.
         let snapshot = self.snapshot_if_due();
-        if let Some(cut) = self.retention_cut(self.applied()) {
-            self.compact(cut, self.retention_reclaim())?;
+        let found = Situation { cut: self.retention_cut(self.applied()), ..Situation::default() };
+        if let Decision::Cut(cut) = found.decide() {
+            self.carry_out(&self.retention_at(cut))?;
         }
         snapshot
     }
 
-    /// What has expired should leave the disk, even if the log is small or idle.
-    pub fn retention_reclaim(&self) -> Reclaim {
-        if self.options.retention.age.is_some() {
-            Reclaim::Everything
-        } else {
-            Reclaim::WholeSegments
-        }
+    /// The compaction by which retention cuts at `offset`.
+    pub fn retention_at(&self, offset: Offset) -> Compaction {
+        // What has expired should leave the disk, even if the log is small or idle.
+        let is_by_age = self.options.retention.age.is_some();
+        let reclaim = if is_by_age { Reclaim::Everything } else { Reclaim::WholeSegments };
+        Compaction { offset, reclaim, cause: Cause::Retention }
     }
 
     pub fn snapshot_is_due(&self, applied: Boundary) -> bool {
@@ -102,7 +104,7 @@ impl<S: StateMachine> Engine<S> {
     }
 
     fn backlog(&self, applied: Boundary) -> Backlog {
-        let newest = self.newest_snapshot().unwrap_or_default();
+        let newest = self.last_snapshot_taken();
         Backlog {
             entries: applied.offset.0.saturating_sub(newest.at.offset.0),
             bytes: applied.bytes_before.saturating_sub(newest.at.bytes_before),
@@ -120,7 +122,7 @@ impl<S: StateMachine> Engine<S> {
     /// `None` without a limit on age.
     fn expiry(&self, applied: Boundary) -> Option<Expiry> {
         let age = self.options.retention.age?;
-        let (held, now) = (self.log.first_offset()..applied.offset, self.log.dir().now());
-        Some(Expiry::of(self.log.timeline().marks(), held, age, now))
+        let (held, now) = (self.log.first_offset()..applied.offset, self.log.dir().clock().now());
+        Some(Expiry::of(self.log.monotonic_timeline().marks(), held, age, now))
     }
 }

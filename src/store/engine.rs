@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, ReentrantMutex, ReentrantMutexGuard};
 
+use super::cause::Cause;
 use super::cell::StateCell;
 use super::history::{self, Replay};
 use super::machine::{Machine, StateMachine};
@@ -44,6 +45,8 @@ pub(super) struct Protected {
     pub next_base: Cell<Offset>,
     /// The snapshot that was taken for entries that have expired. It is kept likewise.
     pub expired: Cell<Offset>,
+    /// The base that was last searched for items that it does not need.
+    pub trimmed: Cell<Offset>,
     /// The applied offset and the free bytes at which retention last failed to make room.
     pub failed_to_make_room: Cell<Option<(Offset, u64)>>,
 }
@@ -55,6 +58,10 @@ struct Tally {
     state_size: SnapshotInfo,
     /// The expiry of the entries below this offset has been seen to.
     expiry_handled: Offset,
+    /// Where the base was last prepared, and for whom.
+    prepared_cut: Option<(Offset, Cause)>,
+    /// The newest snapshot that was removed to make room.
+    displaced: SnapshotInfo,
 }
 
 impl<S: StateMachine> Engine<S> {
@@ -82,16 +89,20 @@ impl<S: StateMachine> Engine<S> {
             }
         };
         let newest = snapshots.as_ref().and_then(Snapshots::newest).unwrap_or_default();
+        // Recovery may add a mark of its own, which says nothing of the clock in earlier runs.
+        let timeline = recovery.survey().map(|survey| survey.metadata.timeline).unwrap_or_default();
         recovery.add_witness(newest.at.offset);
         let log = recovery.finish()?;
         let snapshots = snapshots.unwrap_or_else(|| Snapshots::new(dir, log.id()));
         snapshots.tidy(log.first_offset())?;
-        options.retention.warn_of_marks_ahead(log.timeline().marks(), log.dir().now());
+        options.retention.warn_of_a_wrong_clock(timeline.marks(), log.dir().clock().now());
         let tally = Tally {
             snapshots_taken: 0,
             last_snapshot: Instant::now(),
             state_size: newest,
             expiry_handled: Offset(0),
+            prepared_cut: None,
+            displaced: SnapshotInfo::default(),
         };
         Ok(Self {
             log,
@@ -224,6 +235,27 @@ impl<S: StateMachine> Engine<S> {
 
     pub(super) fn note_expiry_handled(&self, below: Offset) {
         self.tally.lock().expiry_handled = below;
+    }
+
+    pub(super) fn note_prepared_cut(&self, offset: Offset, cause: Cause) {
+        self.tally.lock().prepared_cut = Some((offset, cause));
+    }
+
+    pub(super) fn cause_of_cut_at(&self, offset: Offset) -> Option<Cause> {
+        let (prepared, cause) = self.tally.lock().prepared_cut.clone()?;
+        (prepared == offset).then_some(cause)
+    }
+
+    pub(super) fn note_displaced(&self, snapshot: SnapshotInfo) {
+        self.tally.lock().displaced = snapshot;
+    }
+
+    /// The snapshot from which the policy counts. One that was removed to make room still counts, or
+    /// the policy would have it written again at once.
+    pub(super) fn last_snapshot_taken(&self) -> SnapshotInfo {
+        let (newest, displaced) =
+            (self.newest_snapshot().unwrap_or_default(), self.tally.lock().displaced);
+        if displaced.at.offset > newest.at.offset { displaced } else { newest }
     }
 
     pub(super) fn known_state_size(&self) -> SnapshotInfo {

@@ -1,5 +1,7 @@
 //! Compacting on a disk that is nearly full, so that the next compaction still has room too.
 
+use super::cause::Cause;
+use super::compaction::{Compaction, Cut};
 use super::engine::Engine;
 use super::machine::StateMachine;
 use crate::error::{Error, ErrorKind, Result};
@@ -7,50 +9,61 @@ use crate::log::{Demand, Kind, Reclaim};
 use crate::units::{Boundary, Offset};
 
 impl<S: StateMachine> Engine<S> {
-    /// As [`Self::prepare_base`]. If there is no room for that, it first gives up what it can.
-    pub(super) fn prepare_base_making_room(&self, offset: Offset) -> Result<Boundary> {
-        match self.prepare_base(offset) {
-            Err(error) if error.is_out_of_space() => {}
-            result => return result,
-        }
-        let offset = offset.min(self.applied().offset);
+    /// For when the snapshot at `offset` did not fit. Gives up what it can, and tries again.
+    pub(super) fn prepare_cut_on_full_disk(&self, offset: Offset, cause: &Cause) -> Result<Cut> {
+        self.log.remove_indexes_below(offset)?;
         // A cut at a snapshot that exists needs no room, and makes some.
         let mut existing = self.snapshots().into_iter().map(|snapshot| snapshot.at.offset);
         if let Some(nearest) = existing.rfind(|&it| self.log.first_offset() < it && it < offset) {
-            self.compact(nearest, Reclaim::WholeSegments)?;
+            return self.prepare_base(nearest).map(Cut::Partial);
         }
-        self.log.remove_indexes_below(offset)?;
-        self.prepare_base(offset)
+        // Retention chooses its snapshots itself, so those that are too new to cut at may go.
+        if *cause == Cause::FullDisk {
+            self.remove_snapshots_above(offset);
+        }
+        self.prepare_base(offset).map(Cut::Final)
     }
 
-    /// Makes room for appends that would otherwise be refused.
+    /// The deepest cut that retention allows, if `demand` needs the room.
     ///
-    /// After a failure it waits for the log or the free space to change, rather than write a snapshot
-    /// in vain for each append that is refused.
-    pub(super) fn cut_as_deep_as_retention_allows(&self) {
-        let circumstances = || (self.applied().offset, self.log().dir().free_bytes());
+    /// After a [failure](Self::note_failure_to_make_room) it waits for the log or the free space to
+    /// change, rather than have a snapshot written in vain for each append that is refused.
+    pub fn cut_to_make_room(&self, demand: Demand) -> Result<Option<Compaction>> {
         let locked = self.lock_snapshots();
-        if locked.failed_to_make_room.get() == Some(circumstances()) {
-            return;
+        if !self.options.retention.is_on()
+            || locked.failed_to_make_room.get() == Some(self.circumstances())
+            || self.find_room(demand)?
+        {
+            return Ok(None);
         }
-        let cut = self.deepest_retention_cut();
-        if let Err(error) = cut.and_then(|cut| self.compact_to_make_room(cut)) {
-            tracing::warn!("retention cannot make room: {error}");
-            locked.failed_to_make_room.set(Some(circumstances()));
-        }
-        self.measure_state();
+        let offset = match self.deepest_retention_cut() {
+            Ok(offset) => offset,
+            Err(error) => {
+                self.note_failure_to_make_room(&error.to_string());
+                return Ok(None);
+            }
+        };
+        Ok(Some(Compaction { offset, reclaim: Reclaim::Everything, cause: Cause::FullDisk }))
     }
 
-    /// Compacts for retention, which chooses its snapshots itself. So those that are too new to cut at
-    /// may go, if they take the room that the cut needs.
-    fn compact_to_make_room(&self, offset: Offset) -> Result<Boundary> {
-        let compact = || self.compact(offset, Reclaim::Everything);
-        match compact() {
-            Err(error) if error.is_out_of_space() && self.remove_snapshots_above(offset) => {
-                compact()
-            }
-            result => result,
-        }
+    pub fn note_failure_to_make_room(&self, why: &str) {
+        tracing::warn!("retention cannot make room: {why}");
+        self.lock_snapshots().failed_to_make_room.set(Some(self.circumstances()));
+    }
+
+    fn circumstances(&self) -> (Offset, u64) {
+        (self.applied().offset, self.log.dir().free_bytes())
+    }
+
+    /// Removes the snapshots that are too new for retention to cut at, if `needed_bytes` fit then.
+    pub(super) fn displace_snapshots(&self, needed_bytes: u64) -> bool {
+        // A member's next base is already known to Raft, though the log may not be cut there yet.
+        let base = self.log.first_offset().max(self.lock_snapshots().next_base.get());
+        let newer = self.snapshots().into_iter().filter(|snapshot| snapshot.at.offset > base);
+        let gained_bytes: u64 = newer.map(|snapshot| snapshot.size_bytes).sum();
+        self.options.retention.is_on()
+            && self.log.fits(needed_bytes.saturating_sub(gained_bytes))
+            && self.remove_snapshots_above(base)
     }
 
     /// Refuses a cut at the snapshot just made at `start`, and removes that, if it took more room than
@@ -72,6 +85,7 @@ impl<S: StateMachine> Engine<S> {
             return Ok(());
         }
         self.snapshots.clean(self.log.first_offset(), |offset| offset != start.offset)?;
+        self.lock_snapshots().next_base.take();
         let cause = format!(
             "No space left on device: a cut at offset {} frees less than its snapshot takes, and \
              would leave no room for the next; compact further",
@@ -97,8 +111,12 @@ impl<S: StateMachine> Engine<S> {
                 }
             }
         };
-        (first == Offset(0) || self.check_snapshot(first).is_ok())
+        let are_removed = (first == Offset(0) || self.check_snapshot(first).is_ok())
             && log_is_whole()
-            && self.snapshots.clean(first, |it| it <= offset).is_ok()
+            && self.snapshots.clean(first, |it| it <= offset).is_ok();
+        if are_removed {
+            self.note_displaced(newest);
+        }
+        are_removed
     }
 }

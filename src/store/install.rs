@@ -36,11 +36,9 @@ impl<S: StateMachine> Engine<S> {
         dir.sync()?;
 
         self.log.commit_to(self.log.next_offset())?;
-        if at.offset <= self.log.next_offset() && self.log.boundary(at.offset)?.term == at.term {
-            self.log.start_at(at, true)?;
-        } else {
-            self.log.reset(at)?;
-        }
+        let agrees =
+            at.offset <= self.log.next_offset() && self.log.boundary(at.offset)?.term == at.term;
+        self.logging_cut(|| if agrees { self.log.start_at(at, true) } else { self.log.reset(at) })?;
         let size_bytes = file.end()?.0;
         self.note_state_size(self.snapshots.publish(&name, SnapshotInfo { at, size_bytes })?);
 

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use super::hints::Hints;
 use crate::error::{Error, Result};
 use crate::log::{Entries, Entry, Kind};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
@@ -15,6 +16,9 @@ use crate::units::{Boundary, Offset};
 pub trait StateMachine: Clone + Default + Send + 'static {
     /// What applying an entry tells the caller who appended it.
     type Output;
+
+    #[doc(hidden)]
+    const HINTS: Hints = Hints::NONE;
 
     /// Applies a committed entry. It runs again at each recovery, so the new state must follow from
     /// the old one and the entry alone. It cannot fail: give a bad entry no effect.

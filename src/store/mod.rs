@@ -7,10 +7,12 @@ mod handle;
 
 mod admission;
 mod applier;
+pub(crate) mod cause;
 mod cell;
-mod compaction;
+pub(crate) mod compaction;
 mod due;
 pub(crate) mod engine;
+pub(crate) mod hints;
 pub(crate) mod history;
 #[cfg(any(test, feature = "replica"))]
 mod install;
@@ -18,7 +20,7 @@ pub(crate) mod machine;
 pub(crate) mod maintenance;
 mod options;
 mod pipelining;
-mod retention;
+pub(crate) mod retention;
 
 pub use handle::Store;
 pub use machine::StateMachine;

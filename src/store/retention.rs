@@ -1,5 +1,6 @@
-//! How much of the log to keep. This only decides; the engine cuts.
+//! How much of the log to keep. This only decides, for a lone store and a member alike.
 
+use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -38,14 +39,23 @@ impl Retention {
             && backlog.bytes >= SMALLEST_GAIN_BYTES.max(backlog.snapshot_bytes)
     }
 
-    /// Such marks are left as they are: the clock may be wrong now, and entries would then go early.
-    pub fn warn_of_marks_ahead(&self, marks: &[Mark], now: Duration) {
-        let ahead = marks.last().map_or(Duration::ZERO, |mark| mark.time.saturating_sub(now));
-        if self.age.is_some() && ahead >= Duration::from_secs(60) {
+    /// For a start, which finds `marks` at the time `now`. They are left as they are, since nothing tells
+    /// whether the clock is wrong now, was wrong then, or is right and much time has passed.
+    pub fn warn_of_a_wrong_clock(&self, marks: &[Mark], now: Duration) {
+        let (Some(age), Some(newest)) = (self.age, marks.last()) else { return };
+        let (ahead, behind) = (newest.time.saturating_sub(now), now.saturating_sub(newest.time));
+        if ahead >= Duration::from_secs(60) {
             tracing::warn!(
                 "the log was written at a time {} s ahead of the clock, so its entries, and new \
                  ones, will be kept up to that much longer than their limit on age",
                 ahead.as_secs()
+            );
+        } else if behind >= age {
+            tracing::warn!(
+                "by the clock the log was last written {behind:.0?} ago, so all entries below offset {} \
+                 have expired at once, and {self} now applies to them; if that time is wrong, \
+                 check the clock",
+                newest.offset
             );
         }
     }
@@ -56,6 +66,48 @@ impl Retention {
 
     fn is_enough(&self, entries: u64, bytes: u64) -> bool {
         entries >= self.entries.unwrap_or(0) && bytes >= self.bytes.unwrap_or(0)
+    }
+}
+
+/// The limits, as the node's flags spell them.
+impl fmt::Display for Retention {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let flags = [
+            self.entries.map(|entries| format!("--retain-entries {entries}")),
+            self.bytes.map(|bytes| format!("--retain-bytes {bytes}")),
+            self.age.map(|age| format!("--retain-age {age:?}")),
+        ];
+        let flags: Vec<_> = flags.into_iter().flatten().collect();
+        write!(formatter, "retention ({})", flags.join(" "))
+    }
+}
+
+/// What a round of retention has found.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Situation {
+    /// The newest snapshot at which the limits allow a cut.
+    pub cut: Option<Offset>,
+    /// Whether a follower that is catching up needs entries below it.
+    pub is_needed_by_follower: bool,
+    /// Whether the log has taken most of the space that it can.
+    pub is_disk_low: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Decision {
+    Keep,
+    Cut(Offset),
+    /// The follower must start over. That is better than a full disk, which would stop all writes.
+    CutDespiteFollower(Offset),
+}
+
+impl Situation {
+    pub fn decide(self) -> Decision {
+        match self.cut {
+            Some(cut) if !self.is_needed_by_follower => Decision::Cut(cut),
+            Some(cut) if self.is_disk_low => Decision::CutDespiteFollower(cut),
+            _ => Decision::Keep,
+        }
     }
 }
 
@@ -77,5 +129,25 @@ impl Expiry {
         // The newest entries get their mark within a second, and cannot expire before it is that old.
         let unmarked = (below < held.end).then(|| age.max(Duration::from_millis(100)));
         Self { below, next_in: young.first().map(time_left).or(unmarked) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_follower_holds_a_cut_back_only_while_the_disk_has_room() {
+        let at = Offset(7);
+        for (cut, is_needed_by_follower, is_disk_low, decision) in [
+            (None, false, false, Decision::Keep),
+            (None, true, true, Decision::Keep),
+            (Some(at), false, false, Decision::Cut(at)),
+            (Some(at), false, true, Decision::Cut(at)),
+            (Some(at), true, false, Decision::Keep),
+            (Some(at), true, true, Decision::CutDespiteFollower(at)),
+        ] {
+            assert_eq!(Situation { cut, is_needed_by_follower, is_disk_low }.decide(), decision);
+        }
     }
 }

@@ -26,6 +26,13 @@ pub struct Exit {
     pub stderr: String,
 }
 
+impl Exit {
+    /// Whether stderr tells of nothing but compactions.
+    pub fn is_quiet(&self) -> bool {
+        self.stderr.lines().all(|line| line.starts_with("walnode: compacted "))
+    }
+}
+
 impl Node {
     pub fn spawn(command: &mut Command) -> Self {
         let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -137,14 +144,12 @@ impl Node {
         self.wait()
     }
 
-    /// As [`Self::finish`], for a process that must exit with 0 and have nothing more to say.
+    /// As [`Self::finish`], for a process that must exit with 0 and have nothing more to say,
+    /// other than what it has compacted.
     #[track_caller]
     pub fn close(&mut self) {
         let exit = self.finish();
-        assert!(
-            exit.code == Some(0) && exit.stdout.is_empty() && exit.stderr.is_empty(),
-            "{exit:?}"
-        );
+        assert!(exit.code == Some(0) && exit.stdout.is_empty() && exit.is_quiet(), "{exit:?}");
     }
 
     /// `kill -9`. The last line of stdout may be cut short.

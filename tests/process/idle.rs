@@ -51,7 +51,12 @@ fn entries_expire_on_an_idle_node_and_while_it_is_stopped() {
         node.ok(append("later"));
     }
     assert_eq!(node.ok(json!({"type": "read", "key": "a"}))["value"], "1");
-    node.close();
+    let exit = node.finish();
+    assert!(exit.code == Some(0) && exit.stdout.is_empty(), "{exit:?}");
+    // Whether all has expired by the time of the start depends on how soon that comes.
+    let is_expected =
+        |line: &str| line.contains("expired at once") || line.contains(": compacted ");
+    assert!(exit.stderr.lines().all(is_expected), "{exit:?}");
     assert_eq!(sandbox.shell("grep -r secret data").finish().code, Some(1));
 }
 

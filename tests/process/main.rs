@@ -5,7 +5,9 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod clock;
 mod cluster;
+mod compaction_lines;
 mod directories;
 mod exits;
 mod followers;
@@ -19,6 +21,7 @@ mod kill;
 mod memory;
 mod moved_directories;
 mod other_states;
+mod reclaiming;
 mod retries;
 mod room;
 mod router;

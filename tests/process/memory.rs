@@ -57,7 +57,8 @@ fn a_flood_of_requests_waits_in_the_pipe_and_not_in_memory() {
     let feed = format!("yes '{}' | head -n 15000", append("x".repeat(10_000)));
     let flags = "--sync none --max-segment-bytes 4MiB --snapshot-every-bytes 4MiB --retain-bytes 0";
     let exit = capped(&Sandbox::new(), 100, flags, &feed).finish();
-    assert_eq!((exit.code, exit.stdout.len(), &*exit.stderr), (Some(0), 15_000, ""));
+    assert_eq!((exit.code, exit.stdout.len()), (Some(0), 15_000));
+    assert!(exit.is_quiet(), "{}", exit.stderr);
     assert!(exit.stdout[14_999].contains(r#""offset":14999,"#));
 }
 
@@ -68,7 +69,8 @@ fn an_array_on_one_line_is_streamed() {
     let feed = format!(r"({feed}) | tr -d '\n'");
     let flags = "--sync none --max-segment-bytes 4MiB --snapshot-every-bytes 4MiB --retain-bytes 0";
     let exit = capped(&Sandbox::new(), 100, flags, &feed).finish();
-    assert_eq!((exit.code, exit.stdout.len(), &*exit.stderr), (Some(0), 15_001, ""));
+    assert_eq!((exit.code, exit.stdout.len()), (Some(0), 15_001));
+    assert!(exit.is_quiet(), "{}", exit.stderr);
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod bad_clients;
 mod certificates;
 mod clients;
 mod cluster;
+mod compaction;
 mod connections;
 mod flags;
 mod limits;

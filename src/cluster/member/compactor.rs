@@ -1,7 +1,8 @@
 //! Snapshots, retention and compaction on a member.
 //!
-//! The steps are the store's, but openraft makes the cut itself: it must know where the log starts,
-//! and it waits until no follower is being sent the entries below that.
+//! The decisions and the steps are the store's, but openraft makes the cut itself: it must know where the log starts,
+//! and it waits until no follower is being sent the entries below that. Such a follower is waited
+//! for only while the disk has room.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,15 +13,19 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::lifecycle::Lifecycle;
-use crate::cluster::applier::Applier;
+use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::error::ClusterError;
 use crate::cluster::machine::Replicable;
+use crate::cluster::membership::MemberId;
 use crate::cluster::storage::Storage;
 use crate::cluster::transfer::{Receiver, Sender};
-use crate::cluster::types::{Types, offset_after, plain_cause};
+use crate::cluster::types::{LogId, Types, offset_after, plain_cause};
 use crate::error::Error;
-use crate::log::Reclaim;
+use crate::log::Demand;
+use crate::store::compaction::{Compaction, Cut};
+use crate::store::engine::Engine;
 use crate::store::maintenance::{FAILED, LONGEST_PAUSE};
+use crate::store::retention::{Decision, Situation};
 use crate::units::{Boundary, Offset};
 
 /// How often the policy is asked when nothing is applied.
@@ -65,18 +70,43 @@ impl<S: Replicable> Compactor<S> {
     /// Returns the old start of the log and the new.
     pub async fn compact(
         &self,
-        offset: Offset,
-        reclaim: Reclaim,
+        compaction: Compaction,
     ) -> Result<(Boundary, Boundary), ClusterError> {
         let _compacting = self.compacting.lock().await;
+        self.carry_out(compaction).await
+    }
+
+    /// Cuts as deep as retention allows, if `demand` needs the room. No follower holds this cut back.
+    pub async fn make_room(&self, demand: Demand) -> Result<(), Error> {
+        // A compaction that is under way may make the room.
+        let _compacting = self.compacting.lock().await;
+        let cut = self.storage.run(move |engine| engine.cut_to_make_room(demand)).await?;
+        if let Some(compaction) = cut
+            && let Err(error) = self.carry_out(compaction).await
+        {
+            let why = error.to_string();
+            self.storage.run(move |engine| engine.note_failure_to_make_room(&why)).await;
+        }
+        Ok(())
+    }
+
+    /// The caller holds `compacting`.
+    async fn carry_out(
+        &self,
+        compaction: Compaction,
+    ) -> Result<(Boundary, Boundary), ClusterError> {
         // One cut at a time, since the store keeps only one snapshot from being cleaned up for it.
         self.finish_cut().await?;
         let old = self.storage.log().start_boundary();
-        let new = self.storage.prepare_base(offset).await?;
-        self.applier.announce(new);
-        self.finish_cut().await?;
-        self.storage.delete_compacted(reclaim).await?;
-        Ok((old, new))
+        loop {
+            let cut = self.storage.prepare_cut(compaction.clone()).await?;
+            self.applier.announce(cut.at());
+            self.finish_cut().await?;
+            self.storage.delete_compacted(compaction.reclaim).await?;
+            if let Cut::Final(new) = cut {
+                return Ok((old, new));
+            }
+        }
     }
 
     /// The task that takes the place of a lone store's background thread.
@@ -106,23 +136,33 @@ impl<S: Replicable> Compactor<S> {
     }
 
     async fn retain(&self, applied: Boundary, deleted_below: Offset) -> Result<(), ClusterError> {
-        let cut = self.storage.retention_cut(applied);
+        let raft = self.lifecycle.running();
+        // Only Raft can make a cut.
+        let cut = self.storage.retention_cut(applied).filter(|_| raft.is_some());
         // Asked even with no cut in sight, so that a follower is let go as soon as it has caught up.
-        let is_held_back = self.is_held_back(cut.unwrap_or(applied.offset));
-        if let Some(cut) = cut
-            && !is_held_back
-        {
-            self.compact(cut, self.storage.retention_reclaim()).await?;
-        } else if self.storage.log().first_offset() > deleted_below {
+        let followers = raft.map(|raft| self.followers_below(&raft, cut.unwrap_or(applied.offset)));
+        let followers = followers.unwrap_or_default();
+        let is_needed_by_follower = cut.is_some() && !followers.is_empty();
+        let is_disk_low = is_needed_by_follower && self.storage.run(Engine::is_disk_low).await;
+        match (Situation { cut, is_needed_by_follower, is_disk_low }).decide() {
+            Decision::Cut(cut) => _ = self.compact(self.storage.retention_at(cut)).await?,
+            Decision::CutDespiteFollower(cut) => {
+                warn_of_leaving_behind(&followers);
+                self.compact(self.storage.retention_at(cut)).await?;
+            }
             // A cut may have come after its compaction gave up waiting.
-            self.storage.delete_compacted(self.storage.retention_reclaim()).await?;
+            Decision::Keep if self.storage.log().first_offset() > deleted_below => {
+                let late = self.storage.retention_at(self.storage.log().first_offset());
+                self.storage.delete_compacted(late.reclaim).await?;
+            }
+            Decision::Keep => {}
         }
         Ok(())
     }
 
-    fn is_held_back(&self, cut: Offset) -> bool {
-        let Some(raft) = self.lifecycle.running() else { return true };
-        self.sender.holds_back(cut, |follower| {
+    /// The names of the followers that are being brought back, and need entries below `cut`.
+    fn followers_below(&self, raft: &Raft<S>, cut: Offset) -> Vec<String> {
+        self.sender.catching_up_below(cut, |follower| {
             let metrics = raft.metrics();
             let metrics = metrics.borrow_watched();
             offset_after(metrics.replication.as_ref().and_then(|all| all.get(&follower)?.as_ref()))
@@ -141,16 +181,40 @@ impl<S: Replicable> Compactor<S> {
 
     async fn ask_until_cut(&self, base: Offset) -> Result<(), ClusterError> {
         let stopped = |fatal: Fatal<Types>| ClusterError::Uncertain(plain_cause(&fatal));
-        let mut pause = CUT_POLL;
+        let (mut pause, mut has_warned) = (CUT_POLL, false);
         while self.storage.log().first_offset() < base {
             let raft = self.lifecycle.raft().await?;
             // Both only ask, and are harmless to repeat. A purge reaches no further than the
             // snapshot that openraft knows of.
             raft.trigger().snapshot().await.map_err(stopped)?;
             raft.trigger().purge_log(base.0 - 1).await.map_err(stopped)?;
+            // By now a follower that keeps up has taken the entries that were on their way to it.
+            if pause == ROUND_INTERVAL && self.storage.run(Engine::is_disk_low).await {
+                let followers = self.sender.leave_behind(followers_short_of(&raft, base));
+                if !followers.is_empty() && !std::mem::replace(&mut has_warned, true) {
+                    warn_of_leaving_behind(&followers);
+                }
+            }
             sleep(pause).await;
             pause = ROUND_INTERVAL.min(pause * 2);
         }
         Ok(())
     }
+}
+
+/// The followers that are not known to hold all entries below `end`.
+fn followers_short_of<S: Replicable>(raft: &Raft<S>, end: Offset) -> Vec<MemberId> {
+    let metrics = raft.metrics().borrow_watched().clone();
+    let is_short = |(member, matched): (MemberId, Option<LogId>)| {
+        (member != metrics.id && offset_after(matched.as_ref()) < end).then_some(member)
+    };
+    metrics.replication.into_iter().flatten().filter_map(is_short).collect()
+}
+
+fn warn_of_leaving_behind(followers: &[String]) {
+    tracing::warn!(
+        "the disk is running short, so the log is cut without waiting for {}, which cannot keep up \
+         with the writes and will need a snapshot",
+        followers.join(" and ")
+    );
 }

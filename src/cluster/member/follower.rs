@@ -72,7 +72,8 @@ impl<S: Replicable> Follower<S> {
             timeout(self.settings.outcome_wait(), self.log.reached(start)).await.ok()?;
         }
         if self.may_refuse(&request.entries, Term(append.vote.term.0))
-            && let Err(no_room) = self.room.take(request.entries.len() as u64, size_bytes).await
+            && let Err(no_room) =
+                self.room.take_for_leader(request.entries.len() as u64, size_bytes).await
         {
             return Some(Answer::Refused(no_room.to_string()));
         }

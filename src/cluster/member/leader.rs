@@ -152,7 +152,7 @@ impl<S: Replicable> Leader<S> {
         term: Term,
         mut batch: Batch,
     ) -> Result<Proposed<'_, S>, Miss> {
-        self.admit(batch.len() as u64, batch::payload_bytes(&batch) as u64).await?;
+        self.admit(&batch).await?;
         let _unanswered = Counted::among(&self.unanswered);
         let screened = self.screening.screen(raft, term, &mut batch).await;
         let (screened, _turn) = screened.map_err(Miss::refused)?;
@@ -233,18 +233,18 @@ impl<S: Replicable> Leader<S> {
         }
     }
 
-    /// Takes room for `count` writes, or says why this member takes none now.
-    async fn admit(&self, count: u64, size_bytes: u64) -> Result<(), Miss> {
+    /// Takes room for `batch`, or says why this member takes none now.
+    async fn admit(&self, batch: &Batch) -> Result<(), Miss> {
         self.check_takes_writes()?;
         let prepared = async {
             self.log.identity().bound().await;
-            self.room.take(count, size_bytes).await
+            self.room.take_for_batch(batch).await
         };
         match timeout(self.settings.leader_wait() + self.conditions.stretch(), prepared).await {
             // A hand-over may have begun meanwhile.
             Ok(Ok(())) => self.check_takes_writes(),
             Ok(Err(no_room)) => {
-                self.lacked_room.send_replace(size_bytes);
+                self.lacked_room.send_replace(batch::payload_bytes(batch) as u64);
                 Err(Miss::refused(no_room))
             }
             Err(_) => Err(Miss::refused("the leader is held up")),

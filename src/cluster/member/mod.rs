@@ -86,6 +86,8 @@ use super::types::plain_cause;
 use super::wire::{Heading, Message};
 use crate::error::Result;
 use crate::log::Reclaim;
+use crate::store::cause::Cause;
+use crate::store::compaction::Compaction;
 use crate::units::{Boundary, Offset};
 
 pub(crate) struct Member<S: Replicable> {
@@ -133,7 +135,8 @@ impl<S: Replicable> Member<S> {
         let rejoin = Rejoin::new(&link, &storage, &log, settings);
         let conditions = Conditions::new(&link, &log, settings);
         let elections = Elections::new(&link, &log, &rejoin, &conditions, settings, host.seed);
-        let room = Room::new(&storage, &log);
+        let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
+        let room = Room::new(&storage, &log, &compactor);
         let screening = Screening::new(&storage, &log, &applier, settings);
         let leader = Leader::new(&log, &applier, screening, &conditions, &room, settings);
         let follower = Follower::new(&link, &log, &applier, &room, &receiver, settings);
@@ -176,7 +179,6 @@ impl<S: Replicable> Member<S> {
             reporter: reporter.clone(),
         };
         let peers = Peers::new(parts, &clients, settings);
-        let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
         let member = Arc::new(Self {
             storage,
             log,
@@ -291,7 +293,16 @@ impl<S: Replicable> Member<S> {
     /// Compacts this member's log at `offset`, clamped to what is applied. Returns the old start
     /// and the new.
     pub async fn compact(&self, offset: Offset) -> Result<(Boundary, Boundary), ClusterError> {
-        self.compactor.compact(offset, Reclaim::Everything).await
+        self.compact_for(Cause::Call, offset).await
+    }
+
+    /// As [`Self::compact`], when it is not the program that asks.
+    pub async fn compact_for(
+        &self,
+        cause: Cause,
+        offset: Offset,
+    ) -> Result<(Boundary, Boundary), ClusterError> {
+        self.compactor.compact(Compaction { offset, reclaim: Reclaim::Everything, cause }).await
     }
 
     /// Runs `job` where it may wait for the disk. It may read and take snapshots, but the log and

@@ -163,6 +163,13 @@ impl<S: Replicable> Reporter<S> {
         let leader = leading.map(|leading| leading.member);
         let all_offsets = answers.iter().filter_map(|(_, vitals)| vitals.as_ref()?.offsets);
         let most_applied = all_offsets.map(|[.., applied]| applied.0).max().unwrap_or(0);
+        let leaders_vitals = answers.iter().find(|(member, _)| leader == Some(*member));
+        let leaders_offsets = leaders_vitals.and_then(|(_, vitals)| vitals.as_ref()?.offsets);
+        let leaders_first = leaders_offsets.map_or(0, |[first, ..]| first.0);
+        let health_of = |vitals: Vitals| match (vitals.health, vitals.offsets) {
+            (Health::Healthy, Some([_, next, _])) if next.0 < leaders_first => Health::Lagging,
+            (health, _) => health,
+        };
         let describe = |(member, vitals): (MemberId, Option<Vitals>)| MemberOverview {
             contact: self.link.book().contact(member).unwrap_or_default(),
             rank: match roster.is_voter(member) {
@@ -175,7 +182,7 @@ impl<S: Replicable> Reporter<S> {
                 true => Rank::Follower,
                 false => Rank::Learner,
             },
-            health: vitals.map_or(Health::Unreachable, |vitals| vitals.health),
+            health: vitals.map_or(Health::Unreachable, health_of),
             term: vitals.map(|vitals| Term(vitals.term.0)),
             offsets: vitals.and_then(|it| it.offsets).map(|[first, next, applied]| Offsets {
                 first: Offset(first.0),

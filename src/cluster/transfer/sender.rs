@@ -9,6 +9,7 @@ use openraft::StorageError;
 use openraft::errors::StreamingError;
 use openraft::type_config::TypeConfigExt;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::cluster::link::Link;
@@ -21,6 +22,7 @@ use crate::cluster::wire::{Answer, Blob, Call, Counter, SnapshotId};
 use crate::disk::{Access, File};
 use crate::error::{Error, Result};
 use crate::snapshot::format::{SNAPSHOT, stated_checksum};
+use crate::store::engine::Engine;
 use crate::units::{Offset, Position};
 
 /// A follower is given time to check and install a snapshot at this rate.
@@ -36,6 +38,8 @@ pub(in crate::cluster) struct Sender<S: Replicable> {
     catching_up: Mutex<BTreeMap<MemberId, CatchUp>>,
     /// The furthest that any transfer to each follower has come since its last install.
     furthest: Mutex<BTreeMap<MemberId, Stage>>,
+    /// Signalled with the followers that are to get a snapshot in place of the entries under way.
+    left_behind: watch::Sender<Vec<MemberId>>,
 }
 
 struct CatchUp {
@@ -64,12 +68,17 @@ impl<S: Replicable> Sender<S> {
             settings,
             catching_up: Mutex::default(),
             furthest: Mutex::default(),
+            left_behind: watch::Sender::default(),
         })
     }
 
-    /// Whether retention must not cut at `cut` yet. If it did so during each transfer, a follower
-    /// would need one after another for ever. `log_end` says where a follower's log ends.
-    pub fn holds_back(&self, cut: Offset, log_end: impl Fn(MemberId) -> Offset) -> bool {
+    /// The names of the followers for which retention should not cut at `cut` yet. If it did so during
+    /// each transfer, they would need one after another for ever. `log_end` says where their logs end.
+    pub fn catching_up_below(
+        &self,
+        cut: Offset,
+        log_end: impl Fn(MemberId) -> Offset,
+    ) -> Vec<String> {
         let mut catching_up = self.catching_up.lock();
         catching_up.retain(|&follower, known| {
             let log_end = log_end(follower);
@@ -78,7 +87,21 @@ impl<S: Replicable> Sender<S> {
             }
             known.log_end < cut && Instant::now() < known.deadline
         });
-        !catching_up.is_empty()
+        catching_up.keys().map(|&follower| self.link.name(follower)).collect()
+    }
+
+    /// Ends the streams of entries to `followers`, and returns their names. openraft then makes the cut
+    /// that it had put off for those streams, and sends the snapshot instead.
+    pub fn leave_behind(&self, followers: Vec<MemberId>) -> Vec<String> {
+        let names = followers.iter().map(|&follower| self.link.name(follower)).collect();
+        self.left_behind.send_replace(followers);
+        names
+    }
+
+    /// Returns when `follower` is next [left behind](Self::leave_behind).
+    pub fn left_behind(&self, follower: MemberId) -> impl Future<Output = ()> + use<S> {
+        let mut signal = self.left_behind.subscribe();
+        async move { while signal.changed().await.is_ok() && !signal.borrow().contains(&follower) {} }
     }
 
     /// Returns the follower's vote, once it has installed the snapshot or refused it for that vote.
@@ -106,11 +129,11 @@ impl<S: Replicable> Sender<S> {
             "sending {name} the snapshot at offset {}: bytes {from} to {size_bytes}",
             at.offset
         );
-        self.note_progress(to, Stage::Receiving(from), Duration::ZERO);
+        self.note_progress(to, snapshot, Stage::Receiving(from), Duration::ZERO);
         self.send_chunks(to, &file, snapshot, from).await?;
 
         let install_time = Duration::from_secs(size_bytes / SLOWEST_INSTALL_BYTES_PER_SECOND);
-        self.note_progress(to, Stage::Installing, install_time);
+        self.note_progress(to, snapshot, Stage::Installing, install_time);
         let mut pause = Duration::from_millis(5);
         loop {
             match self.ask(to, Call::Install { vote: vote.into(), snapshot }).await? {
@@ -148,6 +171,9 @@ impl<S: Replicable> Sender<S> {
                 let due = Duration::from_secs_f64((position - from) as f64 / rate as f64);
                 sleep_until(started + due).await;
             }
+            if self.is_superseded(snapshot) && self.storage.run(Engine::is_disk_low).await {
+                return give_up("the disk needs the space that this deleted snapshot still takes");
+            }
             let file = file.clone();
             let data =
                 self.storage.run(move |_| file.read_vec(chunk_bytes, Position(position))).await;
@@ -155,7 +181,7 @@ impl<S: Replicable> Sender<S> {
             let end = position + data.0.len() as u64;
             match self.ask(to, Call::Chunk { snapshot, position: Counter(position), data }).await? {
                 Answer::Accepted => {
-                    self.note_progress(to, Stage::Receiving(end), Duration::ZERO);
+                    self.note_progress(to, snapshot, Stage::Receiving(end), Duration::ZERO);
                     Ok(())
                 }
                 _ => give_up("the follower lost the transfer"),
@@ -174,12 +200,28 @@ impl<S: Replicable> Sender<S> {
 
     /// Only what is new counts. A follower that fails at the same place again and again, as on a
     /// disk that is too small, must not keep the leader's from being emptied.
-    fn note_progress(&self, follower: MemberId, stage: Stage, extra_time: Duration) {
+    fn note_progress(
+        &self,
+        follower: MemberId,
+        snapshot: SnapshotId,
+        stage: Stage,
+        extra_time: Duration,
+    ) {
+        if self.is_superseded(snapshot) {
+            // The follower needs another snapshot after this one, whatever retention keeps now.
+            self.catching_up.lock().remove(&follower);
+            return;
+        }
         let mut furthest = self.furthest.lock();
         if furthest.get(&follower).is_none_or(|&furthest| furthest < stage) {
             furthest.insert(follower, stage);
             self.hold_retention(follower, extra_time);
         }
+    }
+
+    /// Whether the log has been cut above `snapshot` since its transfer began.
+    fn is_superseded(&self, snapshot: SnapshotId) -> bool {
+        Offset(snapshot.offset.0) < self.storage.log().first_offset()
     }
 
     fn hold_retention(&self, follower: MemberId, extra_time: Duration) {

@@ -46,6 +46,12 @@ impl Timeline {
         *self = Self::of(&marks);
     }
 
+    /// The same marks on a clock that is `lead` ahead.
+    pub fn later_by(&self, lead: Duration) -> Self {
+        let moved = self.marks().iter().map(|mark| Mark { time: mark.time + lead, ..*mark });
+        Self::of(&moved.collect::<Vec<_>>())
+    }
+
     pub fn parse(fields: &mut Fields<'_>) -> Option<Self> {
         let mut marks = Vec::new();
         for _ in 0..MAX_MARKS {

@@ -3,8 +3,9 @@
 //! A change is written and synced to one copy, then to the other, and takes effect only after both.
 //! So a crash can tear only one of them, and one copy that rots later forgets nothing.
 
-use crate::disk::{Access, Dir, File};
+use std::time::Duration;
 
+use crate::disk::{Access, Dir, File};
 use crate::error::{Quoted, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
 use crate::units::{Offset, Position};
@@ -12,7 +13,11 @@ use crate::units::{Offset, Position};
 /// Both copies, in agreement.
 pub(in crate::log) struct MetadataFiles {
     dir: Dir,
+    /// Its timeline is on the directory's clock.
     current: Metadata,
+    /// The timeline in the files is later by this much, which puts it on the system's clock. The next
+    /// start goes by that one, and would otherwise take a correction of it for time that has passed.
+    clock_lead: Duration,
     /// In the order in which they are written.
     names: [&'static str; 2],
     /// Closed while the log is idle.
@@ -59,7 +64,8 @@ impl MetadataFiles {
             None => dir.open(name, Access::Create),
         };
         let files = [Some(open(names[0])?), Some(open(names[1])?)];
-        Ok(Self { dir: dir.clone(), current, names, files })
+        dir.clock().set();
+        Ok(Self { dir: dir.clone(), current, clock_lead: Duration::ZERO, names, files })
     }
 
     pub fn current(&self) -> &Metadata {
@@ -79,7 +85,7 @@ impl MetadataFiles {
                 *file = self.dir.open_if_present(name, Access::Write)?;
             }
             if file.is_none() {
-                *file = Some(restore(&self.dir, name, &self.current)?);
+                *file = Some(restore(&self.dir, name, &encode(&self.current, self.clock_lead))?);
             }
         }
         Ok(())
@@ -98,10 +104,11 @@ impl MetadataFiles {
             changed.sequence += 1;
         }
         changed.confirmed = durable;
-        changed.timeline.note(changed.start.offset, durable, self.dir.now());
-        if changed != self.current {
-            self.write_both(&changed.encode())?;
-            self.current = changed;
+        changed.timeline.note(changed.start.offset, durable, self.dir.clock().now());
+        let clock_lead = self.dir.clock().system_lead();
+        if changed != self.current || clock_lead != self.clock_lead {
+            self.write_both(&encode(&changed, clock_lead))?;
+            (self.current, self.clock_lead) = (changed, clock_lead);
         }
         Ok(())
     }
@@ -123,11 +130,15 @@ impl MetadataFiles {
     }
 }
 
+fn encode(metadata: &Metadata, clock_lead: Duration) -> Vec<u8> {
+    Metadata { timeline: metadata.timeline.later_by(clock_lead), ..metadata.clone() }.encode()
+}
+
 /// Makes anew a copy that went missing while the log was open.
-fn restore(dir: &Dir, name: &str, metadata: &Metadata) -> Result<File> {
+fn restore(dir: &Dir, name: &str, bytes: &[u8]) -> Result<File> {
     let write = || {
         let file = dir.open(name, Access::Create)?;
-        file.write(&metadata.encode(), Position(0))?;
+        file.write(bytes, Position(0))?;
         // The next change puts the other copy at risk, so this one must be whole,
         file.sync()?;
         // and be found.

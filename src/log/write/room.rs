@@ -3,6 +3,8 @@
 //!
 //! Asking the file system for each append would be slow. So each look grants an *allowance*: a part
 //! of what is left over, which appends use up before the next look.
+//!
+//! The file system does not report a user's or a group's quota, so under one no room is kept.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -27,6 +29,17 @@ const SHARE_OF_LEFTOVER: u64 = 4;
 pub(crate) struct Demand {
     pub count: u64,
     pub record_bytes: u64,
+    /// Whether they may take the [headroom](Reserve::headroom_bytes).
+    pub has_priority: bool,
+}
+
+/// The free space that appends must leave.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reserve {
+    /// For a snapshot of the state.
+    pub snapshot_bytes: u64,
+    /// For the entries that have priority, so that they still pass when others are refused.
+    pub headroom_bytes: u64,
 }
 
 impl Demand {
@@ -34,6 +47,7 @@ impl Demand {
         entries.fold(Self::default(), |sum, (_, payload)| Self {
             count: sum.count + 1,
             record_bytes: sum.record_bytes + record_bytes(payload.len()),
+            ..sum
         })
     }
 }
@@ -62,23 +76,30 @@ impl Room {
 
     /// As [`Self::make`], for a log that has no snapshot to keep room for.
     pub fn make_or_refuse(&self, demand: Demand) -> Result<()> {
-        if self.make(demand, 0)? { Ok(()) } else { Err(self.refusal(true, 0)) }
+        if self.make(demand, Reserve::default())? { Ok(()) } else { Err(self.refusal(true, 0)) }
     }
 
     /// Does the waiting that `demand` calls for, and grants an allowance that covers it. False if that
-    /// would not leave `reserve_bytes` free for a snapshot.
-    pub fn make(&self, demand: Demand, reserve_bytes: u64) -> Result<bool> {
+    /// would not leave the `reserve` free.
+    pub fn make(&self, demand: Demand, reserve: Reserve) -> Result<bool> {
         let committer = &self.committer;
         committer.clear_the_way().map_err(Error::into_refusal)?;
         let cost_bytes = disk_cost_bytes(demand.count, demand.record_bytes);
-        let left_over =
-            || self.left_over(committer.status().owed_bytes + cost_bytes + reserve_bytes);
+        let needed_bytes = || committer.status().owed_bytes + cost_bytes + reserve.snapshot_bytes;
+        let left_over = || self.left_over(needed_bytes() + reserve.headroom_bytes);
         let mut left_bytes = left_over();
         if left_bytes.is_none() {
             self.release_space()?;
             left_bytes = left_over();
         }
-        let Some(left_bytes) = left_bytes else { return Ok(false) };
+        let Some(left_bytes) = left_bytes else {
+            let takes_headroom = demand.has_priority && self.fits(needed_bytes());
+            if takes_headroom {
+                // No more than this, since any entry can spend an allowance.
+                committer.set_allowance(cost_bytes);
+            }
+            return Ok(takes_headroom);
+        };
         committer.set_allowance(
             cost_bytes + (left_bytes / SHARE_OF_LEFTOVER).min(LARGEST_ALLOWANCE_BYTES),
         );

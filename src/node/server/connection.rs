@@ -18,6 +18,7 @@ use super::replies::Replies;
 use super::requests::{MAX_READ_BYTES, Requests};
 use super::shared::Shared;
 use crate::net::{self, Stream};
+use crate::node::admin;
 
 /// With this much waiting for a reply, no more is read.
 const MAX_UNANSWERED_BYTES: usize = 2 << 20;
@@ -61,12 +62,14 @@ struct StallTimer {
 /// Serves a client until it has gone, or the server stops.
 pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
     let net::Connection { stream, caller, from } = client;
+    let requester = admin::requested_on_connection(&caller, &from);
     let mut connection = Connection {
         requests: Requests::new(&shared.config, caller),
         pipeline: Pipeline::new(
             shared.service.clone(),
             shared.news.clone(),
             shared.commits.clone(),
+            requester,
         ),
         replies: Replies::new(&shared.service.owner().node),
         share: Share::new(shared.memory.clone()),

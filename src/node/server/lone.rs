@@ -28,6 +28,7 @@ use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
 use crate::protocol::{Answer, Code, Failure, Reply, Request};
 use crate::state::{Json, State};
+use crate::store::cause::Cause;
 use crate::units::Offset;
 
 /// How often a commit is put off because more writes keep arriving.
@@ -187,8 +188,8 @@ impl Service for Lone {
         self.aside(request.is_quick(), |node| node.administer(request))
     }
 
-    fn compact(self: Arc<Self>, offset: Option<Offset>) -> Later<Answer> {
-        self.aside(false, move |node| node.compact(offset))
+    fn compact(self: Arc<Self>, offset: Option<Offset>, cause: Cause) -> Later<Answer> {
+        self.aside(false, move |node| node.compact(offset, cause))
     }
 
     fn operate(self: Arc<Self>, request: Server) -> Later<Answer> {

@@ -23,6 +23,7 @@ use crate::protocol::server::Server;
 use crate::protocol::{Answer, Code, Failure, Reply, Request};
 use crate::replica::Core;
 use crate::state::State;
+use crate::store::cause::Cause;
 use crate::units::Offset;
 
 /// The writes that the cluster is given at a time. Others wait here, where no timeout runs for them.
@@ -184,9 +185,9 @@ impl Service for Member {
         })
     }
 
-    fn compact(self: Arc<Self>, offset: Option<Offset>) -> Later<Answer> {
+    fn compact(self: Arc<Self>, offset: Option<Offset>, cause: Cause) -> Later<Answer> {
         self.in_service(move |node| async move {
-            let mut answer = node.compact(offset).await;
+            let mut answer = node.compact(offset, cause).await;
             node.heed_damage(&mut answer);
             answer
         })

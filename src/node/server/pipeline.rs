@@ -24,6 +24,7 @@ use crate::node::session;
 use crate::node::writes::Prepared;
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::{Answer, Failure, Reply, ReplyTo, Request};
+use crate::store::cause::Cause;
 use crate::units::Offset;
 
 /// Reads that are answered from one state. In a cluster they share one round to the leader.
@@ -33,6 +34,8 @@ pub(super) struct Pipeline {
     service: Arc<dyn Service>,
     news: Arc<News>,
     commits: Option<Latency>,
+    /// Names this connection's client, should it ask for a compaction.
+    requester: Cause,
     /// The requests in flight, with their sizes, oldest first.
     started: VecDeque<(ReplyTo, usize)>,
     /// The answers to the first of those,
@@ -61,11 +64,17 @@ enum Head {
 }
 
 impl Pipeline {
-    pub fn new(service: Arc<dyn Service>, news: Arc<News>, commits: Option<Latency>) -> Self {
+    pub fn new(
+        service: Arc<dyn Service>,
+        news: Arc<News>,
+        commits: Option<Latency>,
+        requester: Cause,
+    ) -> Self {
         Self {
             service,
             news,
             commits,
+            requester,
             started: VecDeque::new(),
             answers: VecDeque::new(),
             in_flight: FuturesOrdered::new(),
@@ -256,7 +265,7 @@ impl Pipeline {
             Request::Write(_) | Request::Session(_) => return,
             Request::Query(_) => return self.head = Head::Running(self.start_reads()),
             Request::Admin(request) => service.administer(request.clone()),
-            Request::Compact(offset) => service.compact(*offset),
+            Request::Compact(offset) => service.compact(*offset, self.requester.clone()),
             Request::Server(request) => service.operate(request.clone()),
         };
         // Otherwise these need no leader.

@@ -12,6 +12,7 @@ use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
 use crate::protocol::{Answer, Failure, Request};
 use crate::state::State;
+use crate::store::cause::Cause;
 use crate::units::Offset;
 
 pub(super) type Later<T> = BoxFuture<'static, T>;
@@ -51,7 +52,7 @@ pub(super) trait Service: Send + Sync {
     /// This and the next do nothing until the result is polled.
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer>;
 
-    fn compact(self: Arc<Self>, offset: Option<Offset>) -> Later<Answer>;
+    fn compact(self: Arc<Self>, offset: Option<Offset>, cause: Cause) -> Later<Answer>;
 
     /// Answers a request that only a server takes.
     fn operate(self: Arc<Self>, request: Server) -> Later<Answer>;

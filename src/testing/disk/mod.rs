@@ -59,7 +59,10 @@ struct World {
     pins_next_removed: bool,
     unremovable: BTreeSet<Inode>,
     /// The time since 1970, which stands still unless a test moves it.
+    /// Monotonic time.
     now: Duration,
+    /// How far the system's clock is ahead of it.
+    clock_lead: Duration,
 
     /// The number of the process that is alive.
     process: u64,
@@ -131,6 +134,11 @@ impl SimDisk {
 
     pub fn advance_clock(&self, time: Duration) {
         self.0.lock().now += time;
+    }
+
+    /// Sets the system's clock to `lead` after the monotonic time. No time passes.
+    pub fn set_clock(&self, lead: Duration) {
+        self.0.lock().clock_lead = lead;
     }
 
     /// Makes blocks so small that the small files of a test have many.

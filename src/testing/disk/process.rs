@@ -193,6 +193,11 @@ impl Disk for Process {
     }
 
     fn now(&self) -> Duration {
+        let world = self.world.lock();
+        world.now + world.clock_lead
+    }
+
+    fn monotonic_time(&self) -> Duration {
         self.world.lock().now
     }
 

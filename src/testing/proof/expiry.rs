@@ -53,3 +53,22 @@ fn of_several_limits_the_one_that_keeps_more_decides() {
     let kept = kept(age().retain_entries(50), 100, 200);
     assert!(kept[50..].iter().all(|count| (50..=55).contains(count)), "{kept:?}");
 }
+
+#[test]
+fn setting_the_clock_either_way_changes_no_age_while_the_store_is_open() {
+    const MONTH: Duration = Duration::from_secs(30 * 86_400);
+    for (wrong, right) in [(Duration::ZERO, MONTH), (MONTH, Duration::ZERO)] {
+        let disk = SimDisk::new(0);
+        disk.set_clock(wrong);
+        let options = StoreOptions::default().retain_age(100 * SECOND).log(options());
+        let store = Store::<Digests>::open_in(disk.dir(), options).unwrap();
+        store.append("12345678").unwrap();
+        store.engine().log().update_metadata(|_| {}).unwrap();
+        disk.set_clock(right);
+        for (seconds, kept) in [(99, 1), (2, 0)] {
+            disk.advance_clock(seconds * SECOND);
+            store.engine().maintain().unwrap();
+            assert_eq!(store.next_offset() - store.first_offset(), kept);
+        }
+    }
+}

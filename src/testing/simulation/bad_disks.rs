@@ -11,6 +11,7 @@ use super::bad_networks::append_of;
 use super::clock::{simulate, sleep_ms};
 use super::cluster::Cluster;
 use super::journal;
+use crate::store::StoreOptions;
 use crate::units::Offset;
 
 #[test]
@@ -155,5 +156,62 @@ fn nothing_that_the_async_thread_asks_waits_for_the_syncs_of_a_truncation() {
         });
         cluster.settle().await.unwrap();
         assert!(syncs.load(Ordering::Relaxed) > 2);
+    });
+}
+
+/// Three members with a state of 100 kB, who keep 50 kB of entries on disks of 1.5 MB.
+async fn with_small_disks(seed: u64, snapshot_rate_limit: Option<u64>) -> Cluster {
+    let mut cluster = Cluster::new(3, seed);
+    cluster.options = StoreOptions::default().retain_bytes(50_000);
+    (cluster.options.log.threads, cluster.options.log.max_segment_bytes) = (false, 32 << 10);
+    cluster.settings.snapshot_chunk_bytes = 4096;
+    cluster.settings.snapshot_rate_limit = snapshot_rate_limit;
+    cluster.start_all();
+    cluster.disks.iter().for_each(|disk| disk.fill(1_500_000));
+    let [leader, ..] = cluster.by_role().await;
+    let set = json!({"type": "write", "key": "large", "value": "v".repeat(100_000)});
+    assert_eq!(cluster.ask(leader, set).await["type"], "write_ok");
+    cluster
+}
+
+async fn append_without_refusal(cluster: &mut Cluster, leader: usize, count: usize) {
+    for _ in 0..count {
+        let payload = format!("{:10000}", cluster.ledger.fresh_number());
+        let reply = cluster.ask(leader, json!({"type": "wal_append", "payload": payload})).await;
+        assert_eq!(reply["type"], "wal_append_ok", "{reply}");
+        sleep_ms(20).await;
+    }
+}
+
+#[test]
+fn retention_stops_waiting_for_a_slow_transfer_before_the_disk_runs_short() {
+    simulate(76, async {
+        let mut cluster = with_small_disks(76, Some(4096)).await;
+        let [leader, behind, _] = cluster.by_role().await;
+        let term = cluster.stat(leader, "term").await;
+        cluster.partition(&[behind]);
+        append_without_refusal(&mut cluster, leader, 30).await;
+        sleep_ms(3000).await;
+        cluster.network.heal();
+        sleep_ms(2000).await;
+        append_without_refusal(&mut cluster, leader, 250).await;
+        assert_eq!(cluster.stat(leader, "term").await, term);
+        assert!(journal::count(&format!("without waiting for n{behind}")) > 0);
+        assert_eq!(journal::count("the disk is nearly full"), 0);
+        cluster.settle().await.unwrap();
+    });
+}
+
+#[test]
+fn a_follower_that_takes_entries_slowly_does_not_fill_the_leaders_disk() {
+    simulate(77, async {
+        let mut cluster = with_small_disks(77, None).await;
+        let [leader, slow, _] = cluster.by_role().await;
+        let term = cluster.stat(leader, "term").await;
+        cluster.workers[slow].set_sync_ms(600);
+        append_without_refusal(&mut cluster, leader, 400).await;
+        assert!(journal::count(&format!("without waiting for n{slow},")) > 0);
+        assert_eq!(cluster.stat(leader, "term").await, term);
+        cluster.settle().await.unwrap();
     });
 }
