@@ -10,6 +10,8 @@
 //!
 //! Only those two write, or need the lock. All else is safe beside a writer, thanks to [`recheck`].
 
+#[cfg(feature = "replica")]
+mod batches;
 pub(crate) mod checked_log;
 pub(crate) mod checker;
 pub(crate) mod damage;
@@ -28,6 +30,8 @@ mod reconstruct;
 #[cfg(feature = "replica")]
 pub(crate) mod repair;
 mod segment_reader;
+#[cfg(feature = "replica")]
+pub(crate) mod set_aside;
 mod verify;
 
 pub use verify::verify;

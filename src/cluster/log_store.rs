@@ -25,6 +25,7 @@ use super::types::{
     LogId, RaftEntry, Types, Vote, command_of, id_below, offset_after, our_vote, raft_entry,
     raft_vote, term_of, weight_bytes,
 };
+use crate::audit::damage::Span;
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Metadata;
 use crate::log::{Kind, Log};
@@ -418,7 +419,11 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         let offset = offset_after(last.as_ref());
+        let dropped = Span::of(&(offset..self.log().next_offset()));
         self.change(move |log| log.truncate_from(offset)).await?;
+        if let Some(span) = dropped {
+            tracing::info!("truncated {span}, as this member's log conflicts with the leader's");
+        }
         self.forget_recent();
         Ok(())
     }

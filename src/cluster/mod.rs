@@ -19,6 +19,7 @@
 mod acknowledged;
 mod address_book;
 pub(crate) mod applier;
+mod aside_expiry;
 pub(crate) mod batch;
 mod census;
 mod contact;

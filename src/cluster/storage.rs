@@ -144,10 +144,22 @@ impl<S: Replicable> Storage<S> {
         Progress { applied: machine.applied, membership: machine.state.membership() }
     }
 
+    /// Keeps the entries that the incoming snapshot at `at` replaces. Call it before Raft hears of
+    /// that snapshot, since Raft may then truncate committed entries.
+    pub async fn set_aside_for_install(&self, at: Boundary) -> Result<()> {
+        self.note_damage(self.run(move |engine| engine.set_aside_for_install(Offset(0), at)).await)
+    }
+
     /// Replaces the history with the incoming snapshot at `at`.
     pub async fn install(&self, at: Boundary) -> io::Result<()> {
         let restored = self.restored.clone();
-        self.run_patiently(move |engine| engine.install(at, &restored)).await
+        self.run_patiently(move |engine| {
+            // Entries may have come since the others were set aside.
+            engine.log().sync_to(engine.log().next_offset())?;
+            engine.set_aside_for_install(engine.first_not_set_aside()?, at)?;
+            engine.install(at, &restored)
+        })
+        .await
     }
 
     /// Runs `installing`, during which an install takes `restored` and need not read its file again.
@@ -193,6 +205,10 @@ impl<S: Replicable> Storage<S> {
             Ok(SnapshotReader::new(file)?.next_item()?.and_then(Membership::from_item))
         });
         self.note_lost_base(membership.await)
+    }
+
+    pub fn has_retention(&self) -> bool {
+        self.engine.options().retention.is_on()
     }
 
     /// Where retention would compact the log, if anywhere.

@@ -107,6 +107,11 @@ impl Dir {
         self.disk.rename(from, to).map_err(failed("rename", &self.path.join(from)))
     }
 
+    /// Makes a hard link.
+    pub fn link(&self, from: &str, to: &str) -> Result<()> {
+        self.disk.link(from, to).map_err(failed("link", &self.path.join(from)))
+    }
+
     /// Removes a file, if it is there.
     pub fn remove(&self, name: &str) -> Result<()> {
         match self.disk.remove(name) {

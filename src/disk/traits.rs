@@ -48,6 +48,10 @@ pub(crate) trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<String>>;
     fn open(&self, name: &str, access: Access) -> io::Result<Box<dyn DiskFile>>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Gives the file `from` the second name `to`, which must be free. Not every file system can.
+    fn link(&self, _from: &str, _to: &str) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes the names in the directory durable.
     #[track_caller]

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::log::format::segment::Segment;
 use crate::log::{Entry, Kind, Log};
 use crate::net::Caller;
-use crate::protocol::reply::{ClusterStats, SegmentInfo, Stats};
+use crate::protocol::reply::{ClusterStats, OffsetSpan, SegmentInfo, Stats};
 use crate::protocol::request::Admin;
 use crate::protocol::{Failure, Reply, ReplyTo};
 use crate::state::State;
@@ -151,10 +151,12 @@ fn segment_info(log: &Log) -> Reply {
 
 /// The figures that need no open store. The others are 0.
 pub(super) fn stats_of_process(findings: &Findings, cluster: Option<ClusterStats>) -> Stats {
+    let lost = findings.lost().into_iter().map(|it| OffsetSpan { first: it.first, last: it.last });
     Stats {
         diagnostics_dropped: DIAGNOSTICS_DROPPED.load(Ordering::Relaxed),
         damage_found: findings.found(),
         damage_healed: findings.healed(),
+        lost: lost.collect(),
         cluster,
         ..Stats::default()
     }

@@ -265,6 +265,9 @@ pub(crate) struct Stats {
     pub diagnostics_dropped: u64,
     pub damage_found: u64,
     pub damage_healed: u64,
+    /// The damaged entries that a member could not heal, and went on without.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub lost: Vec<OffsetSpan>,
     #[serde(flatten)]
     pub cluster: Option<ClusterStats>,
 }

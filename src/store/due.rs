@@ -66,6 +66,24 @@ impl<S: StateMachine> Engine<S> {
         Some(cut.offset).filter(|&cut| cut > self.log.first_offset())
     }
 
+    /// Whether retention would delete the entries below `cut`, in or before a log that ends at `end`.
+    /// They are at least `known_age` old, whatever the log's time marks say.
+    #[cfg(feature = "replica")]
+    pub(super) fn retention_allows(
+        &self,
+        cut: Boundary,
+        end: Boundary,
+        known_age: Duration,
+    ) -> bool {
+        let retention = self.options.retention;
+        // An expiry at the start of the log says that nothing is known to have expired.
+        let covers_cut =
+            |expiry: Expiry| expiry.below > self.log.first_offset() && cut.offset <= expiry.below;
+        let is_old_enough = retention.age.is_none_or(|age| known_age >= age)
+            || self.expiry(end).is_some_and(covers_cut);
+        retention.is_on() && retention.leaves_enough(cut, end) && is_old_enough
+    }
+
     /// The highest offset at which retention may cut, whether or not a snapshot stands there.
     pub(super) fn deepest_retention_cut(&self) -> Result<Offset> {
         let end = self.applied();

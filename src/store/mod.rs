@@ -21,6 +21,8 @@ pub(crate) mod maintenance;
 mod options;
 mod pipelining;
 pub(crate) mod retention;
+#[cfg(feature = "replica")]
+pub(crate) mod set_aside;
 
 pub use handle::Store;
 pub use machine::StateMachine;

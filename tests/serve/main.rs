@@ -19,6 +19,7 @@ mod cluster;
 mod compaction;
 mod connections;
 mod flags;
+mod last_copies;
 mod limits;
 mod metrics;
 mod pem_files;

@@ -50,7 +50,7 @@ impl Pages {
     }
 
     #[track_caller]
-    fn await_value(&self, name: &str, value: u64) {
+    pub fn await_value(&self, name: &str, value: u64) {
         eventually(&format!("{name} is {value}"), || self.value(name) == Some(value as f64));
     }
 

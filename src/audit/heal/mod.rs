@@ -4,11 +4,13 @@
 //!    may have gone is told by its [`tail`].
 //! 2. The [`plan`] is decided from the holdings of all members that answer.
 //! 3. What it takes from them goes into a [`spool`].
-//! 4. [`rebuild`] writes the new files, and swaps them in as a repair does.
+//! 4. [`rebuild`] writes the new files, and swaps them in as a repair does. Of the [`originals`], it
+//!    keeps whatever the new log lacks.
 //!
 //! Talking to other members is the cluster's business, and no part of this.
 
 pub(crate) mod holdings;
+mod originals;
 pub(crate) mod plan;
 pub(crate) mod rebuild;
 pub(crate) mod remains;

@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 use std::ops::{ControlFlow, Range};
 
+use super::originals;
 use super::plan::{Plan, Source};
 use super::remains::Remains;
 use super::spool::Spool;
@@ -18,6 +19,7 @@ use crate::log::Options;
 use crate::log::format::metadata::{METADATA_NAMES, Metadata, Seat, Vote};
 use crate::log::format::names::{INDEX, SEGMENT, SNAPSHOT};
 use crate::snapshot::format::SnapshotHeader;
+use crate::store::set_aside::AsideFile;
 use crate::units::Offset;
 
 /// Whether an ordinary recovery leaves the log that `plan` asks for. It trims a torn write and
@@ -30,8 +32,18 @@ pub(crate) fn is_left_to_recovery(remains: &Remains, plan: &Plan) -> bool {
         && plan.keeps(log.offsets())
 }
 
-/// Whether `plan` replaces files that may be another cluster's. None of them stays in the log, and
-/// none is deleted.
+/// What a healing did with the old files.
+#[derive(Default)]
+pub(crate) struct Replaced {
+    /// They hold the entries that the new log lacks.
+    pub set_aside: Vec<AsideFile>,
+    /// The names that the deleted originals had.
+    pub deleted: Vec<String>,
+    /// The names that the other originals have now.
+    pub kept: Vec<String>,
+}
+
+/// Whether `plan` replaces files that may be another cluster's, so that none of them stays in the log.
 pub(crate) fn sets_all_aside(remains: &Remains, plan: &Plan) -> bool {
     remains.holdings().is_unidentified && !plan.keeps_anything()
 }
@@ -45,23 +57,32 @@ pub(crate) fn rebuild(
     options: &Options,
     seat: Option<Seat>,
     voted_for: u64,
-) -> Result<()> {
+) -> Result<Replaced> {
     let dir = remains.dir();
+    let deletable = originals::deletable(remains)?;
+    let mut replaced = Replaced::default();
     let number = swap::next_number(&remains.log().inventory.names);
     let swap = Swap::begin(dir, number)?;
     let rebuild = Rebuild { remains, plan, spool, swap: &swap, options, seat, voted_for };
-    if let Err(error) = rebuild.stage() {
-        // Abandoned files must not keep a full disk full.
+    if let Err(error) = rebuild.stage(&mut replaced.set_aside) {
+        // Abandoned files must not keep a full disk full. The originals still hold every entry.
         let _ = swap::discard(dir);
+        replaced.set_aside.iter().for_each(|file| _ = dir.remove(&file.name()));
         return Err(error);
     }
     swap.commit()?;
     swap::finish(dir)?;
-    if sets_all_aside(remains, plan) {
-        return Ok(());
+    for name in swap::originals(dir, number)? {
+        let present_name = swap::aside_name(&name, number);
+        if deletable.contains(&name) {
+            // No operator may ever come by. No sync: an original that comes back does no harm.
+            dir.remove_or_warn(&present_name);
+            replaced.deleted.push(name);
+        } else {
+            replaced.kept.push(present_name);
+        }
     }
-    // The originals hold nothing that the log still needs, and no operator may ever come by.
-    swap::remove_originals(dir, number)
+    Ok(replaced)
 }
 
 struct Rebuild<'a> {
@@ -75,9 +96,14 @@ struct Rebuild<'a> {
 }
 
 impl Rebuild<'_> {
-    fn stage(&self) -> Result<()> {
+    fn stage(&self, set_aside: &mut Vec<AsideFile>) -> Result<()> {
         let inventory = &self.remains.log().inventory;
         let kept = self.kept_segments();
+        // The offsets of another cluster's entries would mean nothing to this one's compactions.
+        if !sets_all_aside(self.remains, self.plan) {
+            let staying = kept.iter().map(|(needed, _)| needed.name()).collect();
+            originals::set_aside(self.remains, self.plan, &staying, set_aside)?;
+        }
         // First, since a new file may take the name of an old one.
         self.stage_removals(&kept)?;
         if self.plan.base_source != Source::Own {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::holdings::{Holdings, Lineage, Run, Tip};
 use super::tail;
+use crate::audit::batches::Batches;
 use crate::audit::checked_log::CheckedLog;
 use crate::audit::inventory::{Condition, MetadataSource, NeededSegment};
 use crate::codec::MAX_COUNTER;
@@ -13,10 +14,8 @@ use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
 use crate::log::Entry;
 use crate::log::format::batch::BatchHeader;
-use crate::log::format::record::records;
 use crate::log::format::segment::FIRST_BATCH;
 use crate::log::open::chain::Break;
-use crate::log::read::scanner::Scanner;
 use crate::units::{Offset, Position, Term};
 
 /// A read starts at most about this far before the entry that it wants.
@@ -95,7 +94,8 @@ impl Remains {
                 return Err(self.changed(next));
             };
             let needed = &self.log.inventory.segments[index];
-            let mut batches = Batches::new(self.open(needed)?, needed, position)?;
+            let mut batches =
+                Batches::new(self.open(needed)?, &needed.header, needed.end, position)?;
             while let Some((position, batch)) = batches.next()?
                 && batch.first <= next
             {
@@ -141,7 +141,8 @@ impl Remains {
         if matches!(needed.condition, Condition::Promised | Condition::Broken(Break::Missing)) {
             return Ok(None);
         }
-        let mut batches = Batches::new(self.open(needed)?, needed, FIRST_BATCH)?;
+        let mut batches =
+            Batches::new(self.open(needed)?, &needed.header, needed.end, FIRST_BATCH)?;
         let mut last = None;
         let mut next_signpost = FIRST_BATCH;
         while let Some((position, batch)) = batches.next()? {
@@ -196,56 +197,5 @@ impl Remains {
         let term = if known.end <= proven_end { known.term } else { term };
         self.holdings.proven = Tip { term, end: proven_end };
         Ok(())
-    }
-}
-
-/// The batches of one segment that have a sound header, in order, whatever lies between them.
-struct Batches {
-    scanner: Scanner,
-    position: Position,
-    next: Offset,
-    sealed_at: Option<Offset>,
-}
-
-impl Batches {
-    fn new(file: Arc<File>, needed: &NeededSegment, position: Position) -> Result<Self> {
-        let file_end = file.end()?;
-        let scanner = Scanner::new(file, needed.header.seed(), file_end);
-        Ok(Self { scanner, position, next: needed.header.first(), sealed_at: needed.end })
-    }
-
-    fn next(&mut self) -> Result<Option<(Position, BatchHeader)>> {
-        while let Some((position, batch)) = self.scanner.find_header(self.position)? {
-            // What is out of order is left over from a write that failed, and was made again.
-            if batch.first < self.next {
-                self.position = position + 1;
-                continue;
-            }
-            (self.position, self.next) = (position + batch.size_bytes(), batch.end().offset);
-            let is_in_segment = self.sealed_at.is_none_or(|end| batch.first < end);
-            return Ok(is_in_segment.then_some((position, batch)));
-        }
-        Ok(None)
-    }
-
-    /// The entries of `batch` that pass their checks. There are none if its frame is broken.
-    fn intact_entries(
-        &mut self,
-        position: Position,
-        batch: &BatchHeader,
-    ) -> Result<impl Iterator<Item = Entry<'_>> + use<'_>> {
-        let bytes = match self.scanner.batch(position, batch.first)? {
-            Ok(batch) => self.scanner.record_bytes(position, &batch),
-            Err(_) => &[],
-        };
-        let (term, seed) = (batch.term, self.scanner.seed());
-        let intact =
-            records(bytes).zip(batch.first.0..).filter(move |(it, _)| it.is_intact_in(seed));
-        Ok(intact.map(move |(record, offset)| Entry {
-            offset: Offset(offset),
-            term,
-            kind: record.tag.kind(),
-            payload: record.payload,
-        }))
     }
 }

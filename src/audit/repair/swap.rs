@@ -105,12 +105,12 @@ pub(crate) fn discard(dir: &Dir) -> Result<()> {
     staged.try_for_each(|staged| dir.remove(staged.file))
 }
 
-/// Removes the files that the finished swap `number` set aside. No sync: they do no harm.
-pub(crate) fn remove_originals(dir: &Dir, number: u64) -> Result<()> {
-    let names = dir.list()?;
+/// The names that the originals of the finished swap `number` had, in order.
+pub(crate) fn originals(dir: &Dir, number: u64) -> Result<Vec<String>> {
+    let mut names = dir.list()?;
+    names.sort_unstable();
     let originals = names.iter().filter_map(|file| Tagged::parse(file, ASIDE));
-    originals.filter(|it| it.number == number).for_each(|it| dir.remove_or_warn(it.file));
-    Ok(())
+    Ok(originals.filter(|it| it.number == number).map(|it| it.name.to_owned()).collect())
 }
 
 /// A number that no earlier repair has left its mark with.

@@ -10,7 +10,7 @@ use tracing::subscriber::{NoSubscriber, with_default};
 use super::lines::Lines;
 use super::output::{self, command};
 use super::void_entries::VoidEntries;
-use crate::audit::{intact_entries, recheck};
+use crate::audit::{self, intact_entries, recheck};
 use crate::disk::Dir;
 use crate::error::{Error, Quoted, Result};
 use crate::log::open::survey::Survey;
@@ -78,6 +78,24 @@ pub(super) fn entries(dir: &Dir, from: Option<Offset>, to: Option<Offset>) -> an
         let verify = command("verify", dir);
         tracing::error!("the log is damaged; run {verify} to see all damage, and what to do");
     }
+    Ok(damage.is_empty())
+}
+
+/// As [`entries`], for those that a member has set aside.
+pub(super) fn set_aside(
+    dir: &Dir,
+    from: Option<Offset>,
+    to: Option<Offset>,
+) -> anyhow::Result<bool> {
+    let end = to.map_or(Offset(u64::MAX), |to| Offset(to.0.saturating_add(1)));
+    let mut lines = Lines::default();
+    let dumped = audit::set_aside::read(dir, from.unwrap_or_default()..end, |entry| {
+        lines.push(&EntryLine::new(entry, true));
+        if lines.has_failed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    lines.finish()?;
+    let damage = dumped?;
+    damage.iter().for_each(|place| tracing::error!("{place}"));
     Ok(damage.is_empty())
 }
 

@@ -42,6 +42,7 @@ const DUMP_HELP: &str = "Examples:
   walnode dump data --from 100 --to 199
   walnode dump data --follow
   walnode dump data --state
+  walnode dump data --set-aside
 
 Safe beside a running node. Damaged entries are named on stderr, and the intact ones still printed.
 Exit status: 0, or 1 if anything asked for is damaged or was compacted.";
@@ -86,6 +87,10 @@ pub(super) enum Tool {
         /// Go on printing entries as they are committed, until --to or Ctrl-C
         #[arg(long, short, conflicts_with = "state")]
         follow: bool,
+
+        /// Print the entries that a member has set aside, instead of those in its log
+        #[arg(long, conflicts_with_all = ["state", "follow"])]
+        set_aside: bool,
     },
 
     /// Plan how to make a damaged directory sound, and say which entries that loses
@@ -131,6 +136,9 @@ impl Tool {
             Self::Inspect(_) => inspect::run(&dir, target.json)?,
             Self::Verify(_) => verify::run(&dir, target.json)?,
             Self::Dump { state: true, .. } => dump::state(&dir)?,
+            Self::Dump { from, to, set_aside: true, .. } => {
+                dump::set_aside(&dir, from.map(Offset), to.map(Offset))?
+            }
             Self::Dump { from, to, follow: true, .. } => {
                 dump::follow(dir, from.map(Offset), to.map(Offset))?
             }

@@ -14,7 +14,7 @@ use super::kinship::Kinship;
 use crate::audit::damage::Span;
 use crate::audit::heal::holdings::Run;
 use crate::audit::heal::plan::{Lack, Plan, Source};
-use crate::audit::heal::rebuild::{is_left_to_recovery, rebuild, sets_all_aside};
+use crate::audit::heal::rebuild::{Replaced, is_left_to_recovery, rebuild, sets_all_aside};
 use crate::audit::heal::remains::Remains;
 use crate::audit::heal::spool::snapshot_page;
 use crate::cluster::contact::Contact;
@@ -27,6 +27,7 @@ use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Aid, Answer, Blob, Call, Counter, Message, Plea, Vitals};
 use crate::error::Result;
 use crate::log::format::metadata::{NOBODY, Seat};
+use crate::store::set_aside::{HOW_TO_READ, OffsetsOf};
 use crate::units::{Offset, Position, Term};
 
 /// Waits grow from one election timeout to this many.
@@ -126,7 +127,16 @@ impl<S: Replicable> Healer<S> {
                 }
             }
         }
-        match self.home.findings().note_healed() {
+        let store = self.home.store().expect("a healing ends with the store open");
+        let start = store.log().first_offset();
+        let (healed, lost) = self.home.findings().note_healing(start);
+        for span in lost {
+            tracing::error!(
+                "lost {span}: the damage could not be healed from the members that answered, so the \
+                 log now starts at the snapshot at offset {start}, which keeps the state whole"
+            );
+        }
+        match healed {
             0 => {}
             1 => tracing::info!("healed the damage in 1 place"),
             count => tracing::info!("healed the damage in {count} places"),
@@ -252,11 +262,11 @@ impl<S: Replicable> Healer<S> {
         let is_sole_voter = round.voter_sets.iter().all(|set| *set == [Source::Own]);
         let votes_for_itself = is_sole_voter || self.link.book().is_fixed();
         let voted_for = seat.filter(|_| votes_for_itself).map_or(NOBODY, |seat| seat.member);
-        let account = self.account_of(&plan, remains);
+        let mut account = self.account_of(&plan, remains);
         *self.remains.lock() = None;
         let (remains, home) = (remains.clone(), self.home.clone());
         let swap = move || rebuild(&remains, &plan, &spool, &home.options().log, seat, voted_for);
-        run_on(&*self.workers, swap).await?;
+        account.extend(account_of_files(&run_on(&*self.workers, swap).await?));
         account.iter().for_each(|line| tracing::info!("healing {line}"));
         Ok(true)
     }
@@ -274,15 +284,12 @@ impl<S: Replicable> Healer<S> {
                 lines.push(format!("took {span} from {}", self.link.name(*member)));
             }
         }
+        // Its old offsets may be another cluster's.
         if sets_all_aside(remains, plan) {
-            let why = "as nothing says which cluster they are of";
-            lines.push(format!(
-                "kept the old files as NAME.aside-N, {why}; they are yours to delete"
-            ));
             return lines;
         }
         if let Some(span) = Span::of(&(before.start..after.start)) {
-            lines.push(format!("compacted {span}, whose effect a snapshot holds"));
+            lines.push(format!("replaced {span} with a snapshot"));
         }
         if let Some(span) = Span::of(&(after.end..before.end)) {
             lines.push(format!("dropped {span}, which the cluster never committed"));
@@ -353,4 +360,20 @@ impl<S: Replicable> Healer<S> {
         self.is_outdated.fetch_or(bytes.is_err(), Ordering::Relaxed);
         Some(Aid::Bytes(Blob(bytes.unwrap_or_default())))
     }
+}
+
+/// What became of the old files, for the operator.
+fn account_of_files(Replaced { set_aside, deleted, kept }: &Replaced) -> Vec<String> {
+    let mut lines = Vec::new();
+    if !set_aside.is_empty() {
+        lines.push(format!("set aside {}; {HOW_TO_READ}", OffsetsOf(set_aside)));
+    }
+    if !deleted.is_empty() {
+        lines.push(format!("deleted the originals of {}", deleted.join(", ")));
+    }
+    if !kept.is_empty() {
+        let why = "as nothing proves them to be this log's";
+        lines.push(format!("kept {}, {why}; they are yours to delete", kept.join(", ")));
+    }
+    lines
 }

@@ -27,6 +27,7 @@ use crate::log::open::recovery;
 use crate::log::open::survey::Survey;
 use crate::store::StoreOptions;
 use crate::store::engine::Engine;
+use crate::store::set_aside::UNFINISHED_COPY;
 use crate::units::Position;
 
 /// How often a store that is to be closed is asked whether it is still in use.
@@ -277,6 +278,9 @@ fn finish_healing(dir: &Dir) -> Result<()> {
         // The marker of a swap that is finished must not come back, and commit half of this one.
         dir.sync()?;
         swap::discard(dir)?;
+    }
+    if names.iter().any(|name| name == UNFINISHED_COPY) {
+        dir.remove_or_warn(UNFINISHED_COPY);
     }
     spool::clean_up_among(dir, &names)
 }

@@ -47,6 +47,7 @@ pub(super) fn settle_owner(dir: &Dir, own: &Contact, origin: &Origin) -> Result<
             check_founders(dir, &asked)?;
             METADATA_NAMES.iter().try_for_each(|name| dir.remove(name))?;
             dir.sync()?;
+            tracing::info!("replaced the metadata of an earlier start, which never met a cluster");
             Ok(asked)
         }
         (Some(stored), _) => Ok(stored),

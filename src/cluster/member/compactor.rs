@@ -14,6 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use super::lifecycle::Lifecycle;
 use crate::cluster::applier::{Applier, Raft};
+use crate::cluster::aside_expiry::AsideExpiry;
 use crate::cluster::error::ClusterError;
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
@@ -95,6 +96,9 @@ impl<S: Replicable> Compactor<S> {
         &self,
         compaction: Compaction,
     ) -> Result<(Boundary, Boundary), ClusterError> {
+        // First, since on a full disk this may be what makes room for the snapshot.
+        let asked = compaction.clone();
+        self.storage.run(move |engine| engine.compact_set_aside(&asked)).await?;
         // One cut at a time, since the store keeps only one snapshot from being cleaned up for it.
         self.finish_cut().await?;
         let old = self.storage.log().start_boundary();
@@ -114,12 +118,14 @@ impl<S: Replicable> Compactor<S> {
         let log = self.storage.log();
         let mut progress = self.applier.watch_progress();
         let mut deleted_below = log.first_offset();
+        let mut aside_expiry = AsideExpiry::new(deleted_below);
         while !log.is_broken() {
             let _ = timeout(ROUND_INTERVAL, progress.changed()).await;
             let applied = progress.borrow_and_update().applied;
             self.receiver.discard_if_stale(applied.offset).await;
             // Retention goes on when a snapshot fails: on a full disk it is what makes room.
-            let snapshot = self.storage.snapshot_if_due(applied).await;
+            let expired = aside_expiry.run(&self.storage).await;
+            let snapshot = self.storage.snapshot_if_due(applied).await.and(expired);
             let retention = self.retain(applied, deleted_below).await;
             deleted_below = log.first_offset();
             match snapshot.map_err(ClusterError::from).and(retention) {

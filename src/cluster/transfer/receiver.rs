@@ -127,7 +127,11 @@ impl<S: Replicable> Receiver<S> {
         let file = transfer.file.clone();
         let syncing = self.storage.run(move |_| file.sync());
         let (checked, synced) = tokio::join!(biased; checking, syncing);
-        let answer = match synced.and(checked) {
+        let prepared = match synced.and(checked) {
+            Ok(Some(restored)) => self.set_aside_for(restored).await.map(Some),
+            other => other,
+        };
+        let answer = match prepared {
             Ok(Some(restored)) => {
                 let at = restored.applied;
                 let last_membership = stored_membership(&restored.state.membership());
@@ -161,6 +165,22 @@ impl<S: Replicable> Receiver<S> {
             transfer.snapshot.offset.0 <= applied.0 || transfer.heard.elapsed() > 3 * STALL_TIMEOUT
         };
         self.discard(current.take_if(is_stale)).await;
+    }
+
+    /// Keeps the entries that `restored` is about to replace, and hands it back.
+    async fn set_aside_for(
+        &self,
+        restored: Machine<Replicated<S>>,
+    ) -> Result<Machine<Replicated<S>>> {
+        let Err(error) = self.storage.set_aside_for_install(restored.applied).await else {
+            return Ok(restored);
+        };
+        // Freeing a large state would hold up heartbeats.
+        self.storage.run(move |_| drop(restored)).await;
+        let remedy =
+            if error.is_out_of_space() { "; make room, or compact this member" } else { "" };
+        let cause = format!("the entries that it replaces cannot be set aside: {error}{remedy}");
+        Err(Error::refused(error.kind(), cause))
     }
 
     async fn discard(&self, transfer: Option<Transfer>) {

@@ -137,6 +137,11 @@ impl Disk for OsDisk {
         Ok(fs::renameat(&*self.handle, from, &*self.handle, to)?)
     }
 
+    fn link(&self, from: &str, to: &str) -> io::Result<()> {
+        self.handle.check_process()?;
+        Ok(fs::linkat(&*self.handle, from, &*self.handle, to, AtFlags::empty())?)
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         self.handle.check_process()?;
         Ok(fs::unlinkat(&*self.handle, name, AtFlags::empty())?)

@@ -16,6 +16,7 @@ pub(in crate::node) struct Figures {
     pub cluster: ClusterFigures,
     pub damage_found: u64,
     pub damage_healed: u64,
+    pub entries_lost: u64,
 }
 
 #[derive(Clone)]
@@ -44,7 +45,13 @@ pub(in crate::node) struct ClusterFigures {
 
 impl Figures {
     pub fn new(store: Option<StoreFigures>, cluster: ClusterFigures, findings: &Findings) -> Self {
-        Self { store, cluster, damage_found: findings.found(), damage_healed: findings.healed() }
+        Self {
+            store,
+            cluster,
+            damage_found: findings.found(),
+            damage_healed: findings.healed(),
+            entries_lost: findings.lost().iter().map(|span| span.count()).sum(),
+        }
     }
 }
 

@@ -99,7 +99,7 @@ impl Pages {
 }
 
 fn add_figures(metrics: &mut Exposition, figures: &Figures) {
-    let Figures { store, cluster, damage_found, damage_healed } = figures;
+    let Figures { store, cluster, damage_found, damage_healed, entries_lost } = figures;
     add_cluster(metrics, cluster);
     if let Some(store) = store {
         add_store(metrics, store);
@@ -115,6 +115,8 @@ fn add_figures(metrics: &mut Exposition, figures: &Figures) {
         "The damaged places healed from other members",
         *damage_healed,
     );
+    let help = "The damaged entries that a member could not heal, and went on without";
+    metrics.counter("entries_lost", help, *entries_lost);
 }
 
 fn add_cluster(metrics: &mut Exposition, cluster: &ClusterFigures) {

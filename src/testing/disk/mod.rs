@@ -91,6 +91,11 @@ impl SimDisk {
         Self(Arc::new(Mutex::new(world)))
     }
 
+    /// Whether `other` is a handle on this very disk.
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub fn reseed(&self, seed: u64) {
         self.0.lock().rng.seed(seed);
     }

@@ -165,6 +165,15 @@ impl Disk for Process {
         })
     }
 
+    fn link(&self, from: &str, to: &str) -> io::Result<()> {
+        self.change(|world, _| {
+            if world.find(to).is_ok() {
+                return Err(ErrorKind::AlreadyExists.into());
+            }
+            world.find(from).map(|inode| world.names.change(inode, None, Some(to)))
+        })
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         self.change(|world, _| world.remove(name))
     }

@@ -105,7 +105,8 @@ impl Cluster {
                 3 => METADATA_NAMES.iter().for_each(|name| self.harm_file(index, name)),
                 _ => {
                     let mut names: Vec<_> = self.disks[index].files().into_keys().collect();
-                    names.retain(|name| !name.contains(".torn-") && !name.ends_with(".incoming"));
+                    let outside_the_log = [".torn-", ".aside-", ".incoming"];
+                    names.retain(|name| !outside_the_log.iter().any(|tag| name.contains(tag)));
                     self.rng.shuffle(&mut names);
                     names.truncate(self.rng.usize(1..=2));
                     names.iter().for_each(|name| self.harm_file(index, name));

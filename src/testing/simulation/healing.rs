@@ -17,7 +17,7 @@ type Harm = fn(&Cluster, usize);
 
 impl Cluster {
     /// Three members that each hold `count` keys, in several segments, and their roles.
-    async fn with_keys(seed: u64, count: usize) -> (Self, [usize; 3]) {
+    pub async fn with_keys(seed: u64, count: usize) -> (Self, [usize; 3]) {
         let mut cluster = Self::new(3, seed).without_retention().started();
         let roles = cluster.by_role().await;
         cluster.set_keys(roles[0], count).await;
@@ -365,8 +365,10 @@ fn entries_that_the_others_have_compacted_come_as_a_snapshot() {
         cluster.flip_in(damaged, "key5=");
         cluster.start(damaged).unwrap();
         sleep_ms(10_000).await;
-        for member in [leader, damaged] {
-            assert_eq!(cluster.stat(member, "damage_healed").await, 1);
+        // The damaged entry does not come back, so it is not healed.
+        for (member, healed) in [(leader, 1), (damaged, 0)] {
+            assert_eq!(cluster.stat(member, "damage_found").await, 1);
+            assert_eq!(cluster.stat(member, "damage_healed").await, healed);
             assert_eq!(cluster.engine(member).log().first_offset(), Offset(35));
         }
         cluster.settle().await.unwrap();

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
+use super::copies::Copies;
 use crate::log::{Entry, Kind};
 use crate::state::{Json, State};
 use crate::units::{Offset, Term};
@@ -17,6 +18,8 @@ pub(super) struct Ledger {
     refused: BTreeSet<String>,
     /// Each entry that any member was seen to have applied.
     applied: BTreeMap<Offset, (Term, Kind, Vec<u8>)>,
+    /// One for each disk that a member has had.
+    pub copies: Vec<Copies>,
 }
 
 impl Ledger {

@@ -16,6 +16,7 @@ use super::history::{History, Operation};
 use super::journal;
 use super::ledger::{Verdict, ensure, is_uncertain};
 use super::network::{CALM, Network, STORMY, Weather};
+use crate::store::set_aside::AsideFile;
 use crate::testing::disk::Fault;
 use crate::testing::proof::effort;
 
@@ -44,6 +45,8 @@ struct Tally {
     /// From the end of the faults until every member served. Of several runs, the longest.
     recovery: Duration,
     healings: usize,
+    /// How often a healing or an install set entries aside.
+    set_aside: usize,
     /// How often each kind of change of the members came about.
     changes: BTreeMap<&'static str, usize>,
 }
@@ -146,9 +149,7 @@ impl Cluster {
             }
             9 => {
                 let offset = self.rng.u64(..300);
-                drop(
-                    self.ask(member, json!({"type": "wal_compact", "snapshot_at_offset": offset})),
-                );
+                drop(self.ask_to_compact(member, offset));
             }
             10 => {
                 // Raft survives the loss of one disk at a time.
@@ -189,6 +190,16 @@ impl Cluster {
         self.compare_logs()
     }
 
+    /// Has all members but one compact what they have applied.
+    async fn leave_one_last_copy(&mut self) {
+        let spared = self.rng.choice(self.members());
+        for member in self.members().filter(|&member| Some(member) != spared) {
+            let applied = self.open_engine(member).map(|engine| engine.applied().offset.0);
+            drop(self.ask_to_compact(member, applied.unwrap_or(0)));
+        }
+        sleep_ms(200).await;
+    }
+
     async fn run_random(mut self) -> Result<Tally, String> {
         let workload = Arc::new(Mutex::new(Workload::default()));
         let start = |_| {
@@ -202,8 +213,12 @@ impl Cluster {
         let clients: Vec<_> = (0..CLIENTS).map(start).collect();
         sleep_ms(500).await;
         for _ in 0..FAULTS {
+            self.check_copies()?;
+            if self.options.retention.entries.is_none() && self.rng.u32(..4) == 0 {
+                self.leave_one_last_copy().await;
+            }
             if self.rng.u32(..3) == 0 {
-                self.random_damage();
+                self.excusing(Self::random_damage);
             }
             if !self.servers.is_empty() {
                 self.random_change().await?;
@@ -224,6 +239,7 @@ impl Cluster {
         self.settle().await?;
         let recovery = faults_ended.elapsed();
         ensure(recovery <= LONGEST_RECOVERY, || format!("the recovery took {recovery:?}"))?;
+        self.check_copies()?;
         let mut installs = 0;
         for member in self.members() {
             let reply = self.ask(member, json!({"type": "write", "key": "last", "value": 1})).await;
@@ -236,6 +252,7 @@ impl Cluster {
             installs,
             recovery,
             healings: journal::count("healed the damage"),
+            set_aside: journal::count("set aside offsets"),
             changes: if self.servers.is_empty() { BTreeMap::new() } else { count_changes() },
         })
     }
@@ -280,6 +297,7 @@ fn run_many(
         total.operations += tally.operations;
         total.acknowledged_appends += tally.acknowledged_appends;
         total.healings += tally.healings;
+        total.set_aside += tally.set_aside;
         total.installs += tally.installs;
         total.recovery = total.recovery.max(tally.recovery);
         for (change, count) in tally.changes {
@@ -294,6 +312,7 @@ fn run_many(
 fn expect_all_reached(total: Option<Tally>) {
     let Some(total) = total else { return };
     assert!(total.acknowledged_appends > 0 && total.installs > 0 && total.healings > 0);
+    assert!(total.set_aside > 0);
     assert!(total.changes.values().all(|&count| count > 0), "{:?}", total.changes);
 }
 
@@ -351,6 +370,27 @@ fn the_checks_catch_reads_that_skip_the_leaders_index() {
         })
     });
     assert!(caught.any(|violation| violation.contains("is not linearizable")));
+}
+
+#[test]
+fn the_checks_catch_members_that_delete_the_entries_which_a_snapshot_replaces() {
+    // These seeds have no retention.
+    let mut caught = (0..120).step_by(6).filter_map(|seed| {
+        simulate(seed, async {
+            let cluster = cluster_for(seed);
+            for disk in cluster.disks.clone() {
+                tokio::spawn(async move {
+                    loop {
+                        let names = disk.files().into_keys().collect::<Vec<_>>();
+                        AsideFile::among(&names).iter().for_each(|it| disk.delete(&it.name()));
+                        sleep_ms(100).await;
+                    }
+                });
+            }
+            cluster.run_random().await.err()
+        })
+    });
+    assert!(caught.any(|violation| violation.starts_with("gone unasked: ")));
 }
 
 #[test]
