@@ -2,10 +2,10 @@
 //!
 //! Each keeps open up to two snapshots and a segment, whose space a compaction cannot give back
 //! meanwhile. So one ends when its last part is read, when a read fails, or when nobody has asked
-//! for a part for a while.
+//! for a part for a while. One whose client has disconnected also ends when its slot is needed.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -49,6 +49,8 @@ struct Session {
     /// Locked while a part is read from the disk, which the table never is.
     encoder: Arc<Mutex<Encoder>>,
     last_asked: Instant,
+    /// Dangles once the connection that began it is closed.
+    client: Weak<str>,
 }
 
 impl Default for Sessions {
@@ -76,15 +78,33 @@ impl Sessions {
     }
 
     /// Begins a backup of all that `engine` has applied, and returns its id. It waits for the disk.
-    pub fn begin(&self, engine: &Engine<impl StateMachine>) -> Result<u64, SessionError> {
+    ///
+    /// `client` names the caller, who holds it for as long as it is connected.
+    pub fn begin(
+        &self,
+        engine: &Engine<impl StateMachine>,
+        client: &Arc<str>,
+    ) -> Result<u64, SessionError> {
         let encoder = Encoder::new(Export::of_running(engine)?, self.part_bytes);
         // Within 53 bits, which survive a program that reads every number as a float.
         let id = engine.log().dir().random() >> 11;
         let mut table = self.table.lock();
+        let mut evicted = None;
         if table.len() >= MAX_SESSIONS {
-            return Err(SessionError::TooMany);
+            let abandoned = table.iter().filter(|(_, session)| session.client.strong_count() == 0);
+            let stalest = abandoned.min_by_key(|(_, session)| session.last_asked);
+            let stalest = *stalest.ok_or(SessionError::TooMany)?.0;
+            tracing::warn!("gave up backup {stalest}, whose client has disconnected");
+            evicted = table.remove(&stalest);
         }
-        table.insert(id, Session { encoder: Arc::new(encoder.into()), last_asked: Instant::now() });
+        tracing::info!("backup {id} has begun, for {client}");
+        let client = Arc::downgrade(client);
+        table.insert(
+            id,
+            Session { encoder: Arc::new(encoder.into()), last_asked: Instant::now(), client },
+        );
+        // Closing a deleted file can take long, so that is done without the lock.
+        drop((table, evicted));
         self.sweeper.wake_within(self.patience);
         Ok(id)
     }

@@ -86,10 +86,10 @@ pub(super) fn requested_on_stdin(reply_to: &ReplyTo) -> Cause {
     Cause::Request(reply_to.route.as_ref().map_or("stdin".to_owned(), |route| name(&route.src)))
 }
 
-/// The cause of a compaction that `caller` requested, on a connection from the address `from`.
-pub(super) fn requested_on_connection(caller: &Caller, from: &str) -> Cause {
+/// What the diagnostics call `caller`, on a connection from the address `from`.
+pub(super) fn requester(caller: &Caller, from: &str) -> String {
     let has_certificate = !caller.name.is_empty();
-    Cause::Request(if has_certificate { format!("{caller} at {from}") } else { from.to_owned() })
+    if has_certificate { format!("{caller} at {from}") } else { from.to_owned() }
 }
 
 /// The reply to a compaction that moved the start from `old` to `new`, in a log applied up to `end`.

@@ -10,6 +10,7 @@ use super::machine::{Machine, StateMachine};
 use crate::disk::Access;
 use crate::error::Result;
 use crate::log::Reclaim;
+use crate::log::format::signature::vacate;
 use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_INCOMING, SnapshotHeader};
 use crate::snapshot::set::SnapshotInfo;
 use crate::units::Boundary;
@@ -28,6 +29,7 @@ impl<S: StateMachine> Engine<S> {
         if at.offset > self.log.first_offset() {
             // Recovery would prefer a snapshot of our own at this offset, which may be damaged.
             self.snapshots.forget(at.offset);
+            vacate(dir, &SNAPSHOT.name(at.offset), Some(self.log.id()))?;
             dir.remove(&SNAPSHOT.name(at.offset))?;
         }
         // After the commit point, this file is all that stands for the entries below it,

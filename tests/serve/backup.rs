@@ -242,3 +242,17 @@ fn a_backup_names_its_member_and_one_that_holds_more() {
         backup(0).contains("holds more: its entries start at offset 0")
     });
 }
+
+#[test]
+fn a_backup_logs_its_caller_and_holds_no_slot_once_that_has_left() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    for _ in 0..8 {
+        let mut client = server.connect();
+        let backup = client.ok(request("backup_begin"))["backup"].take();
+        let address = client.stream().local_addr().unwrap();
+        server.await_log(&format!("backup {backup} has begun, for {address}"));
+    }
+    run(&sandbox, &format!("backup copy --server {}", server.address), 0);
+    server.await_log("whose client has disconnected");
+}

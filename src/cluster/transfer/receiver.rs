@@ -16,6 +16,7 @@ use crate::cluster::types::{
 use crate::cluster::wire::{Answer, Counter, SnapshotId};
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, ErrorKind, Result};
+use crate::log::format::signature::vacate;
 use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::{SNAPSHOT_INCOMING, stated_checksum};
 use crate::store::machine::Machine;
@@ -209,6 +210,7 @@ fn create(dir: &Dir, snapshot: SnapshotId) -> Result<File> {
         let cause = format!("it takes {size_bytes} bytes, and the disk has {free_bytes} free");
         return Err(Error::refused(ErrorKind::DiskFull, cause));
     }
+    vacate(dir, &name(snapshot), None)?;
     dir.open(&name(snapshot), Access::Create)
 }
 

@@ -1,5 +1,7 @@
 //! Answers `backup_begin` and `backup_read`, alone or in a cluster. Both may wait for the disk.
 
+use std::sync::Arc;
+
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 
 use crate::backup::{SessionError, Sessions};
@@ -8,10 +10,12 @@ use crate::store::StateMachine;
 use crate::store::engine::Engine;
 
 /// The caller has seen to it that `engine` holds every write that was acknowledged.
-pub(super) fn begin(sessions: &Sessions, engine: &Engine<impl StateMachine>) -> Answer {
-    let backup = sessions.begin(engine)?;
-    tracing::info!("backup {backup} has begun");
-    Ok(Reply::BackupBeginOk { backup })
+pub(super) fn begin(
+    sessions: &Sessions,
+    engine: &Engine<impl StateMachine>,
+    client: &Arc<str>,
+) -> Answer {
+    Ok(Reply::BackupBeginOk { backup: sessions.begin(engine, client)? })
 }
 
 pub(super) fn read(sessions: &Sessions, backup: u64, number: u64) -> Answer {

@@ -62,7 +62,7 @@ struct StallTimer {
 /// Serves a client until it has gone, or the server stops.
 pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
     let net::Connection { stream, caller, from } = client;
-    let requester = admin::requested_on_connection(&caller, &from);
+    let requester = admin::requester(&caller, &from).into();
     let mut connection = Connection {
         requests: Requests::new(&shared.config, caller),
         pipeline: Pipeline::new(

@@ -192,7 +192,7 @@ impl Service for Lone {
         self.aside(false, move |node| node.compact(offset, cause))
     }
 
-    fn operate(self: Arc<Self>, request: Server) -> Later<Answer> {
+    fn operate(self: Arc<Self>, request: Server, client: Arc<str>) -> Later<Answer> {
         let (own_name, sessions) = (&self.owner().node, self.backups.clone());
         let answer = match request {
             Server::ClusterStatus { .. } => Ok(Reply::ClusterStatusOk(Box::new(self.status()))),
@@ -206,7 +206,8 @@ impl Service for Lone {
                 Err(Code::PreconditionFailed.because("a lone node cannot be removed"))
             }
             Server::BackupBegin => {
-                return self.aside(true, move |node| backups::begin(&sessions, node.engine()));
+                return self
+                    .aside(true, move |node| backups::begin(&sessions, node.engine(), &client));
             }
             Server::BackupRead { backup, part } => {
                 return self.aside(true, move |_| backups::read(&sessions, backup, part));

@@ -193,7 +193,7 @@ impl Service for Member {
         })
     }
 
-    fn operate(self: Arc<Self>, request: Server) -> Later<Answer> {
+    fn operate(self: Arc<Self>, request: Server, client: Arc<str>) -> Later<Answer> {
         let sessions = self.backups.clone();
         self.in_service(|node| async move {
             Ok(match request {
@@ -215,7 +215,8 @@ impl Service for Member {
                 }
                 Server::BackupBegin => {
                     node.member.order_read().await?;
-                    let begun = node.in_turn(true, move |store| backups::begin(&sessions, store));
+                    let begun =
+                        node.in_turn(true, move |store| backups::begin(&sessions, store, &client));
                     let mut answer = begun.await?;
                     node.heed_damage(&mut answer);
                     answer?

@@ -34,8 +34,8 @@ pub(super) struct Pipeline {
     service: Arc<dyn Service>,
     news: Arc<News>,
     commits: Option<Latency>,
-    /// Names this connection's client, should it ask for a compaction.
-    requester: Cause,
+    /// Names this connection's client, should it ask for a compaction or a backup.
+    requester: Arc<str>,
     /// The requests in flight, with their sizes, oldest first.
     started: VecDeque<(ReplyTo, usize)>,
     /// The answers to the first of those,
@@ -68,7 +68,7 @@ impl Pipeline {
         service: Arc<dyn Service>,
         news: Arc<News>,
         commits: Option<Latency>,
-        requester: Cause,
+        requester: Arc<str>,
     ) -> Self {
         Self {
             service,
@@ -265,8 +265,10 @@ impl Pipeline {
             Request::Write(_) | Request::Session(_) => return,
             Request::Query(_) => return self.head = Head::Running(self.start_reads()),
             Request::Admin(request) => service.administer(request.clone()),
-            Request::Compact(offset) => service.compact(*offset, self.requester.clone()),
-            Request::Server(request) => service.operate(request.clone()),
+            Request::Compact(offset) => {
+                service.compact(*offset, Cause::Request(self.requester.to_string()))
+            }
+            Request::Server(request) => service.operate(request.clone(), self.requester.clone()),
         };
         // Otherwise these need no leader.
         let must_order = self.may_lack_writes && sees_writes(request);

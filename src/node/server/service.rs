@@ -54,8 +54,8 @@ pub(super) trait Service: Send + Sync {
 
     fn compact(self: Arc<Self>, offset: Option<Offset>, cause: Cause) -> Later<Answer>;
 
-    /// Answers a request that only a server takes.
-    fn operate(self: Arc<Self>, request: Server) -> Later<Answer>;
+    /// Answers a request that only a server takes. `client` names who asks.
+    fn operate(self: Arc<Self>, request: Server, client: Arc<str>) -> Later<Answer>;
 
     /// Never waits for the disk.
     fn figures(&self) -> Figures;

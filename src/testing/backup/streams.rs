@@ -28,7 +28,7 @@ fn running_node() -> (SimDisk, Engine<State>) {
 /// All parts of a backup of `engine`. `meanwhile` runs before each.
 fn parts_of(engine: &Engine<impl StateMachine>, mut meanwhile: impl FnMut()) -> Vec<Part> {
     let sessions = Sessions::new(PART_BYTES, NEVER);
-    let (id, mut parts) = (sessions.begin(engine).unwrap(), Vec::new());
+    let (id, mut parts) = (sessions.begin(engine, &"test".into()).unwrap(), Vec::new());
     for number in 0..10_000 {
         meanwhile();
         let (part, is_last) = sessions.read(id, number).unwrap();
@@ -137,12 +137,12 @@ fn a_backup_whose_client_has_vanished_lets_go_of_its_files() {
     let (disk, engine) = running_node();
     let open_before = disk.open_files();
     let sessions = Sessions::new(PART_BYTES, NEVER);
-    sessions.begin(&engine).unwrap();
+    sessions.begin(&engine, &"test".into()).unwrap();
     assert!(disk.open_files() > open_before);
     drop(sessions);
 
     let sessions = Sessions::new(PART_BYTES, Duration::from_millis(20));
-    let (id, started) = (sessions.begin(&engine).unwrap(), Instant::now());
+    let (id, started) = (sessions.begin(&engine, &"test".into()).unwrap(), Instant::now());
     while disk.open_files() > open_before {
         assert!(started.elapsed() < Duration::from_secs(120), "the files stay open");
         std::thread::sleep(Duration::from_millis(5));
@@ -154,8 +154,9 @@ fn a_backup_whose_client_has_vanished_lets_go_of_its_files() {
 fn only_a_few_backups_run_at_once_and_each_in_order() {
     let (_, engine) = running_node();
     let sessions = Sessions::new(PART_BYTES, NEVER);
-    let ids: Vec<_> = (0..8).map(|_| sessions.begin(&engine).unwrap()).collect();
-    assert!(matches!(sessions.begin(&engine), Err(SessionError::TooMany)));
+    let client = "test".into();
+    let ids: Vec<_> = (0..8).map(|_| sessions.begin(&engine, &client).unwrap()).collect();
+    assert!(matches!(sessions.begin(&engine, &client), Err(SessionError::TooMany)));
     assert!(matches!(sessions.read(ids[0], 1), Err(SessionError::OutOfTurn(0))));
     assert!(sessions.read(ids[0], 0).is_ok());
 }

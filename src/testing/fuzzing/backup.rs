@@ -12,7 +12,7 @@ use crate::testing::disk::SimDisk;
 static STREAM: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let engine = open(&SOUND.fork(0)).expect("the directory is sound");
     let sessions = Sessions::new(1 << 20, Duration::from_secs(3600));
-    let read = sessions.begin(&engine).and_then(|id| sessions.read(id, 0));
+    let read = sessions.begin(&engine, &"test".into()).and_then(|id| sessions.read(id, 0));
     let Ok((part, true)) = read else { panic!("the backup does not fit in one part") };
     part.data
 });
