@@ -56,6 +56,9 @@ mod backup;
 mod protocol;
 
 #[cfg(feature = "node")]
+mod service;
+
+#[cfg(feature = "node")]
 mod node;
 
 #[cfg(feature = "node")]

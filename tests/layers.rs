@@ -5,13 +5,14 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. Each may use only those before it.
-const LAYERS: [&str; 19] = [
+const LAYERS: [&str; 20] = [
     "units", "error", "codec", "worker", "errands", "disk", "log", "snapshot", "store", "audit",
-    "cluster", "net", "replica", "state", "backup", "protocol", "node", "cli", "testing",
+    "cluster", "net", "replica", "state", "backup", "protocol", "service", "node", "cli",
+    "testing",
 ];
 
 /// Pairs that the order would allow, and the design does not.
-const FORBIDDEN: [(&str, &str); 8] = [
+const FORBIDDEN: [(&str, &str); 11] = [
     ("protocol", "disk"),
     ("protocol", "log"),
     ("protocol", "snapshot"),
@@ -20,6 +21,9 @@ const FORBIDDEN: [(&str, &str); 8] = [
     ("protocol", "cluster"),
     ("protocol", "net"),
     ("protocol", "replica"),
+    ("service", "net"),
+    ("service", "replica"),
+    ("node", "audit"),
 ];
 
 /// A module's path from the crate's root, such as `["log", "write", "commit"]`.

@@ -21,7 +21,8 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser};
 
 use self::blocking::Blocking;
-use crate::node::{self, Inbox};
+use crate::node;
+use crate::node::stdin::Inbox;
 use crate::state::hash_keys_secretly;
 
 const EXAMPLES: &str = r#"Examples:
@@ -155,7 +156,7 @@ fn run_node(config: &node::Config) -> anyhow::Result<ExitCode> {
     diagnostics::prompt_for_messages();
     let input = Blocking::new(io::stdin(), "cannot read stdin");
     let output = Blocking::new(io::stdout(), "cannot write to stdout");
-    node::run(config, &inbox, input, output)?;
+    node::stdin::run(config, &inbox, input, output)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::blocking::{Blocking, Stream, Wanted};
-use crate::node::DIAGNOSTICS_DROPPED;
+use crate::service::DIAGNOSTICS_DROPPED;
 
 const MAX_QUEUED_BYTES: usize = 1 << 20;
 

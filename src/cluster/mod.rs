@@ -48,10 +48,10 @@ pub(crate) mod wire;
 
 pub(crate) use contact::{Contact, Origin};
 pub(crate) use error::{ClusterError, MAY_TAKE_EFFECT};
-pub(crate) use healing::{Healer, Home, SetUp, is_members_directory};
+pub(crate) use healing::{HealingStatus, Home, SetUp, is_members_directory};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
 pub(crate) use machine::{Command, NoScreen, Replicable, Replicated, Screen, Screened};
-pub(crate) use member::{Member, Permit, Role, Status};
+pub(crate) use member::{Member, Role, Status};
 pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entry};
 pub(crate) use overview::{Health, MemberOverview, Overview, Rank};
 pub(crate) use settings::{ELECTION_TIMEOUTS, MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};

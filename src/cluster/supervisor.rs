@@ -2,20 +2,23 @@
 //! while it is not.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::address_book::Dismissal;
 use super::contact::Contact;
+use super::error::ClusterError;
 use super::healing::{Healer, Home};
 use super::host::Host;
 use super::machine::Replicable;
 use super::member::Member;
 use super::settings::Settings;
-use super::wire::{Body, Message};
+use super::wire::{Body, Heading, Message};
 use crate::disk::Access;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::log::format::names::DUPLICATE;
 
 pub(crate) struct Supervisor<S: Replicable> {
@@ -23,6 +26,7 @@ pub(crate) struct Supervisor<S: Replicable> {
     settings: Settings,
     host: Mutex<Host<S::Receipt>>,
     duty: watch::Sender<Duty<S>>,
+    is_stopped: AtomicBool,
 }
 
 /// Who has the directory.
@@ -46,6 +50,7 @@ impl<S: Replicable> Supervisor<S> {
             settings,
             host: Mutex::new(host),
             duty: watch::Sender::new(Duty::Closed),
+            is_stopped: AtomicBool::new(false),
         };
         supervisor.begin_duty()?;
         Ok(supervisor)
@@ -53,6 +58,27 @@ impl<S: Replicable> Supervisor<S> {
 
     pub fn duty(&self) -> Duty<S> {
         self.duty.borrow().clone()
+    }
+
+    pub fn home(&self) -> &Arc<Home<S>> {
+        &self.home
+    }
+
+    /// The member, or why there is none just now. See [`Self::replaced`] before keeping it for long.
+    pub fn member(&self) -> Result<Arc<Member<S>>, ClusterError> {
+        Err(ClusterError::Unavailable(match self.duty() {
+            Duty::Member(member) => return Ok(member),
+            Duty::Healer(healer) => healer.status().text,
+            Duty::Closed if self.is_stopped.load(Ordering::Relaxed) => {
+                "this member is stopping; ask another".to_owned()
+            }
+            Duty::Closed => "this member is closing its files, to heal them".to_owned(),
+        }))
+    }
+
+    /// For a message of which only the `heading` can be read. True if that is reason to refuse it.
+    pub fn refuses(&self, sender: &Contact, heading: &Heading) -> bool {
+        matches!(self.duty(), Duty::Member(member) if member.refuses(sender, heading))
     }
 
     /// Hands a message from `sender`, which was `size_bytes` long on the way, to whoever has the
@@ -80,7 +106,7 @@ impl<S: Replicable> Supervisor<S> {
         received
     }
 
-    /// Returns once `member` no longer has the duty.
+    /// Returns once `member` is out of service. Whoever holds it must then let go, since healing waits for that.
     pub async fn replaced(&self, member: &Arc<Member<S>>) {
         let has_it = |duty: &Duty<S>| matches!(duty, Duty::Member(it) if Arc::ptr_eq(it, member));
         let _ = self.duty.subscribe().wait_for(|duty| !has_it(duty)).await;
@@ -92,31 +118,40 @@ impl<S: Replicable> Supervisor<S> {
         self.home.book().dismissed().await.to_string()
     }
 
-    /// Returns once the member needs healing and has withdrawn, or the healer has healed. A healer
-    /// works only while this is polled.
-    pub async fn duty_done(&self) {
-        match self.duty() {
-            Duty::Member(member) => member.needs_healing(&self.home).await,
-            Duty::Healer(healer) => healer.heal().await,
-            Duty::Closed => std::future::pending().await,
+    /// Has the member healed whenever it is damaged, and starts it again. A healer works only while this
+    /// is polled. It returns only if the member cannot be started again.
+    pub async fn keep_in_service(&self) -> Error {
+        loop {
+            match self.duty() {
+                Duty::Member(member) => {
+                    member.needs_healing(&self.home).await;
+                    // It has withdrawn, but the leader may still answer for what it forwarded.
+                    let _ = timeout(self.settings.election_timeout, member.drained()).await;
+                    drop(member);
+                    self.stop_member().await;
+                    let workers = self.host.lock().disk_workers.clone();
+                    self.home.close_store(&*workers).await;
+                }
+                Duty::Healer(healer) => healer.heal().await,
+                Duty::Closed => std::future::pending().await,
+            }
+            if let Err(error) = self.begin_duty() {
+                self.duty.send_replace(Duty::Closed);
+                return error;
+            }
         }
     }
 
-    /// Goes on to the next duty, after [`Self::duty_done`]. A member's store is closed first, which
-    /// waits until nobody holds that member any more.
-    pub async fn switch(&self) -> Result<()> {
-        if self.stop().await {
-            let workers = self.host.lock().disk_workers.clone();
-            self.home.close_store(&*workers).await;
-        }
-        self.begin_duty()
+    /// Stops the member or the healer for good, and leaves the store as it is.
+    pub async fn stop(&self) {
+        self.is_stopped.store(true, Ordering::Relaxed);
+        self.stop_member().await;
     }
 
-    /// Ends the present duty at once, and leaves the store as it is. True if it was a member's.
-    pub async fn stop(&self) -> bool {
-        let Duty::Member(member) = self.duty.send_replace(Duty::Closed) else { return false };
-        member.stop().await;
-        true
+    async fn stop_member(&self) {
+        if let Duty::Member(member) = self.duty.send_replace(Duty::Closed) {
+            member.stop().await;
+        }
     }
 
     /// The mark is a file of its own, since a healer cannot write the metadata. It is made on the async

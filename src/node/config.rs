@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 
 use crate::cluster::Settings;
-use crate::log::SyncMode;
-use crate::protocol::request::Syncing;
+use crate::service::Clock;
 use crate::store::StoreOptions;
 
 /// JSON can spell one byte with six, so a message may be several times its payload.
@@ -12,9 +11,6 @@ const MESSAGE_BYTES_PER_PAYLOAD_BYTE: usize = 8;
 
 /// However small the payload limit, an `init` must fit.
 const SMALLEST_MESSAGE_LIMIT_BYTES: usize = 4 << 10;
-
-/// Gives the time in Unix seconds.
-pub(crate) type Clock = fn() -> u64;
 
 pub(crate) struct Config {
     /// `None` for a scratch directory.
@@ -32,16 +28,6 @@ impl Config {
     /// The limit on a client's message.
     pub fn max_message_bytes(&self) -> usize {
         max_message_bytes(self.store.log.max_entry_bytes)
-    }
-}
-
-impl From<Syncing> for SyncMode {
-    fn from(syncing: Syncing) -> Self {
-        match syncing {
-            Syncing::Always => Self::Always,
-            Syncing::Batch10ms => Self::Batch10ms,
-            Syncing::None => Self::None,
-        }
     }
 }
 

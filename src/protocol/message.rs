@@ -51,6 +51,13 @@ pub(crate) struct Route {
     pub dest: String,
 }
 
+impl ReplyTo {
+    /// How much of the reply is its envelope.
+    pub fn size_bytes(&self) -> usize {
+        self.route.as_ref().map_or(0, |route| route.src.len() + route.dest.len())
+    }
+}
+
 impl<W> Incoming<W> {
     /// The same message, with a write in another form.
     pub fn map_write<V>(self, convert: impl FnOnce(W) -> V) -> Incoming<V> {
@@ -191,7 +198,11 @@ impl Parser {
             texts.push(body.to_open_line(text.len()));
         }
         let reply_to = ReplyTo { route, msg_id, line_number };
-        Ok(Some(Incoming::Request { reply_to, request, size_bytes: text.len() }))
+        let size_bytes = match &request {
+            Ok(Request::Query(query)) => text.len().max(query.size_bytes()),
+            _ => text.len(),
+        };
+        Ok(Some(Incoming::Request { reply_to, request, size_bytes }))
     }
 
     fn route(&mut self, top: &Fields<'_>) -> Result<Arc<Route>, Failure> {

@@ -25,5 +25,5 @@ pub(crate) use failure::{Code, Failure, Hint};
 pub(crate) use framer::Framer;
 pub(crate) use message::{Incoming, ReplyTo};
 pub(crate) use output::{Encoder, Output};
-pub(crate) use reply::{Answer, Reply};
+pub(crate) use reply::{Answer, Reply, answer_bytes};
 pub(crate) use request::Request;

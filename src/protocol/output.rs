@@ -104,6 +104,11 @@ impl Encoder {
         self.buffer.len()
     }
 
+    /// Makes space for lines of `size_bytes` at once, since a buffer that doubles can waste as much.
+    pub fn reserve(&mut self, size_bytes: usize) {
+        self.buffer.reserve_exact(size_bytes + USUAL_REPLY_BYTES);
+    }
+
     /// Gives up the lines, and with them all its memory.
     pub fn take(&mut self) -> Vec<u8> {
         self.last_envelope = None;

@@ -147,34 +147,43 @@ impl Reply {
         }
     }
 
-    /// About how long its line is, if little of it needs escaping.
-    pub fn size_bytes(&self) -> usize {
-        let item = |name: &str, value: &Json| ITEM_BYTES + name.len() + value.text().len();
-        let data_bytes = match self {
+    fn data_bytes(&self) -> usize {
+        let key_bytes = |key: &str| ITEM_BYTES + escaped_bytes(key);
+        let item = |key: &str, value: &Json| key_bytes(key) + escaped_bytes(value.text());
+        match self {
             Self::EchoOk { echo: value }
             | Self::ReadOk { value }
-            | Self::PartitionReadOk { message: value, .. } => value.text().len(),
-            Self::WalReadOk { content, .. } => content.as_ref().map_or(0, Content::size_bytes),
+            | Self::PartitionReadOk { message: value, .. } => escaped_bytes(value.text()),
+            Self::WalReadOk { content, .. } => content.as_ref().map_or(0, |it| it.size_bytes),
             Self::WalScanOk { entries, .. } => {
-                entries.iter().map(|entry| ITEM_BYTES + entry.content.size_bytes()).sum()
+                entries.iter().map(|entry| ITEM_BYTES + entry.content.size_bytes).sum()
             }
             Self::PollOk { end_offsets, msgs, start_offsets } => {
                 let messages = msgs.values().flatten().map(|(_, message)| item("", message));
                 let keys = msgs.keys().chain(end_offsets.keys()).chain(start_offsets.keys());
-                messages.chain(keys.map(|key| ITEM_BYTES + key.len())).sum()
+                messages.chain(keys.map(|key| key_bytes(key))).sum()
             }
             Self::WalRecoverOk { state, .. } => {
                 state.iter().map(|(key, value)| item(key, value)).sum()
             }
             Self::ListCommittedOffsetsOk { offsets } => {
-                offsets.keys().map(|key| ITEM_BYTES + key.len()).sum()
+                offsets.keys().map(|key| key_bytes(key)).sum()
             }
             Self::WalSegmentInfoOk { segments, .. } => segments.len() * REPLY_BYTES,
             Self::BackupReadOk { data_base64, .. } => data_base64.len(),
             _ => 0,
-        };
-        REPLY_BYTES + data_bytes
+        }
     }
+}
+
+/// About how long the line of `answer` is.
+pub(crate) fn answer_bytes(answer: &Answer) -> usize {
+    REPLY_BYTES + answer.as_ref().map_or_else(|it| escaped_bytes(&it.text), Reply::data_bytes)
+}
+
+/// About how long `text` is in a reply, where a control character takes up to six bytes.
+fn escaped_bytes(text: &str) -> usize {
+    text.len() + 5 * text.bytes().filter(u8::is_ascii_control).count()
 }
 
 /// A CRC as 8 hex digits.
@@ -201,6 +210,9 @@ pub(crate) struct Content {
     kind: Option<&'static str>,
     #[serde(flatten)]
     payload: Payload,
+    /// In a reply. It is counted here, on the thread that has read the entry.
+    #[serde(skip)]
+    size_bytes: usize,
 }
 
 #[derive(Debug, Serialize)]
@@ -217,12 +229,8 @@ impl Content {
             Ok(text) => Payload::Text(text),
             Err(error) => Payload::Base64(BASE64_STANDARD.encode(error.as_bytes())),
         };
-        Self { kind, payload }
-    }
-
-    fn size_bytes(&self) -> usize {
-        let (Payload::Text(text) | Payload::Base64(text)) = &self.payload;
-        text.len()
+        let (Payload::Text(text) | Payload::Base64(text)) = &payload;
+        Self { kind, size_bytes: escaped_bytes(text), payload }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::value::RawValue;
@@ -112,8 +113,8 @@ pub(crate) enum Query {
     Read { key: Json },
     WalRead { offset: Offset },
     WalScan { offset: Offset, max_entries: Option<u64>, wait: Duration },
-    Poll { offsets: BTreeMap<String, u64>, wait: Duration },
-    ListCommittedOffsets { keys: Vec<String> },
+    Poll { offsets: Arc<BTreeMap<String, u64>>, wait: Duration },
+    ListCommittedOffsets { keys: Arc<Vec<String>> },
     PartitionRead { id: PartitionId, offset: u64 },
     PartitionInfo { id: PartitionId },
     FetchOffset { group: String, id: PartitionId },
@@ -167,9 +168,11 @@ impl Request {
                 max_entries.map(|count| positive("max_entries", count)).transpose()?;
                 Self::Query(Query::WalScan { offset, max_entries, wait: wait(body)? })
             }
-            "poll" => Self::Query(Query::Poll { offsets: offsets(body)?, wait: wait(body)? }),
+            "poll" => {
+                Self::Query(Query::Poll { offsets: Arc::new(offsets(body)?), wait: wait(body)? })
+            }
             "list_committed_offsets" => {
-                Self::Query(Query::ListCommittedOffsets { keys: body.get("keys")? })
+                Self::Query(Query::ListCommittedOffsets { keys: Arc::new(body.get("keys")?) })
             }
             "partition_read" => Self::Query(Query::PartitionRead {
                 id: partition(body)?,
@@ -242,6 +245,21 @@ impl Query {
         match self {
             Self::WalScan { wait, .. } | Self::Poll { wait, .. } => *wait,
             _ => Duration::ZERO,
+        }
+    }
+
+    /// About how much memory its keys take, also in the registry of waiting reads.
+    pub fn size_bytes(&self) -> usize {
+        const ITEM_BYTES: usize = 128;
+        match self {
+            Self::Read { key } => key.text().len(),
+            Self::Poll { offsets, .. } => offsets.keys().map(|key| ITEM_BYTES + key.len()).sum(),
+            Self::ListCommittedOffsets { keys } => {
+                keys.iter().map(|key| ITEM_BYTES + key.len()).sum()
+            }
+            Self::PartitionRead { id, .. } | Self::PartitionInfo { id } => id.topic.len(),
+            Self::FetchOffset { group, id } => group.len() + id.topic.len(),
+            Self::WalRead { .. } | Self::WalScan { .. } => 0,
         }
     }
 

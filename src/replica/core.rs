@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::cluster::{
-    BlockingPool, ClusterError, Contact, DiskWorkers, Duty, Heading, Home, Host, Member, Message,
+    BlockingPool, ClusterError, Contact, DiskWorkers, Heading, Home, Host, Member, Message,
     Replicable, Settings, Supervisor,
 };
 use crate::error::{Error, ErrorKind, Result};
@@ -47,8 +47,7 @@ pub(crate) enum Ending {
 }
 
 pub(crate) struct Core<S: Replicable> {
-    home: Arc<Home<S>>,
-    supervisor: Supervisor<S>,
+    supervisor: Arc<Supervisor<S>>,
     transport: Arc<TcpTransport>,
     disk: Arc<DiskJobs>,
     tls: Option<Tls>,
@@ -82,8 +81,7 @@ impl<S: Networked> Core<S> {
         let host = Host { transport: transport.clone(), disk_workers: disk.clone(), seed };
         let (door, clients) = mpsc::unbounded_channel();
         let core = Arc::new(Self {
-            supervisor: Supervisor::start(&home, settings, host)?,
-            home,
+            supervisor: Arc::new(Supervisor::start(&home, settings, host)?),
             transport,
             disk,
             tls,
@@ -99,30 +97,16 @@ impl<S: Networked> Core<S> {
         Ok(core)
     }
 
-    pub fn home(&self) -> &Arc<Home<S>> {
-        &self.home
+    pub fn supervisor(&self) -> &Arc<Supervisor<S>> {
+        &self.supervisor
     }
 
-    pub fn duty(&self) -> Duty<S> {
-        self.supervisor.duty()
-    }
-
-    /// The member, or why there is none just now. See [`Self::replaced`] before keeping it for long.
+    /// As [`Supervisor::member`], but none once the member cannot go on.
     pub fn member(&self) -> Result<Arc<Member<S>>, ClusterError> {
-        let why = match (self.duty(), self.ending()) {
-            (_, Some(ending)) => ending.to_string(),
-            (Duty::Member(member), None) => return Ok(member),
-            (Duty::Healer(healer), None) => healer.status().text,
-            (Duty::Closed, None) if self.door.lock().is_none() => STOPPING.to_owned(),
-            (Duty::Closed, None) => "this member is closing its files, to heal them".to_owned(),
-        };
-        Err(ClusterError::Unavailable(why))
-    }
-
-    /// Returns once `member` is out of service. Whoever holds it must then let go, since healing
-    /// waits for that.
-    pub async fn replaced(&self, member: &Arc<Member<S>>) {
-        self.supervisor.replaced(member).await;
+        match self.ending() {
+            Some(ending) => Err(ClusterError::Unavailable(ending.to_string())),
+            None => self.supervisor.member(),
+        }
     }
 
     /// The next client's connection. `None` once the core is stopping.
@@ -167,7 +151,7 @@ impl<S: Networked> Core<S> {
             member.retire().await;
         }
         answered.await;
-        if let Duty::Member(member) = self.duty() {
+        if let Ok(member) = self.supervisor.member() {
             // These are the requests that other members have forwarded.
             let _ = timeout(self.election_timeout, member.drained()).await;
         }
@@ -177,25 +161,18 @@ impl<S: Networked> Core<S> {
         shut_down(&self.listening).await;
 
         self.disk.finish().await;
-        let home = self.home.clone();
+        let home = self.supervisor.home().clone();
         let closed = tokio::task::spawn_blocking(move || home.shut_down()).await;
         closed
             .unwrap_or_else(|failure| Err(Error::uncertain(ErrorKind::Closed, failure.to_string())))
     }
 
     async fn supervise(self: Arc<Self>) {
-        let ending = loop {
-            tokio::select! {
-                biased;
-                why = self.supervisor.removed() => break Ending::Removed(why),
-                () = self.supervisor.duty_done() => {}
-            }
-            if let Duty::Member(member) = self.duty() {
-                // It has withdrawn, but the leader may still answer for what it forwarded.
-                let _ = timeout(self.election_timeout, member.drained()).await;
-            }
-            if let Err(error) = self.supervisor.switch().await {
-                break Ending::Failed(format!("the member cannot start again: {error}"));
+        let ending = tokio::select! {
+            biased;
+            why = self.supervisor.removed() => Ending::Removed(why),
+            error = self.supervisor.keep_in_service() => {
+                Ending::Failed(format!("the member cannot start again: {error}"))
             }
         };
         self.ending.send_replace(Some(ending));
@@ -222,8 +199,6 @@ impl<S: Networked> Core<S> {
     }
 }
 
-const STOPPING: &str = "this member is stopping; ask another";
-
 async fn shut_down(tasks: &Mutex<JoinSet<()>>) {
     let mut tasks = std::mem::take(&mut *tasks.lock());
     tasks.shutdown().await;
@@ -240,7 +215,7 @@ impl<S: Replicable> Recipient<S::Receipt> for Core<S> {
     }
 
     fn refuses(&self, sender: &Contact, heading: &Heading) -> bool {
-        matches!(self.supervisor.duty(), Duty::Member(member) if member.refuses(sender, heading))
+        self.supervisor.refuses(sender, heading)
     }
 }
 

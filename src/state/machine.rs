@@ -31,6 +31,7 @@ impl StateMachine for State {
         Hints { is_deletion: Some(is_deletion), describes_entries: Some(items::describes_entries) };
 
     fn apply(&mut self, entry: Entry<'_>) -> Receipt {
+        self.topics.recent.note_entry(entry.offset);
         if let Some((guard, payload)) = Guard::split(entry.kind, entry.payload) {
             return self.apply_guarded(guard, Entry { kind: guard.ack.kind(), payload, ..entry });
         }

@@ -14,12 +14,13 @@ mod json;
 mod machine;
 mod producers;
 mod receipt;
+mod recent;
 mod screen;
 mod sequences;
 pub(crate) mod topics;
 
 pub(crate) use guard::{Guard, may_be_void, unguarded};
-pub(crate) use hashing::hash_keys_secretly;
+pub(crate) use hashing::{KeyHasher, hash_keys_secretly};
 pub(crate) use json::{Json, RESERVED_NAME};
 pub(crate) use machine::State;
 pub(crate) use producers::Number;

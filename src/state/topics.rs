@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
+use super::recent::RecentAppends;
 use crate::units::Offset;
 
 /// The group of Maelstrom's `commit_offsets` and `list_committed_offsets`.
@@ -27,6 +28,7 @@ pub(crate) struct Topics {
     pub partitions: imbl::OrdMap<PartitionId, Partition>,
     /// By group and partition.
     pub committed: imbl::OrdMap<(Arc<str>, PartitionId), u64>,
+    pub recent: RecentAppends,
 }
 
 /// Messages have dense offsets of their own, which are plain numbers here. An [`Offset`] is the log's.
@@ -50,6 +52,7 @@ pub(crate) struct Place {
 impl Topics {
     /// Returns the message's offset.
     pub fn send(&mut self, id: PartitionId, entry: Offset, size_bytes: u64) -> u64 {
+        self.recent.note_append(entry, &id.topic);
         // `entry` would search the map twice, even for a partition that is there.
         match self.partitions.get_mut(&id) {
             Some(partition) => partition.push(entry, size_bytes),

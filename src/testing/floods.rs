@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::disk::{Fault, SimDisk};
 use super::lone::{Node, parse};
-use crate::node::Inbox;
-use crate::node::alone::LARGE_GROUP_REQUESTS;
+use crate::node::stdin::Inbox;
+use crate::node::stdin::lone::LARGE_GROUP_REQUESTS;
 
 const SEGMENT_BYTES: u64 = 16 << 10;
 const NEXT_WINDOW_REQUESTS: usize = 200;

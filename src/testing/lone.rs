@@ -8,9 +8,10 @@ use serde_json::Value;
 
 use super::disk::SimDisk;
 use crate::log::format::metadata::Owner;
-use crate::node::alone::{self, Alone};
-use crate::node::{Inbox, Outbox, writes};
+use crate::node::stdin::lone::answer_window;
+use crate::node::stdin::{Inbox, Outbox};
 use crate::protocol::{Framer, Incoming};
+use crate::service::{self, LoneNode};
 use crate::state::State;
 use crate::store::{Store, StoreOptions};
 
@@ -31,20 +32,20 @@ pub(super) fn open(disk: &SimDisk, max_segment_bytes: u64) -> Store<State> {
     let mut options = StoreOptions::default();
     (options.log.threads, options.log.max_segment_bytes) = (false, max_segment_bytes);
     options.log.owner = Owner::lone("n1");
-    alone::open(disk.dir(), options).unwrap()
+    service::lone::open(disk.dir(), options).unwrap()
 }
 
-pub(super) fn parse(requests: &[Value]) -> Vec<Incoming<writes::Prepared>> {
+pub(super) fn parse(requests: &[Value]) -> Vec<Incoming<service::Prepared>> {
     let (mut framer, mut messages) = (Framer::new(Arc::new(usize::MAX.into())), Vec::new());
     requests.iter().for_each(|it| {
         framer.feed(format!("{it}\n").as_bytes(), &mut |message| messages.push(message))
     });
-    let prepare = |write| writes::prepare(write, || 0);
+    let prepare = |write| service::prepare(write, || 0);
     messages.into_iter().map(|message| message.map_write(prepare)).collect()
 }
 
 pub(super) struct Node {
-    alone: Alone,
+    node: LoneNode,
     outbox: Outbox,
     replies: Replies,
 }
@@ -53,7 +54,7 @@ impl Node {
     pub fn start(disk: &SimDisk, max_segment_bytes: u64) -> Self {
         let replies = Replies::default();
         let outbox = Outbox::new(replies.clone());
-        Self { alone: Alone::new(open(disk, max_segment_bytes), 1 << 20), outbox, replies }
+        Self { node: LoneNode::new(open(disk, max_segment_bytes), 1 << 20), outbox, replies }
     }
 
     /// Pipelines `requests`.
@@ -63,7 +64,7 @@ impl Node {
 
     /// The same, while the further requests in `inbox` are already waiting.
     pub fn ask_ahead_of(&self, requests: &[Value], inbox: Option<&Inbox>) -> Vec<Value> {
-        self.alone.answer_window(&mut parse(requests), inbox, &self.outbox);
+        answer_window(&self.node, &mut parse(requests), inbox, &self.outbox);
         let lines = String::from_utf8(std::mem::take(&mut self.replies.0.lock())).unwrap();
         lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }

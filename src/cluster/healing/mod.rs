@@ -12,6 +12,6 @@ mod home;
 mod kinship;
 mod origin;
 
-pub(crate) use healer::Healer;
+pub(crate) use healer::{Healer, HealingStatus};
 pub(crate) use home::{Home, SetUp};
 pub(crate) use origin::is_members_directory;

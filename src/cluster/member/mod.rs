@@ -46,7 +46,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use administration::Administration;
 use allegiance::Allegiance;
 use budget::Budget;
-pub(crate) use budget::Permit;
+use budget::Permit;
 use compactor::Compactor;
 use conditions::Conditions;
 use dispatch::Dispatch;

@@ -4,12 +4,10 @@
 //! log. For each request it asks a [`probe`] of the server's thread, and gives up after a moment. So
 //! it answers while the server is starting, and while its disk hangs.
 //!
-//! The [`figures`] are gathered only when they are asked for. Between scrapes, all that metrics cost
+//! The figures are gathered only when they are asked for. Between scrapes, all that metrics cost
 //! is one observation in a histogram for each sync and each group of writes.
 
 mod exposition;
-mod figures;
-mod health;
 mod http;
 mod latency;
 mod pages;
@@ -22,12 +20,11 @@ use anyhow::Context;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-pub(super) use self::figures::{ClusterFigures, Figures, StoreFigures};
-pub(super) use self::health::{Readiness, check_disk};
 pub(super) use self::latency::Latency;
 use self::pages::Pages;
 use crate::disk::Dir;
 use crate::net::{Address, Occupancy, Socket, Tls};
+use crate::service::{Figures, Readiness};
 
 /// Serves the pages until it is dropped.
 pub(super) struct Monitor {

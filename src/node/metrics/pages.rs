@@ -6,11 +6,11 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::exposition::Exposition;
-use super::figures::{ClusterFigures, Figures, StoreFigures};
-use super::health::Readiness;
 use super::latency::Latency;
 use super::probe::Probe;
 use crate::net::{Occupancy, Tls};
+use crate::service::Readiness;
+use crate::service::{ClusterFigures, Figures, StoreFigures};
 
 /// How long a page waits for the server's thread. Prometheus gives a scrape 10 s by default.
 const PATIENCE: Duration = Duration::from_secs(2);

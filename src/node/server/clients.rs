@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::task::{JoinHandle, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::connection;
@@ -16,14 +16,11 @@ const GRACE: Duration = Duration::from_secs(10);
 pub(super) struct Clients {
     shared: Arc<Shared>,
     tasks: JoinSet<()>,
-    /// The task that wakes their waiting reads.
-    watching: JoinHandle<()>,
 }
 
 impl Clients {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let watching = tokio::spawn(shared.news.clone().keep_watching(shared.service.clone()));
-        Self { shared, tasks: JoinSet::new(), watching }
+        Self { shared, tasks: JoinSet::new() }
     }
 
     pub fn serve(&mut self, client: Connection) {
@@ -41,6 +38,5 @@ impl Clients {
             tracing::warn!("connections that were cut off after {seconds} s: {count}");
         }
         self.tasks.shutdown().await;
-        self.watching.abort();
     }
 }

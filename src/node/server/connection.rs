@@ -12,13 +12,13 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Sleep, sleep, timeout};
 
-use super::memory::{ALLOWANCE_BYTES, Share};
 use super::pipeline::Pipeline;
 use super::replies::Replies;
 use super::requests::{MAX_READ_BYTES, Requests};
 use super::shared::Shared;
 use crate::net::{self, Stream};
-use crate::node::admin;
+use crate::node::requester;
+use crate::service::{ALLOWANCE_BYTES, Account};
 
 /// With this much waiting for a reply, no more is read.
 const MAX_UNANSWERED_BYTES: usize = 2 << 20;
@@ -44,7 +44,7 @@ struct Connection {
     requests: Requests,
     pipeline: Pipeline,
     replies: Replies,
-    share: Share,
+    account: Account,
     is_stopping: bool,
     /// The bytes that were read and written,
     moved_bytes: usize,
@@ -62,17 +62,12 @@ struct StallTimer {
 /// Serves a client until it has gone, or the server stops.
 pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
     let net::Connection { stream, caller, from } = client;
-    let requester = admin::requester(&caller, &from).into();
+    let requester = requester::on_connection(&caller, &from).into();
     let mut connection = Connection {
-        requests: Requests::new(&shared.config, caller),
-        pipeline: Pipeline::new(
-            shared.service.clone(),
-            shared.news.clone(),
-            shared.commits.clone(),
-            requester,
-        ),
-        replies: Replies::new(&shared.service.owner().node),
-        share: Share::new(shared.memory.clone()),
+        requests: Requests::new(&shared.config, caller, shared.large_messages.clone()),
+        pipeline: Pipeline::new(shared.clone(), requester),
+        replies: Replies::new(&shared.backend.service.owner().node, shared.large_messages.clone()),
+        account: Account::new(shared.backend.budget.clone()),
         shared,
         from,
         is_stopping: false,
@@ -81,7 +76,7 @@ pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
         stall: None,
     };
     if connection.converse(stream).await.is_err() {
-        connection.share.give_up_turn();
+        connection.account.give_up_turn();
         connection.pipeline.finish_work().await;
     }
 }
@@ -107,12 +102,12 @@ impl Connection {
                     self.is_stopping = true;
                     self.requests.end();
                 }
-                () = self.share.turn_comes() => {}
+                () = self.account.turn_comes() => {}
                 () = self.pipeline.progress() => {}
                 sent = self.replies.send(&mut output), if !self.replies.is_empty() => {
                     self.moved_bytes += sent?;
                 }
-                received = self.requests.receive(&mut input, read_bytes), if read_bytes > 0 => {
+                received = self.requests.receive(&mut input, read_bytes), if read_bytes > 0 || self.requests.is_parsing() => {
                     let (count, taken) = received?;
                     self.moved_bytes += count;
                     self.pipeline.push(taken);
@@ -120,28 +115,32 @@ impl Connection {
                 () = runs_out(&mut self.stall) => self.judge_stall()?,
             }
         }
-        self.share.give_up_turn();
+        self.account.give_up_turn();
         timeout(STALL, output.shutdown()).await??;
         discard_until_quiet(&mut input).await
     }
 
     /// Does all that takes no waiting, and returns how much may be read now.
     fn advance(&mut self) -> usize {
-        self.share.hold_replies(self.replies.size_bytes());
-        self.share.hold_requests(self.request_bytes());
-        self.pipeline.advance(&mut self.replies, &mut self.share, !self.requests.has_ended());
-        self.share.hold_requests(self.request_bytes());
+        self.account.hold_replies(self.replies.size_bytes());
+        self.account.hold_requests(self.request_bytes());
+        self.pipeline.advance(&mut self.replies, &mut self.account, !self.requests.has_ended());
+        self.account.hold_requests(self.request_bytes());
 
-        let is_working = self.pipeline.is_working();
-        self.share.review_turn(is_working || !self.replies.is_empty());
+        let is_working = self.pipeline.is_working() || self.requests.is_parsing();
+        self.account.review_turn(is_working || !self.replies.is_empty());
         let read_bytes = self.read_bytes();
-        let needs_rest_of_message = !self.requests.has_ended() && self.has_room_to_read();
+        let needs_rest_of_message = !self.requests.has_ended() && self.may_read();
         if read_bytes == 0 && needs_rest_of_message && !is_working && self.replies.is_empty() {
-            self.share.ask_for_turn();
+            self.account.ask_for_turn();
         }
 
-        let waits_for_client = !self.replies.is_empty() || !is_working && !self.share.awaits_turn();
-        self.time_stall(waits_for_client && (self.is_stopping || self.share.draws_on_budget()));
+        let waits_for_client = if self.replies.is_empty() {
+            !is_working && !self.account.awaits_turn()
+        } else {
+            !self.replies.is_encoding()
+        };
+        self.time_stall(waits_for_client && (self.is_stopping || self.account.draws_on_budget()));
         read_bytes
     }
 
@@ -150,18 +149,19 @@ impl Connection {
     }
 
     /// By this connection's own limit. A read that waits is ended by the next request, however large.
-    fn has_room_to_read(&self) -> bool {
+    fn may_read(&self) -> bool {
         self.pipeline.size_bytes() < MAX_UNANSWERED_BYTES || self.pipeline.is_waiting()
     }
 
     fn read_bytes(&self) -> usize {
-        if self.requests.has_ended() || !self.has_room_to_read() {
+        if self.requests.has_ended() || !self.may_read() {
             0
-        } else if !self.shared.memory.is_short() {
+        } else if !self.shared.backend.budget.is_used_up() {
             MAX_READ_BYTES
         } else if self.request_bytes() <= ALLOWANCE_BYTES {
             SPARING_READ_BYTES
-        } else if self.share.may_grow() && (self.pipeline.is_empty() || self.pipeline.is_waiting())
+        } else if self.account.may_grow()
+            && (self.pipeline.is_empty() || self.pipeline.is_waiting())
         {
             TURN_READ_BYTES
         } else {
@@ -185,7 +185,7 @@ impl Connection {
         self.stall = None;
         let harm = if self.is_stopping {
             "the server is stopping"
-        } else if self.shared.memory.is_short() {
+        } else if self.shared.backend.budget.is_used_up() {
             "it held memory that others need"
         } else {
             return Ok(());

@@ -1,21 +1,14 @@
 //! `walnode serve`: the node behind a socket.
 //!
-//! Everything runs on one async thread. Each [`connection`] is a task, which asks a [`service`] for
-//! its answers: a [`lone`] node, or a [`member`] of a cluster. The connections share a bound on their
-//! [`memory`], and [`roles`] says who may ask for what.
+//! Everything runs on one async thread. Each [`connection`] is a task, which asks the service for its
+//! answers. [`roles`] says who may ask for what.
 
-mod backups;
 mod clients;
 mod connection;
-mod lone;
-mod member;
-mod memory;
-mod news;
 mod pipeline;
 mod replies;
 mod requests;
 mod roles;
-mod service;
 mod shared;
 
 use std::path::{Path, PathBuf};
@@ -26,16 +19,10 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use self::clients::Clients;
-use self::lone::Lone;
-use self::member::Member;
-use self::service::Service;
 use self::shared::Shared;
-use super::alone::{self, Alone};
 use super::config::Config;
+use super::directory::node_directory;
 use super::metrics::Monitor;
-use super::scrub::Scrub;
-use super::start::node_directory;
-use super::{benchmark, turns};
 use crate::cluster::{Contact, Home, Origin, is_members_directory};
 use crate::disk::Dir;
 use crate::error::Quoted;
@@ -46,6 +33,7 @@ use crate::net::{
 };
 use crate::protocol::Code;
 use crate::replica::{Core, CoreConfig, Ending};
+use crate::service::{self, LoneNode, LoneService, MemberService, Scrub, Service};
 
 /// What a lone node tells a member that dials it.
 const NO_MEMBER: &str = "this server is a lone node, and no member of a cluster; `walnode restore \
@@ -110,7 +98,7 @@ pub(crate) fn run(
     if let Some(monitor) = monitor {
         config.store.log.sync_observer = Some(Arc::new(monitor.syncs()));
     }
-    let runtime = turns::runtime().enable_io().build().context("cannot start the runtime")?;
+    let runtime = service::runtime().enable_io().build().context("cannot start the runtime")?;
     let served = runtime.block_on(async {
         // The socket comes first, so that a server that cannot have it leaves no directory.
         let listener = Listener::bind(&options.listen, options.tls.clone(), options.is_insecure);
@@ -139,12 +127,14 @@ async fn serve_alone(
 ) -> anyhow::Result<()> {
     let mut store_options = config.store.clone();
     store_options.log.owner = Owner::lone(&options.name);
-    let node =
-        Alone::new(alone::open(dir.clone(), store_options)?, config.store.log.max_entry_bytes);
-    benchmark::clean_up(&dir);
+    let node = LoneNode::new(
+        service::lone::open(dir.clone(), store_options)?,
+        config.store.log.max_entry_bytes,
+    );
+    service::clean_up_benchmark(&dir);
     let _scrub = Scrub::of_lone_node(&node, config.scrub_rate);
     let address = options.advertise.as_ref().unwrap_or(listener.address());
-    let lone = Lone::new(node, address.to_string());
+    let lone = LoneService::new(node, address.to_string());
     let mut committing = tokio::spawn(lone.clone().keep_committing());
     tracing::info!("the lone node {}", whereabouts(options, &listener, &dir));
 
@@ -190,7 +180,7 @@ async fn serve_as_member(
     let address = options.advertise.as_ref().unwrap_or(listener.address()).to_string();
     let contact = Contact { name: options.name.clone(), address };
     let home = Home::open_as(dir.clone(), config.store.clone(), contact.clone(), origin)?;
-    benchmark::clean_up(&dir);
+    service::clean_up_benchmark(&dir);
     let _scrub = Scrub::of_member(&home, config.scrub_rate);
     let whereabouts = whereabouts(options, &listener, &dir);
     let occupancy = listener.occupancy();
@@ -200,8 +190,13 @@ async fn serve_as_member(
     let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
     tracing::info!("the member {whereabouts}");
 
-    let mut clients =
-        open_to_clients(config, Member::start(core.clone()), &dir, occupancy, monitor);
+    let mut clients = open_to_clients(
+        config,
+        MemberService::start(core.supervisor().clone()),
+        &dir,
+        occupancy,
+        monitor,
+    );
     let accept = async {
         while let Some(connection) = core.accept().await {
             clients.serve(connection);

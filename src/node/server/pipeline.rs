@@ -10,30 +10,22 @@ use std::sync::Arc;
 
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
-use super::memory::Share;
-use super::news::News;
 use super::replies::Replies;
 use super::requests::Taken;
 use super::roles;
-use super::service::{Later, Service, all_fail};
-use crate::node::metrics::Latency;
-use crate::node::queries::Reading;
-use crate::node::session;
-use crate::node::writes::Prepared;
-use crate::protocol::request::{Admin, Query};
+use super::shared::Shared;
+use crate::protocol::request::Admin;
 use crate::protocol::{Answer, Failure, Reply, ReplyTo, Request};
+use crate::service::{
+    self, ALLOWANCE_BYTES, Account, Later, Prepared, READS_AT_ONCE, Reading, Service,
+};
 use crate::store::cause::Cause;
 use crate::units::Offset;
 
-/// Reads that are answered from one state. In a cluster they share one round to the leader.
-const READS_AT_ONCE: usize = 256;
-
 pub(super) struct Pipeline {
-    service: Arc<dyn Service>,
-    news: Arc<News>,
-    commits: Option<Latency>,
+    shared: Arc<Shared>,
     /// Names this connection's client, should it ask for a compaction or a backup.
     requester: Arc<str>,
     /// The requests in flight, with their sizes, oldest first.
@@ -59,21 +51,14 @@ enum Head {
     Unstarted,
     Running(Later<Reading>),
     Answered(Reading),
-    /// A read with `wait_ms` waits for news.
+    /// A read with `wait_ms` waits for entries.
     Waiting(Later<()>),
 }
 
 impl Pipeline {
-    pub fn new(
-        service: Arc<dyn Service>,
-        news: Arc<News>,
-        commits: Option<Latency>,
-        requester: Arc<str>,
-    ) -> Self {
+    pub fn new(shared: Arc<Shared>, requester: Arc<str>) -> Self {
         Self {
-            service,
-            news,
-            commits,
+            shared,
             requester,
             started: VecDeque::new(),
             answers: VecDeque::new(),
@@ -95,37 +80,37 @@ impl Pipeline {
         }
     }
 
-    /// The size of the requests that have no reply yet.
+    /// The size of the requests that have no reply yet. A read that waits is charged to the registry instead.
     pub fn size_bytes(&self) -> usize {
-        self.size_bytes
+        self.size_bytes - if self.is_waiting() { self.queue[0].size_bytes } else { 0 }
     }
 
     pub fn is_empty(&self) -> bool {
         self.started.is_empty() && self.queue.is_empty()
     }
 
-    /// Whether the node is at work on a request. A read that waits for news is no work.
+    /// Whether the node is at work on a request. A read that waits for entries is no work.
     pub fn is_working(&self) -> bool {
         !self.in_flight.is_empty() || matches!(self.head, Head::Running(_))
     }
 
-    /// Whether its only request is a read that waits for news.
+    /// Whether its only request is a read that waits for entries.
     pub fn is_waiting(&self) -> bool {
         matches!(self.head, Head::Waiting(_))
     }
 
     /// Makes all replies that there is room for, and starts all requests that can start. A read
-    /// waits for news only if `more_may_come` and nothing has.
-    pub fn advance(&mut self, replies: &mut Replies, share: &mut Share, more_may_come: bool) {
-        self.reply_to_started(replies, share);
+    /// waits for entries only if `more_may_come` and nothing has.
+    pub fn advance(&mut self, replies: &mut Replies, account: &mut Account, more_may_come: bool) {
+        self.reply_to_started(replies, account);
         match std::mem::replace(&mut self.head, Head::Unstarted) {
-            Head::Answered(reading) => self.reply_to_head(reading, replies, share, more_may_come),
+            Head::Answered(reading) => self.reply_to_head(reading, replies, account, more_may_come),
             Head::Waiting(_) if !more_may_come || self.queue.len() > 1 => {}
             other => self.head = other,
         }
         if matches!(self.head, Head::Unstarted) {
             while self.start_in_flight() {}
-            if self.started.is_empty() && replies.expects_room(share) {
+            if self.started.is_empty() && replies.may_take_more(account) {
                 self.start_head();
             }
         }
@@ -140,8 +125,8 @@ impl Pipeline {
     pub async fn progress(&mut self) {
         match &mut self.head {
             Head::Running(reading) => self.head = Head::Answered(reading.await),
-            Head::Waiting(news) => {
-                news.await;
+            Head::Waiting(woken) => {
+                woken.await;
                 self.head = Head::Unstarted;
             }
             Head::Unstarted | Head::Answered(_) => match self.in_flight.next().await {
@@ -159,15 +144,17 @@ impl Pipeline {
         }
     }
 
-    fn reply_to_started(&mut self, replies: &mut Replies, share: &mut Share) {
-        while let (Some((reply_to, size_bytes)), Some(answer)) =
-            (self.started.front(), self.answers.front())
-            && !replies.is_full()
-            && replies.try_put(reply_to, answer, share)
+    fn service(&self) -> Arc<dyn Service> {
+        self.shared.backend.service.clone()
+    }
+
+    fn reply_to_started(&mut self, replies: &mut Replies, account: &mut Account) {
+        while let Some(answer) =
+            self.answers.pop_front_if(|it| !replies.is_full() && replies.can_afford(it, account))
         {
+            let (reply_to, size_bytes) = self.started.pop_front().expect("it has an answer");
             self.size_bytes -= size_bytes;
-            self.started.pop_front();
-            self.answers.pop_front();
+            replies.push(reply_to, answer, account);
         }
     }
 
@@ -176,43 +163,48 @@ impl Pipeline {
         &mut self,
         reading: Reading,
         replies: &mut Replies,
-        share: &mut Share,
+        account: &mut Account,
         more_may_come: bool,
     ) {
-        for answer in reading.answers {
-            let is_last = self.queue.len() == 1;
-            let is_empty_page = answer.as_ref().is_ok_and(Reply::is_empty_page);
-            if is_empty_page && is_last && more_may_come && self.wait_for_news(reading.seen) {
+        for mut answer in reading.answers {
+            if more_may_come
+                && self.queue.len() == 1
+                && answer.as_ref().is_ok_and(Reply::is_empty_page)
+            {
+                match self.start_waiting(reading.seen) {
+                    Ok(true) => return,
+                    Ok(false) => {}
+                    Err(refusal) => answer = Err(refusal),
+                }
+            }
+            let request = self.queue[0].request.as_ref();
+            if request.is_ok_and(roles::only_looks) && !replies.can_afford(&answer, account) {
                 return;
             }
-            let Taken { reply_to, request, size_bytes } = &self.queue[0];
-            if !request.as_ref().is_ok_and(roles::only_looks) {
-                replies.put(reply_to, &answer, share);
-            } else if !replies.try_put(reply_to, &answer, share) {
-                return;
-            }
-            self.may_lack_writes &= !(answer.is_ok() && request.as_ref().is_ok_and(sees_writes));
-            self.size_bytes -= size_bytes;
-            self.queue.pop_front();
+            self.may_lack_writes &= !(answer.is_ok() && request.is_ok_and(sees_writes));
+            let taken = self.queue.pop_front().expect("it has an answer");
+            self.size_bytes -= taken.size_bytes;
             self.deadline = None;
+            replies.push(taken.reply_to, answer, account);
         }
     }
 
     /// Has the read at the head wait for entries from `seen` on. False if it has no time left.
-    fn wait_for_news(&mut self, seen: Offset) -> bool {
-        let Ok(Request::Query(query)) = &mut self.queue[0].request else { return false };
+    fn start_waiting(&mut self, seen: Offset) -> Result<bool, Failure> {
+        let Taken { request: Ok(Request::Query(query)), size_bytes, .. } = &mut self.queue[0]
+        else {
+            return Ok(false);
+        };
         let now = Instant::now();
         let deadline = *self.deadline.get_or_insert(now + query.wait());
         if deadline <= now {
-            return false;
+            return Ok(false);
         }
-        // What a scan has passed over is not read again, and may be compacted.
-        if let Query::WalScan { offset, .. } = query {
-            *offset = seen.max(*offset);
-        }
-        let news = self.news.clone().wait(query.clone(), seen);
-        self.head = Head::Waiting(timeout_at(deadline, news).map(drop).boxed());
-        true
+        // A small read is paid for by the allowance, so that large ones cannot crowd it out.
+        let charge_bytes = size_bytes.saturating_sub(ALLOWANCE_BYTES);
+        let woken = self.shared.backend.waits.wait(query, seen, charge_bytes, deadline)?;
+        self.head = Head::Waiting(woken);
+        Ok(true)
     }
 
     /// Starts the next requests, unless the first stands alone or there is none.
@@ -221,7 +213,9 @@ impl Pipeline {
             Some(Ok(Request::Write(_))) => self.start_writes(),
             Some(Ok(Request::Session(_)) | Err(_)) => {
                 let answer = match self.take_next() {
-                    Ok(Request::Session(request)) => session::answer(request, self.service.owner()),
+                    Ok(Request::Session(request)) => {
+                        service::answer_session(request, self.service().owner())
+                    }
                     Ok(_) => unreachable!("the head of the queue has changed"),
                     Err(failure) => Err(failure),
                 };
@@ -236,7 +230,7 @@ impl Pipeline {
     fn start_writes(&mut self) -> Later<Vec<Answer>> {
         let joins = |taken: &&Taken| match &taken.request {
             Ok(Request::Write(_)) => true,
-            Ok(Request::Query(query)) => self.service.reads_among_writes(query),
+            Ok(Request::Query(query)) => self.shared.backend.service.reads_among_writes(query),
             _ => false,
         };
         let count = self.queue.iter().take_while(joins).count();
@@ -244,8 +238,8 @@ impl Pipeline {
         let size_bytes = self.queue.range(..count).map(|taken| taken.size_bytes).sum();
         let mut requests = Vec::with_capacity(count);
         requests.extend((0..count).filter_map(|_| self.take_next().ok()));
-        let written = self.service.clone().write(requests, size_bytes);
-        match &self.commits {
+        let written = self.service().write(requests, size_bytes);
+        match &self.shared.commits {
             Some(commits) => commits.time(written).boxed(),
             None => written,
         }
@@ -260,7 +254,7 @@ impl Pipeline {
 
     fn start_head(&mut self) {
         let Some(Taken { request: Ok(request), .. }) = self.queue.front() else { return };
-        let service = self.service.clone();
+        let service = self.service();
         let answer = match request {
             Request::Write(_) | Request::Session(_) => return,
             Request::Query(_) => return self.head = Head::Running(self.start_reads()),
@@ -272,36 +266,33 @@ impl Pipeline {
         };
         // Otherwise these need no leader.
         let must_order = self.may_lack_writes && sees_writes(request);
-        let ordered = must_order.then(|| self.service.clone().order_read());
+        let ordered = must_order.then(|| self.service().order_read());
         let answer = async move {
             if let Some(ordered) = ordered {
                 ordered.await?;
             }
             answer.await
         };
-        self.head = Head::Running(answer.map(|answer| reading_of(vec![answer])).boxed());
+        self.head = Head::Running(answer.map(|answer| Reading::of(vec![answer])).boxed());
     }
 
     fn start_reads(&self) -> Later<Reading> {
-        // A read that has waited was ordered when it came.
-        let is_ordered = self.deadline.is_some();
-        let query = |taken: &Taken| match &taken.request {
+        let mut queries = self.queue.iter().take(READS_AT_ONCE).map_while(|it| match &it.request {
             Ok(Request::Query(query)) => Some(query.clone()),
             _ => None,
-        };
-        let most = if is_ordered { 1 } else { READS_AT_ONCE };
-        let queries: Vec<_> = self.queue.iter().take(most).map_while(query).collect();
-        if is_ordered && let Some(news) = self.service.read_news(&queries[0]) {
-            return ready(news).boxed();
+        });
+        let service = self.service();
+        // A read that has waited was ordered when it came.
+        if self.deadline.is_some() {
+            return service.read_again(queries.next().expect("the head is a read"));
         }
-        let (service, count) = (self.service.clone(), queries.len());
-        let read = async move {
-            if !is_ordered {
-                service.clone().order_read().await?;
+        let queries: Vec<_> = queries.collect();
+        Box::pin(async move {
+            match service.clone().order_read().await {
+                Ok(()) => service.read(queries).await,
+                Err(failure) => Reading::of(queries.iter().map(|_| Err(failure.clone())).collect()),
             }
-            service.read(queries).await
-        };
-        read.map(move |read| read.unwrap_or_else(|it| reading_of(all_fail(count, &it)))).boxed()
+        })
     }
 }
 
@@ -309,9 +300,4 @@ impl Pipeline {
 /// the cluster's status do not, and are wanted most when there is no leader.
 fn sees_writes(request: &Request<Prepared>) -> bool {
     !matches!(request, Request::Admin(Admin::Stats) | Request::Server(_))
-}
-
-/// For answers that are no pages, so that it does not matter how far the state was.
-fn reading_of(answers: Vec<Answer>) -> Reading {
-    Reading { answers, seen: Offset(0) }
 }

@@ -10,10 +10,10 @@ use tokio::io::{AsyncRead, ReadBuf};
 
 use super::roles;
 use crate::net::Caller;
-use crate::node::config::{Clock, Config};
-use crate::node::reader::fault;
-use crate::node::writes::{self, Prepared};
+use crate::node::config::Config;
+use crate::node::strict::fault;
 use crate::protocol::{Code, Failure, Framer, Incoming, ReplyTo, Request};
+use crate::service::{self, Clock, LARGE_BYTES, Later, Pool, Prepared};
 
 pub(super) const MAX_READ_BYTES: usize = 64 << 10;
 
@@ -26,8 +26,20 @@ pub(super) struct Taken {
 }
 
 pub(super) struct Requests {
-    /// `None` once no more is to be read.
-    framer: Option<Framer>,
+    /// `None` once no more is to be read, and while a worker has it.
+    parser: Option<Parser>,
+    parsing: Option<Parsing>,
+    workers: Pool,
+}
+
+/// A piece of a large message that a worker is parsing. If it ends the message, that takes long.
+struct Parsing {
+    done: Later<Option<(Option<Parser>, Vec<Taken>)>>,
+    held_bytes: usize,
+}
+
+struct Parser {
+    framer: Framer,
     caller: Caller,
     clock: Clock,
     is_strict: bool,
@@ -35,59 +47,84 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    pub fn new(config: &Config, caller: Caller) -> Self {
+    pub fn new(config: &Config, caller: Caller, workers: Pool) -> Self {
         let Config { clock, is_strict, .. } = *config;
-        let framer = Some(Framer::for_connection(config.max_message_bytes()));
-        Self { framer, caller, clock, is_strict, max_entry_bytes: config.store.log.max_entry_bytes }
+        let framer = Framer::for_connection(config.max_message_bytes());
+        let max_entry_bytes = config.store.log.max_entry_bytes;
+        let parser = Some(Parser { framer, caller, clock, is_strict, max_entry_bytes });
+        Self { parser, parsing: None, workers }
     }
 
     /// The size of the message under way.
     pub fn size_bytes(&self) -> usize {
-        self.framer.as_ref().map_or(0, Framer::held_bytes)
+        let parsing_bytes = self.parsing.as_ref().map_or(0, |parsing| parsing.held_bytes);
+        self.parser.as_ref().map_or(parsing_bytes, |parser| parser.framer.held_bytes())
     }
 
     /// Takes no more, not even the rest of the message under way.
     pub fn end(&mut self) {
-        self.framer = None;
+        (self.parser, self.parsing) = (None, None);
     }
 
     pub fn has_ended(&self) -> bool {
-        self.framer.is_none()
+        self.parser.is_none() && self.parsing.is_none()
     }
 
-    /// Reads up to `limit_bytes`, and returns how many came, with the messages that they complete.
-    /// Dropping this loses nothing.
+    pub fn is_parsing(&self) -> bool {
+        self.parsing.is_some()
+    }
+
+    /// Reads up to `limit_bytes`, or waits for the worker that is parsing. Returns how many bytes came,
+    /// and the messages that are complete. Dropping this loses nothing.
     pub async fn receive(
         &mut self,
         stream: &mut (impl AsyncRead + Unpin),
         limit_bytes: usize,
     ) -> io::Result<(usize, Vec<Taken>)> {
+        if let Some(parsing) = &mut self.parsing {
+            let (parser, taken) = parsing.done.as_mut().await.ok_or(io::ErrorKind::Other)?;
+            (self.parser, self.parsing) = (parser, None);
+            return Ok((0, taken));
+        }
         poll_fn(|context| {
             // On the stack, so that a connection that waits has no buffer.
             let mut buffer = [MaybeUninit::uninit(); MAX_READ_BYTES];
             let mut buffer = ReadBuf::uninit(&mut buffer[..limit_bytes]);
             ready!(Pin::new(&mut *stream).poll_read(context, &mut buffer))?;
-            Poll::Ready(Ok((buffer.filled().len(), self.parse(buffer.filled()))))
+            Poll::Ready(Ok((buffer.filled().len(), self.take(buffer.filled()))))
         })
         .await
     }
 
-    /// No bytes mean the end of input.
-    fn parse(&mut self, bytes: &[u8]) -> Vec<Taken> {
-        let Some(framer) = &mut self.framer else { return Vec::new() };
+    /// Parses `bytes` at once, unless they belong to a large message.
+    fn take(&mut self, bytes: &[u8]) -> Vec<Taken> {
+        let Some(parser) = self.parser.take() else { return Vec::new() };
+        let held_bytes = parser.framer.held_bytes() + bytes.len();
+        if held_bytes < LARGE_BYTES {
+            let taken;
+            (self.parser, taken) = parser.parse(bytes);
+            return taken;
+        }
+        let bytes = bytes.to_vec();
+        let done = Box::pin(self.workers.clone().run(move || parser.parse(&bytes)));
+        self.parsing = Some(Parsing { done, held_bytes });
+        Vec::new()
+    }
+}
+
+impl Parser {
+    /// No bytes mean the end of input. Gives the parser back, unless no more is to be read.
+    fn parse(mut self, bytes: &[u8]) -> (Option<Self>, Vec<Taken>) {
         let (mut taken, mut has_fault) = (Vec::new(), false);
-        framer.feed(bytes, &mut |message| {
+        self.framer.feed(bytes, &mut |message| {
             if !has_fault {
-                let message = message.map_write(|write| writes::prepare(write, self.clock));
+                let message = message.map_write(|write| service::prepare(write, self.clock));
                 has_fault = self.is_strict && fault(&message, self.max_entry_bytes).is_some();
                 taken.push(Taken::new(message, &self.caller, bytes.is_empty()));
             }
         });
-        framer.shrink();
-        if bytes.is_empty() || has_fault {
-            self.end();
-        }
-        taken
+        self.framer.shrink();
+        ((!bytes.is_empty() && !has_fault).then_some(self), taken)
     }
 }
 

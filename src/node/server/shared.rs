@@ -4,17 +4,14 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::memory::Memory;
-use super::news::News;
-use super::service::Service;
 use crate::node::config::Config;
 use crate::node::metrics::Latency;
+use crate::service::{Backend, Pool, Service};
 
 pub(super) struct Shared {
     pub config: Config,
-    pub service: Arc<dyn Service>,
-    pub memory: Arc<Memory>,
-    pub news: Arc<News>,
+    pub backend: Backend,
+    pub large_messages: Pool,
     /// `None` without `--metrics`.
     pub commits: Option<Latency>,
     /// Once it is cancelled, each connection answers what it has taken, and closes.
@@ -25,10 +22,9 @@ impl Shared {
     pub fn new(config: Config, service: Arc<dyn Service>, commits: Option<Latency>) -> Arc<Self> {
         Arc::new(Self {
             config,
-            service,
+            backend: Backend::start(service),
+            large_messages: Pool::for_large_messages(),
             commits,
-            memory: Arc::default(),
-            news: Arc::default(),
             stopping: CancellationToken::new(),
         })
     }

@@ -13,8 +13,8 @@ use super::servers::Servers;
 use crate::cluster::{Home, Host, Settings, Supervisor, Transport};
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
-use crate::node::replicated::MemberStore;
-use crate::node::{Inbox, Outbox, clustered};
+use crate::node::stdin::{Inbox, Outbox, member};
+use crate::service::MemberStore;
 use crate::snapshot::CountPolicy;
 use crate::state::{Receipt, State};
 use crate::store::StoreOptions;
@@ -108,7 +108,7 @@ impl Cluster {
         let mut options = self.options.clone();
         let members = (0..size).map(|member| format!("n{member}")).collect();
         options.log.owner = Owner::listed(format!("n{index}"), members);
-        let home = clustered::open(self.disks[index].dir(), options)?;
+        let home = Home::open(self.disks[index].dir(), options)?;
         self.run(index, home, |_, outbox| outbox.clone()).map(drop)
     }
 
@@ -129,9 +129,7 @@ impl Cluster {
         let supervisor = Arc::new(Supervisor::start(&home, self.settings, host)?);
         let running = supervisor.clone();
         // It fails only if the process is killed just as it has healed.
-        tokio::spawn(
-            async move { clustered::serve(&home, &running, Vec::new(), &inbox, outbox).await },
-        );
+        tokio::spawn(async move { member::serve(running, Vec::new(), &inbox, outbox).await });
         Ok(supervisor)
     }
 

@@ -14,8 +14,9 @@ use tokio::time::Instant;
 
 use super::clock::sleep_ms;
 use crate::cluster::Supervisor;
-use crate::node::{Inbox, writes};
+use crate::node::stdin::Inbox;
 use crate::protocol::Framer;
+use crate::service;
 use crate::state::State;
 
 /// A leader's refusal may take 24 s to come, and the write then waits as long for the next leader.
@@ -139,7 +140,7 @@ impl Network {
         framer.feed(line.as_bytes(), &mut |message| messages.push(message));
         framer.feed(&[], &mut |message| messages.push(message));
         // The clock stands still, so that a simulation's bytes follow from its seed.
-        let prepare = |write| writes::prepare(write, || 0);
+        let prepare = |write| service::prepare(write, || 0);
         inbox.push(&mut messages.into_iter().map(|message| message.map_write(prepare)).collect());
     }
 

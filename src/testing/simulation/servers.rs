@@ -12,7 +12,7 @@ use tokio::task::JoinHandle;
 use super::cluster::Cluster;
 use super::network::Network;
 use crate::cluster::{Contact, Duty, Member, Origin, Outgoing, Transport};
-use crate::node::Inbox;
+use crate::node::stdin::Inbox;
 use crate::state::{Receipt, State};
 
 /// One more than a random run has members, so that there is always somewhere to move to.

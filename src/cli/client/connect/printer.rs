@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::{anyhow, bail, ensure};
 
 use crate::cli::client::replies::Refusal;
-use crate::node::report_unreadable;
+use crate::node::stdin::report_unreadable;
 use crate::protocol::{Answer, Code, Output, ReplyTo};
 
 pub(super) struct Printer {

@@ -1,8 +1,8 @@
-//! A lone node behind a server.
+//! The service of a lone node.
 //!
 //! One task commits for all connections. It runs after all that had something to read, and syncs on
-//! the async thread itself. So a request changes threads nowhere, and what arrives during one sync
-//! shares the next. Only admin requests, which can take minutes, go to other threads.
+//! the async thread itself. So a write changes threads nowhere, and what arrives during one sync shares
+//! the next. Only reads of the disk, large reads and admin requests go to other threads.
 
 use std::future::ready;
 use std::sync::Arc;
@@ -10,23 +10,22 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
-use tokio::task::{spawn_blocking, yield_now};
+use tokio::task::yield_now;
 
-use super::backups;
-use super::service::{Later, Service, all_fail};
+use super::node::LoneNode;
 use crate::backup::Sessions;
 use crate::cluster::{Health, Rank};
 use crate::log::format::metadata::Owner;
-use crate::node::alone::Alone;
-use crate::node::group;
-use crate::node::metrics::{self, ClusterFigures, Figures, Readiness, StoreFigures};
-use crate::node::queries::{self, Reading};
-use crate::node::turns::Turns;
-use crate::node::writes::Prepared;
 use crate::protocol::reply::{ClusterStatus, MemberStatus};
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
 use crate::protocol::{Answer, Code, Failure, Reply, Request};
+use crate::service::answers::backups;
+use crate::service::answers::queries::{self, Reading};
+use crate::service::answers::writes::Prepared;
+use crate::service::figures::{self, ClusterFigures, Figures, Readiness, StoreFigures};
+use crate::service::interface::{Later, Service, all_fail};
+use crate::service::workers::{LARGE_BYTES, Pool};
 use crate::state::{Json, State};
 use crate::store::cause::Cause;
 use crate::units::Offset;
@@ -34,14 +33,15 @@ use crate::units::Offset;
 /// How often a commit is put off because more writes keep arriving.
 const MAX_GATHERING_ROUNDS: usize = 4;
 
-pub(super) struct Lone {
-    node: Alone,
+pub(crate) struct LoneService {
+    node: LoneNode,
     address: String,
     submitted: Mutex<Submitted>,
     has_submitted: Notify,
     /// The state holds the entries below this.
     applied: watch::Sender<Offset>,
-    turns: Turns,
+    reads: Pool,
+    maintenance: Pool,
     backups: Arc<Sessions>,
 }
 
@@ -52,20 +52,21 @@ struct Submitted {
     senders: Vec<(usize, oneshot::Sender<Vec<Answer>>)>,
 }
 
-impl Lone {
-    pub fn new(node: Alone, address: String) -> Arc<Self> {
+impl LoneService {
+    pub fn new(node: LoneNode, address: String) -> Arc<Self> {
         Arc::new(Self {
             applied: watch::Sender::new(node.engine().applied().offset),
             node,
             address,
             submitted: Mutex::default(),
             has_submitted: Notify::new(),
-            turns: Turns::new(),
+            reads: Pool::for_reads(),
+            maintenance: Pool::for_maintenance(),
             backups: Arc::default(),
         })
     }
 
-    pub fn node(&self) -> &Alone {
+    pub fn node(&self) -> &LoneNode {
         &self.node
     }
 
@@ -79,12 +80,26 @@ impl Lone {
             }
             let Submitted { mut requests, senders } = std::mem::take(&mut *self.submitted.lock());
             has_company = senders.len() > 1;
-            let mut answers = self.node.answer_all(&mut requests).into_iter();
+            let mut answers = self.answer_all(&mut requests).into_iter();
             for (count, sender) in senders {
                 let _ = sender.send(answers.by_ref().take(count).collect());
             }
             self.announce_applied();
         }
+    }
+
+    /// Answers and removes `requests`, whose writes share a sync.
+    fn answer_all(&self, requests: &mut Vec<Request<Prepared>>) -> Vec<Answer> {
+        let mut answers = Vec::with_capacity(requests.len());
+        let no_requester = || unreachable!("no compaction stands among writes");
+        while !requests.is_empty() {
+            let mut group = self.node.queue(requests);
+            group.commit();
+            let covered = requests.drain(..group.request_count());
+            answers.extend(covered.map(|it| self.node.answer(it, &mut group, no_requester)));
+            self.node.notice_applied();
+        }
+        answers
     }
 
     /// Looks at the sockets again, without waiting, for as long as that brings more writes.
@@ -99,9 +114,8 @@ impl Lone {
         }
     }
 
-    /// After a full disk, writes may have gone through in the background.
     fn catch_up(&self) {
-        group::catch_up(self.node.engine());
+        self.node.catch_up();
         self.announce_applied();
     }
 
@@ -110,26 +124,21 @@ impl Lone {
         self.applied.send_if_modified(|known| std::mem::replace(known, applied) != applied);
     }
 
-    /// Runs `job` on another thread.
-    fn aside(
-        self: Arc<Self>,
-        is_quick: bool,
-        job: impl FnOnce(&Alone) -> Answer + Send + 'static,
-    ) -> Later<Answer> {
+    /// Runs `job` on a thread of `pool`.
+    fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        pool: &Pool,
+        job: impl FnOnce(&LoneNode) -> Result<T, Failure> + Send + 'static,
+    ) -> Later<Result<T, Failure>> {
         self.catch_up();
-        Box::pin(async move {
-            let turn = self.turns.take(is_quick).await;
-            let done = spawn_blocking(move || {
-                let _turn = turn;
-                job(&self.node)
-            });
-            done.await.unwrap_or_else(|_| Err(has_panicked()))
-        })
+        let this = self.clone();
+        let done = pool.clone().run(move || job(&this.node));
+        done.map(|done| done.unwrap_or_else(|| Err(has_panicked()))).boxed()
     }
 
     fn status(&self) -> ClusterStatus {
         let (engine, name) = (self.node.engine(), &self.owner().node);
-        let health = metrics::check_disk(engine).map_or(Health::Stalled, |()| Health::Healthy);
+        let health = figures::check_disk(engine).map_or(Health::Stalled, |()| Health::Healthy);
         let only = MemberStatus {
             name: name.clone(),
             address: self.address.clone(),
@@ -145,14 +154,14 @@ impl Lone {
     }
 }
 
-impl Service for Lone {
+impl Service for LoneService {
     fn owner(&self) -> &Owner {
         self.node.engine().owner()
     }
 
     /// The answers of a group are all made at once. Those from the state share its memory.
     fn reads_among_writes(&self, query: &Query) -> bool {
-        !query.reads_entries()
+        !may_be_slow(query)
     }
 
     fn write(self: Arc<Self>, requests: Vec<Request<Prepared>>, _: usize) -> Later<Vec<Answer>> {
@@ -168,10 +177,19 @@ impl Service for Lone {
         ready(Ok(())).boxed()
     }
 
-    fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>> {
-        self.catch_up();
-        let engine = self.node.engine();
-        ready(Ok(queries::answer_some(&queries, engine.log(), &engine.machine()))).boxed()
+    fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Reading> {
+        if !queries.iter().any(may_be_slow) {
+            self.catch_up();
+            let engine = self.node.engine();
+            return ready(queries::answer_some(&queries, engine.log(), &engine.machine())).boxed();
+        }
+        let count = queries.len();
+        let read = self.run(&self.reads, move |node| {
+            // A clone of the state, so that applying does not wait while a read is at the disk.
+            Ok(queries::answer_some(&queries, node.engine().log(), &node.engine().frozen()))
+        });
+        read.map(move |it| it.unwrap_or_else(|failure| Reading::of(all_fail(count, &failure))))
+            .boxed()
     }
 
     fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()> {
@@ -179,17 +197,19 @@ impl Service for Lone {
         Box::pin(async move { _ = applied.wait_for(|&applied| applied > offset).await })
     }
 
-    fn glance(&self, look: &mut dyn FnMut(&State, Offset)) {
+    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> bool {
         let machine = self.node.engine().machine();
         look(&machine.state, machine.applied.offset);
+        true
     }
 
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer> {
-        self.aside(request.is_quick(), |node| node.administer(request))
+        let pool = if request.is_quick() { &self.reads } else { &self.maintenance };
+        self.run(pool, |node| node.administer(request))
     }
 
     fn compact(self: Arc<Self>, offset: Option<Offset>, cause: Cause) -> Later<Answer> {
-        self.aside(false, move |node| node.compact(offset, cause))
+        self.run(&self.maintenance, move |node| node.compact(offset, cause))
     }
 
     fn operate(self: Arc<Self>, request: Server, client: Arc<str>) -> Later<Answer> {
@@ -206,11 +226,12 @@ impl Service for Lone {
                 Err(Code::PreconditionFailed.because("a lone node cannot be removed"))
             }
             Server::BackupBegin => {
-                return self
-                    .aside(true, move |node| backups::begin(&sessions, node.engine(), &client));
+                return self.run(&self.reads, move |node| {
+                    backups::begin(&sessions, node.engine(), &client)
+                });
             }
             Server::BackupRead { backup, part } => {
-                return self.aside(true, move |_| backups::read(&sessions, backup, part));
+                return self.run(&self.reads, move |_| backups::read(&sessions, backup, part));
             }
         };
         ready(answer).boxed()
@@ -222,8 +243,13 @@ impl Service for Lone {
     }
 
     fn check_health(self: Arc<Self>) -> Later<Readiness> {
-        ready(metrics::check_disk(self.node.engine())).boxed()
+        ready(figures::check_disk(self.node.engine())).boxed()
     }
+}
+
+/// Whether answering `query` could hold up the async thread.
+fn may_be_slow(query: &Query) -> bool {
+    query.reads_entries() || query.size_bytes() >= LARGE_BYTES
 }
 
 fn has_panicked() -> Failure {

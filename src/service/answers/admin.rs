@@ -10,23 +10,20 @@ use crate::audit::findings::Findings;
 use crate::error::Result;
 use crate::log::format::segment::Segment;
 use crate::log::{Entry, Kind, Log};
-use crate::net::Caller;
 use crate::protocol::reply::{ClusterStats, OffsetSpan, SegmentInfo, Stats};
 use crate::protocol::request::Admin;
-use crate::protocol::{Failure, Reply, ReplyTo};
+use crate::protocol::{Failure, Reply};
 use crate::state::State;
 use crate::store::StateMachine;
-use crate::store::cause::Cause;
 use crate::store::engine::Engine;
 use crate::units::{Boundary, Offset, Term};
 
 const MAX_SHOWN_KEYS: usize = 1000;
-const MAX_SHOWN_NAME: usize = 200;
 
 /// The lines that stderr did not take. Whoever prints the process's diagnostics counts them here.
 pub(crate) static DIAGNOSTICS_DROPPED: AtomicU64 = AtomicU64::new(0);
 
-pub(super) fn answer(
+pub(crate) fn answer(
     admin: Admin,
     engine: &Engine<impl StateMachine + Borrow<State>>,
     findings: &Findings,
@@ -79,21 +76,8 @@ pub(super) fn answer(
     })
 }
 
-/// The cause of a compaction that was requested on stdin.
-pub(super) fn requested_on_stdin(reply_to: &ReplyTo) -> Cause {
-    // The name is the sender's own choice, and can be of any length.
-    let name = |src: &str| format!("{:?}", src.chars().take(MAX_SHOWN_NAME).collect::<String>());
-    Cause::Request(reply_to.route.as_ref().map_or("stdin".to_owned(), |route| name(&route.src)))
-}
-
-/// What the diagnostics call `caller`, on a connection from the address `from`.
-pub(super) fn requester(caller: &Caller, from: &str) -> String {
-    let has_certificate = !caller.name.is_empty();
-    if has_certificate { format!("{caller} at {from}") } else { from.to_owned() }
-}
-
 /// The reply to a compaction that moved the start from `old` to `new`, in a log applied up to `end`.
-pub(super) fn compacted(old: Boundary, new: Boundary, end: Boundary) -> Reply {
+pub(crate) fn compacted(old: Boundary, new: Boundary, end: Boundary) -> Reply {
     Reply::WalCompactOk {
         snapshot_offset: new.offset.0,
         entries_before: between(old, end).0,
@@ -150,7 +134,7 @@ fn segment_info(log: &Log) -> Reply {
 }
 
 /// The figures that need no open store. The others are 0.
-pub(super) fn stats_of_process(findings: &Findings, cluster: Option<ClusterStats>) -> Stats {
+pub(crate) fn stats_of_process(findings: &Findings, cluster: Option<ClusterStats>) -> Stats {
     let lost = findings.lost().into_iter().map(|it| OffsetSpan { first: it.first, last: it.last });
     Stats {
         diagnostics_dropped: DIAGNOSTICS_DROPPED.load(Ordering::Relaxed),

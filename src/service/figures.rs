@@ -1,4 +1,4 @@
-//! What a server can say of itself without waiting for the disk.
+//! What a server says of itself to monitoring: its figures, and whether it can serve.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ use crate::store::engine::Engine;
 use crate::units::{Boundary, Offset, Term};
 
 #[derive(Clone, Default)]
-pub(in crate::node) struct Figures {
+pub(crate) struct Figures {
     /// `None` while a member heals.
     pub store: Option<StoreFigures>,
     pub cluster: ClusterFigures,
@@ -20,7 +20,7 @@ pub(in crate::node) struct Figures {
 }
 
 #[derive(Clone)]
-pub(in crate::node) struct StoreFigures {
+pub(crate) struct StoreFigures {
     pub start: Boundary,
     pub end: Boundary,
     pub applied: Offset,
@@ -31,7 +31,7 @@ pub(in crate::node) struct StoreFigures {
 
 /// A lone node counts as a leader that never changes, so that one alert suits both.
 #[derive(Clone, Default)]
-pub(in crate::node) struct ClusterFigures {
+pub(crate) struct ClusterFigures {
     pub term: Term,
     pub has_leader: bool,
     pub is_leader: bool,
@@ -81,4 +81,21 @@ impl From<Status> for ClusterFigures {
             snapshots_installed: status.snapshots_installed,
         }
     }
+}
+
+/// `Err` says why a server cannot serve.
+pub(crate) type Readiness = Result<(), String>;
+
+/// Whether `engine` takes writes. This may ask the disk how full it is.
+pub(super) fn check_disk(engine: &Engine<impl StateMachine>) -> Readiness {
+    let trouble = if engine.log().is_broken() {
+        "the disk has failed, and writes are refused until the server is restarted"
+    } else if engine.log().is_stalled() {
+        "a write has failed, most likely on a full disk, and has not yet gone through"
+    } else if engine.lacks_room() {
+        "the disk is nearly full, and writes are refused; compact, or free other space"
+    } else {
+        return Ok(());
+    };
+    Err(trouble.to_owned())
 }

@@ -6,12 +6,12 @@ use crate::error::Error;
 use crate::log::{Kind, Log};
 use crate::protocol::reply::{Content, PAGE_BYTES, PAGE_ENTRIES, ShownEntry};
 use crate::protocol::request::Query;
-use crate::protocol::{Answer, Code, Failure, Hint, Reply};
+use crate::protocol::{Answer, Code, Failure, Hint, Reply, answer_bytes};
 use crate::state::{State, unguarded};
 use crate::store::machine::Machine;
 use crate::units::Offset;
 
-pub(super) fn answer(query: &Query, log: &Log, machine: &Machine<State>) -> Result<Reply, Failure> {
+pub(crate) fn answer(query: &Query, log: &Log, machine: &Machine<State>) -> Result<Reply, Failure> {
     let (state, end) = (&machine.state, machine.applied.offset);
     match query {
         Query::Read { key } => match state.keys.get(key) {
@@ -33,33 +33,31 @@ pub(super) fn answer(query: &Query, log: &Log, machine: &Machine<State>) -> Resu
 }
 
 /// The answers to the first of some reads, all from one state.
-pub(super) struct Reading {
+pub(crate) struct Reading {
     pub answers: Vec<Answer>,
     /// The state held the entries below this.
     pub seen: Offset,
 }
 
+impl Reading {
+    /// For answers that are no pages, so that it does not matter how far the state was.
+    pub fn of(answers: Vec<Answer>) -> Self {
+        Self { answers, seen: Offset(0) }
+    }
+}
+
 /// Answers at least one of `queries`, and goes on until the answers are as large as a page.
-pub(super) fn answer_some(queries: &[Query], log: &Log, machine: &Machine<State>) -> Reading {
+pub(crate) fn answer_some(queries: &[Query], log: &Log, machine: &Machine<State>) -> Reading {
     let (mut answers, mut size_bytes) = (Vec::with_capacity(queries.len()), 0);
     for query in queries {
         let answer = answer(query, log, machine);
-        size_bytes += answer.as_ref().map_or(0, Reply::size_bytes);
+        size_bytes += answer_bytes(&answer);
         answers.push(answer);
         if size_bytes >= PAGE_BYTES {
             break;
         }
     }
     Reading { answers, seen: machine.applied.offset }
-}
-
-/// False if a read that waits would certainly get an empty page. This reads no file.
-pub(super) fn may_have_news(query: &Query, state: &State, applied: Offset) -> bool {
-    match query {
-        Query::WalScan { offset, .. } => *offset < applied,
-        Query::Poll { offsets, .. } => topics::reach_past(&state.topics, offsets),
-        _ => true,
-    }
 }
 
 /// What users are shown of an entry.
@@ -112,7 +110,7 @@ fn scan(log: &Log, mut page: Page<'_>, end: Offset) -> Result<Reply, Failure> {
 }
 
 /// The reply to a `wal_scan`, while it is filled.
-pub(super) struct Page<'a> {
+pub(crate) struct Page<'a> {
     state: &'a State,
     max_entries: u64,
     entries: Vec<ShownEntry>,

@@ -10,7 +10,7 @@ use crate::store::StateMachine;
 use crate::store::engine::Engine;
 
 /// The caller has seen to it that `engine` holds every write that was acknowledged.
-pub(super) fn begin(
+pub(crate) fn begin(
     sessions: &Sessions,
     engine: &Engine<impl StateMachine>,
     client: &Arc<str>,
@@ -18,7 +18,7 @@ pub(super) fn begin(
     Ok(Reply::BackupBeginOk { backup: sessions.begin(engine, client)? })
 }
 
-pub(super) fn read(sessions: &Sessions, backup: u64, number: u64) -> Answer {
+pub(crate) fn read(sessions: &Sessions, backup: u64, number: u64) -> Answer {
     let (part, last) = sessions.read(backup, number)?;
     let data_base64 = BASE64_STANDARD.encode(&part.data);
     Ok(Reply::BackupReadOk { data_base64, checksum: part.checksum, last })

@@ -1,13 +1,13 @@
-//! What a connection asks of the node behind it, which is alone or a member of a cluster.
+//! What a front end asks of the node behind it, which is alone or a member of a cluster.
 
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
+use super::answers::queries::Reading;
+use super::answers::writes::Prepared;
+use super::figures::{Figures, Readiness};
 use crate::log::format::metadata::Owner;
-use crate::node::metrics::{Figures, Readiness};
-use crate::node::queries::Reading;
-use crate::node::writes::Prepared;
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
 use crate::protocol::{Answer, Failure, Request};
@@ -15,13 +15,13 @@ use crate::state::State;
 use crate::store::cause::Cause;
 use crate::units::Offset;
 
-pub(super) type Later<T> = BoxFuture<'static, T>;
+pub(crate) type Later<T> = BoxFuture<'static, T>;
 
-pub(super) trait Service: Send + Sync {
+/// The most reads that a front end gives to one [`Service::read`].
+pub(crate) const READS_AT_ONCE: usize = 256;
+
+pub(crate) trait Service: Send + Sync {
     fn owner(&self) -> &Owner;
-
-    /// Whether `query` may stand among writes in [`Self::write`], and sees just those before it there.
-    fn reads_among_writes(&self, query: &Query) -> bool;
 
     /// Gives an answer for each of `requests`, which hold `size_bytes`. They enter the log in order,
     /// and after those of earlier calls.
@@ -31,31 +31,34 @@ pub(super) trait Service: Send + Sync {
         size_bytes: usize,
     ) -> Later<Vec<Answer>>;
 
+    /// Whether `query` may stand among the requests of [`Self::write`]. It then sees just the writes before it.
+    fn reads_among_writes(&self, query: &Query) -> bool;
+
     /// Is ready once the state holds every write that was acknowledged before this call.
     fn order_read(self: Arc<Self>) -> Later<Result<(), Failure>>;
 
     /// Answers the first of `queries`, or more, from a state that holds all that an earlier
     /// [`Self::order_read`] waited for.
-    fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Result<Reading, Failure>>;
+    fn read(self: Arc<Self>, queries: Vec<Query>) -> Later<Reading>;
 
-    /// Answers a read that has waited from memory alone, where that is quicker than [`Self::read`].
-    fn read_news(&self, _query: &Query) -> Option<Reading> {
-        None
+    /// As [`Self::read`], for a query that has waited.
+    fn read_again(self: Arc<Self>, query: Query) -> Later<Reading> {
+        self.read(vec![query])
     }
 
-    /// Is ready once the entry at `offset` is applied, or there is no state to apply it to.
-    fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()>;
-
-    /// Shows `look` the state and how far it is applied, if that takes no waiting.
-    fn glance(&self, look: &mut dyn FnMut(&State, Offset));
-
-    /// This and the next do nothing until the result is polled.
+    /// This and the next two do nothing until the result is polled.
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer>;
 
     fn compact(self: Arc<Self>, offset: Option<Offset>, cause: Cause) -> Later<Answer>;
 
-    /// Answers a request that only a server takes. `client` names who asks.
-    fn operate(self: Arc<Self>, request: Server, client: Arc<str>) -> Later<Answer>;
+    /// Answers a request that only a server takes. `requester` names the client, which holds it while it is connected.
+    fn operate(self: Arc<Self>, request: Server, requester: Arc<str>) -> Later<Answer>;
+
+    /// Is ready once the entry at `offset` is applied, or there is no state to apply it to.
+    fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()>;
+
+    /// Shows `look` the state and how far it is applied. False if that would take waiting.
+    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> bool;
 
     /// Never waits for the disk.
     fn figures(&self) -> Figures;

@@ -72,13 +72,6 @@ pub(super) fn poll(
     Ok(Reply::PollOk { end_offsets, msgs, start_offsets })
 }
 
-/// Whether a key has had a message at its offset in `offsets`.
-pub(super) fn reach_past(topics: &Topics, offsets: &BTreeMap<String, u64>) -> bool {
-    offsets.iter().any(|(key, &from)| {
-        topics.partitions.get(&PartitionId::new(key, 0)).is_some_and(|it| it.end > from)
-    })
-}
-
 pub(super) fn list_committed(topics: &Topics, keys: &[String]) -> Reply {
     let committed = |key: &String| {
         Some((key.clone(), topics.committed(DEFAULT_GROUP, PartitionId::new(key, 0))?))

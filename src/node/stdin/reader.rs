@@ -9,10 +9,11 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, bail};
 use bytes::{Bytes, BytesMut};
 
-use super::config::{Clock, Config};
 use super::inbox::{Inbox, Window};
-use super::writes::{self, Prepared};
-use crate::protocol::{Framer, Incoming, Request};
+use crate::node::config::Config;
+use crate::node::strict::fault;
+use crate::protocol::Framer;
+use crate::service::{self, Clock, Prepared};
 
 const READ_BYTES: usize = 256 << 10;
 
@@ -82,7 +83,7 @@ impl Reader {
                 return;
             }
             let message = message.map_write(|write| {
-                let write = writes::prepare(write, self.clock);
+                let write = service::prepare(write, self.clock);
                 Prepared { payload: pack(write.payload, &mut self.block), ..write }
             });
             if self.is_strict {
@@ -113,20 +114,4 @@ fn pack(payload: Bytes, block: &mut BytesMut) -> Bytes {
     }
     block.extend_from_slice(&payload);
     block.split().freeze()
-}
-
-/// If `message` fails whatever the log holds, its line and why.
-pub(super) fn fault(message: &Incoming<Prepared>, max_entry_bytes: usize) -> Option<(u64, String)> {
-    match message {
-        Incoming::Request { reply_to, request: Ok(Request::Write(write)), .. }
-            if write.payload_bytes() > max_entry_bytes =>
-        {
-            Some((reply_to.line_number, "the entry is larger than --max-entry-bytes".to_owned()))
-        }
-        Incoming::Request { reply_to, request: Err(failure), .. } => {
-            Some((reply_to.line_number, failure.text.clone()))
-        }
-        Incoming::Unanswerable { line_number, problem } => Some((*line_number, problem.clone())),
-        Incoming::Request { .. } | Incoming::Peer(_) => None,
-    }
 }

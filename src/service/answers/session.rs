@@ -5,7 +5,7 @@ use crate::protocol::request::Session;
 use crate::protocol::{Code, Failure, Reply};
 
 /// The `init` that started the node is answered like any repeated one.
-pub(super) fn answer(request: Session, started_as: &Owner) -> Result<Reply, Failure> {
+pub(crate) fn answer(request: Session, started_as: &Owner) -> Result<Reply, Failure> {
     let asked = match request {
         Session::Echo(echo) => return Ok(Reply::EchoOk { echo }),
         Session::Init { node, members } => Owner::listed(node, members),
@@ -18,6 +18,6 @@ pub(super) fn answer(request: Session, started_as: &Owner) -> Result<Reply, Fail
 }
 
 /// The answer to a server's request from stdin, where the parser does not even know its type.
-pub(super) fn not_a_server() -> Failure {
+pub(crate) fn not_a_server() -> Failure {
     Code::NotSupported.because("only `walnode serve` takes this request")
 }

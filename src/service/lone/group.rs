@@ -5,15 +5,15 @@
 use std::collections::VecDeque;
 use std::iter;
 
-use super::writes::{self, Prepared};
 use crate::error::{Error, ErrorKind, SharedError, within};
 use crate::log::{Entry, Kind};
 use crate::protocol::{Failure, Incoming, Reply, Request};
+use crate::service::answers::writes::{self, Prepared};
 use crate::state::{Command, Pending, State, Verdict, Withheld};
 use crate::store::engine::Engine;
 use crate::units::{Offset, Term};
 
-pub(super) struct Group<'a> {
+pub(crate) struct Group<'a> {
     engine: &'a Engine<State>,
     max_entry_bytes: usize,
     /// How many requests it covers, writes or not.
@@ -52,16 +52,16 @@ impl<'a> Group<'a> {
 
     /// Queues the group after this committed one, and has the disk work on it while this one is
     /// answered. `None`, and no effect, if it must wait for that.
-    pub fn queue_successor(&self, requests: &mut [impl MayWrite]) -> Option<Self> {
+    pub fn queue_next(&self, requests: &mut [impl MayWrite]) -> Option<Self> {
         // A guard is judged by a state that holds all earlier groups.
         if self.failure.is_some() || has_guard(requests) {
             return None;
         }
-        let mut successor = Self::empty(self.engine, self.max_entry_bytes);
-        successor.place_all(requests, true);
-        successor.end?;
+        let mut next = Self::empty(self.engine, self.max_entry_bytes);
+        next.place_all(requests, true);
+        next.end?;
         self.engine.log().commit_in_background();
-        Some(successor)
+        Some(next)
     }
 
     pub fn request_count(&self) -> usize {
@@ -188,7 +188,7 @@ pub(super) fn catch_up(engine: &Engine<State>) {
 }
 
 /// Something that a client has sent, and that may be a write.
-pub(super) trait MayWrite {
+pub(crate) trait MayWrite {
     fn write(&mut self) -> Option<&mut Prepared>;
 }
 

@@ -7,13 +7,13 @@ use parking_lot::Mutex;
 
 use crate::disk::{Access, Dir};
 use crate::error::{Error, Quoted, Result};
-use crate::log::Options;
 use crate::log::format::signature::Role;
 use crate::log::open::listing::Listing;
 use crate::log::open::recovery::Recovery;
 use crate::log::open::survey::Survey;
+use crate::log::{Options, SyncMode};
 use crate::protocol::reply::BenchmarkResult;
-use crate::protocol::request::Strategy;
+use crate::protocol::request::{Strategy, Syncing};
 use crate::units::Offset;
 
 const SCRATCH: &str = "benchmark.tmp";
@@ -23,7 +23,7 @@ const PAYLOAD: [u8; 128] = [b'x'; 128];
 /// Two at once would share a directory, and measure each other.
 static RUNNING: Mutex<()> = Mutex::new(());
 
-pub(super) fn run(
+pub(crate) fn run(
     dir: &Dir,
     entries: u64,
     strategies: &[Strategy],
@@ -52,7 +52,7 @@ pub(super) fn run(
 }
 
 /// Removes the scratch log that a killed node left.
-pub(super) fn clean_up(dir: &Dir) {
+pub(crate) fn clean_up(dir: &Dir) {
     if !scratch_exists(dir) {
         return;
     }
@@ -86,4 +86,14 @@ fn appends_per_second(dir: &Dir, entries: u64, strategy: &Strategy) -> Result<f6
         log.append(PAYLOAD)?;
     }
     Ok(entries as f64 / started.elapsed().as_secs_f64())
+}
+
+impl From<Syncing> for SyncMode {
+    fn from(syncing: Syncing) -> Self {
+        match syncing {
+            Syncing::Always => Self::Always,
+            Syncing::Batch10ms => Self::Batch10ms,
+            Syncing::None => Self::None,
+        }
+    }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
-use super::writes::Prepared;
 use crate::protocol::{Incoming, Request};
+use crate::service::Prepared;
 
 /// With this much waiting, reading stops until the node has taken it.
 const MAX_WAITING_BYTES: usize = 2 << 20;

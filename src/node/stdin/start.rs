@@ -1,20 +1,21 @@
 //! Waits for the request that says which node this is, and opens its directory.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Context;
 
-use super::benchmark;
-use super::config::Config;
 use super::inbox::{Inbox, Window, report};
 use super::outbox::Outbox;
 use super::scratch::Scratch;
 use crate::disk::Dir;
 use crate::error::{Error, Quoted};
 use crate::log::SyncMode;
-use crate::log::format::metadata::{METADATA_NAMES, Owner};
+use crate::log::format::metadata::Owner;
+use crate::node::config::Config;
+use crate::node::directory::node_directory;
 use crate::protocol::request::Session;
 use crate::protocol::{Code, Failure, Incoming, ReplyTo, Request};
+use crate::service;
 use crate::store::StoreOptions;
 
 /// The request that starts the node.
@@ -86,7 +87,7 @@ impl Start {
         let mut options = config.store.clone();
         options.log.owner = self.owner.clone();
         let opened = open(dir.clone(), options)?;
-        benchmark::clean_up(&dir);
+        service::clean_up_benchmark(&dir);
         Ok(opened)
     }
 
@@ -101,20 +102,6 @@ impl Start {
         );
         Ok(data_dir)
     }
-}
-
-/// Opens the directory of the node called `name`, and creates it if need be.
-pub(super) fn node_directory(data_dir: &Path, name: &str) -> Result<Dir, Error> {
-    let path = data_dir.join(name);
-    if holds_a_log(data_dir) {
-        tracing::warn!(
-            "{} holds a log itself, but this node keeps its own in {}; `--data-dir` names the \
-             directory above a node's",
-            Quoted(data_dir),
-            Quoted(&path)
-        );
-    }
-    Dir::create(&path)
 }
 
 type Open<T> = fn(Dir, StoreOptions) -> Result<T, Error>;
@@ -139,9 +126,4 @@ fn owner<W>(
         return Err(Code::Malformed.because("a cluster must sync each write; use `--sync always`"));
     }
     Ok(owner)
-}
-
-/// Whether `dir` itself has a log's files, as a node's directory does and a data directory does not.
-pub(crate) fn holds_a_log(dir: &Path) -> bool {
-    METADATA_NAMES.iter().any(|name| dir.join(name).exists())
 }

@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::Duration;
 
-use super::alone::Alone;
+use super::lone::LoneNode;
 use crate::audit::checker::{Checker, Depth};
 use crate::audit::damage::DamagedPlace;
 use crate::cluster::Home;
@@ -22,7 +22,7 @@ const REST: Duration = Duration::from_secs(10);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// Ends the scrub when it is dropped. Nobody waits for the thread, which only reads.
-pub(super) struct Scrub {
+pub(crate) struct Scrub {
     _alive: Sender<()>,
 }
 
@@ -36,7 +36,7 @@ impl Scrub {
     }
 
     /// There is no other copy, so damage is only counted, and reported once.
-    pub fn of_lone_node(node: &Alone, bytes_per_second: Option<u64>) -> Option<Self> {
+    pub fn of_lone_node(node: &LoneNode, bytes_per_second: Option<u64>) -> Option<Self> {
         let dir = node.engine().log().dir();
         let (findings, path) = (node.findings().clone(), dir.path().to_owned());
         Self::start(dir, bytes_per_second, move |damage| {

@@ -4,7 +4,6 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::config::Clock;
 use crate::log::Kind;
 use crate::log::format::names::SEGMENT;
 use crate::protocol::reply::Hex;
@@ -14,6 +13,9 @@ use crate::state::command::{self, CommittedOffset, Content};
 use crate::state::topics::DEFAULT_GROUP;
 use crate::state::{Ack, Command, Guard, Json, Outcome, Receipt, unguarded};
 use crate::units::Offset;
+
+/// Gives the time in Unix seconds.
+pub(crate) type Clock = fn() -> u64;
 
 /// A write that is ready for the log.
 pub(crate) struct Prepared {
@@ -83,7 +85,7 @@ fn publish(topic: &str, partition: u32, message: &Json, timestamp: u64) -> Comma
     command::Message { topic: Cow::Borrowed(topic), partition, timestamp, message }.command()
 }
 
-pub(super) fn acknowledge(ack: Ack, receipt: Receipt) -> Result<Reply, Failure> {
+pub(crate) fn acknowledge(ack: Ack, receipt: Receipt) -> Result<Reply, Failure> {
     let offset = match receipt.outcome {
         Outcome::Done => receipt.offset,
         Outcome::Sent(offset) => offset,
@@ -125,6 +127,6 @@ fn out_of_turn(why: &str, next: u64) -> Failure {
     Code::PreconditionFailed.because(text).with(Hint::NextSequence(next))
 }
 
-pub(super) fn no_such_key(key: &impl std::fmt::Display) -> Failure {
+pub(crate) fn no_such_key(key: &impl std::fmt::Display) -> Failure {
     Code::NotFound.because(format!("there is no key {key}"))
 }
