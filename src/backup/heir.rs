@@ -2,7 +2,7 @@
 
 use crate::cluster::{Contact, no_membership_item, sole_member_entry};
 use crate::disk::Dir;
-use crate::log::format::metadata::{Metadata, Owner, Seat, Vote};
+use crate::log::format::metadata::{MemberRecord, Metadata, Owner, Vote};
 use crate::units::Term;
 
 /// Every entry of a restored cluster gets this term. It is not 0, because a founder writes an entry
@@ -50,12 +50,17 @@ impl Heir {
             Self::Founder(contact) => contact,
         };
         let owner = Owner::founder(&contact.name, vec![contact.name.clone()]);
-        let member = owner.founding_seat().expect("a founder is among the founders").member;
+        let member = owner.founders_record().expect("a founder is among the founders").member;
         // Bound from the start, so that no message of the old cluster is ever heeded.
         let cluster = u128::from(dir.random()) << 64 | u128::from(dir.random()) | 1;
         Metadata {
             owner,
-            seat: Some(Seat { member, cluster, is_bound: true, is_removed: false }),
+            member_record: Some(MemberRecord {
+                member,
+                cluster,
+                is_bound: true,
+                is_removed: false,
+            }),
             // No log may be of a later term than its vote.
             vote: Some(Vote { term: RESTORED_TERM, member, won: false }),
             ..Metadata::default()

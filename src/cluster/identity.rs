@@ -18,7 +18,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use crate::log::format::metadata::Seat;
+use crate::log::format::metadata::MemberRecord;
 
 /// Rises whenever members of two releases would misunderstand each other's messages or entries.
 pub(super) const PROTOCOL_VERSION: u32 = 2;
@@ -56,14 +56,14 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
-    pub fn stored_in(seat: Option<Seat>) -> Self {
-        let seat = seat.unwrap_or_default();
-        Self { id: ClusterId(seat.cluster), is_bound: seat.is_bound }
+    pub fn stored_in(member_record: Option<MemberRecord>) -> Self {
+        let member_record = member_record.unwrap_or_default();
+        Self { id: ClusterId(member_record.cluster), is_bound: member_record.is_bound }
     }
 
-    pub fn store_in(self, seat: &mut Option<Seat>) {
-        if let Some(seat) = seat {
-            (seat.cluster, seat.is_bound) = (self.id.0, self.is_bound);
+    pub fn store_in(self, member_record: &mut Option<MemberRecord>) {
+        if let Some(member_record) = member_record {
+            (member_record.cluster, member_record.is_bound) = (self.id.0, self.is_bound);
         }
     }
 }
@@ -76,8 +76,8 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
-    pub fn new(seat: Option<Seat>, seed: u64) -> Self {
-        let claim = Claim::stored_in(seat);
+    pub fn new(member_record: Option<MemberRecord>, seed: u64) -> Self {
+        let claim = Claim::stored_in(member_record);
         let half = |which: u8| {
             let mut hasher = DefaultHasher::new();
             (seed, which).hash(&mut hasher);

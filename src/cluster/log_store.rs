@@ -80,8 +80,8 @@ impl<S: Replicable> LogStore<S> {
         Self(Arc::new(Inner {
             storage,
             vote: Mutex::new(metadata.vote.map(raft_vote)),
-            me: metadata.seat.unwrap_or_default().member,
-            identity: Arc::new(Identity::new(metadata.seat, seed)),
+            me: metadata.member_record.unwrap_or_default().member,
+            identity: Arc::new(Identity::new(metadata.member_record, seed)),
             voting: tokio::sync::Mutex::default(),
             recent: Mutex::new(Recent::starting_at(end)),
             unflushed: Mutex::default(),
@@ -116,7 +116,7 @@ impl<S: Replicable> LogStore<S> {
         if self.vote() != Some(vote) {
             return Ok(false);
         }
-        let save = move |log: &Log| log.update_metadata(|it| claim.store_in(&mut it.seat));
+        let save = move |log: &Log| log.update_metadata(|it| claim.store_in(&mut it.member_record));
         self.write(save).await?;
         self.0.identity.publish(claim);
         Ok(true)
@@ -125,7 +125,7 @@ impl<S: Replicable> LogStore<S> {
     /// Records that the cluster of `claim` has let this new member in.
     pub(super) async fn save_admission(&self, claim: Claim) -> io::Result<()> {
         let record = move |metadata: &mut Metadata| {
-            claim.store_in(&mut metadata.seat);
+            claim.store_in(&mut metadata.member_record);
             metadata.rejoining = false;
         };
         self.write(move |log| log.update_metadata(record)).await?;
@@ -135,7 +135,10 @@ impl<S: Replicable> LogStore<S> {
 
     pub(super) async fn save_removal(&self) -> io::Result<()> {
         let record = |metadata: &mut Metadata| {
-            metadata.seat.iter_mut().for_each(|seat| seat.is_removed = true);
+            metadata
+                .member_record
+                .iter_mut()
+                .for_each(|member_record| member_record.is_removed = true);
         };
         self.write(move |log| log.update_metadata(record)).await
     }
@@ -383,7 +386,7 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
         }
         let record = move |metadata: &mut Metadata| {
             metadata.vote = Some(stored);
-            claim.store_in(&mut metadata.seat);
+            claim.store_in(&mut metadata.member_record);
         };
         self.change(move |log| log.update_metadata(record)).await?;
         self.0.identity.publish(claim);

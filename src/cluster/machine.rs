@@ -23,7 +23,7 @@ pub(crate) struct Command {
 /// empty at a moment when the state `S` holds the whole log.
 ///
 /// This only spares entries. Raft may refuse a write that has passed, so applying must check again.
-pub(crate) trait Screen<S: Replicable>: Default + Send + 'static {
+pub(crate) trait DedupFilter<S: Replicable>: Default + Send + 'static {
     /// Why a write takes no entry.
     type Withheld: Send + Sync;
 
@@ -32,7 +32,7 @@ pub(crate) trait Screen<S: Replicable>: Default + Send + 'static {
 
     /// Judges `command`, which comes after all that has passed. It may add to it what only the
     /// leader knows.
-    fn screen(&mut self, state: &S, log: &Log, command: &mut Command) -> Screened<Self::Withheld>;
+    fn dedup(&mut self, state: &S, log: &Log, command: &mut Command) -> Filtered<Self::Withheld>;
 
     /// The answer to a withheld write, once `state` holds the writes that it follows from.
     fn receipt(withheld: &Self::Withheld, state: &S) -> Option<S::Receipt>;
@@ -40,17 +40,17 @@ pub(crate) trait Screen<S: Replicable>: Default + Send + 'static {
 
 /// For a state machine whose writes all need their entries.
 #[derive(Default)]
-pub(crate) struct NoScreen;
+pub(crate) struct NoDedupFilter;
 
-impl<S: Replicable> Screen<S> for NoScreen {
+impl<S: Replicable> DedupFilter<S> for NoDedupFilter {
     type Withheld = Infallible;
 
     fn is_needed_by(_: &Command) -> bool {
         false
     }
 
-    fn screen(&mut self, _: &S, _: &Log, _: &mut Command) -> Screened<Infallible> {
-        Screened::Append
+    fn dedup(&mut self, _: &S, _: &Log, _: &mut Command) -> Filtered<Infallible> {
+        Filtered::Append
     }
 
     fn receipt(withheld: &Infallible, _: &S) -> Option<S::Receipt> {
@@ -58,7 +58,7 @@ impl<S: Replicable> Screen<S> for NoScreen {
     }
 }
 
-pub(crate) enum Screened<W> {
+pub(crate) enum Filtered<W> {
     Append,
     /// The log has it already, which no later entry can change.
     Repeat(W),
@@ -72,7 +72,7 @@ pub(crate) trait Replicable: StateMachine {
     type Receipt: Clone + Send + Sync + 'static;
 
     /// Keeps out of the log the writes that would change nothing.
-    type Screen: Screen<Self>;
+    type DedupFilter: DedupFilter<Self>;
 
     /// Whether a writer can make entries of this kind. A member takes no others from its peers.
     fn accepts(kind: Kind) -> bool;

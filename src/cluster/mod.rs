@@ -48,12 +48,12 @@ pub(crate) mod wire;
 
 pub(crate) use contact::{Contact, Origin};
 pub(crate) use error::{ClusterError, MAY_TAKE_EFFECT};
-pub(crate) use healing::{HealingStatus, Home, SetUp, is_members_directory};
+pub(crate) use healing::{HealingStatus, MemberDir, SetUp, is_members_directory};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
-pub(crate) use machine::{Command, NoScreen, Replicable, Replicated, Screen, Screened};
+pub(crate) use machine::{Command, DedupFilter, Filtered, NoDedupFilter, Replicable, Replicated};
 pub(crate) use member::{Member, Role, Status};
 pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entry};
 pub(crate) use overview::{Health, MemberOverview, Overview, Rank};
 pub(crate) use settings::{ELECTION_TIMEOUTS, MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
-pub(crate) use supervisor::{Duty, Supervisor};
+pub(crate) use supervisor::{Mode, Supervisor};
 pub(crate) use wire::{Credentials, Heading, Message, Outgoing};

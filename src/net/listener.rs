@@ -168,14 +168,18 @@ impl Door {
     async fn admit(&self, stream: Stream, from: String, place: Place) -> Option<Accepted> {
         let rejected = match self.sort(stream, &place).await {
             Ok((stream, caller, Opening::Member)) => match self.capacity.place_for_member() {
-                Some(place) => return Some(Accepted::Member(seat(stream, caller, from, place))),
+                Some(place) => {
+                    return Some(Accepted::Member(member_record(stream, caller, from, place)));
+                }
                 None => self.refuse(stream, Opening::Member, Refusal::FullOfMembers),
             },
             Ok((stream, caller, _)) if !place.is_in_lobby => {
-                return Some(Accepted::Client(seat(stream, caller, from, place)));
+                return Some(Accepted::Client(member_record(stream, caller, from, place)));
             }
             Ok((stream, caller, opening)) => match self.capacity.place_for_client() {
-                Some(place) => return Some(Accepted::Client(seat(stream, caller, from, place))),
+                Some(place) => {
+                    return Some(Accepted::Client(member_record(stream, caller, from, place)));
+                }
                 None => self.refuse(stream, opening, self.full()),
             },
             Err(rejected) => rejected,
@@ -277,7 +281,7 @@ impl Rejected {
     }
 }
 
-fn seat(mut stream: Stream, caller: Caller, from: String, place: Place) -> Connection {
+fn member_record(mut stream: Stream, caller: Caller, from: String, place: Place) -> Connection {
     stream.occupy(place);
     Connection { stream, caller, from }
 }

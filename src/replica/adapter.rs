@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::outputs::Outputs;
-use crate::cluster::{NoScreen, Replicable};
+use crate::cluster::{NoDedupFilter, Replicable};
 use crate::error::Result;
 use crate::log::{Entry, Kind, Log};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
@@ -56,7 +56,7 @@ impl<S: StateMachine<Output: Send>> StateMachine for Adapter<S> {
 
 impl<S: StateMachine<Output: Send>> Replicable for Adapter<S> {
     type Receipt = u64;
-    type Screen = NoScreen;
+    type DedupFilter = NoDedupFilter;
 
     fn accepts(kind: Kind) -> bool {
         kind == Kind::PLAIN

@@ -58,7 +58,7 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
 
     pub fn store(&self) -> Result<Arc<AdaptedStore<S>>> {
         let healing = || unavailable("this member is healing");
-        self.core().supervisor().home().store().ok_or_else(healing)
+        self.core().supervisor().member_dir().store().ok_or_else(healing)
     }
 
     pub async fn append(&self, payload: Vec<u8>) -> Result<(Offset, S::Output)> {
@@ -136,8 +136,12 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
 
     /// What is wrong with this member's own disk. Of another member's, only a message arrives.
     fn disk_trouble(&self) -> Option<ErrorKind> {
-        let store =
-            self.core().supervisor().home().store().filter(|_| self.core().ending().is_none())?;
+        let store = self
+            .core()
+            .supervisor()
+            .member_dir()
+            .store()
+            .filter(|_| self.core().ending().is_none())?;
         if store.log().is_broken() {
             return Some(ErrorKind::SyncFailed);
         }
@@ -167,7 +171,7 @@ pub(super) fn look_at<S: StateMachine<Output: Send>, T>(
 
 /// An error if the state machine has panicked, or if this thread holds the state.
 pub(super) fn expect_usable<S: StateMachine<Output: Send>>(core: &Core<Adapter<S>>) -> Result<()> {
-    core.supervisor().home().store().map_or(Ok(()), |store| store.expect_usable())
+    core.supervisor().member_dir().store().map_or(Ok(()), |store| store.expect_usable())
 }
 
 fn member<S: StateMachine<Output: Send>>(

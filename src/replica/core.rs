@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::cluster::{
-    BlockingPool, ClusterError, Contact, DiskWorkers, Heading, Home, Host, Member, Message,
+    BlockingPool, ClusterError, Contact, DiskWorkers, Heading, Host, Member, MemberDir, Message,
     Replicable, Settings, Supervisor,
 };
 use crate::error::{Error, ErrorKind, Result};
@@ -63,7 +63,7 @@ pub(crate) struct Core<S: Replicable> {
 
 impl<S: Networked> Core<S> {
     /// Starts the member's tasks on the caller's runtime, which must have one thread.
-    pub fn start(home: Arc<Home<S>>, config: CoreConfig) -> Result<Arc<Self>> {
+    pub fn start(member_dir: Arc<MemberDir<S>>, config: CoreConfig) -> Result<Arc<Self>> {
         let CoreConfig { contact, listener, tls, settings, machine } = config;
         let election_timeout = settings.election_timeout;
         let rejected = |error: io::Error| Error::Rejected {
@@ -81,7 +81,7 @@ impl<S: Networked> Core<S> {
         let host = Host { transport: transport.clone(), disk_workers: disk.clone(), seed };
         let (door, clients) = mpsc::unbounded_channel();
         let core = Arc::new(Self {
-            supervisor: Arc::new(Supervisor::start(&home, settings, host)?),
+            supervisor: Arc::new(Supervisor::start(&member_dir, settings, host)?),
             transport,
             disk,
             tls,
@@ -161,8 +161,8 @@ impl<S: Networked> Core<S> {
         shut_down(&self.listening).await;
 
         self.disk.finish().await;
-        let home = self.supervisor.home().clone();
-        let closed = tokio::task::spawn_blocking(move || home.shut_down()).await;
+        let member_dir = self.supervisor.member_dir().clone();
+        let closed = tokio::task::spawn_blocking(move || member_dir.shut_down()).await;
         closed
             .unwrap_or_else(|failure| Err(Error::uncertain(ErrorKind::Closed, failure.to_string())))
     }

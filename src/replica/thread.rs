@@ -12,7 +12,7 @@ use super::core::{Core, CoreConfig, Networked};
 use super::errors::{rejected_by_io, unavailable};
 use super::options::ReplicaOptions;
 use super::policy::GuardedPolicy;
-use crate::cluster::{Home, SetUp};
+use crate::cluster::{MemberDir, SetUp};
 use crate::disk::Dir;
 use crate::error::{Error, Misuse, Result};
 use crate::net::Listener;
@@ -126,11 +126,11 @@ async fn open<S: Networked>(
     let listener = listener.await.map_err(rejected_by_io)?.limit_clients(MOST_STRAY_CLIENTS);
     let (contact, origin) = options.identify(listener.address())?;
     let dir = Dir::create(directory)?;
-    let home = Home::open_as_with(dir, store, contact.clone(), origin, set_up)?;
+    let member_dir = MemberDir::open_as_with(dir, store, contact.clone(), origin, set_up)?;
     let address = contact.address.clone();
     // Members compare these words in their handshake, so no release may change them.
     let machine = "a library's replica";
-    let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
+    let core = Core::start(member_dir, CoreConfig { contact, listener, tls, settings, machine })?;
     let in_flight = Arc::new(Semaphore::new(IN_FLIGHT_BYTES as usize));
     Ok(Started { core, runtime: Handle::current(), address, in_flight, policy })
 }

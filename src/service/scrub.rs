@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::lone::LoneNode;
 use crate::audit::checker::{Checker, Depth};
 use crate::audit::damage::DamagedPlace;
-use crate::cluster::Home;
+use crate::cluster::MemberDir;
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::state::State;
@@ -28,10 +28,13 @@ pub(crate) struct Scrub {
 
 impl Scrub {
     /// Damage has the member healed.
-    pub fn of_member(home: &Arc<Home<State>>, bytes_per_second: Option<u64>) -> Option<Self> {
-        let damaged = Arc::downgrade(home);
-        Self::start(home.dir(), bytes_per_second, move |_| {
-            damaged.upgrade().inspect(|home| home.suspect());
+    pub fn of_member(
+        member_dir: &Arc<MemberDir<State>>,
+        bytes_per_second: Option<u64>,
+    ) -> Option<Self> {
+        let damaged = Arc::downgrade(member_dir);
+        Self::start(member_dir.dir(), bytes_per_second, move |_| {
+            damaged.upgrade().inspect(|member_dir| member_dir.suspect());
         })
     }
 

@@ -13,8 +13,8 @@ impl Kind {
     pub const CAS: Self = Self(3);
     pub const MESSAGE: Self = Self(4);
     pub const COMMIT: Self = Self(5);
-    /// One of the others, after its [guard](super::guard).
-    pub const GUARDED: Self = Self(6);
+    /// One of the others, after its [guard](super::precondition).
+    pub const CONDITIONAL: Self = Self(6);
 
     /// What users are told an entry is. Nothing for a plain payload.
     pub fn name(self) -> Option<&'static str> {

@@ -1,9 +1,9 @@
 //! The state, and what each kind of entry does to it.
 
 use super::command;
-use super::guard::{Guard, unguarded};
 use super::items::{self, Keys};
 use super::json::Json;
+use super::precondition::{Precondition, without_precondition};
 use super::producers::Producers;
 use super::receipt::{Outcome, Receipt};
 use super::topics::{PartitionId, Topics};
@@ -32,8 +32,11 @@ impl StateMachine for State {
 
     fn apply(&mut self, entry: Entry<'_>) -> Receipt {
         self.topics.recent.note_entry(entry.offset);
-        if let Some((guard, payload)) = Guard::split(entry.kind, entry.payload) {
-            return self.apply_guarded(guard, Entry { kind: guard.ack.kind(), payload, ..entry });
+        if let Some((precondition, payload)) = Precondition::split(entry.kind, entry.payload) {
+            return self.apply_conditional(
+                precondition,
+                Entry { kind: precondition.ack.kind(), payload, ..entry },
+            );
         }
         let outcome = self.change(entry, None).unwrap_or(Outcome::Done);
         Receipt { offset: entry.offset.0, outcome, segment: 0, first: None }
@@ -58,7 +61,7 @@ impl StateMachine for State {
 }
 
 fn is_deletion(kind: Kind, payload: &[u8]) -> bool {
-    let (kind, payload) = unguarded(kind, payload);
+    let (kind, payload) = without_precondition(kind, payload);
     kind == Kind::PLAIN && payload.starts_with(b"del ")
 }
 
@@ -70,7 +73,7 @@ impl State {
 
     /// Whether an entry is what its kind says. A plain one may hold any bytes.
     pub(super) fn can_parse(kind: Kind, payload: &[u8]) -> bool {
-        let (kind, payload) = unguarded(kind, payload);
+        let (kind, payload) = without_precondition(kind, payload);
         let text = || std::str::from_utf8(payload).unwrap_or_default();
         match kind {
             Kind::PLAIN | Kind::LOST => true,
@@ -86,29 +89,29 @@ impl State {
         &self.producers
     }
 
-    /// `entry` is what `guard` stood before.
-    fn apply_guarded(&mut self, guard: Guard, entry: Entry<'_>) -> Receipt {
-        if let Some(number) = guard.number
-            && !guard.is_vetted
+    /// `entry` is what `precondition` stood before.
+    fn apply_conditional(&mut self, precondition: Precondition, entry: Entry<'_>) -> Receipt {
+        if let Some(number) = precondition.number
+            && !precondition.is_vetted
             && let Some(receipt) = self.producers.answer_out_of_turn(number)
         {
             self.void.insert(entry.offset);
             return receipt;
         }
-        let outcome = match guard.expected_offset {
-            Some(end) if guard.is_refused => Outcome::Misplaced(end),
+        let outcome = match precondition.expected_offset {
+            Some(end) if precondition.is_refused => Outcome::Misplaced(end),
             expected_offset => {
-                let to_test = expected_offset.filter(|_| !guard.is_vetted);
+                let to_test = expected_offset.filter(|_| !precondition.is_vetted);
                 self.change(entry, to_test).unwrap_or(Outcome::Done)
             }
         };
         if let Outcome::Misplaced(_) = outcome {
             self.void.insert(entry.offset);
         }
-        let segment = if let Outcome::Sent(_) = outcome { guard.segment } else { 0 };
-        let first = guard.number.map(|_| guard.ack);
+        let segment = if let Outcome::Sent(_) = outcome { precondition.segment } else { 0 };
+        let first = precondition.number.map(|_| precondition.ack);
         let receipt = Receipt { offset: entry.offset.0, outcome, segment, first };
-        if let Some(number) = guard.number {
+        if let Some(number) = precondition.number {
             self.producers.record(number, receipt.clone());
         }
         receipt

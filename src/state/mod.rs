@@ -3,29 +3,29 @@
 //! Its collections share their structure, so the clone that a snapshot is written from costs nothing
 //! but what later writes change.
 //!
-//! A numbered or conditional write carries a [`guard`]. The [`screen`] keeps one that is bound to
+//! A numbered or conditional write carries a [`precondition`]. The [`dedup`] keeps one that is bound to
 //! fail out of the log, and the [`machine`] has the last word on those that get in.
 
 pub(crate) mod command;
-mod guard;
+mod dedup;
 mod hashing;
 mod items;
 mod json;
 mod machine;
+mod precondition;
 mod producers;
 mod receipt;
 mod recent;
-mod screen;
 mod sequences;
 pub(crate) mod topics;
 
-pub(crate) use guard::{Guard, may_be_void, unguarded};
+pub(crate) use dedup::{Pending, Verdict, Withheld};
 pub(crate) use hashing::{KeyHasher, hash_keys_secretly};
 pub(crate) use json::{Json, RESERVED_NAME};
 pub(crate) use machine::State;
+pub(crate) use precondition::{Precondition, may_be_void, without_precondition};
 pub(crate) use producers::Number;
 pub(crate) use receipt::{Ack, Outcome, Receipt};
-pub(crate) use screen::{Pending, Verdict, Withheld};
 pub(crate) use sequences::ProducerId;
 
 pub(crate) use crate::cluster::Command;
@@ -36,19 +36,19 @@ use crate::units::Offset;
 
 impl Replicable for State {
     type Receipt = Receipt;
-    type Screen = Pending;
+    type DedupFilter = Pending;
 
     fn understands(kind: Kind, payload: &[u8]) -> bool {
         State::can_parse(kind, payload)
     }
 
     fn accepts(kind: Kind) -> bool {
-        [Kind::PLAIN, Kind::WRITE, Kind::CAS, Kind::MESSAGE, Kind::COMMIT, Kind::GUARDED]
+        [Kind::PLAIN, Kind::WRITE, Kind::CAS, Kind::MESSAGE, Kind::COMMIT, Kind::CONDITIONAL]
             .contains(&kind)
     }
 
     fn payload_bytes(command: &Command) -> usize {
-        unguarded(command.kind, &command.payload).1.len()
+        without_precondition(command.kind, &command.payload).1.len()
     }
 
     fn receipt(mut receipt: Receipt, offset: Offset, log: &Log) -> Receipt {

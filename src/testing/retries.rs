@@ -119,7 +119,7 @@ fn a_repeat_or_a_gap_that_got_into_the_log_has_no_effect_and_is_shown_to_no_read
         let Incoming::Request { request: Ok(Request::Write(entry)), .. } = incoming else {
             panic!("each is a write");
         };
-        store.engine().admit(iter::once((Kind::GUARDED, &entry.payload[..]))).unwrap();
+        store.engine().admit(iter::once((Kind::CONDITIONAL, &entry.payload[..]))).unwrap();
     }
     store.close().unwrap();
 

@@ -16,7 +16,7 @@ use crate::audit::repair::swap::{self, Swap};
 use crate::audit::segment_reader::SegmentContents;
 use crate::error::Result;
 use crate::log::Options;
-use crate::log::format::metadata::{METADATA_NAMES, Metadata, Seat, Vote};
+use crate::log::format::metadata::{METADATA_NAMES, MemberRecord, Metadata, Vote};
 use crate::log::format::names::{INDEX, SEGMENT, SNAPSHOT};
 use crate::snapshot::format::SnapshotHeader;
 use crate::store::set_aside::AsideFile;
@@ -48,14 +48,14 @@ pub(crate) fn sets_all_aside(remains: &Remains, plan: &Plan) -> bool {
     remains.holdings().is_unidentified && !plan.keeps_anything()
 }
 
-/// `spool` holds all that `plan` takes from others, and `seat` is the member's. If the new log has a
+/// `spool` holds all that `plan` takes from others, and `member_record` is the member's. If the new log has a
 /// later term than the stored vote, that term counts as voted for `voted_for`. The caller holds the lock.
 pub(crate) fn rebuild(
     remains: &Remains,
     plan: &Plan,
     spool: &Spool,
     options: &Options,
-    seat: Option<Seat>,
+    member_record: Option<MemberRecord>,
     voted_for: u64,
 ) -> Result<Replaced> {
     let dir = remains.dir();
@@ -63,7 +63,7 @@ pub(crate) fn rebuild(
     let mut replaced = Replaced::default();
     let number = swap::next_number(&remains.log().inventory.names);
     let swap = Swap::begin(dir, number)?;
-    let rebuild = Rebuild { remains, plan, spool, swap: &swap, options, seat, voted_for };
+    let rebuild = Rebuild { remains, plan, spool, swap: &swap, options, member_record, voted_for };
     if let Err(error) = rebuild.stage(&mut replaced.set_aside) {
         // Abandoned files must not keep a full disk full. The originals still hold every entry.
         let _ = swap::discard(dir);
@@ -91,7 +91,7 @@ struct Rebuild<'a> {
     spool: &'a Spool,
     swap: &'a Swap<'a>,
     options: &'a Options,
-    seat: Option<Seat>,
+    member_record: Option<MemberRecord>,
     voted_for: u64,
 }
 
@@ -193,7 +193,7 @@ impl Rebuild<'_> {
         metadata.rejoining = self.remains.holdings().is_rejoining;
         // With both copies lost, these are nowhere in the directory.
         metadata.owner = self.options.owner.clone();
-        metadata.seat = self.seat;
+        metadata.member_record = self.member_record;
 
         // No log may be of a later term than its vote.
         let term = self.plan.tip().term;

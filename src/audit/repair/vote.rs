@@ -19,8 +19,10 @@ pub(super) fn withdraw_if_voters_are_lost(
     cut: Offset,
     metadata: &mut Metadata,
 ) -> Result<()> {
-    let Some((vote, seat)) = metadata.vote.zip(metadata.seat) else { return Ok(()) };
-    if vote.member == seat.member && has_several_voters_after(dir, log, cut)? {
+    let Some((vote, member_record)) = metadata.vote.zip(metadata.member_record) else {
+        return Ok(());
+    };
+    if vote.member == member_record.member && has_several_voters_after(dir, log, cut)? {
         metadata.vote = Some(Vote { term: vote.term, member: NOBODY, won: false });
     }
     Ok(())

@@ -93,15 +93,17 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
         term: vote.term.0,
         node: usize::try_from(vote.member).ok().and_then(|member| members.get(member)),
     });
-    let seat = metadata.seat.filter(|seat| seat.cluster != 0);
+    let member_record = metadata.member_record.filter(|member_record| member_record.cluster != 0);
     let report = Report {
         dir,
         log: &log,
         directory: dir.path().to_string_lossy().into_owned(),
         node: (!node.is_empty()).then_some(node),
         members,
-        cluster: seat
-            .map(|seat| ShownCluster { id: ClusterId(seat.cluster), bound: seat.is_bound }),
+        cluster: member_record.map(|member_record| ShownCluster {
+            id: ClusterId(member_record.cluster),
+            bound: member_record.is_bound,
+        }),
         vote,
         rejoining: metadata.rejoining,
         first_offset: log.offsets().start.0,

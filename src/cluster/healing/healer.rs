@@ -9,8 +9,8 @@ use tokio::time::sleep;
 
 use super::donor::{self, DONATIONS_AT_ONCE};
 use super::fetch::{Fetcher, Round};
-use super::home::Home;
 use super::kinship::Kinship;
+use super::member_dir::MemberDir;
 use crate::audit::damage::Span;
 use crate::audit::heal::holdings::Run;
 use crate::audit::heal::plan::{Lack, Plan, Source};
@@ -26,7 +26,7 @@ use crate::cluster::overview::Health;
 use crate::cluster::settings::Settings;
 use crate::cluster::wire::{Aid, Answer, Blob, Call, Counter, Message, Plea, Vitals};
 use crate::error::Result;
-use crate::log::format::metadata::{NOBODY, Seat};
+use crate::log::format::metadata::{MemberRecord, NOBODY};
 use crate::store::set_aside::{HOW_TO_READ, OffsetsOf};
 use crate::units::{Offset, Position, Term};
 
@@ -48,7 +48,7 @@ const NO_OTHER_MEMBER: &str = "its cluster has no other member, so it waits for 
     file back from its backup, or else stop it and run `walnode repair`";
 
 pub(crate) struct Healer<S: Replicable> {
-    home: Arc<Home<S>>,
+    member_dir: Arc<MemberDir<S>>,
     workers: Arc<dyn DiskWorkers>,
     settings: Settings,
     identity: Arc<Identity>,
@@ -74,16 +74,20 @@ pub(crate) struct HealingStatus {
 }
 
 impl<S: Replicable> Healer<S> {
-    /// The store of `home` must be closed.
-    pub fn new(home: &Arc<Home<S>>, settings: Settings, host: Host<S::Receipt>) -> Arc<Self> {
+    /// The store of `member_dir` must be closed.
+    pub fn new(
+        member_dir: &Arc<MemberDir<S>>,
+        settings: Settings,
+        host: Host<S::Receipt>,
+    ) -> Arc<Self> {
         // It is read with the rest of the files, before any call is made or answered.
         let identity = Arc::new(Identity::new(None, host.seed));
         let text = "this member is checking its files, to heal them".to_owned();
         Arc::new(Self {
-            home: home.clone(),
+            member_dir: member_dir.clone(),
             workers: host.disk_workers,
             settings,
-            link: Link::new(home.book(), &identity, settings, host.seed, host.transport),
+            link: Link::new(member_dir.book(), &identity, settings, host.seed, host.transport),
             identity,
             remains: Mutex::default(),
             is_outdated: AtomicBool::new(false),
@@ -127,9 +131,9 @@ impl<S: Replicable> Healer<S> {
                 }
             }
         }
-        let store = self.home.store().expect("a healing ends with the store open");
+        let store = self.member_dir.store().expect("a healing ends with the store open");
         let start = store.log().first_offset();
-        let (healed, lost) = self.home.findings().note_healing(start);
+        let (healed, lost) = self.member_dir.findings().note_healing(start);
         for span in lost {
             tracing::error!(
                 "lost {span}: the damage could not be healed from the members that answered, so the \
@@ -179,10 +183,10 @@ impl<S: Replicable> Healer<S> {
     async fn try_to_heal(&self) -> Result<bool> {
         *self.remains.lock() = None;
         self.is_outdated.store(false, Ordering::Relaxed);
-        let home = self.home.clone();
-        if let Some(remains) = run_on(&*self.workers, move || home.examine()).await? {
+        let member_dir = self.member_dir.clone();
+        if let Some(remains) = run_on(&*self.workers, move || member_dir.examine()).await? {
             let remains = Arc::new(remains);
-            self.identity.publish(Claim::stored_in(remains.log().inventory.metadata.seat));
+            self.identity.publish(Claim::stored_in(remains.log().inventory.metadata.member_record));
             let claim = self.identity.claim();
             self.status.lock().cluster = claim.is_bound.then_some(claim.id);
             self.status.lock().term = remains.term();
@@ -192,8 +196,8 @@ impl<S: Replicable> Healer<S> {
             }
         }
         *self.remains.lock() = None;
-        let home = self.home.clone();
-        run_on(&*self.workers, move || home.open_store()).await.map(|()| true)
+        let member_dir = self.member_dir.clone();
+        run_on(&*self.workers, move || member_dir.open_store()).await.map(|()| true)
     }
 
     /// Asks the others until there is a plan, and carries it out. False if `remains` is outdated.
@@ -251,21 +255,31 @@ impl<S: Replicable> Healer<S> {
             return Ok(true);
         }
         let Some(spool) = fetcher.fetch(&plan, remains.dir()).await? else { return Ok(false) };
-        let stored = remains.log().inventory.metadata.seat;
-        let mut seat =
-            stored.or(self.link.book().me().map(|member| Seat { member, ..Seat::default() }));
-        if let Some(claim) = round.bound.filter(|_| seat.is_some_and(|seat| seat.cluster == 0)) {
-            claim.store_in(&mut seat);
+        let stored = remains.log().inventory.metadata.member_record;
+        let mut member_record = stored.or(self
+            .link
+            .book()
+            .me()
+            .map(|member| MemberRecord { member, ..MemberRecord::default() }));
+        if let Some(claim) = round
+            .bound
+            .filter(|_| member_record.is_some_and(|member_record| member_record.cluster == 0))
+        {
+            claim.store_in(&mut member_record);
         }
         // A rejoining server that finds a vote for itself believes a log in which it is the only voter.
         // Fixed members never do, and drop an answer that names an unknown id.
         let is_sole_voter = round.voter_sets.iter().all(|set| *set == [Source::Own]);
         let votes_for_itself = is_sole_voter || self.link.book().is_fixed();
-        let voted_for = seat.filter(|_| votes_for_itself).map_or(NOBODY, |seat| seat.member);
+        let voted_for = member_record
+            .filter(|_| votes_for_itself)
+            .map_or(NOBODY, |member_record| member_record.member);
         let mut account = self.account_of(&plan, remains);
         *self.remains.lock() = None;
-        let (remains, home) = (remains.clone(), self.home.clone());
-        let swap = move || rebuild(&remains, &plan, &spool, &home.options().log, seat, voted_for);
+        let (remains, member_dir) = (remains.clone(), self.member_dir.clone());
+        let swap = move || {
+            rebuild(&remains, &plan, &spool, &member_dir.options().log, member_record, voted_for)
+        };
         account.extend(account_of_files(&run_on(&*self.workers, swap).await?));
         account.iter().for_each(|line| tracing::info!("healing {line}"));
         Ok(true)

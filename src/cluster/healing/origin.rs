@@ -82,7 +82,8 @@ fn is_blank(dir: &Dir) -> bool {
     let Ok(Some(Survey { metadata, end, torn: None, .. })) = Survey::take(dir) else {
         return false;
     };
-    let has_no_identity = metadata.seat.is_some_and(|seat| seat.cluster == 0);
+    let has_no_identity =
+        metadata.member_record.is_some_and(|member_record| member_record.cluster == 0);
     end.offset == Offset(0) && metadata.vote.is_none() && metadata.rejoining && has_no_identity
 }
 

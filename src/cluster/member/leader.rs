@@ -12,14 +12,14 @@ use tokio::task::unconstrained;
 use tokio::time::timeout;
 
 use super::conditions::Conditions;
+use super::deduplication::{Deduplication, Withheld};
 use super::forward::{ForwardId, Forwards, Sighting};
 use super::room::Room;
-use super::screening::{Screening, Withheld};
 use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::batch::{self, Batch, Miss, Verdict};
 use crate::cluster::gather::Gathering;
 use crate::cluster::log_store::LogStore;
-use crate::cluster::machine::{Replicable, Screened};
+use crate::cluster::machine::{Filtered, Replicable};
 use crate::cluster::settings::Settings;
 use crate::cluster::types::{Proposal, Types, offset_after};
 use crate::cluster::wire::{Answer, Counter};
@@ -35,7 +35,7 @@ pub(super) struct Leader<S: Replicable> {
     log: LogStore<S>,
     applier: Applier<S>,
     settings: Settings,
-    screening: Screening<S>,
+    deduplication: Deduplication<S>,
     conditions: Arc<Conditions<S>>,
     room: Arc<Room<S>>,
     forwards: Mutex<Forwards<S::Receipt>>,
@@ -65,7 +65,7 @@ impl Drop for Counted<'_> {
 
 /// A batch that Raft has been given, less the writes that the screen withheld.
 struct Proposed<'a, S: Replicable> {
-    screened: Vec<Screened<Withheld<S>>>,
+    filtered: Vec<Filtered<Withheld<S>>>,
     results: oneshot::Receiver<Vec<Option<ClientWriteResult<Types>>>>,
     _unanswered: Counted<'a>,
 }
@@ -74,7 +74,7 @@ impl<S: Replicable> Leader<S> {
     pub fn new(
         log: &LogStore<S>,
         applier: &Applier<S>,
-        screening: Screening<S>,
+        deduplication: Deduplication<S>,
         conditions: &Arc<Conditions<S>>,
         room: &Arc<Room<S>>,
         settings: Settings,
@@ -90,7 +90,7 @@ impl<S: Replicable> Leader<S> {
             unanswered: AtomicUsize::new(0),
             settings,
             forwards,
-            screening,
+            deduplication,
         })
     }
 
@@ -154,14 +154,14 @@ impl<S: Replicable> Leader<S> {
     ) -> Result<Proposed<'_, S>, Miss> {
         self.admit(&batch).await?;
         let _unanswered = Counted::among(&self.unanswered);
-        let screened = self.screening.screen(raft, term, &mut batch).await;
-        let (screened, _turn) = screened.map_err(Miss::refused)?;
+        let filtered = self.deduplication.dedup(raft, term, &mut batch).await;
+        let (filtered, _turn) = filtered.map_err(Miss::refused)?;
         let (gathering, results) = Gathering::new(batch.len());
         // openraft's own batch cannot name a term, but it joins the writes that it finds waiting.
         // So this must not yield between them.
         unconstrained(async {
             for (index, command) in batch.into_iter().enumerate() {
-                if let Screened::Append = screened[index] {
+                if let Filtered::Append = filtered[index] {
                     let write = raft.write(Proposal(command)).with_leader(term.0);
                     // If Raft has stopped, the slot stays empty.
                     let _ = write.responder(gathering.slot(index)).await;
@@ -169,7 +169,7 @@ impl<S: Replicable> Leader<S> {
             }
         })
         .await;
-        Ok(Proposed { screened, results, _unanswered })
+        Ok(Proposed { filtered, results, _unanswered })
     }
 
     async fn outcomes(
@@ -178,23 +178,23 @@ impl<S: Replicable> Leader<S> {
         term: Term,
         proposed: Proposed<'_, S>,
     ) -> Vec<Result<S::Receipt, Miss>> {
-        let Proposed { screened, results, _unanswered } = proposed;
+        let Proposed { filtered, results, _unanswered } = proposed;
         let results = results.await.expect("a gathering ends by sending its results");
         let mut doubt = None;
-        if screened.iter().any(|it| matches!(it, Screened::Unmet(_)))
+        if filtered.iter().any(|it| matches!(it, Filtered::Unmet(_)))
             && let Answer::Refused(why) = self.read_index(raft).await
         {
             doubt = Some(why);
         }
         let mut outcomes: Vec<Result<_, Miss>> = Vec::with_capacity(results.len());
-        for (screened, result) in screened.into_iter().zip(results) {
-            outcomes.push(match (screened, &doubt) {
-                (Screened::Append, _) => self.outcome_of(result),
-                (Screened::Unmet(_), Some(why)) => Err(Miss::refused(why)),
+        for (filtered, result) in filtered.into_iter().zip(results) {
+            outcomes.push(match (filtered, &doubt) {
+                (Filtered::Append, _) => self.outcome_of(result),
+                (Filtered::Unmet(_), Some(why)) => Err(Miss::refused(why)),
                 // The state might never come to hold the write that this was judged by.
                 _ if outcomes.last().is_some_and(Result::is_err) => Err(Miss::refused(DISPLACED)),
-                (Screened::Repeat(withheld) | Screened::Unmet(withheld), _) => {
-                    self.screening.receipt(term, &withheld).await.map_err(Miss::refused)
+                (Filtered::Repeat(withheld) | Filtered::Unmet(withheld), _) => {
+                    self.deduplication.receipt(term, &withheld).await.map_err(Miss::refused)
                 }
             });
         }
@@ -209,7 +209,7 @@ impl<S: Replicable> Leader<S> {
             }
             // openraft gives this error only before it appends.
             Some(Err(ClientWriteError::ForwardToLeader(_))) => {
-                self.screening.retract();
+                self.deduplication.retract();
                 Err(Miss::refused(DISPLACED))
             }
             Some(Err(_)) => {

@@ -10,7 +10,7 @@
 //!   wait as a [`submission`], until [`dispatch`] sends them in a batch.
 //! - [`administration`] takes an operator's changes to the leader, whose [`reconfiguration`] makes them.
 //! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
-//! - [`screening`] keeps out of the log the writes that the state machine can answer without an entry.
+//! - [`deduplication`] keeps out of the log the writes that the state machine can answer without an entry.
 //! - [`giving`] helps another member to heal.
 //! - [`compactor`] takes snapshots and deletes old entries.
 
@@ -19,6 +19,7 @@ mod allegiance;
 mod budget;
 mod compactor;
 mod conditions;
+mod deduplication;
 mod dispatch;
 mod elections;
 mod follower;
@@ -33,7 +34,6 @@ mod reconfiguration;
 mod rejoin;
 mod requests;
 mod room;
-mod screening;
 mod status;
 mod submission;
 mod succession;
@@ -49,6 +49,7 @@ use budget::Budget;
 use budget::Permit;
 use compactor::Compactor;
 use conditions::Conditions;
+use deduplication::Deduplication;
 use dispatch::Dispatch;
 use elections::Elections;
 use follower::Follower;
@@ -63,7 +64,6 @@ use reconfiguration::Reconfiguration;
 use rejoin::Rejoin;
 use requests::Requests;
 use room::Room;
-use screening::Screening;
 use status::Reporter;
 pub(crate) use status::{Role, Status};
 use submission::{Results, Submitter};
@@ -72,7 +72,7 @@ use succession::Succession;
 use super::applier::{Applier, Raft};
 use super::contact::Contact;
 use super::error::ClusterError;
-use super::healing::Home;
+use super::healing::MemberDir;
 use super::host::Host;
 use super::link::Link;
 use super::log_store::LogStore;
@@ -116,7 +116,7 @@ pub(crate) struct Member<S: Replicable> {
 impl<S: Replicable> Member<S> {
     /// Starts the member's tasks on the tokio runtime of the caller.
     pub fn start(
-        home: &Home<S>,
+        member_dir: &MemberDir<S>,
         engine: Arc<MemberEngine<S>>,
         settings: Settings,
         host: Host<S::Receipt>,
@@ -125,7 +125,8 @@ impl<S: Replicable> Member<S> {
         let metadata = storage.log().metadata()?;
         let log = LogStore::new(storage.clone(), &metadata, host.seed);
         let applier = Applier::new(storage.clone());
-        let link = Link::new(home.book(), log.identity(), settings, host.seed, host.transport);
+        let link =
+            Link::new(member_dir.book(), log.identity(), settings, host.seed, host.transport);
         let sender = Sender::new(&link, &storage, settings);
         let receiver = Receiver::new(&storage);
         let network = Network::new(&link, &log, &sender);
@@ -137,8 +138,8 @@ impl<S: Replicable> Member<S> {
         let elections = Elections::new(&link, &log, &rejoin, &conditions, settings, host.seed);
         let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
         let room = Room::new(&storage, &log, &compactor);
-        let screening = Screening::new(&storage, &log, &applier, settings);
-        let leader = Leader::new(&log, &applier, screening, &conditions, &room, settings);
+        let deduplication = Deduplication::new(&storage, &log, &applier, settings);
+        let leader = Leader::new(&log, &applier, deduplication, &conditions, &room, settings);
         let follower = Follower::new(&link, &log, &applier, &room, &receiver, settings);
         let requests = Requests::new(&link, &applier, &lifecycle, &leader, &conditions, settings);
         let (submitter, submitted) = Submitter::new(settings);
@@ -174,7 +175,7 @@ impl<S: Replicable> Member<S> {
             room,
             leader: leader.clone(),
             follower,
-            giving: Giving::new(home.book(), &storage, &log, &lifecycle, settings),
+            giving: Giving::new(member_dir.book(), &storage, &log, &lifecycle, settings),
             reconfiguration: reconfiguration.clone(),
             reporter: reporter.clone(),
         };
@@ -384,18 +385,18 @@ impl<S: Replicable> Member<S> {
         self.storage.report_damage();
     }
 
-    /// Returns once `home`, whose store this member runs on, needs healing. The member has then withdrawn.
-    pub async fn needs_healing(&self, home: &Home<S>) {
+    /// Returns once `member_dir`, whose store this member runs on, needs healing. The member has then withdrawn.
+    pub async fn needs_healing(&self, member_dir: &MemberDir<S>) {
         // Whatever else makes a member withdraw may come from damage too, such as a deleted file.
         let suspect_on_withdrawal = async {
             self.lifecycle.withdrawn().await;
-            home.suspect();
+            member_dir.suspect();
             std::future::pending().await
         };
         tokio::select! {
             biased;
             () = self.storage.met_damage() => {}
-            () = home.confirmed_damage(self.storage.workers()) => {}
+            () = member_dir.confirmed_damage(self.storage.workers()) => {}
             () = suspect_on_withdrawal => {}
         }
         self.lifecycle.withdraw("its files are damaged").await;

@@ -46,7 +46,7 @@ pub(crate) struct Metadata {
     /// A `Store` or a `Replica` of the library keeps its state here, which no other state machine may replace.
     pub is_store: bool,
     /// `None` unless the log is replicated.
-    pub seat: Option<Seat>,
+    pub member_record: Option<MemberRecord>,
     pub timeline: Timeline,
     /// How often the newest entries have been taken back, for readers in other processes.
     pub truncations: u64,
@@ -58,7 +58,7 @@ pub(crate) struct Metadata {
 
 /// A member's place in its cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Seat {
+pub(crate) struct MemberRecord {
     /// Permanent, and never given to another member. A founder's is its index in the owner's members.
     pub member: u64,
     /// Random, and the same on all members. 0 until this one has heard it.
@@ -69,7 +69,7 @@ pub(crate) struct Seat {
     pub is_removed: bool,
 }
 
-impl Seat {
+impl MemberRecord {
     fn parse(fields: &mut Fields<'_>) -> Option<Self> {
         let member = fields.u64()?;
         let cluster = u128::from_le_bytes(*fields.take(16)?.first_chunk()?);
@@ -146,18 +146,19 @@ impl Owner {
     }
 
     /// The seat with which a founder of a cluster starts.
-    pub fn founding_seat(&self) -> Option<Seat> {
+    pub fn founders_record(&self) -> Option<MemberRecord> {
         let index = self.members.iter().position(|member| *member == self.node)?;
-        self.is_replicated().then_some(Seat { member: index as u64, ..Seat::default() })
+        self.is_replicated()
+            .then_some(MemberRecord { member: index as u64, ..MemberRecord::default() })
     }
 
     /// The seat with which a new log starts. A joiner's id comes from `random`.
-    pub fn first_seat(&self, random: impl FnOnce() -> u64) -> Option<Seat> {
+    pub fn first_record(&self, random: impl FnOnce() -> u64) -> Option<MemberRecord> {
         if !self.is_replicated || !self.members.is_empty() {
-            return self.founding_seat();
+            return self.founders_record();
         }
         // Within 53 bits, which survive a program that reads every number as a float.
-        Some(Seat { member: random() >> 12 | FIRST_JOINER_ID, ..Seat::default() })
+        Some(MemberRecord { member: random() >> 12 | FIRST_JOINER_ID, ..MemberRecord::default() })
     }
 
     /// The library and a lone node may open each other's logs. A member's is for that member alone.
@@ -264,7 +265,7 @@ impl Metadata {
             vote,
             rejoining,
             is_store: false,
-            seat: owner.founding_seat(),
+            member_record: owner.founders_record(),
             timeline: Timeline::default(),
             truncations: 0,
             last_cut: Offset(0),
@@ -273,9 +274,9 @@ impl Metadata {
         };
         if version >= 2 {
             metadata.is_store = fields.flag()?;
-            let (is_seated, seat) = (fields.flag()?, Seat::parse(fields)?);
-            metadata.seat = is_seated.then_some(seat);
-            metadata.owner.is_replicated |= is_seated;
+            let (has_member_record, member_record) = (fields.flag()?, MemberRecord::parse(fields)?);
+            metadata.member_record = has_member_record.then_some(member_record);
+            metadata.owner.is_replicated |= has_member_record;
             metadata.timeline = Timeline::parse(fields)?;
             (metadata.truncations, metadata.last_cut) = (fields.counter()?, fields.offset()?);
             metadata.syncs_late = fields.flag()?;
@@ -302,8 +303,8 @@ impl Metadata {
         body.put_u32(self.owner.members.len() as u32);
         self.owner.members.iter().for_each(|member| body.put_bytes(member.as_bytes()));
         body.put_flag(self.is_store);
-        body.put_flag(self.seat.is_some());
-        self.seat.unwrap_or_default().put(&mut body);
+        body.put_flag(self.member_record.is_some());
+        self.member_record.unwrap_or_default().put(&mut body);
         self.timeline.put(&mut body);
         body.put_u64(self.truncations);
         body.put_u64(self.last_cut.0);

@@ -154,7 +154,7 @@ fn create(dir: &Dir, options: &Options) -> Result<Writer> {
         owner: options.owner.clone(),
         is_store: options.is_library_store(),
         syncs_late: options.syncs_late(),
-        seat: options.owner.first_seat(|| dir.random()),
+        member_record: options.owner.first_record(|| dir.random()),
         ..Metadata::default()
     };
     let metadata = MetadataFiles::create(dir, metadata)?;

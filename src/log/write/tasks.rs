@@ -46,13 +46,13 @@ impl Tasks {
     /// Ready once the entries below `end` are committed. They are, even if this is dropped before.
     pub async fn commit(self: &Arc<Self>, end: Offset, errands: &Errands) -> Result<()> {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
-        let (party, seat) = self.join(end, waker, errands);
+        let (party, member_record) = self.join(end, waker, errands);
         let mut has_waited = false;
         poll_fn(|context| {
             // The future may have moved to another task since it left its waker.
             if std::mem::replace(&mut has_waited, true)
                 && party.outcome.get().is_none()
-                && let Some(waker) = party.members.lock().wakers.get_mut(seat)
+                && let Some(waker) = party.members.lock().wakers.get_mut(member_record)
             {
                 waker.clone_from(context.waker());
             }
@@ -75,7 +75,7 @@ impl Tasks {
         let mut members = party.members.lock();
         members.end = members.end.max(end);
         members.wakers.push(waker);
-        let seat = members.wakers.len() - 1;
+        let member_record = members.wakers.len() - 1;
         drop((members, open));
         if is_first {
             let tasks = self.clone();
@@ -84,7 +84,7 @@ impl Tasks {
                 Ok(())
             }));
         }
-        (party, seat)
+        (party, member_record)
     }
 
     fn commit_open_party(&self) {

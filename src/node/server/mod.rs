@@ -23,7 +23,7 @@ use self::shared::Shared;
 use super::config::Config;
 use super::directory::node_directory;
 use super::metrics::Monitor;
-use crate::cluster::{Contact, Home, Origin, is_members_directory};
+use crate::cluster::{Contact, MemberDir, Origin, is_members_directory};
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::format::metadata::{METADATA_NAMES, Owner};
@@ -179,15 +179,16 @@ async fn serve_as_member(
 ) -> anyhow::Result<()> {
     let address = options.advertise.as_ref().unwrap_or(listener.address()).to_string();
     let contact = Contact { name: options.name.clone(), address };
-    let home = Home::open_as(dir.clone(), config.store.clone(), contact.clone(), origin)?;
+    let member_dir =
+        MemberDir::open_as(dir.clone(), config.store.clone(), contact.clone(), origin)?;
     service::clean_up_benchmark(&dir);
-    let _scrub = Scrub::of_member(&home, config.scrub_rate);
+    let _scrub = Scrub::of_member(&member_dir, config.scrub_rate);
     let whereabouts = whereabouts(options, &listener, &dir);
     let occupancy = listener.occupancy();
     let (tls, settings) = (options.tls.clone(), config.cluster);
     // Members compare these words in their handshake, so no release may change them.
     let machine = "a walnode server";
-    let core = Core::start(home, CoreConfig { contact, listener, tls, settings, machine })?;
+    let core = Core::start(member_dir, CoreConfig { contact, listener, tls, settings, machine })?;
     tracing::info!("the member {whereabouts}");
 
     let mut clients = open_to_clients(

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::inbox::{Inbox, Window, report};
 use super::outbox::Outbox;
-use crate::cluster::{BlockingPool, Contact, Heading, Home, Host, Settings, Supervisor};
+use crate::cluster::{BlockingPool, Contact, Heading, Host, MemberDir, Settings, Supervisor};
 use crate::error::Result;
 use crate::node::requester;
 use crate::protocol::request::Query;
@@ -53,7 +53,7 @@ struct Admitted {
 
 /// Answers `window`, and then all further input, on this thread.
 pub(super) fn run(
-    home: &Arc<Home<State>>,
+    member_dir: &Arc<MemberDir<State>>,
     settings: Settings,
     window: Window,
     inbox: &Inbox,
@@ -63,14 +63,14 @@ pub(super) fn run(
     let seed = RandomState::new().hash_one(0);
     let host = Host { transport: outbox.clone(), disk_workers: Arc::new(BlockingPool), seed };
     let served = runtime.block_on(async {
-        let supervisor = Arc::new(Supervisor::start(home, settings, host)?);
+        let supervisor = Arc::new(Supervisor::start(member_dir, settings, host)?);
         serve(supervisor, window, inbox, outbox.clone()).await
     });
     // This waits for the disk, and drops every task.
     drop(runtime);
     outbox.flush();
     served?;
-    Ok(home.shut_down()?)
+    Ok(member_dir.shut_down()?)
 }
 
 /// The async part of [`run`].

@@ -22,7 +22,7 @@ use reader::Reader;
 use start::Start;
 
 use super::config::Config;
-use crate::cluster::{Home, PEER_MESSAGE_BYTES};
+use crate::cluster::{MemberDir, PEER_MESSAGE_BYTES};
 use crate::protocol::Framer;
 use crate::service::{self, LoneNode, Scrub};
 
@@ -40,9 +40,9 @@ pub(crate) fn run(
     if let Some((mut start, window)) = Start::wait(config, inbox, &outbox) {
         if start.is_replicated() {
             limit_bytes.fetch_max(PEER_MESSAGE_BYTES, Ordering::Relaxed);
-            let home = start.open(Home::open, config, &outbox)?;
-            let _scrub = Scrub::of_member(&home, config.scrub_rate);
-            member::run(&home, config.cluster, window, inbox, &outbox)?;
+            let member_dir = start.open(MemberDir::open, config, &outbox)?;
+            let _scrub = Scrub::of_member(&member_dir, config.scrub_rate);
+            member::run(&member_dir, config.cluster, window, inbox, &outbox)?;
         } else {
             let store = start.open(service::lone::open, config, &outbox)?;
             let node = LoneNode::new(store, config.store.log.max_entry_bytes);

@@ -7,7 +7,7 @@ use crate::log::{Kind, Log};
 use crate::protocol::reply::{Content, PAGE_BYTES, PAGE_ENTRIES, ShownEntry};
 use crate::protocol::request::Query;
 use crate::protocol::{Answer, Code, Failure, Hint, Reply, answer_bytes};
-use crate::state::{State, unguarded};
+use crate::state::{State, without_precondition};
 use crate::store::machine::Machine;
 use crate::units::Offset;
 
@@ -62,7 +62,7 @@ pub(crate) fn answer_some(queries: &[Query], log: &Log, machine: &Machine<State>
 
 /// What users are shown of an entry.
 pub(crate) fn content(kind: Kind, payload: &[u8]) -> Content {
-    let (kind, payload) = unguarded(kind, payload);
+    let (kind, payload) = without_precondition(kind, payload);
     Content::new(kind.name(), payload.to_vec())
 }
 
@@ -132,7 +132,7 @@ impl<'a> Page<'a> {
     pub fn add(&mut self, offset: Offset, kind: Kind, payload: &[u8]) {
         self.next = offset + 1;
         if kind != Kind::RAFT && kind != Kind::LOST && !self.state.is_void(offset) {
-            self.size_bytes += unguarded(kind, payload).1.len();
+            self.size_bytes += without_precondition(kind, payload).1.len();
             self.entries.push(ShownEntry { offset: offset.0, content: content(kind, payload) });
         }
     }

@@ -7,7 +7,7 @@ use crate::log::Log;
 use crate::protocol::reply::{PAGE_BYTES, PAGE_ENTRIES};
 use crate::protocol::{Code, Failure, Hint, Reply};
 use crate::state::topics::{DEFAULT_GROUP, Partition, PartitionId, Topics};
-use crate::state::{Json, command, unguarded};
+use crate::state::{Json, command, without_precondition};
 
 pub(super) fn poll(
     topics: &Topics,
@@ -131,6 +131,7 @@ fn message(partition: &Partition, log: &Log, offset: u64) -> Result<Json> {
     };
     let (kind, payload) = log.read_with_kind(place.entry)?;
     let stored: command::Message<'_> =
-        serde_json::from_slice(unguarded(kind, &payload).1).map_err(Error::state_machine)?;
+        serde_json::from_slice(without_precondition(kind, &payload).1)
+            .map_err(Error::state_machine)?;
     Ok(Json::from_text(stored.message.get()))
 }

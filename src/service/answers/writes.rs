@@ -11,7 +11,7 @@ use crate::protocol::request::{Submission, Write};
 use crate::protocol::{Code, Failure, Hint, Reply};
 use crate::state::command::{self, CommittedOffset, Content};
 use crate::state::topics::DEFAULT_GROUP;
-use crate::state::{Ack, Command, Guard, Json, Outcome, Receipt, unguarded};
+use crate::state::{Ack, Command, Json, Outcome, Precondition, Receipt, without_precondition};
 use crate::units::Offset;
 
 /// Gives the time in Unix seconds.
@@ -27,7 +27,7 @@ pub(crate) struct Prepared {
 impl Prepared {
     /// The size of what the client gave, without any guard.
     pub fn payload_bytes(&self) -> usize {
-        unguarded(self.kind, &self.payload).1.len()
+        without_precondition(self.kind, &self.payload).1.len()
     }
 
     pub fn into_command(self) -> (Command, Ack) {
@@ -41,14 +41,14 @@ pub(crate) fn prepare(submission: Submission, clock: Clock) -> Prepared {
         Write::PartitionAppend { expected_offset, .. } => expected_offset,
         _ => None,
     };
-    let (mut command, ack) = prepare_unguarded(write, clock);
+    let (mut command, ack) = prepare_unconditional(write, clock);
     if number.is_some() || expected_offset.is_some() {
-        command = Guard::new(ack, number, expected_offset).wrap(&command);
+        command = Precondition::new(ack, number, expected_offset).wrap(&command);
     }
     Prepared { kind: command.kind, payload: command.payload.into(), ack }
 }
 
-fn prepare_unguarded(write: Write, clock: Clock) -> (Command, Ack) {
+fn prepare_unconditional(write: Write, clock: Clock) -> (Command, Ack) {
     match write {
         Write::WalAppend { payload } => {
             // The log refuses a payload long before its length overflows.

@@ -42,8 +42,8 @@ impl<'a> Group<'a> {
         requests: &mut [impl MayWrite],
     ) -> Self {
         let mut group = Self::empty(engine, max_entry_bytes);
-        if has_guard(requests) {
-            group.start_screening();
+        if has_precondition(requests) {
+            group.start_deduplication();
         }
         catch_up(engine);
         group.place_all(requests, false);
@@ -54,7 +54,7 @@ impl<'a> Group<'a> {
     /// answered. `None`, and no effect, if it must wait for that.
     pub fn queue_next(&self, requests: &mut [impl MayWrite]) -> Option<Self> {
         // A guard is judged by a state that holds all earlier groups.
-        if self.failure.is_some() || has_guard(requests) {
+        if self.failure.is_some() || has_precondition(requests) {
             return None;
         }
         let mut next = Self::empty(self.engine, self.max_entry_bytes);
@@ -108,7 +108,7 @@ impl<'a> Group<'a> {
 
     /// A guard is judged against all entries before it, so those that a full disk has left in the
     /// queue must go through first. One of them may be the very write that is being repeated.
-    fn start_screening(&mut self) {
+    fn start_deduplication(&mut self) {
         self.pending = Some(Pending::default());
         let end = self.engine.log().next_offset();
         let settled = self.engine.log().commit_to(end).and_then(|()| self.engine.catch_up(end));
@@ -139,19 +139,19 @@ impl<'a> Group<'a> {
         // Screening completes the guard, and so needs the payload for itself.
         let payload = std::mem::take(&mut write.payload).into();
         let mut command = Command { kind: write.kind, payload };
-        let placed = self.screen(&mut command);
+        let placed = self.dedup(&mut command);
         write.payload = command.payload.into();
         placed
     }
 
-    fn screen(&mut self, command: &mut Command) -> Result<Placed, Error> {
+    fn dedup(&mut self, command: &mut Command) -> Result<Placed, Error> {
         let pending = self.pending.as_ref().expect("the group is screened");
         let verdict = pending.judge(&self.engine.machine().state, command);
         let effect = match (verdict, &self.failure) {
             (Verdict::Withhold(repeat @ Withheld::Repeat(_)), _) => {
                 return Ok(Placed::Withheld(repeat));
             }
-            (_, Some(_)) if command.kind == Kind::GUARDED => return Err(self.uncertainty()),
+            (_, Some(_)) if command.kind == Kind::CONDITIONAL => return Err(self.uncertainty()),
             (Verdict::Withhold(withheld), _) => return Ok(Placed::Withheld(withheld)),
             (Verdict::Append(effect), _) => effect,
         };
@@ -176,8 +176,8 @@ impl<'a> Group<'a> {
     }
 }
 
-fn has_guard(requests: &mut [impl MayWrite]) -> bool {
-    requests.iter_mut().filter_map(MayWrite::write).any(|write| write.kind == Kind::GUARDED)
+fn has_precondition(requests: &mut [impl MayWrite]) -> bool {
+    requests.iter_mut().filter_map(MayWrite::write).any(|write| write.kind == Kind::CONDITIONAL)
 }
 
 /// After a full disk, earlier writes may have gone through in the background.

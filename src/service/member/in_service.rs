@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::status;
-use crate::cluster::{Home, Member, Replicated};
+use crate::cluster::{Member, MemberDir, Replicated};
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::{Answer, Failure, Reply};
 use crate::service::answers::admin;
@@ -19,7 +19,7 @@ pub(crate) type MemberStore = Engine<Replicated<State>>;
 
 pub(super) struct InService {
     pub member: Arc<Member<State>>,
-    pub home: Arc<Home<State>>,
+    pub member_dir: Arc<MemberDir<State>>,
     pub reads: Pool,
     pub maintenance: Pool,
 }
@@ -45,10 +45,12 @@ impl InService {
     }
 
     pub async fn administer(&self, request: Admin) -> Answer {
-        let (home, stats) = (self.home.clone(), status::cluster_stats(self.member.status()));
+        let (member_dir, stats) =
+            (self.member_dir.clone(), status::cluster_stats(self.member.status()));
         let pool = if request.is_quick() { &self.reads } else { &self.maintenance };
-        let job =
-            move |store: &MemberStore| admin::answer(request, store, home.findings(), Some(stats));
+        let job = move |store: &MemberStore| {
+            admin::answer(request, store, member_dir.findings(), Some(stats))
+        };
         self.run(pool, job).await?
     }
 

@@ -16,7 +16,7 @@ use super::figures::{self, ClusterFigures, Figures, Readiness, StoreFigures};
 use super::interface::{Later, Service, all_fail};
 use super::workers::Pool;
 use crate::backup::Sessions;
-use crate::cluster::{ClusterError, Duty, Role, Supervisor};
+use crate::cluster::{ClusterError, Mode, Role, Supervisor};
 use crate::log::format::metadata::Owner;
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
@@ -67,9 +67,10 @@ impl MemberService {
         F: Future<Output = Result<T, Failure>> + Send,
     {
         Box::pin(async move {
-            let (member, home) = (self.supervisor.member()?, self.supervisor.home().clone());
+            let (member, member_dir) =
+                (self.supervisor.member()?, self.supervisor.member_dir().clone());
             let (reads, maintenance) = (self.reads.clone(), self.maintenance.clone());
-            let node = InService { member: member.clone(), home, reads, maintenance };
+            let node = InService { member: member.clone(), member_dir, reads, maintenance };
             let mut done = tokio::select! {
                 biased;
                 done = work(node) => done,
@@ -88,7 +89,8 @@ impl MemberService {
     /// reader wait for that, and for a change of threads.
     fn scan_in_memory(&self, query: &Query) -> Option<Reading> {
         let &Query::WalScan { offset: from, max_entries, .. } = query else { return None };
-        let (member, store) = (self.supervisor.member().ok()?, self.supervisor.home().store()?);
+        let (member, store) =
+            (self.supervisor.member().ok()?, self.supervisor.member_dir().store()?);
         let machine = store.machine_if_free()?;
         let mut page = Page::new(machine.state.borrow(), from, max_entries);
         for (offset, command) in (from.0..).map(Offset).zip(member.recent(from, machine.applied)?) {
@@ -134,7 +136,7 @@ async fn propose_writes(
 
 impl Service for MemberService {
     fn owner(&self) -> &Owner {
-        &self.supervisor.home().options().log.owner
+        &self.supervisor.member_dir().options().log.owner
     }
 
     fn write(
@@ -177,9 +179,11 @@ impl Service for MemberService {
     }
 
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer> {
-        if let (Admin::Stats, Duty::Healer(healer)) = (&request, self.supervisor.duty()) {
-            let stats =
-                status::stats_while_healing(healer.status(), self.supervisor.home().findings());
+        if let (Admin::Stats, Mode::Healer(healer)) = (&request, self.supervisor.mode()) {
+            let stats = status::stats_while_healing(
+                healer.status(),
+                self.supervisor.member_dir().findings(),
+            );
             return ready(Ok(stats)).boxed();
         }
         self.in_service(|node| async move { node.administer(request).await })
@@ -231,21 +235,25 @@ impl Service for MemberService {
     }
 
     fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> bool {
-        let store = self.supervisor.member().ok().and(self.supervisor.home().store());
+        let store = self.supervisor.member().ok().and(self.supervisor.member_dir().store());
         let machine = store.as_ref().and_then(|store| store.machine_if_free());
         machine.map(|machine| look(machine.state.borrow(), machine.applied.offset)).is_some()
     }
 
     fn figures(&self) -> Figures {
-        let cluster = match self.supervisor.duty() {
-            Duty::Member(member) => member.status().into(),
-            Duty::Healer(healer) => {
+        let cluster = match self.supervisor.mode() {
+            Mode::Member(member) => member.status().into(),
+            Mode::Healer(healer) => {
                 ClusterFigures { term: healer.status().term, ..Default::default() }
             }
-            Duty::Closed => ClusterFigures::default(),
+            Mode::Closed => ClusterFigures::default(),
         };
-        let home = self.supervisor.home();
-        Figures::new(home.store().map(|store| StoreFigures::of(&store)), cluster, home.findings())
+        let member_dir = self.supervisor.member_dir();
+        Figures::new(
+            member_dir.store().map(|store| StoreFigures::of(&store)),
+            cluster,
+            member_dir.findings(),
+        )
     }
 
     /// It asks the leader as a read does, so no guess at the cluster's state decides.

@@ -46,8 +46,8 @@ fn a_restored_cluster_names_only_its_new_member_under_a_new_identity() {
     let first = restored(&Sample::compacted(true).build(), &founder, 1);
     let second = restored(&first, &founder, 2);
     let [old, new] = [&first, &second].map(|it| Metadata::read_newer(&it.dir()).unwrap().0);
-    assert!(new.seat.unwrap().is_bound && !new.rejoining);
-    assert_ne!(new.seat.unwrap().cluster, old.seat.unwrap().cluster);
+    assert!(new.member_record.unwrap().is_bound && !new.rejoining);
+    assert_ne!(new.member_record.unwrap().cluster, old.member_record.unwrap().cluster);
 
     let engine = open::<Replicated<State>>(&second, owner_of(&founder)).unwrap();
     let (mut entries, mut naming) = (engine.log().entries(Offset(4)), Vec::new());

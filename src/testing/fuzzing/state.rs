@@ -34,7 +34,7 @@ pub(super) fn is_taken(input: &[u8]) -> bool {
     *chosen = edited(chosen, edits);
 
     let Ok(mut state) = restore(&items) else { return false };
-    let is_understood = entries.iter().all(|entry| State::understands(Kind::GUARDED, entry));
+    let is_understood = entries.iter().all(|entry| State::understands(Kind::CONDITIONAL, entry));
     apply(&mut state, WRITES, &entries);
     state.compacted(Offset(2));
     let is_restored = restore(&items_of(&state)).is_ok();
@@ -68,7 +68,7 @@ fn writes(first_sequence: u64) -> Vec<Vec<u8>> {
 
 fn apply(state: &mut State, first_offset: u64, entries: &[Vec<u8>]) {
     for (offset, payload) in (first_offset..).map(Offset).zip(entries) {
-        state.apply(Entry { offset, term: Term(0), kind: Kind::GUARDED, payload });
+        state.apply(Entry { offset, term: Term(0), kind: Kind::CONDITIONAL, payload });
     }
 }
 

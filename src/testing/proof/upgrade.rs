@@ -6,7 +6,7 @@ use std::fs;
 use std::path::Path;
 
 use super::failures::{open_with, options};
-use crate::log::format::metadata::{FIRST_JOINER_ID, METADATA_NAMES, Metadata, Seat};
+use crate::log::format::metadata::{FIRST_JOINER_ID, METADATA_NAMES, MemberRecord, Metadata};
 use crate::log::{Log, Options};
 use crate::testing::disk::{Fault, SimDisk};
 use crate::units::Offset;
@@ -63,7 +63,10 @@ fn strike_each_call(name: &str, original: &SimDisk, fault: Fault) -> bool {
         let upgraded = log.metadata().unwrap();
         assert_eq!((entries(&log), versions(&disk)), (expected.clone(), [2, 2]), "{case}");
         assert_eq!((upgraded.start, upgraded.vote), (metadata.start, metadata.vote), "{case}");
-        assert_eq!((upgraded.owner, upgraded.seat), (metadata.owner.clone(), metadata.seat));
+        assert_eq!(
+            (upgraded.owner, upgraded.member_record),
+            (metadata.owner.clone(), metadata.member_record)
+        );
         assert!(snapshots(&disk) == snapshots(original), "{case}");
     }
     saw_both_versions
@@ -93,10 +96,11 @@ fn the_metadata_of_version_2_is_read_and_written_as_it_was_released() {
     let newest = *lone.timeline.marks().last().unwrap();
     let year = 1970 + newest.time.as_secs() / (365 * 24 * 60 * 60);
     assert!(newest.offset == lone.confirmed && (2025..2030).contains(&year), "{newest:?}");
-    assert!(lone.seat.is_none() && !lone.is_store && read("backup").owner.is_backup());
+    assert!(lone.member_record.is_none() && !lone.is_store && read("backup").owner.is_backup());
 
-    let [removed, joiner] = ["servers/n1", "servers/n4"].map(|name| read(name).seat.unwrap());
-    assert_eq!(removed, Seat { member: 0, is_removed: true, ..joiner });
+    let [removed, joiner] =
+        ["servers/n1", "servers/n4"].map(|name| read(name).member_record.unwrap());
+    assert_eq!(removed, MemberRecord { member: 0, is_removed: true, ..joiner });
     assert!(joiner.member >= FIRST_JOINER_ID && joiner.is_bound && !joiner.is_removed);
     assert!(read("store").is_store && read("replica").is_store);
     assert!(read("reused").newest.is_reused && read("restored").owner.is_replicated());

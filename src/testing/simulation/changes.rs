@@ -113,7 +113,7 @@ impl Cluster {
         if self.rng.bool() {
             self.crash(host);
         }
-        let state = if self.homes[host].is_some() { "live" } else { "dead" };
+        let state = if self.member_dirs[host].is_some() { "live" } else { "dead" };
         tracing::info!("the operator removes a {state} member, on host {host}");
         self.begin_removal(host);
         self.await_a_joint_membership().await;
@@ -132,7 +132,9 @@ impl Cluster {
     fn start_former_members(&mut self) -> Verdict {
         for host in self.hosts() {
             let server = self.servers.by_host.get(&host);
-            if server.is_some_and(|it| it.stage == Stage::Former) && self.homes[host].is_none() {
+            if server.is_some_and(|it| it.stage == Stage::Former)
+                && self.member_dirs[host].is_none()
+            {
                 tracing::info!("the operator starts a former member, on host {host}");
                 self.start(host).map_err(|error| format!("host {host} does not start: {error}"))?;
             }
@@ -168,7 +170,7 @@ impl Cluster {
 
     fn note_if_any_is_unsound(&self) {
         let is_running_member = |host: &usize| {
-            self.homes[*host].is_some() && self.servers.by_host[host].stage == Stage::Member
+            self.member_dirs[*host].is_some() && self.servers.by_host[host].stage == Stage::Member
         };
         if self.members().filter(is_running_member).any(|host| !self.is_intact(host)) {
             tracing::info!("a change meets a damaged or wiped member");

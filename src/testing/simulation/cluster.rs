@@ -10,7 +10,7 @@ use super::clock::{SimWorkers, sleep_ms};
 use super::ledger::Ledger;
 use super::network::Network;
 use super::servers::Servers;
-use crate::cluster::{Home, Host, Settings, Supervisor, Transport};
+use crate::cluster::{Host, MemberDir, Settings, Supervisor, Transport};
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
 use crate::node::stdin::{Inbox, Outbox, member};
@@ -27,7 +27,7 @@ pub(super) struct Cluster {
     /// They say how fast each disk is.
     pub workers: Vec<Arc<SimWorkers>>,
     /// Of the members that are running.
-    pub homes: Vec<Option<Arc<Home<State>>>>,
+    pub member_dirs: Vec<Option<Arc<MemberDir<State>>>>,
     pub options: StoreOptions,
     pub settings: Settings,
     /// Empty where the members are fixed.
@@ -52,8 +52,8 @@ impl Cluster {
         let (network, ledger) = (Network::new(rng.u64(..)), Ledger::default());
         let disks = (0..size).map(|_| SimDisk::new(rng.u64(..))).collect();
         let workers = (0..size).map(|_| Arc::default()).collect();
-        let (homes, servers) = (vec![None; size], Servers::default());
-        Self { network, disks, workers, homes, options, settings, servers, ledger, rng }
+        let (member_dirs, servers) = (vec![None; size], Servers::default());
+        Self { network, disks, workers, member_dirs, options, settings, servers, ledger, rng }
     }
 
     /// Deletes no entry unless it is asked to.
@@ -84,7 +84,7 @@ impl Cluster {
 
     pub fn start_all(&mut self) {
         for index in self.members() {
-            if self.homes[index].is_none() {
+            if self.member_dirs[index].is_none() {
                 self.start(index).unwrap();
             }
         }
@@ -95,10 +95,11 @@ impl Cluster {
             return self.start_among(index, self.disks.len());
         }
         let (own, origin) = (self.servers.contact(index), self.servers.origin(index));
-        let home =
-            Home::open_as(self.disks[index].dir(), self.options.clone(), own.clone(), origin)?;
+        let member_dir =
+            MemberDir::open_as(self.disks[index].dir(), self.options.clone(), own.clone(), origin)?;
         let network = self.network.clone();
-        let supervisor = self.run(index, home, |inbox, _| network.socket(index, &own, inbox))?;
+        let supervisor =
+            self.run(index, member_dir, |inbox, _| network.socket(index, &own, inbox))?;
         self.network.0.lock().servers.insert(index, (own.name, Arc::downgrade(&supervisor)));
         Ok(())
     }
@@ -108,25 +109,25 @@ impl Cluster {
         let mut options = self.options.clone();
         let members = (0..size).map(|member| format!("n{member}")).collect();
         options.log.owner = Owner::listed(format!("n{index}"), members);
-        let home = Home::open(self.disks[index].dir(), options)?;
-        self.run(index, home, |_, outbox| outbox.clone()).map(drop)
+        let member_dir = MemberDir::open(self.disks[index].dir(), options)?;
+        self.run(index, member_dir, |_, outbox| outbox.clone()).map(drop)
     }
 
-    /// Starts a process on `home`, which reaches the other members by its `transport`.
+    /// Starts a process on `member_dir`, which reaches the other members by its `transport`.
     fn run(
         &mut self,
         index: usize,
-        home: Arc<Home<State>>,
+        member_dir: Arc<MemberDir<State>>,
         transport: impl FnOnce(&Arc<Inbox>, &Arc<Outbox>) -> Arc<dyn Transport<Receipt>>,
     ) -> Result<Arc<Supervisor<State>>> {
-        self.homes[index] = Some(home.clone());
+        self.member_dirs[index] = Some(member_dir.clone());
         let (inbox, port) = self.network.plug_in(index);
         let outbox = Arc::new(Outbox::new(port));
         outbox.identify(&format!("n{index}"));
         let (disk_workers, seed) = (self.workers[index].clone(), self.rng.u64(..));
         disk_workers.time(&self.disks[index]);
         let host = Host { transport: transport(&inbox, &outbox), disk_workers, seed };
-        let supervisor = Arc::new(Supervisor::start(&home, self.settings, host)?);
+        let supervisor = Arc::new(Supervisor::start(&member_dir, self.settings, host)?);
         let running = supervisor.clone();
         // It fails only if the process is killed just as it has healed.
         tokio::spawn(async move { member::serve(running, Vec::new(), &inbox, outbox).await });
@@ -137,7 +138,7 @@ impl Cluster {
     pub fn kill(&mut self, index: usize) {
         self.disks[index].call_off();
         self.disks[index].kill();
-        self.homes[index] = None;
+        self.member_dirs[index] = None;
         let mut wires = self.network.0.lock();
         wires.waiting.retain(|_, (asked, _)| *asked != index);
         wires.servers.remove(&index);
@@ -167,7 +168,7 @@ impl Cluster {
 
     /// `None` while the member is down or healing. It cannot begin to heal while this is held.
     pub fn open_engine(&self, index: usize) -> Option<Arc<MemberStore>> {
-        self.homes[index].as_ref()?.store()
+        self.member_dirs[index].as_ref()?.store()
     }
 
     pub fn engine(&self, index: usize) -> Arc<MemberStore> {
@@ -185,7 +186,7 @@ impl Cluster {
     /// Waits for one of `candidates` to lead, and to be able to answer a read.
     pub async fn leader_among(&self, candidates: &[usize]) -> usize {
         for _ in 0..300 {
-            for &index in candidates.iter().filter(|&&index| self.homes[index].is_some()) {
+            for &index in candidates.iter().filter(|&&index| self.member_dirs[index].is_some()) {
                 if self.stat(index, "role").await == "leader"
                     && self.ask(index, json!({"type": "read", "key": "unset"})).await["code"] == 20
                 {

@@ -40,7 +40,7 @@ impl Cluster {
         member: usize,
         offset: u64,
     ) -> impl Future<Output = Value> + use<> {
-        if self.homes[member].is_some() {
+        if self.member_dirs[member].is_some() {
             self.copies_on(member).note_asked(Offset(offset));
         }
         self.ask(member, json!({"type": "wal_compact", "snapshot_at_offset": offset}))

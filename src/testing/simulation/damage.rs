@@ -45,8 +45,11 @@ impl Cluster {
 
     /// Does what a pass of each running member's scrub would.
     pub fn scrub(&self) {
-        for (index, home) in self.homes.iter().enumerate() {
-            home.iter().filter(|_| !self.verifies(index)).for_each(|home| home.suspect());
+        for (index, member_dir) in self.member_dirs.iter().enumerate() {
+            member_dir
+                .iter()
+                .filter(|_| !self.verifies(index))
+                .for_each(|member_dir| member_dir.suspect());
         }
     }
 

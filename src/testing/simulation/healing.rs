@@ -103,7 +103,7 @@ fn a_power_cut_with_one_member_dead_recovers_if_the_other_survivor_holds_the_ent
             cluster.start(torn).unwrap();
             cluster.start(whole).unwrap();
             cluster.set_keys(torn, 3).await;
-            assert!(cluster.homes[dead].is_none());
+            assert!(cluster.member_dirs[dead].is_none());
             cluster.settle().await.unwrap();
         });
     }
@@ -305,7 +305,7 @@ fn each_kind_of_damage_on_two_members_is_healed_from_the_third() {
             let (mut stray, _) = Metadata::read_newer(&cluster.disks[index].dir()).unwrap();
             stray.newest.log_id ^= 1;
             stray.sequence += 100;
-            stray.seat.as_mut().unwrap().cluster ^= 2;
+            stray.member_record.as_mut().unwrap().cluster ^= 2;
             cluster.change_file(index, "metadata1", |bytes| *bytes = stray.encode());
         }),
     ];
@@ -504,7 +504,7 @@ fn soak_healing_survives_a_fault_at_each_of_its_file_operations() {
             }
         }
         println!("{cases} interrupted healings");
-        assert!(cases > 100 && cluster.homes[leader].is_some());
+        assert!(cases > 100 && cluster.member_dirs[leader].is_some());
         cluster.settle().await.unwrap();
     });
 }

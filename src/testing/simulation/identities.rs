@@ -45,8 +45,9 @@ impl Cluster {
     pub async fn run_on_a_foreign_directory(&mut self, member: usize) -> Verdict {
         // A member without a history could take the stranger's for its own.
         let is_bound = |index| {
-            let seat = self.engine(index).log().metadata().ok().and_then(|it| it.seat);
-            seat.is_some_and(|seat| seat.is_bound)
+            let member_record =
+                self.engine(index).log().metadata().ok().and_then(|it| it.member_record);
+            member_record.is_some_and(|member_record| member_record.is_bound)
         };
         if !self.is_whole() || !self.members().all(is_bound) {
             return Ok(());
@@ -296,7 +297,7 @@ fn a_copy_that_runs_beside_its_original_stops_for_good() {
             cluster.start(3).unwrap();
             assert!(cluster.is_told_to_be_a_copy(3));
             sleep_ms(5000).await;
-            let members = cluster.homes[2].as_ref().unwrap().book().latest();
+            let members = cluster.member_dirs[2].as_ref().unwrap().book().latest();
             assert!(members.roster.contacts.values().all(|it| it.address != "host3"));
             cluster.settle().await.unwrap();
         });
@@ -313,7 +314,7 @@ fn a_follower_that_hears_the_copy_first_stops_the_copy_and_not_the_original() {
         cluster.start(3).unwrap();
         sleep_ms(3000).await;
         let address_at_n1 =
-            |it: &Cluster| it.homes[1].as_ref().unwrap().book().contact(2).unwrap().address;
+            |it: &Cluster| it.member_dirs[1].as_ref().unwrap().book().contact(2).unwrap().address;
         assert_eq!(address_at_n1(&cluster), "host3");
 
         cluster.network.0.lock().cut.remove(&(2, 1));

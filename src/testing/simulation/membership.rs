@@ -272,7 +272,7 @@ fn a_member_that_lost_its_metadata_is_not_taken_for_the_namesake_that_it_replace
         sleep_ms(100).await;
         cluster.start_all();
         sleep_ms(3000).await;
-        assert_eq!(cluster.homes[2].as_ref().unwrap().book().me(), None);
+        assert_eq!(cluster.member_dirs[2].as_ref().unwrap().book().me(), None);
         cluster.settle().await.unwrap();
     });
 }
@@ -290,7 +290,7 @@ fn a_removed_member_that_lost_its_metadata_does_not_take_the_place_of_its_namesa
 
         cluster.start(2).unwrap();
         cluster.wait_until("it is told to go", |it| it.dismissal(2).is_some()).await;
-        assert_eq!(cluster.homes[2].as_ref().unwrap().book().me(), None);
+        assert_eq!(cluster.member_dirs[2].as_ref().unwrap().book().me(), None);
         cluster.settle().await.unwrap();
     });
 }

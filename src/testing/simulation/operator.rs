@@ -89,8 +89,11 @@ impl Cluster {
         let leaving = self.servers.leaving();
         for host in self.servers.by_host.keys().copied().collect::<Vec<_>>() {
             let dismissal = self.dismissal(host);
-            let is_listed = self.homes[host].as_ref().is_some_and(|home| {
-                home.book().me().is_some_and(|me| home.book().latest().roster.contains(me))
+            let is_listed = self.member_dirs[host].as_ref().is_some_and(|member_dir| {
+                member_dir
+                    .book()
+                    .me()
+                    .is_some_and(|me| member_dir.book().latest().roster.contains(me))
             });
             let is_gone = leaving == Some(host) && self.removal_is_done();
             let stage = &mut self.servers.by_host.get_mut(&host).unwrap().stage;
@@ -111,12 +114,12 @@ impl Cluster {
 
     /// Why the running server on `host` is no member, if it has been told.
     pub fn dismissal(&self, host: usize) -> Option<String> {
-        Some(self.homes[host].as_ref()?.book().dismissal()?.to_string())
+        Some(self.member_dirs[host].as_ref()?.book().dismissal()?.to_string())
     }
 
     /// The size of each set of voters in the last membership that the server on `host` has logged.
     pub fn voter_counts(&self, host: usize) -> Vec<usize> {
-        let latest = self.homes[host].as_ref().map(|home| home.book().latest());
+        let latest = self.member_dirs[host].as_ref().map(|member_dir| member_dir.book().latest());
         latest.iter().flat_map(|it| &it.roster.voters).map(BTreeSet::len).collect()
     }
 
@@ -127,7 +130,8 @@ impl Cluster {
 
     /// Whether all servers know of each other, and none can commit an entry by itself.
     pub fn servers_back_each_other(&self) -> bool {
-        let books = || self.members().map(|host| self.homes[host].as_ref().map(|it| it.book()));
+        let books =
+            || self.members().map(|host| self.member_dirs[host].as_ref().map(|it| it.book()));
         let is_known_to_all = |id| books().flatten().all(|it| it.latest().roster.contains(id));
         self.servers.is_empty()
             || books().all(|book| book.and_then(|it| it.me()).is_some_and(is_known_to_all))
@@ -141,8 +145,8 @@ impl Cluster {
         }
         let wanted: BTreeSet<_> = self.members().map(|host| self.servers.contact(host)).collect();
         let agrees = |host: usize| {
-            let Some(home) = &self.homes[host] else { return false };
-            let recorded = home.book().latest().roster.contacts.values().cloned().collect();
+            let Some(member_dir) = &self.member_dirs[host] else { return false };
+            let recorded = member_dir.book().latest().roster.contacts.values().cloned().collect();
             wanted == recorded && self.voter_counts(host) == [wanted.len()]
         };
         self.servers.removal.is_none() && self.members().all(agrees)
@@ -151,7 +155,7 @@ impl Cluster {
     /// A line for each server, for the report of a failure.
     pub fn describe_servers(&self) -> String {
         let describe = |(&host, server): (&usize, &Server)| {
-            let book = self.homes[host].as_ref().map(|home| home.book());
+            let book = self.member_dirs[host].as_ref().map(|member_dir| member_dir.book());
             let known = book.map(|book| (book.me(), book.latest()));
             format!("{} ({:?}) has {known:?}\n", self.servers.contact(host), server.stage)
         };

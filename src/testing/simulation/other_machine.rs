@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use super::clock::{SimWorkers, simulate, sleep_ms};
 use super::journal;
 use crate::cluster::{
-    Command, Contact, Home, Host, MEMBERSHIP_TAG, Member, NoScreen, Outgoing, Replicable, Role,
-    Settings, Transport,
+    Command, Contact, Host, MEMBERSHIP_TAG, Member, MemberDir, NoDedupFilter, Outgoing, Replicable,
+    Role, Settings, Transport,
 };
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Owner;
@@ -56,7 +56,7 @@ impl StateMachine for Payloads {
 
 impl Replicable for Payloads {
     type Receipt = usize;
-    type Screen = NoScreen;
+    type DedupFilter = NoDedupFilter;
 
     fn understands(_: Kind, payload: &[u8]) -> bool {
         payload != OF_A_LATER_RELEASE
@@ -98,7 +98,7 @@ fn start(name: &'static str, members: &Members, seed: u64) -> Arc<Member<Payload
     let mut options = StoreOptions::default();
     options.log.threads = false;
     options.log.owner = Owner::listed(name.to_owned(), NAMES.map(String::from).into());
-    let home = Home::open(SimDisk::new(seed).dir(), options).unwrap();
+    let member_dir = MemberDir::open(SimDisk::new(seed).dir(), options).unwrap();
     let settings = Settings {
         election_timeout: Duration::from_secs(1),
         snapshot_chunk_bytes: 100,
@@ -107,7 +107,7 @@ fn start(name: &'static str, members: &Members, seed: u64) -> Arc<Member<Payload
     };
     let transport = Arc::new(Direct { from: name, members: members.clone() });
     let host = Host { transport, disk_workers: Arc::new(SimWorkers::default()), seed: seed << 32 };
-    let member = Member::start(&home, home.store().unwrap(), settings, host).unwrap();
+    let member = Member::start(&member_dir, member_dir.store().unwrap(), settings, host).unwrap();
     members.lock().insert(name, member.clone());
     member
 }

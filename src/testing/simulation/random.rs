@@ -183,7 +183,7 @@ impl Cluster {
         sleep_ms(self.rng.u64(..2000)).await;
         self.tend_servers()?;
         for member in self.members() {
-            if self.homes[member].is_none() && self.rng.u32(..4) > 0 {
+            if self.member_dirs[member].is_none() && self.rng.u32(..4) > 0 {
                 self.start(member).map_err(|error| format!("n{member} does not start: {error}"))?;
             }
         }

@@ -309,7 +309,8 @@ fn a_member_that_is_stalled_on_a_full_disk_still_ends_with_its_input() {
         cluster.set_keys(leader, 3).await;
         cluster.disks[follower].fill(0);
         cluster.set_keys(leader, 40).await;
-        let engine = Arc::downgrade(&cluster.homes[follower].take().unwrap().store().unwrap());
+        let engine =
+            Arc::downgrade(&cluster.member_dirs[follower].take().unwrap().store().unwrap());
         assert!(engine.upgrade().unwrap().log().is_stalled());
         cluster.network.0.lock().inboxes[&follower].stop();
         sleep_ms(10_000).await;

@@ -11,7 +11,7 @@ use tokio::task::JoinHandle;
 
 use super::cluster::Cluster;
 use super::network::Network;
-use crate::cluster::{Contact, Duty, Member, Origin, Outgoing, Transport};
+use crate::cluster::{Contact, Member, Mode, Origin, Outgoing, Transport};
 use crate::node::stdin::Inbox;
 use crate::state::{Receipt, State};
 
@@ -127,7 +127,7 @@ impl Network {
     {
         let (sender, result) = oneshot::channel();
         let supervisor = self.0.lock().servers.get(&host).and_then(|(_, it)| it.upgrade());
-        if let Some(Duty::Member(member)) = supervisor.map(|it| it.duty()) {
+        if let Some(Mode::Member(member)) = supervisor.map(|it| it.mode()) {
             let work = work(member.clone());
             member.spawn(async move { _ = sender.send(work.await) });
         }

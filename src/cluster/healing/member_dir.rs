@@ -20,7 +20,7 @@ use crate::cluster::machine::{Replicable, Replicated};
 use crate::cluster::storage::MemberEngine;
 use crate::disk::{Dir, Lock};
 use crate::error::{Error, Result};
-use crate::log::format::metadata::{Metadata, Seat};
+use crate::log::format::metadata::{MemberRecord, Metadata};
 use crate::log::format::names::REPAIRING;
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::log::open::recovery;
@@ -36,7 +36,7 @@ const RELEASE_POLL: Duration = Duration::from_millis(5);
 /// Gives each state that is made or restored whatever else it needs.
 pub(crate) type SetUp<S> = Arc<dyn Fn(&mut S) + Send + Sync>;
 
-pub(crate) struct Home<S> {
+pub(crate) struct MemberDir<S> {
     dir: Dir,
     options: StoreOptions,
     book: Arc<AddressBook>,
@@ -48,7 +48,7 @@ pub(crate) struct Home<S> {
     set_up: SetUp<S>,
 }
 
-impl<S: Replicable> Home<S> {
+impl<S: Replicable> MemberDir<S> {
     /// Opens the directory of the member `own`, and its store unless that needs healing first. A
     /// directory that is already that member's stays in its cluster, and `origin` then only
     /// supplies addresses.
@@ -77,7 +77,7 @@ impl<S: Replicable> Home<S> {
         options.log.max_entry_bytes = MAX_ENTRY_BYTES;
         let book = Arc::new(AddressBook::new(own, origin, options.log.owner.members.clone()));
         let (store, findings, suspicion) = Default::default();
-        let home = Self {
+        let member_dir = Self {
             dir,
             options,
             book,
@@ -88,19 +88,19 @@ impl<S: Replicable> Home<S> {
             set_up,
         };
         // Recovery would trim a torn write, which may be entries that this member acknowledged.
-        let is_torn = match Survey::take(&home.dir) {
+        let is_torn = match Survey::take(&member_dir.dir) {
             Ok(survey) => survey.is_some_and(|survey| survey.torn.is_some()),
             Err(Error::Damaged(_)) => false,
             Err(error) => return Err(error),
         };
-        if !(is_torn && home.is_ours()?) {
-            match home.open_store() {
-                Err(Error::Damaged(_)) if home.is_ours()? => home.take_over()?,
+        if !(is_torn && member_dir.is_ours()?) {
+            match member_dir.open_store() {
+                Err(Error::Damaged(_)) if member_dir.is_ours()? => member_dir.take_over()?,
                 opened => opened?,
             }
         }
-        home.expect_addresses()?;
-        Ok(Arc::new(home))
+        member_dir.expect_addresses()?;
+        Ok(Arc::new(member_dir))
     }
 
     /// Opens the directory of a member among the fixed ones that the owner in `options` lists.
@@ -183,8 +183,8 @@ impl<S: Replicable> Home<S> {
             return Ok(None);
         }
         let remains = Remains::gather(&self.dir, log)?;
-        if let Some(seat) = remains.log().inventory.metadata.seat {
-            self.take_seat(seat);
+        if let Some(member_record) = remains.log().inventory.metadata.member_record {
+            self.take_record(member_record);
         }
         if !self.book.is_fixed() {
             let latest = latest_in_remains(&remains)?;
@@ -201,7 +201,7 @@ impl<S: Replicable> Home<S> {
         let set_up = self.set_up.clone();
         let set_up = Box::new(move |state: &mut Replicated<S>| set_up(state.inner_mut()));
         let store = Engine::open_with(self.dir.clone(), self.options.clone(), set_up)?;
-        self.take_seat(store.log().metadata()?.seat.unwrap_or_default());
+        self.take_record(store.log().metadata()?.member_record.unwrap_or_default());
         if !self.book.is_fixed() {
             let membership = store.machine().state.membership();
             self.book.set_latest(latest_in_log(store.log(), store.applied().offset, &membership)?);
@@ -211,9 +211,9 @@ impl<S: Replicable> Home<S> {
         Ok(())
     }
 
-    fn take_seat(&self, seat: Seat) {
-        self.book.set_me(seat.member);
-        if seat.is_removed {
+    fn take_record(&self, member_record: MemberRecord) {
+        self.book.set_me(member_record.member);
+        if member_record.is_removed {
             self.book.dismiss(Dismissal::Removed);
         }
     }

@@ -8,13 +8,13 @@
 use std::collections::HashMap;
 
 use super::command::Message;
-use super::guard::{Guard, unguarded};
 use super::machine::State;
+use super::precondition::{Precondition, without_precondition};
 use super::producers::Number;
 use super::receipt::{Outcome, Receipt};
 use super::sequences::ProducerId;
 use super::topics::PartitionId;
-use crate::cluster::{Command, Screen, Screened};
+use crate::cluster::{Command, DedupFilter, Filtered};
 use crate::log::{Kind, Log};
 
 /// What the state has caught up with is first swept out at this many items.
@@ -35,7 +35,7 @@ pub(crate) enum Verdict {
 
 /// What a write will change, of all that later guards depend on.
 pub(crate) struct Effect {
-    guard: Option<Guard>,
+    precondition: Option<Precondition>,
     /// A message's partition, and its end afterwards.
     end: Option<(PartitionId, u64)>,
     /// The entry will only record, for its repeats, that a numbered message was turned down because
@@ -53,8 +53,9 @@ pub(crate) enum Withheld {
 impl Pending {
     /// What to do with `command`, if it comes next after all that was [counted](Self::count).
     pub fn judge(&self, state: &State, command: &Command) -> Verdict {
-        let guard = Guard::split(command.kind, &command.payload).map(|(guard, _)| guard);
-        let number = guard.and_then(|guard| guard.number);
+        let precondition = Precondition::split(command.kind, &command.payload)
+            .map(|(precondition, _)| precondition);
+        let number = precondition.and_then(|precondition| precondition.number);
         if let Some(number @ Number { producer, sequence }) = number {
             let counted = self.next_sequences.get(&producer).copied().unwrap_or(0);
             let next = counted.max(state.producers().next_sequence(producer));
@@ -66,14 +67,15 @@ impl Pending {
             }
         }
         let Some(id) = partition_of(command) else {
-            return Verdict::Append(Effect { guard, end: None, refused_at: None });
+            return Verdict::Append(Effect { precondition, end: None, refused_at: None });
         };
         let end = self.ends.get(&id).copied().unwrap_or(0).max(state.topics.end(&id));
-        let expected = guard.and_then(|guard| guard.expected_offset).unwrap_or(end);
+        let expected =
+            precondition.and_then(|precondition| precondition.expected_offset).unwrap_or(end);
         if expected == end {
-            Verdict::Append(Effect { guard, end: Some((id, end + 1)), refused_at: None })
+            Verdict::Append(Effect { precondition, end: Some((id, end + 1)), refused_at: None })
         } else if number.is_some() {
-            Verdict::Append(Effect { guard, end: None, refused_at: Some(end) })
+            Verdict::Append(Effect { precondition, end: None, refused_at: Some(end) })
         } else {
             Verdict::Withhold(Withheld::Misplaced { id, end })
         }
@@ -81,7 +83,7 @@ impl Pending {
 
     /// Notes that a write has entered the log.
     pub fn count(&mut self, effect: Effect) {
-        if let Some(number) = effect.guard.and_then(|guard| guard.number) {
+        if let Some(number) = effect.precondition.and_then(|precondition| precondition.number) {
             self.next_sequences.insert(number.producer, number.sequence.saturating_add(1));
         }
         self.ends.extend(effect.end);
@@ -101,19 +103,19 @@ impl Pending {
 impl Effect {
     /// Completes the guard of `command` for a lone node, where nothing can belie the verdict.
     pub fn vet(&self, command: &mut Command, log: &Log) {
-        self.complete_guard(command, log, true);
+        self.complete_precondition(command, log, true);
     }
 
-    fn complete_guard(&self, command: &mut Command, log: &Log, is_vetted: bool) {
-        let Some(mut guard) = self.guard else { return };
-        guard.is_vetted = is_vetted;
+    fn complete_precondition(&self, command: &mut Command, log: &Log, is_vetted: bool) {
+        let Some(mut precondition) = self.precondition else { return };
+        precondition.is_vetted = is_vetted;
         if is_vetted && self.refused_at.is_some() {
-            (guard.is_refused, guard.expected_offset) = (true, self.refused_at);
+            (precondition.is_refused, precondition.expected_offset) = (true, self.refused_at);
         }
-        if guard.names_segment() {
-            guard.segment = log.segment_for_next(command.payload.len()).0;
+        if precondition.names_segment() {
+            precondition.segment = log.segment_for_next(command.payload.len()).0;
         }
-        guard.rewrite(command);
+        precondition.rewrite(command);
     }
 }
 
@@ -136,24 +138,24 @@ impl Withheld {
     }
 }
 
-impl Screen<State> for Pending {
+impl DedupFilter<State> for Pending {
     type Withheld = Withheld;
 
     fn is_needed_by(command: &Command) -> bool {
-        command.kind == Kind::GUARDED
+        command.kind == Kind::CONDITIONAL
     }
 
-    fn screen(&mut self, state: &State, log: &Log, command: &mut Command) -> Screened<Withheld> {
+    fn dedup(&mut self, state: &State, log: &Log, command: &mut Command) -> Filtered<Withheld> {
         match self.judge(state, command) {
             Verdict::Append(effect) => {
                 // Raft may yet refuse a write that was counted, so each member tests the guard again.
-                effect.complete_guard(command, log, false);
+                effect.complete_precondition(command, log, false);
                 self.count(effect);
                 self.sweep(state);
-                Screened::Append
+                Filtered::Append
             }
-            Verdict::Withhold(repeat @ Withheld::Repeat(_)) => Screened::Repeat(repeat),
-            Verdict::Withhold(unmet) => Screened::Unmet(unmet),
+            Verdict::Withhold(repeat @ Withheld::Repeat(_)) => Filtered::Repeat(repeat),
+            Verdict::Withhold(unmet) => Filtered::Unmet(unmet),
         }
     }
 
@@ -163,7 +165,7 @@ impl Screen<State> for Pending {
 }
 
 fn partition_of(command: &Command) -> Option<PartitionId> {
-    let (kind, payload) = unguarded(command.kind, &command.payload);
+    let (kind, payload) = without_precondition(command.kind, &command.payload);
     if kind != Kind::MESSAGE {
         return None;
     }

@@ -1,4 +1,4 @@
-//! Takes a leader's writes through the state machine's [`Screen`], a batch at a time and in their order.
+//! Takes a leader's writes through the state machine's [`DedupFilter`], a batch at a time and in their order.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::cluster::applier::{Applier, Raft};
 use crate::cluster::log_store::LogStore;
-use crate::cluster::machine::{Command, Replicable, Screen, Screened};
+use crate::cluster::machine::{Command, DedupFilter, Filtered, Replicable};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
 use crate::cluster::types::offset_after;
@@ -17,12 +17,12 @@ use crate::units::Term;
 const DEPOSED: &str = "the leader has lost its place";
 const BEHIND: &str = "the leader has yet to commit the entries before this write";
 
-pub(super) type Withheld<S> = <<S as Replicable>::Screen as Screen<S>>::Withheld;
+pub(super) type Withheld<S> = <<S as Replicable>::DedupFilter as DedupFilter<S>>::Withheld;
 
 /// The screen, if a write has needed one, and the term whose writes it has seen.
-type Kept<S> = Option<(Term, <S as Replicable>::Screen)>;
+type Kept<S> = Option<(Term, <S as Replicable>::DedupFilter)>;
 
-pub(super) struct Screening<S: Replicable> {
+pub(super) struct Deduplication<S: Replicable> {
     storage: Storage<S>,
     log: LogStore<S>,
     applier: Applier<S>,
@@ -37,7 +37,7 @@ pub(super) struct Turn<'a, S: Replicable> {
     _kept: MutexGuard<'a, Kept<S>>,
 }
 
-impl<S: Replicable> Screening<S> {
+impl<S: Replicable> Deduplication<S> {
     pub fn new(
         storage: &Storage<S>,
         log: &LogStore<S>,
@@ -55,28 +55,28 @@ impl<S: Replicable> Screening<S> {
     }
 
     /// Judges each write for the leader of `term`. The error says why all are refused for the moment.
-    pub async fn screen(
+    pub async fn dedup(
         &self,
         raft: &Raft<S>,
         term: Term,
         batch: &mut [Arc<Command>],
-    ) -> Result<(Vec<Screened<Withheld<S>>>, Turn<'_, S>), &'static str> {
+    ) -> Result<(Vec<Filtered<Withheld<S>>>, Turn<'_, S>), &'static str> {
         let deadline = Instant::now() + self.settings.election_timeout;
         let mut kept = self.kept.lock().await;
         let is_mistaken = self.is_mistaken.swap(false, Ordering::Relaxed);
-        kept.take_if(|(screened_term, _)| is_mistaken || *screened_term != term);
-        if kept.is_none() && batch.iter().any(|command| S::Screen::is_needed_by(command)) {
+        kept.take_if(|(filtered_term, _)| is_mistaken || *filtered_term != term);
+        if kept.is_none() && batch.iter().any(|command| S::DedupFilter::is_needed_by(command)) {
             timeout_at(deadline, self.apply_whole_log(raft)).await.ok().flatten().ok_or(BEHIND)?;
-            *kept = Some((term, S::Screen::default()));
+            *kept = Some((term, S::DedupFilter::default()));
         }
-        let screened = match &mut *kept {
-            Some((_, screen)) => self.with_state(term, |state| {
-                let judge = |it| screen.screen(state, self.storage.log(), Arc::make_mut(it));
+        let filtered = match &mut *kept {
+            Some((_, dedup)) => self.with_state(term, |state| {
+                let judge = |it| dedup.dedup(state, self.storage.log(), Arc::make_mut(it));
                 batch.iter_mut().map(judge).collect()
             })?,
-            None => batch.iter().map(|_| Screened::Append).collect(),
+            None => batch.iter().map(|_| Filtered::Append).collect(),
         };
-        Ok((screened, Turn { _kept: kept }))
+        Ok((filtered, Turn { _kept: kept }))
     }
 
     /// Says that a write which passed has not entered the log.
@@ -93,7 +93,7 @@ impl<S: Replicable> Screening<S> {
     ) -> Result<S::Receipt, &'static str> {
         let mut progress = self.applier.watch_progress();
         loop {
-            match self.with_state(term, |state| S::Screen::receipt(withheld, state))? {
+            match self.with_state(term, |state| S::DedupFilter::receipt(withheld, state))? {
                 Some(receipt) => return Ok(receipt),
                 None => progress.changed().await.map_err(|_| DEPOSED)?,
             }

@@ -17,7 +17,7 @@ const VETTED: u8 = 4;
 const REFUSED: u8 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Guard {
+pub(crate) struct Precondition {
     pub(super) ack: Ack,
     pub(super) number: Option<Number>,
     /// The offset that a message must get in its partition.
@@ -33,7 +33,7 @@ pub(crate) struct Guard {
     pub(super) is_refused: bool,
 }
 
-impl Guard {
+impl Precondition {
     pub fn new(ack: Ack, number: Option<Number>, expected_offset: Option<u64>) -> Self {
         Self { ack, number, expected_offset, segment: 0, is_vetted: false, is_refused: false }
     }
@@ -42,30 +42,31 @@ impl Guard {
     pub fn wrap(&self, command: &Command) -> Command {
         let mut payload = self.encode();
         payload.extend_from_slice(&command.payload);
-        Command { kind: Kind::GUARDED, payload }
+        Command { kind: Kind::CONDITIONAL, payload }
     }
 
     /// The guard of an entry that has one, and the payload after it.
     pub(super) fn split(kind: Kind, payload: &[u8]) -> Option<(Self, &[u8])> {
-        if kind != Kind::GUARDED {
+        if kind != Kind::CONDITIONAL {
             return None;
         }
         let mut fields = Fields(payload);
         let known = NUMBERED | CONDITIONAL | VETTED | REFUSED;
         let flags = fields.u8().filter(|flags| flags & !known == 0)?;
-        let mut guard = Self::new(Ack::decode(&mut fields)?, None, None);
-        (guard.is_vetted, guard.is_refused) = (flags & VETTED != 0, flags & REFUSED != 0);
+        let mut precondition = Self::new(Ack::decode(&mut fields)?, None, None);
+        (precondition.is_vetted, precondition.is_refused) =
+            (flags & VETTED != 0, flags & REFUSED != 0);
         if flags & NUMBERED != 0 {
             let producer = ProducerId(fields.u64()?);
-            guard.number = Some(Number { producer, sequence: fields.u64()? });
+            precondition.number = Some(Number { producer, sequence: fields.u64()? });
         }
-        if guard.names_segment() {
-            guard.segment = fields.u64()?;
+        if precondition.names_segment() {
+            precondition.segment = fields.u64()?;
         }
         if flags & CONDITIONAL != 0 {
-            guard.expected_offset = Some(fields.u64()?);
+            precondition.expected_offset = Some(fields.u64()?);
         }
-        Some((guard, fields.0))
+        Some((precondition, fields.0))
     }
 
     /// Replaces the guard of `command`, which has the same fields as this.
@@ -103,14 +104,15 @@ impl Guard {
 }
 
 /// The kind and payload of an entry as its writer gave them, which is how readers are shown it.
-pub(crate) fn unguarded(kind: Kind, payload: &[u8]) -> (Kind, &[u8]) {
-    match Guard::split(kind, payload) {
-        Some((guard, payload)) => (guard.ack.kind(), payload),
+pub(crate) fn without_precondition(kind: Kind, payload: &[u8]) -> (Kind, &[u8]) {
+    match Precondition::split(kind, payload) {
+        Some((precondition, payload)) => (precondition.ack.kind(), payload),
         None => (kind, payload),
     }
 }
 
 /// Whether only the state can tell if an entry took effect, or is void.
 pub(crate) fn may_be_void(kind: Kind, payload: &[u8]) -> bool {
-    Guard::split(kind, payload).is_some_and(|(guard, _)| !guard.is_vetted || guard.is_refused)
+    Precondition::split(kind, payload)
+        .is_some_and(|(precondition, _)| !precondition.is_vetted || precondition.is_refused)
 }
