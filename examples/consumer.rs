@@ -31,7 +31,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
 /// The rename leaves the old bookmark or the new one, whenever the process is killed.
 fn save(bookmark: &Path, next: Offset) -> std::io::Result<()> {
-    let draft = bookmark.with_added_extension("tmp");
-    std::fs::write(&draft, next.to_string())?;
-    std::fs::rename(draft, bookmark)
+    let temp = bookmark.with_added_extension("tmp");
+    std::fs::write(&temp, next.to_string())?;
+    std::fs::rename(temp, bookmark)
 }

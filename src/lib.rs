@@ -25,7 +25,7 @@ mod codec;
 
 mod worker;
 
-mod errands;
+mod jobs;
 
 mod disk;
 

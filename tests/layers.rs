@@ -6,7 +6,7 @@ use std::path::Path;
 
 /// Lowest first. Each may use only those before it.
 const LAYERS: [&str; 20] = [
-    "units", "error", "codec", "worker", "errands", "disk", "log", "snapshot", "store", "audit",
+    "units", "error", "codec", "worker", "jobs", "disk", "log", "snapshot", "store", "audit",
     "cluster", "net", "replica", "state", "backup", "protocol", "service", "node", "cli",
     "testing",
 ];

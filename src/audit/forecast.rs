@@ -11,7 +11,7 @@ use crate::log::Entry;
 use crate::log::format::signature::Signature;
 use crate::log::open::listing::Listing;
 use crate::log::open::survey::Survey;
-use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_DRAFT};
+use crate::snapshot::format::{SNAPSHOT, SNAPSHOT_TEMP};
 use crate::snapshot::{SnapshotReader, SnapshotWriter};
 use crate::store::{StateMachine, history};
 use crate::units::Offset;
@@ -82,8 +82,8 @@ fn rehearse(dir: &Dir, inventory: &Inventory) -> Result<(Forecast, Vec<DamagedPl
                 met.extend(DamagedPlace::catch(passed_over)?.err());
             }
         }
-        let drafts = SNAPSHOT_DRAFT.among(&names).into_iter();
-        forecast.leftovers.extend(drafts.map(|offset| SNAPSHOT_DRAFT.name(offset)));
+        let temp_files = SNAPSHOT_TEMP.among(&names).into_iter();
+        forecast.leftovers.extend(temp_files.map(|offset| SNAPSHOT_TEMP.name(offset)));
     }
     Ok((forecast, met))
 }

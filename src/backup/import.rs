@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::error::CopyError;
-use super::heir::Heir;
+use super::new_owner::NewOwner;
 use super::piece::{Outline, Piece};
-use super::site::Site;
+use super::target_dir::TargetDir;
 use crate::audit::checker::Progress;
 use crate::audit::repair::new_chain::NewChain;
 use crate::disk::{Access, Dir};
@@ -20,11 +20,11 @@ use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 use crate::units::{Boundary, Offset, Term};
 
 pub(crate) struct Import {
-    /// `None` until the first piece. It comes first so that its files are closed before the site
+    /// `None` until the first piece. It comes first so that its files are closed before the target_dir
     /// removes them.
     copy: Option<PartialCopy>,
-    site: Site,
-    heir: Heir,
+    target_dir: TargetDir,
+    new_owner: NewOwner,
     max_segment_bytes: u64,
 }
 
@@ -43,8 +43,12 @@ struct PartialCopy {
 
 impl Import {
     /// Claims `dir`, which must be empty or hold a copy that was interrupted.
-    pub fn begin(dir: &Dir, heir: Heir, max_segment_bytes: u64) -> Result<Self, CopyError> {
-        Ok(Self { copy: None, site: Site::claim(dir)?, heir, max_segment_bytes })
+    pub fn begin(
+        dir: &Dir,
+        new_owner: NewOwner,
+        max_segment_bytes: u64,
+    ) -> Result<Self, CopyError> {
+        Ok(Self { copy: None, target_dir: TargetDir::claim(dir)?, new_owner, max_segment_bytes })
     }
 
     /// The bytes that have come, and about how many will in all.
@@ -62,10 +66,10 @@ impl Import {
         let wants_entries = copy.chain.end() < copy.outline.end;
         match piece {
             Piece::Entry { kind, payload } if wants_entries && payload.len() <= MAX_ENTRY_BYTES => {
-                copy.push(self.heir.term(), kind, payload)?;
+                copy.push(self.new_owner.term(), kind, payload)?;
             }
             Piece::Snapshot if !wants_entries && !copy.awaited.is_empty() => {
-                copy.begin_snapshot(self.site.dir(), &self.heir)?;
+                copy.begin_snapshot(self.target_dir.dir(), &self.new_owner)?;
             }
             Piece::Item(item) => {
                 let snapshot = copy.snapshot.as_mut();
@@ -82,11 +86,11 @@ impl Import {
 
     /// Completes the log, verifies it, and publishes it. Returns the offsets that were copied.
     pub fn finish(self, progress: Progress<'_>) -> Result<Range<Offset>, CopyError> {
-        let Self { copy, site, heir, .. } = self;
+        let Self { copy, target_dir, new_owner, .. } = self;
         let mut copy =
             copy.filter(|copy| copy.has_ended).ok_or(CopyError::Garbled("it ends early"))?;
-        if let Some(payload) = heir.founding_entry() {
-            copy.push(heir.term(), Kind::RAFT, &payload)?;
+        if let Some(payload) = new_owner.founding_entry() {
+            copy.push(new_owner.term(), Kind::RAFT, &payload)?;
         }
         let PartialCopy { outline, start, mut chain, .. } = copy;
         let end = chain.end();
@@ -97,12 +101,12 @@ impl Import {
             has_base: start.offset > Offset(0),
             confirmed: end,
             timeline: outline.timeline,
-            ..heir.metadata(site.dir())
+            ..new_owner.metadata(target_dir.dir())
         };
         // The source's marks may reach past the copy, and must not date entries that are yet to come.
-        metadata.timeline.note(start.offset, end, site.dir().clock().now());
+        metadata.timeline.note(start.offset, end, target_dir.dir().clock().now());
         chain.finish(&mut metadata)?;
-        site.publish(&(start.offset..end), progress)?;
+        target_dir.publish(&(start.offset..end), progress)?;
         Ok(outline.start..outline.end)
     }
 
@@ -111,13 +115,13 @@ impl Import {
             return Err(CopyError::Garbled("its outline is impossible"));
         }
         self.copy = None;
-        self.site.clear()?;
+        self.target_dir.clear()?;
         // No entry lies below offset 0, so there is no term either.
         let has_base = outline.start > Offset(0);
-        let term = if has_base { self.heir.term() } else { Term(0) };
+        let term = if has_base { self.new_owner.term() } else { Term(0) };
         let start = Boundary { offset: outline.start, term, bytes_before: outline.bytes_before };
-        let log_id = self.site.dir().random();
-        let mut chain = NewChain::of_new_log(self.site.dir(), log_id, start);
+        let log_id = self.target_dir.dir().random();
+        let mut chain = NewChain::of_new_log(self.target_dir.dir(), log_id, start);
         chain.limit_segments(self.max_segment_bytes);
         chain.open_draft()?;
         self.copy = Some(PartialCopy {
@@ -144,13 +148,13 @@ impl PartialCopy {
         Ok(())
     }
 
-    fn begin_snapshot(&mut self, dir: &Dir, heir: &Heir) -> Result<()> {
+    fn begin_snapshot(&mut self, dir: &Dir, new_owner: &NewOwner) -> Result<()> {
         self.finish_snapshot()?;
         let at = self.awaited.pop_front().expect("the caller has seen that one is awaited");
         let file = dir.open(&SNAPSHOT.name(at.offset), Access::Create)?;
         let writer = SnapshotWriter::new(file, SnapshotHeader { log_id: self.log_id, at })?;
         let writer = self.snapshot.insert(writer);
-        heir.first_item().map_or(Ok(()), |item| writer.put(item))
+        new_owner.first_item().map_or(Ok(()), |item| writer.put(item))
     }
 
     fn finish_snapshot(&mut self) -> Result<()> {

@@ -9,23 +9,23 @@
 //!
 //! No file is copied as it is. The [`export`] reads and checks the entries and the items, and leaves
 //! behind all that says whose they were: terms, votes, members and identity. The [`import`] writes
-//! them at the same offsets, as their [`heir`] needs them, into a [`site`] that is no log until it
+//! them at the same offsets, as their [`new_owner`] needs them, into a [`target_dir`] that is no log until it
 //! is whole. A server keeps its exports among its [`sessions`].
 
 mod error;
 mod export;
-mod heir;
 mod import;
+mod new_owner;
 mod original;
 mod piece;
 mod sessions;
-mod site;
 mod stream;
+mod target_dir;
 
 pub(crate) use error::CopyError;
-pub(crate) use heir::Heir;
 pub(crate) use import::Import;
+pub(crate) use new_owner::NewOwner;
 pub(crate) use original::{Original, Provenance};
 pub(crate) use sessions::{SessionError, Sessions};
-pub(crate) use site::expect_vacant;
 pub(crate) use stream::{Decoder, Part};
+pub(crate) use target_dir::expect_vacant;

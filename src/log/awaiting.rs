@@ -1,10 +1,10 @@
-//! Appending from an async task. All that may wait is an errand for another thread.
+//! Appending from an async task. All that may wait is a job for another thread.
 
 use std::ops::Range;
 
 use super::format::record::plain;
 use super::handle::Log;
-use super::write::room::Demand;
+use super::write::disk_reserve::Demand;
 use crate::error::Result;
 use crate::units::Offset;
 
@@ -37,10 +37,10 @@ impl Log {
             if let Some(admitted) = try_admit()? {
                 break admitted;
             }
-            let (room, demand) = (self.room.clone(), Demand::of(plain(payloads)));
-            self.errands.run_if_awaited(move || room.make_or_refuse(demand)).await?;
+            let (disk_reserve, demand) = (self.disk_reserve.clone(), Demand::of(plain(payloads)));
+            self.jobs.run_if_awaited(move || disk_reserve.admit_or_refuse(demand)).await?;
         };
-        self.tasks.commit(offsets.end, &self.errands).await?;
+        self.tasks.commit(offsets.end, &self.jobs).await?;
         watch.expect_kept(offsets.end)?;
         Ok(offsets)
     }

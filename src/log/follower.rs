@@ -9,8 +9,8 @@ use super::format::record::{Entry, Kind};
 use super::open::mirror::Mirror;
 use super::read::cursor::Entries;
 use super::read::view::View;
-use crate::errands::block_until;
 use crate::error::{Error, Result};
+use crate::jobs::block_until;
 use crate::units::{Offset, Term};
 
 /// Another process may be replacing the files that are read. An error counts once it has outlasted
@@ -92,7 +92,7 @@ impl Follower {
 
     fn poll_next(&mut self, context: &Context<'_>) -> Poll<Result<()>> {
         if !self.read_next()? {
-            self.entries.wake_on_news(context.waker());
+            self.entries.wake_on_change(context.waker());
             // A commit may have come just before the waker was in place.
             if !self.read_next()? {
                 self.mirror.as_ref().map_or(Ok(()), Mirror::refresh_soon)?;

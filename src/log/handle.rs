@@ -14,15 +14,15 @@ use super::read::view::View;
 use super::uncollected::Uncollected;
 use super::write::background_sync::BackgroundSync;
 use super::write::commit::{Committer, Goal};
+use super::write::disk_reserve::{Demand, DiskReserve};
 use super::write::indexer::Indexer;
 use super::write::recycled::Recycled;
-use super::write::room::{Demand, Room};
 use super::write::spare::Spare;
 use super::write::tasks::Tasks;
 use super::write::writer::Writer;
 use crate::disk::Lock;
-use crate::errands::Errands;
 use crate::error::{Error, ErrorKind, Result};
+use crate::jobs::JobQueue;
 use crate::units::Offset;
 
 /// A write-ahead log in a directory.
@@ -53,8 +53,8 @@ use crate::units::Offset;
 pub struct Log {
     pub(super) view: Arc<View>,
     pub(super) committer: Arc<Committer>,
-    pub(super) room: Arc<Room>,
-    pub(super) errands: Errands,
+    pub(super) disk_reserve: Arc<DiskReserve>,
+    pub(super) jobs: JobQueue,
     pub(super) tasks: Arc<Tasks>,
     pub(super) recovery_time: Duration,
     pub(super) spare: Arc<Spare>,
@@ -209,8 +209,8 @@ impl Log {
         let recycled = writer.recycled().clone();
         let committer = Arc::new(Committer::new(writer, options));
         let log = Self {
-            room: Arc::new(Room::new(view.dir.clone(), committer.clone())),
-            errands: Errands::new(committer.options().threads),
+            disk_reserve: Arc::new(DiskReserve::new(view.dir.clone(), committer.clone())),
+            jobs: JobQueue::new(committer.options().threads),
             tasks: Arc::new(Tasks::new(committer.clone())),
             reshaping: ReentrantMutex::new(()),
             uncollected: Mutex::default(),
@@ -244,7 +244,7 @@ impl Log {
     pub(crate) fn shut_down(&self) -> Result<()> {
         // A fork has none of our threads, and a lock that one of them held stays held for ever.
         self.expect_own_process()?;
-        self.errands.finish();
+        self.jobs.finish();
         let _reshaping = self.reshaping.lock();
         let Some(_lock) = self.lock.lock().take() else { return Ok(()) };
         let closed = self.committer.close();
@@ -274,7 +274,7 @@ impl Log {
             if let Some(offsets) = try_admit()? {
                 return Ok(offsets);
             }
-            self.room.make_or_refuse(Demand::of(plain(payloads)))?;
+            self.disk_reserve.admit_or_refuse(Demand::of(plain(payloads)))?;
         }
     }
 }

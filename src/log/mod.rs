@@ -32,4 +32,4 @@ pub use read::cursor::Entries;
 pub use read_only::ReadOnlyLog;
 pub use stats::Stats;
 pub(crate) use truncate::Reclaim;
-pub(crate) use write::room::{Demand, Reserve};
+pub(crate) use write::disk_reserve::{Demand, ReserveSize};

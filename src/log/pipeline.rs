@@ -6,15 +6,15 @@ use std::ops::Range;
 use super::format::record::Kind;
 use super::handle::Log;
 use super::write::commit::{Admission, Goal};
-use super::write::room::{Demand, Reserve};
+use super::write::disk_reserve::{Demand, ReserveSize};
 use super::write::yielding::Yielding;
-use crate::errands::Errands;
 use crate::error::{Error, Result};
+use crate::jobs::JobQueue;
 use crate::units::{Offset, Term};
 
 impl Log {
     /// Gives offsets to a client's `entries`, without ever waiting. `None` if the log must first
-    /// [make room](Self::make_room).
+    /// [make room](Self::reserve_space).
     pub(crate) fn try_admit<'a>(
         &self,
         entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,
@@ -24,31 +24,31 @@ impl Log {
 
     /// Does the waiting that `demand` calls for. False if the disk cannot take it, and still leave
     /// the `reserve`.
-    pub(crate) fn make_room(&self, demand: Demand, reserve: Reserve) -> Result<bool> {
-        self.room.make(demand, reserve)
+    pub(crate) fn reserve_space(&self, demand: Demand, reserve: ReserveSize) -> Result<bool> {
+        self.disk_reserve.admit(demand, reserve)
     }
 
     /// For entries that are admitted well before they are appended. False if room must be made first.
     #[cfg(feature = "replica")]
     pub(crate) fn spend_allowance(&self, demand: Demand) -> bool {
-        self.room.spend(demand)
+        self.disk_reserve.spend(demand)
     }
 
     /// Whether the disk can take `size_bytes`, and still let the log be cut.
     pub(crate) fn fits(&self, size_bytes: u64) -> bool {
-        self.room.fits(size_bytes)
+        self.disk_reserve.fits(size_bytes)
     }
 
     /// Whether entries were refused for want of room, and none has been let in since.
     #[cfg(feature = "replica")]
     pub(crate) fn is_refusing(&self) -> bool {
-        self.room.is_refusing()
+        self.disk_reserve.is_refusing()
     }
 
     /// The error for entries that no room could be made for, beside a snapshot of `reserve_bytes`. It
     /// is logged only if it `is_final`.
-    pub(crate) fn no_room(&self, is_final: bool, reserve_bytes: u64) -> Error {
-        self.room.refusal(is_final, reserve_bytes)
+    pub(crate) fn disk_full_error(&self, is_final: bool, reserve_bytes: u64) -> Error {
+        self.disk_reserve.refusal(is_final, reserve_bytes)
     }
 
     /// Gives offsets to a leader's `entries`, however little room that leaves.
@@ -72,12 +72,12 @@ impl Log {
 
     /// Does the waiting that [`Self::enqueue`] would do.
     pub(crate) fn write_queue(&self) -> Result<()> {
-        self.committer.clear_the_way()
+        self.committer.unblock_queue()
     }
 
     /// Runs blocking work for callers who cannot wait. Closing the log finishes it first.
-    pub(crate) fn errands(&self) -> &Errands {
-        &self.errands
+    pub(crate) fn jobs(&self) -> &JobQueue {
+        &self.jobs
     }
 
     /// Commits the entries below `end`.
@@ -118,7 +118,7 @@ impl Log {
 
     /// Gives back all space that was only preallocated.
     pub(crate) fn release_space(&self) -> Result<()> {
-        self.room.release_space()
+        self.disk_reserve.release_space()
     }
 
     /// Does at once what the background would do in an idle moment.

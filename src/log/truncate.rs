@@ -6,7 +6,7 @@ use super::handle::Log;
 use super::open::listing::Listing;
 use super::read::cursor::Entries;
 use super::read::view::Located;
-use super::write::draft::Draft;
+use super::write::temp_segment::TempSegment;
 use crate::codec::MAX_COUNTER;
 use crate::disk::Access;
 use crate::error::{Error, ErrorKind, Quoted, Result};
@@ -193,7 +193,7 @@ impl Log {
         let wants_copy = reclaim == Reclaim::Everything
             && rest_bytes <= always_copied_bytes.max(COPIED_PER_FREED_BYTE * dead_bytes);
         // The copy's index may be twice as large as the smallest records.
-        let can_copy = || wants_copy && self.room.fits(3 * rest_bytes);
+        let can_copy = || wants_copy && self.disk_reserve.fits(3 * rest_bytes);
         drop(last_compacted);
 
         if !can_copy() {
@@ -304,12 +304,12 @@ impl Log {
             // Not the next generation: a truncation could give that to a file of the same name.
             let generation = self.metadata()?.sequence;
             let header = SegmentHeader { generation, start, ..oldest.header };
-            let mut draft = Draft::create(self.dir(), header)?;
+            let mut temp_segment = TempSegment::create(self.dir(), header)?;
             let mut entries = Entries::new(self.view.clone(), start.offset, oldest.end);
             while let Some(entry) = entries.next_any()? {
-                draft.push(entry)?;
+                temp_segment.push(entry)?;
             }
-            let index = self.view.hold_index(draft.publish()?);
+            let index = self.view.hold_index(temp_segment.publish()?);
             self.view.catalog.write().segments[0] = index.segment;
             self.view.save_index(&index);
         }

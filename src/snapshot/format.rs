@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::log::format::signature::SNAPSHOT_FORMAT as FORMAT;
 use crate::units::{Boundary, Position};
 
-pub(crate) use crate::log::format::names::{SNAPSHOT, SNAPSHOT_DRAFT, SNAPSHOT_INCOMING};
+pub(crate) use crate::log::format::names::{SNAPSHOT, SNAPSHOT_INCOMING, SNAPSHOT_TEMP};
 
 pub(super) const FIRST_BLOCK: Position = Position(HEADER_OVERHEAD_BYTES as u64 + 32);
 pub(super) const BLOCK_HEADER_BYTES: usize = 8;

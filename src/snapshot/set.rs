@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-use super::format::{SNAPSHOT, SNAPSHOT_DRAFT, SNAPSHOT_INCOMING, SnapshotHeader};
+use super::format::{SNAPSHOT, SNAPSHOT_INCOMING, SNAPSHOT_TEMP, SnapshotHeader};
 use super::reader::SnapshotReader;
 use super::writer::SnapshotWriter;
 use crate::disk::{Access, Dir, File};
@@ -81,22 +81,22 @@ impl Snapshots {
         Err(self.dir.damaged(&SNAPSHOT.name(offset), Position(0), None, problem))
     }
 
-    /// Writes a snapshot. The commit point is the rename; a crash before it leaves only a draft.
+    /// Writes a snapshot. The commit point is the rename; a crash before it leaves only a temp file.
     pub fn create(
         &self,
         at: Boundary,
         fill: impl FnOnce(&mut SnapshotWriter) -> Result<()>,
     ) -> Result<SnapshotInfo> {
-        let draft = SNAPSHOT_DRAFT.name(at.offset);
-        vacate(&self.dir, &draft, None)?;
+        let temp = SNAPSHOT_TEMP.name(at.offset);
+        vacate(&self.dir, &temp, None)?;
         let write = || {
             let header = SnapshotHeader { log_id: self.log_id, at };
-            let mut writer = SnapshotWriter::new(self.dir.open(&draft, Access::Create)?, header)?;
+            let mut writer = SnapshotWriter::new(self.dir.open(&temp, Access::Create)?, header)?;
             fill(&mut writer)?;
-            self.publish(&draft, SnapshotInfo { at, size_bytes: writer.finish()? })
+            self.publish(&temp, SnapshotInfo { at, size_bytes: writer.finish()? })
         };
-        // An abandoned draft must not keep a full disk full.
-        write().inspect_err(|_| _ = self.dir.remove(&draft))
+        // An abandoned temp file must not keep a full disk full.
+        write().inspect_err(|_| _ = self.dir.remove(&temp))
     }
 
     /// Gives the whole, synced file `name` its place as a snapshot.
@@ -130,7 +130,7 @@ impl Snapshots {
     pub fn tidy(&self, first: Offset) -> Result<()> {
         let names = self.dir.list()?;
         let is_temporary = |name: &&String| {
-            SNAPSHOT_DRAFT.offset_of(name).or(SNAPSHOT_INCOMING.offset_of(name)).is_some()
+            SNAPSHOT_TEMP.offset_of(name).or(SNAPSHOT_INCOMING.offset_of(name)).is_some()
         };
         let temporary = names.iter().filter(is_temporary).cloned().collect();
         let mut leftovers = Listing::of(&self.dir, temporary)?.names;

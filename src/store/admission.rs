@@ -12,7 +12,7 @@ use std::ops::Range;
 use super::engine::Engine;
 use super::machine::StateMachine;
 use crate::error::Result;
-use crate::log::{Demand, Kind, Reserve};
+use crate::log::{Demand, Kind, ReserveSize};
 use crate::snapshot::SnapshotWriter;
 use crate::snapshot::set::SnapshotInfo;
 use crate::units::Offset;
@@ -33,7 +33,7 @@ impl<S: StateMachine> Engine<S> {
                 Some(offsets) => return Ok(offsets),
                 None => {
                     let has_priority = Self::are_deletions(entries.clone());
-                    self.make_room(Demand { has_priority, ..Demand::of(entries.clone()) })?;
+                    self.ensure_space(Demand { has_priority, ..Demand::of(entries.clone()) })?;
                 }
             }
         }
@@ -46,7 +46,7 @@ impl<S: StateMachine> Engine<S> {
     }
 
     /// Does whatever it takes for a lone store's log to admit `demand`, or says why it cannot.
-    pub fn make_room(&self, demand: Demand) -> Result<()> {
+    pub fn ensure_space(&self, demand: Demand) -> Result<()> {
         if self.find_room(demand)? {
             return Ok(());
         }
@@ -61,11 +61,11 @@ impl<S: StateMachine> Engine<S> {
 
     /// Has the log admit `demand`, if that takes no deleting.
     pub fn find_room(&self, demand: Demand) -> Result<bool> {
-        let fits = || self.log().make_room(demand, self.reserve(demand));
+        let fits = || self.log().reserve_space(demand, self.reserve(demand));
         if fits()? {
             return Ok(true);
         }
-        // This also waits for a snapshot that is under way, whose draft takes room for the moment.
+        // This also waits for a snapshot that is under way, whose temp file takes room for the moment.
         let _one_at_a_time = self.lock_snapshots();
         self.measure_state();
         fits()
@@ -83,7 +83,7 @@ impl<S: StateMachine> Engine<S> {
         }
         // What the entries that are not yet applied add to the state is only a guess.
         let is_final = self.applied() == self.log().end();
-        Err(self.log().no_room(is_final, self.known_state_size().size_bytes))
+        Err(self.log().disk_full_error(is_final, self.known_state_size().size_bytes))
     }
 
     /// Whether appends were refused for want of room, and the disk has none to spare even now. It
@@ -92,7 +92,7 @@ impl<S: StateMachine> Engine<S> {
     pub fn lacks_room(&self) -> bool {
         const SPARE_BYTES: u64 = 1 << 20;
         let log = self.log();
-        let Reserve { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());
+        let ReserveSize { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());
         log.is_refusing() && !log.fits(snapshot_bytes + headroom_bytes + SPARE_BYTES)
     }
 
@@ -103,7 +103,7 @@ impl<S: StateMachine> Engine<S> {
         let is_low = || {
             let held_bytes =
                 log.end().bytes_before.saturating_sub(log.start_boundary().bytes_before);
-            let Reserve { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());
+            let ReserveSize { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());
             !log.fits(snapshot_bytes + headroom_bytes + held_bytes / 4)
         };
         is_low() && {
@@ -113,10 +113,10 @@ impl<S: StateMachine> Engine<S> {
         }
     }
 
-    fn reserve(&self, demand: Demand) -> Reserve {
+    fn reserve(&self, demand: Demand) -> ReserveSize {
         let headroom_bytes = HEADROOM_BLOCKS * self.log().dir().limits().block_bytes
             + self.known_state_size().size_bytes / HEADROOM_SHARE_OF_STATE;
-        Reserve {
+        ReserveSize {
             snapshot_bytes: self.snapshot_estimate_bytes(demand),
             headroom_bytes: if S::HINTS.is_deletion.is_some() { headroom_bytes } else { 0 },
         }

@@ -84,7 +84,7 @@ impl<S: StateMachine> StateCell<S> {
     }
 
     /// The state, for this thread alone.
-    pub fn lock(&self) -> Result<Precondition<MappedRwLockWriteGuard<'_, Machine<S>>>> {
+    pub fn lock(&self) -> Result<TrackedGuard<MappedRwLockWriteGuard<'_, Machine<S>>>> {
         self.id().expect_not_held()?;
         let machine = RwLockWriteGuard::map(self.holder.write(), |holder| holder.exclusive());
         self.guard(machine, false)
@@ -92,13 +92,13 @@ impl<S: StateMachine> StateCell<S> {
 
     /// As [`Self::lock`], unless that would wait or fail.
     #[cfg(feature = "node")]
-    pub fn try_lock(&self) -> Option<Precondition<MappedRwLockWriteGuard<'_, Machine<S>>>> {
+    pub fn try_lock(&self) -> Option<TrackedGuard<MappedRwLockWriteGuard<'_, Machine<S>>>> {
         let machine = RwLockWriteGuard::map(self.holder.try_write()?, |holder| holder.exclusive());
         self.guard(machine, false).ok()
     }
 
     /// The state, beside other threads that share it.
-    pub fn share(&self) -> Result<Precondition<MappedRwLockReadGuard<'_, Machine<S>>>>
+    pub fn share(&self) -> Result<TrackedGuard<MappedRwLockReadGuard<'_, Machine<S>>>>
     where
         S: Sync,
     {
@@ -120,7 +120,7 @@ impl<S: StateMachine> StateCell<S> {
 
     /// Makes this thread's calls to the store fail, while it applies entries to a second state. They
     /// failed when the same entries were applied to this one.
-    pub fn as_if_held(&self) -> Precondition<()> {
+    pub fn as_if_held(&self) -> TrackedGuard<()> {
         self.listed((), false)
     }
 
@@ -135,16 +135,16 @@ impl<S: StateMachine> StateCell<S> {
         Ok(result)
     }
 
-    fn guard<G>(&self, inner: G, is_shared: bool) -> Result<Precondition<G>> {
+    fn guard<G>(&self, inner: G, is_shared: bool) -> Result<TrackedGuard<G>> {
         self.expect_not_poisoned()?;
         Ok(self.listed(inner, is_shared))
     }
 
-    fn listed<G>(&self, inner: G, is_shared: bool) -> Precondition<G> {
+    fn listed<G>(&self, inner: G, is_shared: bool) -> TrackedGuard<G> {
         let hold = Hold { cell: self.id(), is_shared };
         // The list is gone in a thread that is ending, which then goes unchecked.
         let _ = HELD.try_with(|held| held.borrow_mut().push(hold));
-        Precondition { inner, hold }
+        TrackedGuard { inner, hold }
     }
 
     fn expect_not_poisoned(&self) -> Result<()> {
@@ -185,12 +185,12 @@ impl Hold {
 }
 
 /// Holds the state, and keeps that on this thread's list.
-pub(super) struct Precondition<G> {
+pub(super) struct TrackedGuard<G> {
     inner: G,
     hold: Hold,
 }
 
-impl<G: Deref> Deref for Precondition<G> {
+impl<G: Deref> Deref for TrackedGuard<G> {
     type Target = G::Target;
 
     fn deref(&self) -> &Self::Target {
@@ -198,7 +198,7 @@ impl<G: Deref> Deref for Precondition<G> {
     }
 }
 
-impl<G> Drop for Precondition<G> {
+impl<G> Drop for TrackedGuard<G> {
     fn drop(&mut self) {
         let _ = HELD.try_with(|held| {
             let mut held = held.borrow_mut();

@@ -89,7 +89,7 @@ impl<S: StateMachine> Engine<S> {
             && !had_snapshot
             && start.offset > self.log.first_offset()
         {
-            self.expect_room_after_cut(start)?;
+            self.expect_space_after_cut(start)?;
         }
         self.note_prepared_cut(cut.at().offset, compaction.cause.clone());
         Ok(cut)

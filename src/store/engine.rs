@@ -48,7 +48,7 @@ pub(super) struct Protected {
     /// The base that was last searched for items that it does not need.
     pub trimmed: Cell<Offset>,
     /// The applied offset and the free bytes at which retention last failed to make room.
-    pub failed_to_make_room: Cell<Option<(Offset, u64)>>,
+    pub failed_to_free_space: Cell<Option<(Offset, u64)>>,
 }
 
 struct Tally {

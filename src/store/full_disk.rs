@@ -31,7 +31,7 @@ impl<S: StateMachine> Engine<S> {
     pub fn cut_to_make_room(&self, demand: Demand) -> Result<Option<Compaction>> {
         let locked = self.lock_snapshots();
         if !self.options.retention.is_on()
-            || locked.failed_to_make_room.get() == Some(self.circumstances())
+            || locked.failed_to_free_space.get() == Some(self.circumstances())
             || self.find_room(demand)?
         {
             return Ok(None);
@@ -48,7 +48,7 @@ impl<S: StateMachine> Engine<S> {
 
     pub fn note_failure_to_make_room(&self, why: &str) {
         tracing::warn!("retention cannot make room: {why}");
-        self.lock_snapshots().failed_to_make_room.set(Some(self.circumstances()));
+        self.lock_snapshots().failed_to_free_space.set(Some(self.circumstances()));
     }
 
     fn circumstances(&self) -> (Offset, u64) {
@@ -68,7 +68,7 @@ impl<S: StateMachine> Engine<S> {
 
     /// Refuses a cut at the snapshot just made at `start`, and removes that, if it took more room than
     /// the cut would free, and the present state would then no longer fit on the disk.
-    pub(super) fn expect_room_after_cut(&self, start: Boundary) -> Result<()> {
+    pub(super) fn expect_space_after_cut(&self, start: Boundary) -> Result<()> {
         let state_fits = |gained_bytes: u64| {
             let size_bytes = self.snapshot_estimate_bytes(Demand::default());
             self.log.fits(size_bytes.saturating_sub(gained_bytes))

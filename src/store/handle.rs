@@ -125,7 +125,7 @@ impl<S: StateMachine> Store<S> {
         let (ticket, offsets) = loop {
             match self.applier.admit(payloads, |ticket, offsets| (ticket, offsets))? {
                 Some(admitted) => break admitted,
-                None => self.engine.make_room(Demand::of(plain(payloads)))?,
+                None => self.engine.ensure_space(Demand::of(plain(payloads)))?,
             }
         };
         let committed = self.applier.commit(&ticket, offsets.end);
@@ -280,7 +280,7 @@ impl<S: StateMachine> Store<S> {
     /// As [`Self::close`]. The outer error is the log's, and the inner one costs no entry.
     pub(crate) fn close_log(&self) -> Result<Result<()>> {
         self.engine.log.expect_own_process()?;
-        self.engine.log.errands().finish();
+        self.engine.log.jobs().finish();
         let maintained = self.maintenance.finish();
         self.engine.log.shut_down()?;
         Ok(self.engine.expect_usable().and(maintained))

@@ -1,4 +1,4 @@
-//! Appending to a store without waiting: an errand commits and applies the entries.
+//! Appending to a store without waiting: a job commits and applies the entries.
 
 use std::ops::Range;
 use std::pin::Pin;
@@ -8,8 +8,8 @@ use super::applier::only_output;
 use super::cell::CellId;
 use super::handle::Store;
 use super::machine::StateMachine;
-use crate::errands::{Outcome, block_on};
 use crate::error::Result;
+use crate::jobs::{Outcome, block_on};
 use crate::log::{Demand, plain};
 use crate::units::Offset;
 
@@ -67,7 +67,7 @@ impl<S: StateMachine<Output: Send>> Store<S> {
             if let Some((offsets, pending)) = self.try_submit(&payloads, only_output)? {
                 return Ok((offsets.start, pending));
             }
-            block_on(self.make_room_later(&payloads))?;
+            block_on(self.ensure_space_later(&payloads))?;
         }
     }
 
@@ -98,7 +98,7 @@ impl<S: StateMachine<Output: Send>> Store<S> {
             if let Some((offsets, pending)) = self.try_submit(payloads, |outputs| outputs)? {
                 return Ok((offsets, pending.await?));
             }
-            self.make_room_later(payloads).await?;
+            self.ensure_space_later(payloads).await?;
         }
     }
 
@@ -109,29 +109,29 @@ impl<S: StateMachine<Output: Send>> Store<S> {
         finish: fn(Vec<S::Output>) -> T,
     ) -> Result<Option<(Range<Offset>, Pending<T>)>> {
         self.expect_usable()?;
-        let errands = self.engine.log.errands();
-        if errands.is_full() {
+        let jobs = self.engine.log.jobs();
+        if jobs.is_full() {
             return Ok(None);
         }
-        // The errand is added while the line is still held, so that errands run in its order.
+        // The job is added while the line is still held, so that jobs run in its order.
         let submitted = self.applier.admit(payloads, |ticket, offsets| {
             let copies: Vec<_> = payloads.iter().map(|payload| payload.as_ref().to_vec()).collect();
             let (applier, applied) = (self.applier.clone(), offsets.clone());
-            let outcome = errands.add(Demand::of(plain(payloads)).record_bytes, move || {
+            let outcome = jobs.add(Demand::of(plain(payloads)).record_bytes, move || {
                 let committed = applier.engine().log.commit_to(applied.end);
                 applier.apply(ticket, committed, applied.start, &copies).map(finish)
             });
             (offsets, Pending { outcome, state: self.engine.state.id() })
         })?;
         if submitted.is_some() {
-            errands.start();
+            jobs.start();
         }
         Ok(submitted)
     }
 
-    /// It runs after the errands that are waiting, and so also waits until they have left room.
-    fn make_room_later(&self, payloads: &[impl AsRef<[u8]>]) -> Outcome<()> {
+    /// It runs after the jobs that are waiting, and so also waits until they have left room.
+    fn ensure_space_later(&self, payloads: &[impl AsRef<[u8]>]) -> Outcome<()> {
         let (engine, demand) = (self.engine.clone(), Demand::of(plain(payloads)));
-        self.engine.log.errands().run_if_awaited(move || engine.make_room(demand))
+        self.engine.log.jobs().run_if_awaited(move || engine.ensure_space(demand))
     }
 }

@@ -87,11 +87,11 @@ impl Trace {
         let makes_it_safe = |rename: &Call| {
             let Some((path, _)) = rename.text.split_once(".snap.tmp\"") else { return false };
             let digits = &path[path.len() - 8..];
-            let draft = format!("{digits}.snap.tmp");
-            let mut writes = self.0.iter().filter(|call| call.is("pwrite64", &draft));
-            rename.is("rename", &draft)
+            let temp = format!("{digits}.snap.tmp");
+            let mut writes = self.0.iter().filter(|call| call.is("pwrite64", &temp));
+            rename.is("rename", &temp)
                 && covered_by(digits.parse().unwrap())
-                && self.has_sync_between(writes.next_back().unwrap(), &draft, rename)
+                && self.has_sync_between(writes.next_back().unwrap(), &temp, rename)
                 && self.has_sync_between(rename, "data/n1", deletion)
         };
         assert!(self.0.iter().any(makes_it_safe), "segment {segment}");
@@ -163,9 +163,9 @@ fn a_segment_cut_in_the_middle_is_deleted_only_after_its_remainder_is_durable() 
     };
     let Some(trace) = Trace::record("", exchange) else { return };
     trace.check_deletion(0, |snapshot| snapshot == 6);
-    let draft = "00000006.log.tmp";
-    let (written, renamed) = (trace.first("pwrite64", draft), trace.first("rename", draft));
-    assert!(trace.has_sync_between(written, draft, renamed));
+    let temp = "00000006.log.tmp";
+    let (written, renamed) = (trace.first("pwrite64", temp), trace.first("rename", temp));
+    assert!(trace.has_sync_between(written, temp, renamed));
     assert!(trace.has_sync_between(renamed, "data/n1", trace.first("unlink", "00000000.log\"")));
 }
 

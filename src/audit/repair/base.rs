@@ -9,14 +9,14 @@ use crate::snapshot::SnapshotReader;
 use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct BaseRemains {
+pub(crate) struct SalvagedBase {
     /// How many items lie before the damage.
     pub items: u64,
     /// The trailer proves that those are all, so only the header was damaged.
     pub is_whole: bool,
 }
 
-impl BaseRemains {
+impl SalvagedBase {
     /// `None` if the base is sound, or the log needs none.
     pub fn find(dir: &Dir, log: &CheckedLog) -> Result<Option<Self>> {
         let base_is_damaged = log.snapshots.first().is_some_and(|base| base.verdict.is_err());

@@ -17,7 +17,7 @@ use super::checked_log::CheckedLog;
 use super::inventory::MetadataSource;
 use crate::disk::Dir;
 use crate::error::{Error, Quoted};
-use base::BaseRemains;
+use base::SalvagedBase;
 use plan::Plan;
 use swap::Swap;
 
@@ -53,7 +53,7 @@ impl Remedy {
             MetadataSource::Unrecognised => Err(RepairError::NothingToSave(dir.path().to_owned())),
             _ if log.damage().is_empty() => Ok(Self::Nothing),
             _ => {
-                let lost_base = BaseRemains::find(dir, log).map_err(RepairError::NotBegun)?;
+                let lost_base = SalvagedBase::find(dir, log).map_err(RepairError::NotBegun)?;
                 let mut plan = Plan::new(log, lost_base);
                 if let Some(metadata) = &mut plan.metadata {
                     vote::withdraw_if_voters_are_lost(dir, log, plan.offsets.end, metadata)

@@ -10,7 +10,7 @@ use crate::log::format::names::SEGMENT;
 use crate::log::format::segment::{
     FIRST_BATCH, MAX_SEGMENT_BYTES, MAX_SEGMENT_ENTRIES, SegmentHeader,
 };
-use crate::log::write::draft::Draft;
+use crate::log::write::temp_segment::TempSegment;
 use crate::log::{Entry, Kind};
 use crate::units::{Boundary, Offset, Position};
 
@@ -26,7 +26,7 @@ pub(crate) struct NewChain {
     end: Boundary,
     max_segment_bytes: u64,
     /// The segment being written, and where it starts.
-    draft: Option<(Draft, Boundary)>,
+    temp_segment: Option<(TempSegment, Boundary)>,
 }
 
 impl NewChain {
@@ -51,7 +51,7 @@ impl NewChain {
             last: None,
             end: start,
             max_segment_bytes: MAX_SEGMENT_BYTES,
-            draft: None,
+            temp_segment: None,
         }
     }
 
@@ -115,9 +115,9 @@ impl NewChain {
         Ok(header)
     }
 
-    /// Adds `entry` to the open draft, or to the next if that is full.
+    /// Adds `entry` to the open temp file, or to the next if that is full.
     pub fn push(&mut self, entry: Entry<'_>) -> Result<()> {
-        let (_, start) = self.draft.as_ref().expect("entries are pushed during a rewrite");
+        let (_, start) = self.temp_segment.as_ref().expect("entries are pushed during a rewrite");
         let is_full = self.end.offset - start.offset >= MAX_SEGMENT_ENTRIES
             || self.end.bytes_before - start.bytes_before >= self.max_segment_bytes;
         if is_full {
@@ -125,21 +125,21 @@ impl NewChain {
             self.open_draft()?;
         }
         self.end = entry.boundary_after(self.end);
-        let (draft, _) = self.draft.as_mut().expect("a draft is open");
-        draft.push(entry)
+        let (temp_segment, _) = self.temp_segment.as_mut().expect("a temp file is open");
+        temp_segment.push(entry)
     }
 
     pub fn open_draft(&mut self) -> Result<()> {
         let Self { log_id, generation, end: start, .. } = *self;
         let header = self.linked(SegmentHeader { log_id, generation, start, ..Default::default() });
-        self.draft = Some((Draft::create(&self.dir, header)?, start));
+        self.temp_segment = Some((TempSegment::create(&self.dir, header)?, start));
         Ok(())
     }
 
     pub fn close_draft(&mut self) -> Result<()> {
-        if let Some((draft, start)) = self.draft.take() {
+        if let Some((temp_segment, start)) = self.temp_segment.take() {
             let name = SEGMENT.name(start.offset) + &self.suffix;
-            let segment = draft.publish_as(&name)?.segment;
+            let segment = temp_segment.publish_as(&name)?.segment;
             self.last = Some((segment.header, segment.size));
         }
         Ok(())

@@ -7,7 +7,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::base::BaseRemains;
+use super::base::SalvagedBase;
 use super::swap;
 use crate::audit::checked_log::CheckedLog;
 use crate::audit::inventory::{Condition, MetadataSource};
@@ -25,7 +25,7 @@ pub(crate) struct Plan {
     /// The offsets that the log will hold.
     pub offsets: Range<Offset>,
     /// The base is written anew from these.
-    pub base: Option<BaseRemains>,
+    pub base: Option<SalvagedBase>,
     /// What becomes of each segment that stays in the log, by its index in the inventory.
     /// Oldest first.
     pub segments: Vec<(usize, Treatment)>,
@@ -44,7 +44,7 @@ pub(crate) enum Treatment {
 
 impl Plan {
     /// `lost_base` is what remains of the base, if that is damaged.
-    pub fn new(log: &CheckedLog, lost_base: Option<BaseRemains>) -> Self {
+    pub fn new(log: &CheckedLog, lost_base: Option<SalvagedBase>) -> Self {
         let inventory = &log.inventory;
         let mut plan = Self {
             number: swap::next_number(&inventory.names),
@@ -65,18 +65,18 @@ impl Plan {
         plan
     }
 
-    fn for_lone_log(&mut self, log: &CheckedLog, lost_base: Option<BaseRemains>) {
+    fn for_lone_log(&mut self, log: &CheckedLog, lost_base: Option<SalvagedBase>) {
         let mut metadata = log.inventory.metadata.clone();
         let oldest_sound = log.snapshots.iter().find_map(|it| it.verdict.as_ref().ok());
         match (lost_base, oldest_sound) {
-            (Some(BaseRemains { is_whole: false, .. }), Some(&at)) => metadata.start = at,
+            (Some(SalvagedBase { is_whole: false, .. }), Some(&at)) => metadata.start = at,
             (remains, _) => self.base = remains,
         }
         metadata.has_base |= lost_base.is_some();
         self.keep(log, metadata, log.offsets().end);
     }
 
-    fn for_member(&mut self, log: &CheckedLog, lost_base: Option<BaseRemains>) {
+    fn for_member(&mut self, log: &CheckedLog, lost_base: Option<SalvagedBase>) {
         let mut metadata = log.inventory.metadata.clone();
         if lost_base.is_some_and(|remains| !remains.is_whole) {
             // Its entries are of no use without the state below them, so only the vote stays.

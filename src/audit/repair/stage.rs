@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::base::BaseRemains;
+use super::base::SalvagedBase;
 use super::new_chain::NewChain;
 use super::plan::{Plan, Treatment};
 use super::swap::Swap;
@@ -40,7 +40,7 @@ pub(super) fn stage(dir: &Dir, swap: &Swap<'_>, log: &CheckedLog, plan: &Plan) -
 fn stage_base(dir: &Dir, swap: &Swap<'_>, inventory: &Inventory) -> Result<()> {
     let header = SnapshotHeader { log_id: inventory.log_id(), at: inventory.metadata.start };
     let mut writer = SnapshotWriter::new(swap.create(&SNAPSHOT.name(inventory.start()))?, header)?;
-    BaseRemains::read(dir, inventory, |item| writer.put(item))?;
+    SalvagedBase::read(dir, inventory, |item| writer.put(item))?;
     writer.finish().map(drop)
 }
 

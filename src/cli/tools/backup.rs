@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{destination, output};
-use crate::backup::{CopyError, Decoder, Heir, Import, Part};
+use crate::backup::{CopyError, Decoder, Import, NewOwner, Part};
 use crate::cli::client::{Client, ServerFlags};
 use crate::cli::diagnostics::printable;
 use crate::error::Quoted;
@@ -71,7 +71,7 @@ impl fmt::Display for Member {
 }
 
 /// Why a copy did not get to its end.
-enum Setback {
+enum Interruption {
     /// Another server may do better, or the same one later.
     Server(anyhow::Error),
     /// This machine's disk has failed.
@@ -84,7 +84,7 @@ pub(in crate::cli) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     let mut client = Client::new(&flags.server)?;
     // The server is asked before the directory is made, so that a wrong address or certificate leaves no directory behind.
     let first = begin(&mut client)?;
-    let mut import = destination::claim(&flags.directory, Heir::Backup)?;
+    let mut import = destination::claim(&flags.directory, NewOwner::Backup)?;
     let failed = || format!("the backup into {path} failed");
     copy(&mut client, first, &mut import).with_context(failed)?;
     let address = client.address().map(ToString::to_string).unwrap_or_default();
@@ -131,9 +131,9 @@ fn copy(client: &mut Client, mut begun: Begun, import: &mut Import) -> anyhow::R
     loop {
         let cause = match receive(client, &begun, import, &output::progress(&bar)) {
             Ok(()) => return Ok(()),
-            Err(Setback::Disk(error)) => return Err(error.into()),
-            Err(Setback::Server(cause)) if attempts == MAX_ATTEMPTS => return Err(cause),
-            Err(Setback::Server(cause)) => cause,
+            Err(Interruption::Disk(error)) => return Err(error.into()),
+            Err(Interruption::Server(cause)) if attempts == MAX_ATTEMPTS => return Err(cause),
+            Err(Interruption::Server(cause)) => cause,
         };
         bar.suspend(|| tracing::warn!("{cause:#}; starting over"));
         client.move_on(&cause);
@@ -147,14 +147,14 @@ fn receive(
     begun: &Begun,
     import: &mut Import,
     progress: &dyn Fn(u64, u64),
-) -> Result<(), Setback> {
+) -> Result<(), Interruption> {
     let mut decoder = Decoder::default();
     loop {
         let (part, is_last) =
-            fetch(client, begun, decoder.next_number()).map_err(Setback::Server)?;
+            fetch(client, begun, decoder.next_number()).map_err(Interruption::Server)?;
         decoder.feed(&part, |piece| import.take(piece)).map_err(|error| match error {
-            CopyError::Garbled(_) => Setback::Server(error.into()),
-            error => Setback::Disk(error),
+            CopyError::Garbled(_) => Interruption::Server(error.into()),
+            error => Interruption::Disk(error),
         })?;
         let (done_bytes, total_bytes) = import.progress();
         progress(done_bytes, total_bytes);

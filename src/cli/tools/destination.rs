@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, bail};
 
 use super::output;
-use crate::backup::{CopyError, Heir, Import, expect_vacant};
+use crate::backup::{CopyError, Import, NewOwner, expect_vacant};
 use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::log::Options;
@@ -34,10 +34,10 @@ pub(super) fn check(path: &Path) -> anyhow::Result<()> {
     Ok(expect_vacant(&dir)?)
 }
 
-/// Creates `path` if need be, and claims it for a copy that will belong to `heir`.
-pub(super) fn claim(path: &Path, heir: Heir) -> anyhow::Result<Import> {
+/// Creates `path` if need be, and claims it for a copy that will belong to `new_owner`.
+pub(super) fn claim(path: &Path, new_owner: NewOwner) -> anyhow::Result<Import> {
     check(path)?;
-    Ok(Import::begin(&Dir::create(path)?, heir, Options::default().max_segment_bytes)?)
+    Ok(Import::begin(&Dir::create(path)?, new_owner, Options::default().max_segment_bytes)?)
 }
 
 /// Verifies and publishes the copy. Returns the offsets that it holds.

@@ -19,7 +19,7 @@ use crate::snapshot::format::SNAPSHOT;
 use crate::units::Offset;
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct Inspection<'a> {
     #[serde(skip)]
     dir: &'a Dir,
     #[serde(skip)]
@@ -94,7 +94,7 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
         node: usize::try_from(vote.member).ok().and_then(|member| members.get(member)),
     });
     let member_record = metadata.member_record.filter(|member_record| member_record.cluster != 0);
-    let report = Report {
+    let report = Inspection {
         dir,
         log: &log,
         directory: dir.path().to_string_lossy().into_owned(),
@@ -150,7 +150,7 @@ fn snapshots(log: &CheckedLog, damage: &[DamagedPlace]) -> Vec<ShownSnapshot> {
     shown
 }
 
-impl fmt::Display for Report<'_> {
+impl fmt::Display for Inspection<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let inventory = &self.log.inventory;
         writeln!(out, "Directory  {}", Quoted(self.dir.path()))?;
@@ -196,7 +196,7 @@ impl fmt::Display for Report<'_> {
     }
 }
 
-impl Report<'_> {
+impl Inspection<'_> {
     fn write_files(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut rows = vec![["FILE", "OFFSETS", "SIZE", "STATUS"].map(str::to_owned)];
         for segment in &self.segments {

@@ -11,7 +11,7 @@ use crate::error::Quoted;
 use crate::log::open::recovery;
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct RepairReport<'a> {
     #[serde(skip)]
     dir: &'a Dir,
     directory: String,
@@ -44,11 +44,11 @@ pub(super) fn run(dir: &Dir, apply: bool, json: bool) -> anyhow::Result<bool> {
         sound = checker.check()?.damage().is_empty();
     }
     let directory = dir.path().to_string_lossy().into_owned();
-    output::print(&Report { dir, directory, sound, applied, summary: &summary }, json)?;
+    output::print(&RepairReport { dir, directory, sound, applied, summary: &summary }, json)?;
     Ok(sound)
 }
 
-impl std::fmt::Display for Report<'_> {
+impl std::fmt::Display for RepairReport<'_> {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (path, dir) = (Quoted(self.dir.path()), self.dir);
         match (self.applied, self.sound) {

@@ -9,7 +9,7 @@ use anyhow::Context;
 use super::directory::{self, Choice};
 use super::summary::LINE_WIDTH;
 use super::{destination, misused, output};
-use crate::backup::{Heir, Original, Provenance};
+use crate::backup::{NewOwner, Original, Provenance};
 use crate::cli::serve::placement::{founder, name};
 use crate::cluster::Contact;
 use crate::error::Quoted;
@@ -53,15 +53,15 @@ fn sole_member(text: &str) -> Result<Contact, String> {
 
 /// `command` is the whole command line's, for the message about bad usage.
 pub(in crate::cli) fn run(flags: &Flags, command: clap::Command) -> anyhow::Result<ExitCode> {
-    let (name, heir) = match (&flags.name, &flags.cluster) {
+    let (name, new_owner) = match (&flags.name, &flags.cluster) {
         (Some(name), Some(member)) if *name != member.name => {
             let problem = format!("--name is {name:?}, but --cluster names {:?}", member.name);
             misused(command, "restore", &problem)
         }
-        (_, Some(member)) => (member.name.as_str(), Heir::Founder(member.clone())),
+        (_, Some(member)) => (member.name.as_str(), NewOwner::Founder(member.clone())),
         (name, None) => {
             let name = name.as_deref().unwrap_or(DEFAULT_NAME);
-            (name, Heir::Lone(name.to_owned()))
+            (name, NewOwner::Lone(name.to_owned()))
         }
     };
     let from = match directory::choose(&flags.from)? {
@@ -74,13 +74,13 @@ pub(in crate::cli) fn run(flags: &Flags, command: clap::Command) -> anyhow::Resu
 
     let original = Original::open(&from, &output::progress(&output::bar("checking")))?;
     let provenance = original.provenance().clone();
-    let mut import = destination::claim(&to, heir)?;
+    let mut import = destination::claim(&to, new_owner)?;
     let copied = original.copy_to(&mut import, &output::progress(&output::bar("copying")));
     let offsets = copied.map_err(Into::into).and_then(|()| destination::finish(import));
     let content =
         destination::content(&offsets.context("the restore failed, and can be run again")?);
 
-    output::print_text(&Report { flags, name, from: from.path(), content, provenance })?;
+    output::print_text(&RestoreReport { flags, name, from: from.path(), content, provenance })?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -99,7 +99,7 @@ fn expect_outside(to: &Path, from: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-struct Report<'a> {
+struct RestoreReport<'a> {
     flags: &'a Flags,
     name: &'a str,
     from: &'a Path,
@@ -107,7 +107,7 @@ struct Report<'a> {
     provenance: Provenance,
 }
 
-impl Report<'_> {
+impl RestoreReport<'_> {
     /// What may be lost, or may surprise.
     fn warnings(&self) -> Vec<String> {
         let Provenance { owner, was_rejoining, torn_bytes, bad_metadata_copy } = &self.provenance;
@@ -141,7 +141,7 @@ impl Report<'_> {
     }
 }
 
-impl fmt::Display for Report<'_> {
+impl fmt::Display for RestoreReport<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { flags, name, content, .. } = self;
         let to = flags.data_dir.join(name);

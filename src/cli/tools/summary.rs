@@ -10,7 +10,7 @@ use crate::audit::checked_log::CheckedLog;
 use crate::audit::damage::DamagedPlace;
 use crate::audit::inventory::MetadataSource;
 use crate::audit::repair::Remedy;
-use crate::audit::repair::base::BaseRemains;
+use crate::audit::repair::base::SalvagedBase;
 use crate::audit::repair::losses::{Fate, Loss, losses};
 use crate::audit::repair::plan::{Plan, Treatment};
 use crate::audit::repair::swap::{aside_name, record_name};
@@ -65,9 +65,11 @@ fn steps(log: &CheckedLog, plan: &Plan) -> Vec<String> {
     }
     let base = SNAPSHOT.name(plan.offsets.start);
     match plan.base {
-        Some(BaseRemains { is_whole: true, .. }) => steps.push(format!("give {base} a new header")),
-        Some(BaseRemains { items: 0, .. }) => steps.push(format!("write {base} anew, empty")),
-        Some(BaseRemains { items, .. }) => {
+        Some(SalvagedBase { is_whole: true, .. }) => {
+            steps.push(format!("give {base} a new header"))
+        }
+        Some(SalvagedBase { items: 0, .. }) => steps.push(format!("write {base} anew, empty")),
+        Some(SalvagedBase { items, .. }) => {
             let items = counted(items, "item", "items");
             steps.push(format!("write {base} anew, with the {items} that can still be read"));
         }

@@ -16,7 +16,7 @@ use crate::log::open::listing::FOREIGN;
 use crate::units::Offset;
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct Verification<'a> {
     #[serde(skip)]
     dir: &'a Dir,
     #[serde(skip)]
@@ -53,7 +53,7 @@ pub(super) fn run(dir: &Dir, json: bool) -> anyhow::Result<bool> {
     let intact_end = log.first_damaged_offset().unwrap_or(offsets.end);
     let snapshot_sizes = log.snapshots.iter().map(|snapshot| snapshot.size_bytes);
     let segment_sizes = log.segments.iter().map(|segment| segment.size_bytes);
-    let report = Report {
+    let report = Verification {
         dir,
         source: log.inventory.source,
         is_member: log.is_member(),
@@ -100,7 +100,7 @@ fn notes(log: &CheckedLog) -> Vec<Note> {
     notes
 }
 
-impl fmt::Display for Report<'_> {
+impl fmt::Display for Verification<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.damage.iter().try_for_each(|place| writeln!(out, "damage: {place}"))?;
         for Note { file, text, .. } in &self.notes {

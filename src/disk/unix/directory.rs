@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
 use super::file::OsFile;
-use super::handle::{Handle, heir_of_root};
+use super::handle::{Handle, owner_to_inherit};
 use super::lock::{Held, LOCK};
 use super::sync;
 use crate::disk::traits::{Access, Disk, DiskFile, Limits, Lock};
@@ -86,7 +86,7 @@ impl OsDisk {
 fn give_to_parents_owner(path: &Path) -> io::Result<()> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let directory = fs::open(path, flags, Mode::empty())?;
-    let Some((owner, group)) = heir_of_root(&fs::statat(&directory, "..", AtFlags::empty())?)
+    let Some((owner, group)) = owner_to_inherit(&fs::statat(&directory, "..", AtFlags::empty())?)
     else {
         return Ok(());
     };

@@ -64,7 +64,9 @@ impl Handle {
             let owner = rustix::process::geteuid().is_root().then_some(Uid::from_raw(model.st_uid));
             let _ = fs::fchown(&file, owner, Some(Gid::from_raw(model.st_gid)));
             let _ = fs::fchmod(&file, mode);
-        } else if let Some((owner, group)) = fs::fstat(self).ok().as_ref().and_then(heir_of_root) {
+        } else if let Some((owner, group)) =
+            fs::fstat(self).ok().as_ref().and_then(owner_to_inherit)
+        {
             let _ = fs::fchown(&file, Some(owner), Some(group));
         }
         Ok(file.into())
@@ -79,7 +81,7 @@ impl Handle {
 
 /// Who gets what root creates in `directory`: its owner, unless that is root too, or everyone may
 /// write there. `None` if this process is not root's.
-pub(super) fn heir_of_root(directory: &Stat) -> Option<(Uid, Gid)> {
+pub(super) fn owner_to_inherit(directory: &Stat) -> Option<(Uid, Gid)> {
     let (owner, group) = (Uid::from_raw(directory.st_uid), Gid::from_raw(directory.st_gid));
     let is_public = Mode::from_raw_mode(directory.st_mode).contains(Mode::WOTH);
     (rustix::process::geteuid().is_root() && !owner.is_root() && !is_public)

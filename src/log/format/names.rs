@@ -11,9 +11,9 @@ pub(crate) const INDEX: Family = Family(".index");
 /// The log never reads a snapshot, but must not be truncated behind one's back.
 pub(crate) const SNAPSHOT: Family = Family(".snap");
 /// A segment that is being rewritten, or that a truncation is about to need.
-pub(crate) const SEGMENT_DRAFT: Family = Family(".log.tmp");
+pub(crate) const SEGMENT_TEMP: Family = Family(".log.tmp");
 /// A snapshot that is being written.
-pub(crate) const SNAPSHOT_DRAFT: Family = Family(".snap.tmp");
+pub(crate) const SNAPSHOT_TEMP: Family = Family(".snap.tmp");
 /// A snapshot from the leader: being received, or whole and about to become the base.
 pub(crate) const SNAPSHOT_INCOMING: Family = Family(".snap.incoming");
 /// The zero-filled file that becomes the next segment.

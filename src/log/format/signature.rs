@@ -6,7 +6,7 @@
 use super::batch::{BATCH_HEADER_BYTES, BATCH_MAGIC};
 use super::metadata::{self, METADATA_NAMES};
 use super::names::{
-    Family, INDEX, RECYCLED, SEGMENT, SEGMENT_DRAFT, SNAPSHOT, SNAPSHOT_DRAFT, SNAPSHOT_INCOMING,
+    Family, INDEX, RECYCLED, SEGMENT, SEGMENT_TEMP, SNAPSHOT, SNAPSHOT_INCOMING, SNAPSHOT_TEMP,
     SPARE,
 };
 use super::segment::{self, FIRST_BATCH, MAX_SEGMENT_ENTRIES};
@@ -45,7 +45,7 @@ impl Signature {
         Ok(match Role::of(name) {
             Some(Role::Numbered(SEGMENT, first)) => Self::of_segment(&file, &head, first)?,
             Some(Role::Numbered(INDEX, _)) => Self::of_index(&head),
-            Some(Role::Numbered(SEGMENT_DRAFT, _) | Role::Spare) => {
+            Some(Role::Numbered(SEGMENT_TEMP, _) | Role::Spare) => {
                 Self::of_header(segment::FORMAT, &file, &head)
             }
             Some(Role::Numbered(..)) => Self::of_header(SNAPSHOT_FORMAT, &file, &head),
@@ -121,7 +121,7 @@ impl Role {
         if METADATA_NAMES.contains(&name) {
             return Some(Self::Metadata);
         }
-        [SEGMENT, INDEX, SNAPSHOT, SEGMENT_DRAFT, SNAPSHOT_DRAFT, SNAPSHOT_INCOMING]
+        [SEGMENT, INDEX, SNAPSHOT, SEGMENT_TEMP, SNAPSHOT_TEMP, SNAPSHOT_INCOMING]
             .into_iter()
             .find_map(|family| Some(Self::Numbered(family, family.offset_of(name)?)))
     }

@@ -12,7 +12,7 @@ use crate::disk::{Access, Dir};
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Metadata;
 use crate::log::format::names::{
-    Family, INDEX, SEGMENT, SNAPSHOT, SNAPSHOT_DRAFT, SNAPSHOT_INCOMING,
+    Family, INDEX, SEGMENT, SNAPSHOT, SNAPSHOT_INCOMING, SNAPSHOT_TEMP,
 };
 use crate::log::format::segment::{MAX_SEGMENT_ENTRIES, SegmentHeader};
 use crate::log::format::signature::{Role, Signature};
@@ -113,7 +113,7 @@ impl<'a> Outline<'a> {
             // A roll creates its segment at the end of the log, and writes the header afterwards.
             SEGMENT => is_blank && at == *end || self.chain_may_need(at, metadata)?,
             SNAPSHOT => metadata.has_state() && is_in_log,
-            SNAPSHOT_DRAFT => is_blank && is_near_log,
+            SNAPSHOT_TEMP => is_blank && is_near_log,
             SNAPSHOT_INCOMING => is_blank && (is_near_log || metadata.owner.is_replicated()),
             // A segment's temp file. An install makes one where the incoming snapshot stands.
             _ => is_blank && (is_near_log || self.signed.contains(&SNAPSHOT_INCOMING.name(at))),

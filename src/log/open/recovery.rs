@@ -201,7 +201,7 @@ fn resume(dir: &Dir, survey: Survey, options: &Options) -> Result<Writer> {
     }
     let view = Arc::into_inner(survey.view).expect("the survey's readers are done").for_writer();
     let mut writer = Writer::new(Arc::new(view), metadata, file, survey.end);
-    writer.mark();
+    writer.write_marker();
     Ok(writer)
 }
 

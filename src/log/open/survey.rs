@@ -13,7 +13,7 @@ use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::metadata::{METADATA_NAMES, Metadata};
 use crate::log::format::names::{
-    INCOMPLETE, INDEX, RECYCLED, REPAIRING, SEGMENT, SEGMENT_DRAFT, SPARE,
+    INCOMPLETE, INDEX, RECYCLED, REPAIRING, SEGMENT, SEGMENT_TEMP, SPARE,
 };
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use crate::log::format::signature::Signature;
@@ -100,7 +100,7 @@ fn unneeded(names: &[String], oldest: Offset, newest: Offset) -> Vec<String> {
     let indexes = INDEX.among(names).into_iter().filter(|at| !(oldest..newest).contains(at));
     let mut leftovers: Vec<_> = segments.map(|first| SEGMENT.name(first)).collect();
     leftovers.extend(indexes.map(|first| INDEX.name(first)));
-    leftovers.extend(SEGMENT_DRAFT.among(names).into_iter().map(|at| SEGMENT_DRAFT.name(at)));
+    leftovers.extend(SEGMENT_TEMP.among(names).into_iter().map(|at| SEGMENT_TEMP.name(at)));
     let is_spare = |name: &&String| *name == SPARE || RECYCLED.contains(&name.as_str());
     leftovers.extend(names.iter().filter(is_spare).cloned());
     leftovers

@@ -107,8 +107,8 @@ impl Entries {
     }
 
     /// Has `waker` woken by the next commit or truncation, or when the log closes.
-    pub(crate) fn wake_on_news(&self, waker: &Waker) {
-        self.view.watchers.wake_on_news(&self.watch, waker);
+    pub(crate) fn wake_on_change(&self, waker: &Waker) {
+        self.view.watchers.wake_on_change(&self.watch, waker);
     }
 
     /// Loads the batch that holds the next entry, unless the end is reached.

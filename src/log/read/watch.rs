@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use parking_lot::Mutex;
 
-use crate::errands;
+use crate::jobs;
 use crate::units::Offset;
 
 /// No truncation has come.
@@ -35,7 +35,7 @@ impl Watchers {
     }
 
     /// Has `waker` woken by the next news. The caller then looks once more for any that just came.
-    pub fn wake_on_news(&self, watch: &Watch, waker: &Waker) {
+    pub fn wake_on_change(&self, watch: &Watch, waker: &Waker) {
         *watch.waker.lock() = Some(waker.clone());
         self.any_waits.swap(true, Ordering::AcqRel);
     }
@@ -46,7 +46,7 @@ impl Watchers {
             let wakers: Vec<_> =
                 all.iter().filter_map(|it| it.upgrade()?.waker.lock().take()).collect();
             drop(all);
-            errands::wake_all(wakers);
+            jobs::wake_all(wakers);
         }
     }
 

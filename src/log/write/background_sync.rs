@@ -17,7 +17,7 @@ const QUIET: Duration = Duration::from_millis(100);
 const CONFIRM_AFTER: Duration = Duration::from_millis(500);
 
 /// After this long without an append, the spare and the descriptors are given back.
-const REST_AFTER: Duration = Duration::from_secs(2);
+const RELEASE_AFTER: Duration = Duration::from_secs(2);
 
 pub(in crate::log) struct BackgroundSync {
     committer: Arc<Committer>,
@@ -62,15 +62,15 @@ impl BackgroundSync {
         if status.progress.confirmed < status.end.offset || status.is_stalled {
             return Some(self.time_to_batch_deadline().unwrap_or(QUIET));
         }
-        if quiet_time < REST_AFTER {
-            return Some(REST_AFTER - quiet_time);
+        if quiet_time < RELEASE_AFTER {
+            return Some(RELEASE_AFTER - quiet_time);
         }
         if self.spare.is_being_filled() {
             self.seen.1 = Instant::now();
-            return Some(REST_AFTER);
+            return Some(RELEASE_AFTER);
         }
         let _ = self.committer.with_writer(|writer| {
-            writer.rest();
+            writer.release_idle_resources();
             Ok(())
         });
         None
@@ -99,7 +99,7 @@ impl BackgroundSync {
 pub(in crate::log) fn settle(committer: &Committer) {
     let _ = committer.drain(Goal::Durable);
     let _ = committer.with_writer(|writer| {
-        writer.mark();
+        writer.write_marker();
         Ok(())
     });
 }

@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::counters::Counters;
 use super::group::Group;
 use super::queue::Queue;
-use super::state::{Health, Move, State};
+use super::state::{Action, Health, State};
 use super::writer::{Failure, Progress, Writer};
 use super::yielding::Yielding;
 use crate::error::{ErrorKind, Result, SharedError, within};
@@ -31,7 +31,7 @@ use crate::worker::Worker;
 pub(super) const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 
 /// How often the writer looks whether its segment is still there.
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const FILE_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(in crate::log) struct Committer {
     options: Options,
@@ -43,7 +43,7 @@ pub(in crate::log) struct Committer {
     /// to the next, so that a group woke one thread at a time. This wakes them all at once.
     round: Mutex<Option<Arc<Once>>>,
     yielding: Yielding,
-    last_look: Mutex<Instant>,
+    last_file_check: Mutex<Instant>,
     /// A write past the process's limit on files would fail, or kill it.
     largest_segment_bytes: u64,
     /// Told of each write, to finish what no caller waits for.
@@ -111,7 +111,7 @@ impl Committer {
             writer_returned: Condvar::new(),
             round: Mutex::default(),
             yielding: Yielding::default(),
-            last_look: Mutex::new(Instant::now()),
+            last_file_check: Mutex::new(Instant::now()),
             background: Worker::new("walnode-sync"),
         };
         committer.set_max_segment_bytes(committer.options.max_segment_bytes);
@@ -179,7 +179,7 @@ impl Committer {
 
     /// Gives offsets to `entries`, which stay together in one batch, without ever waiting.
     ///
-    /// `None` if the queue must be [cleared](Self::clear_the_way) or the allowance renewed first.
+    /// `None` if the queue must be [cleared](Self::unblock_queue) or the allowance renewed first.
     /// That and an error both mean no effect.
     pub fn try_enqueue<'a>(
         &self,
@@ -218,7 +218,7 @@ impl Committer {
     }
 
     /// Waits out a truncation, and writes a queue that is too long or has failed before.
-    pub fn clear_the_way(&self) -> Result<()> {
+    pub fn unblock_queue(&self) -> Result<()> {
         let mut state = self.state.lock();
         self.writer_returned.wait_while(&mut state, |state| state.is_truncating);
         if state.is_backed_up() {
@@ -248,10 +248,10 @@ impl Committer {
             state.group.join();
         }
         loop {
-            match state.next_move(end, synced, in_group) {
-                Move::Return => return Ok(()),
-                Move::Fail(cause) => return Err(cause.to_uncertain()),
-                Move::Sleep => {
+            match state.next_action(end, synced, in_group) {
+                Action::Return => return Ok(()),
+                Action::Fail(cause) => return Err(cause.to_uncertain()),
+                Action::Sleep => {
                     let round = self.next_round();
                     drop(state);
                     match other_wait.take() {
@@ -264,8 +264,8 @@ impl Committer {
                     }
                     state = self.state.lock();
                 }
-                Move::KeepTime => self.keep_time(&mut state),
-                Move::Write => {
+                Action::Linger => self.linger(&mut state),
+                Action::Write => {
                     let flushed = self.flush(&mut state, synced);
                     // The failure may have struck a later batch than ours.
                     if flushed.is_err() && !state.has_reached(end, synced) {
@@ -301,7 +301,7 @@ impl Committer {
         self.wait_for_writer(&mut state);
         let mut writer = take_writer(&mut state)?;
         let result = MutexGuard::unlocked(&mut state, || work(&mut writer));
-        self.give_back(&mut state, writer, result)
+        self.return_writer(&mut state, writer, result)
     }
 
     /// Lends the writer to `work` with everything durable and appends shut out, so that it may move
@@ -335,7 +335,7 @@ impl Committer {
             let result = MutexGuard::unlocked(state, || work(&mut writer));
             let (newest, limit_bytes) = (self.view.newest(), state.queue.segment_limit_bytes());
             state.queue = Queue::new(writer.progress().written, &newest, limit_bytes);
-            self.give_back(state, writer, result)
+            self.return_writer(state, writer, result)
         });
         state.is_truncating = false;
         self.writer_returned.notify_all();
@@ -355,15 +355,15 @@ impl Committer {
     }
 
     /// Waits until the writer is given back, or the group's time to gather is up.
-    fn keep_time(&self, state: &mut Locked<'_>) {
+    fn linger(&self, state: &mut Locked<'_>) {
         let last_sync_time = state.counters.last_sync_time();
-        let (deadline, round) = (state.group.keep_time(last_sync_time), self.next_round());
+        let (deadline, round) = (state.group.linger(last_sync_time), self.next_round());
         let is_over = || round.is_completed() || Instant::now() >= deadline;
         MutexGuard::unlocked(state, || self.yielding.until(is_over));
         if !is_over() {
             self.writer_returned.wait_until(state, deadline);
         }
-        state.group.stop_keeping_time(deadline);
+        state.group.stop_lingering(deadline);
     }
 
     fn needs_sync(&self, goal: Goal) -> bool {
@@ -375,10 +375,10 @@ impl Committer {
         let mut writer = take_writer(state)?;
         let (mut steps, limit_bytes) =
             (state.queue.take_steps(), state.queue.segment_limit_bytes());
-        let members = state.group.depart();
+        let members = state.group.close();
         let mut written = Vec::new();
         let result = MutexGuard::unlocked(state, || {
-            if !steps.is_empty() && self.is_time_to_look() {
+            if !steps.is_empty() && self.file_check_is_due() {
                 writer.check_segment_is_in_place()?;
             }
             let performed = writer.perform(&mut steps, &mut written, limit_bytes);
@@ -395,7 +395,7 @@ impl Committer {
         if result.is_ok() {
             state.health = Health::Sound;
         }
-        self.give_back(state, writer, result)
+        self.return_writer(state, writer, result)
     }
 
     /// Busy appenders keep the batch's deadline themselves, and so do not rely on the background
@@ -407,11 +407,11 @@ impl Committer {
     }
 
     /// Without threads it always is, so that no clock decides what happens.
-    fn is_time_to_look(&self) -> bool {
-        let mut last_look = self.last_look.lock();
-        let is_time = !self.options.threads || last_look.elapsed() >= LOOK_INTERVAL;
+    fn file_check_is_due(&self) -> bool {
+        let mut last_file_check = self.last_file_check.lock();
+        let is_time = !self.options.threads || last_file_check.elapsed() >= FILE_CHECK_INTERVAL;
         if is_time {
-            *last_look = Instant::now();
+            *last_file_check = Instant::now();
         }
         is_time
     }
@@ -422,7 +422,7 @@ impl Committer {
         state.queued_for_writer -= 1;
     }
 
-    fn give_back<T>(
+    fn return_writer<T>(
         &self,
         state: &mut State,
         mut writer: Box<Writer>,
@@ -455,7 +455,7 @@ impl Committer {
 
     fn background_delay(&self, has_failed: bool) -> Duration {
         let keeps_a_deadline = self.options.sync == SyncMode::Batch10ms && !has_failed;
-        if keeps_a_deadline { BATCH_INTERVAL } else { LOOK_INTERVAL }
+        if keeps_a_deadline { BATCH_INTERVAL } else { FILE_CHECK_INTERVAL }
     }
 }
 

@@ -8,7 +8,7 @@
 use std::time::{Duration, Instant};
 
 /// A group never waits longer than this for its members, however slow the disk.
-const LONGEST_GATHER: Duration = Duration::from_millis(1);
+const LONGEST_LINGER: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub(super) struct Group {
@@ -27,24 +27,24 @@ impl Group {
         self.joined >= self.expected
     }
 
-    pub fn has_timekeeper(&self) -> bool {
+    pub fn is_lingering(&self) -> bool {
         self.deadline.is_some()
     }
 
     /// Makes the caller the timekeeper, and says until when it should wait.
-    pub fn keep_time(&mut self, last_sync_time: Duration) -> Instant {
-        *self.deadline.insert(Instant::now() + last_sync_time.min(LONGEST_GATHER))
+    pub fn linger(&mut self, last_sync_time: Duration) -> Instant {
+        *self.deadline.insert(Instant::now() + last_sync_time.min(LONGEST_LINGER))
     }
 
     /// The timekeeper that was given `deadline` has woken. Its group may have left meanwhile.
-    pub fn stop_keeping_time(&mut self, deadline: Instant) {
+    pub fn stop_lingering(&mut self, deadline: Instant) {
         if self.deadline.take_if(|ours| *ours == deadline).is_some() && Instant::now() >= deadline {
             self.expected = 0;
         }
     }
 
     /// The group's entries go to the writer, and the next group begins. Returns how many members left.
-    pub fn depart(&mut self) -> usize {
+    pub fn close(&mut self) -> usize {
         std::mem::take(self).joined
     }
 

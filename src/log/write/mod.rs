@@ -11,16 +11,16 @@
 pub(super) mod background_sync;
 pub(super) mod commit;
 pub(super) mod counters;
-pub(crate) mod draft;
+pub(crate) mod disk_reserve;
 mod group;
 pub(super) mod indexer;
 pub(super) mod metadata_files;
 mod queue;
 pub(super) mod recycled;
-pub(crate) mod room;
 mod space;
 pub(super) mod spare;
 mod state;
 pub(super) mod tasks;
+pub(crate) mod temp_segment;
 pub(super) mod writer;
 pub(super) mod yielding;

@@ -40,14 +40,14 @@ pub(super) enum Health {
 }
 
 /// What a thread that waits for its entries does next.
-pub(super) enum Move {
+pub(super) enum Action {
     /// They have come far enough.
     Return,
     Fail(SharedError),
     /// Sleep until the writer is next given back. Another thread will see to the entries.
     Sleep,
     /// Wait a moment for the rest of the group, and see to it that the group leaves on time.
-    KeepTime,
+    Linger,
     /// Take the writer, and write the queue for everyone.
     Write,
 }
@@ -60,20 +60,20 @@ impl State {
         reached >= end.min(self.queue.end().offset)
     }
 
-    pub fn next_move(&self, end: Offset, synced: bool, in_group: bool) -> Move {
+    pub fn next_action(&self, end: Offset, synced: bool, in_group: bool) -> Action {
         if self.has_reached(end, synced) {
-            return Move::Return;
+            return Action::Return;
         }
         if let Health::Broken(cause) = &self.health {
-            return Move::Fail(cause.clone());
+            return Action::Fail(cause.clone());
         }
         if self.writer.is_none() || self.queued_for_writer > 0 {
-            return Move::Sleep;
+            return Action::Sleep;
         }
         if !in_group || self.group.is_complete() {
-            return Move::Write;
+            return Action::Write;
         }
-        if self.group.has_timekeeper() { Move::Sleep } else { Move::KeepTime }
+        if self.group.is_lingering() { Action::Sleep } else { Action::Linger }
     }
 
     pub fn queued_bytes(&self) -> u64 {

@@ -1,4 +1,4 @@
-//! Async tasks that wait for a commit. All that arrive before it begins share one errand.
+//! Async tasks that wait for a commit. All that arrive before it begins share one job.
 
 use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
@@ -7,19 +7,19 @@ use std::task::{Poll, Waker};
 use parking_lot::Mutex;
 
 use super::commit::{Committer, Goal};
-use crate::errands::{Errands, wake_all};
 use crate::error::{Result, SharedError};
+use crate::jobs::{JobQueue, wake_all};
 use crate::units::Offset;
 
 pub(in crate::log) struct Tasks {
     committer: Arc<Committer>,
-    /// The party that tasks can still join, since its errand has not begun.
-    open: Mutex<Option<Arc<Party>>>,
+    /// The group that tasks can still join, since its job has not begun.
+    open: Mutex<Option<Arc<CommitGroup>>>,
 }
 
-/// Tasks that one errand commits for.
+/// Tasks that one job commits for.
 #[derive(Default)]
-struct Party {
+struct CommitGroup {
     members: Mutex<Members>,
     /// Set before the members are woken.
     outcome: OnceLock<Result<(), Failed>>,
@@ -44,19 +44,19 @@ impl Tasks {
     }
 
     /// Ready once the entries below `end` are committed. They are, even if this is dropped before.
-    pub async fn commit(self: &Arc<Self>, end: Offset, errands: &Errands) -> Result<()> {
+    pub async fn commit(self: &Arc<Self>, end: Offset, jobs: &JobQueue) -> Result<()> {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
-        let (party, member_record) = self.join(end, waker, errands);
+        let (group, waker_index) = self.join(end, waker, jobs);
         let mut has_waited = false;
         poll_fn(|context| {
             // The future may have moved to another task since it left its waker.
             if std::mem::replace(&mut has_waited, true)
-                && party.outcome.get().is_none()
-                && let Some(waker) = party.members.lock().wakers.get_mut(member_record)
+                && group.outcome.get().is_none()
+                && let Some(waker) = group.members.lock().wakers.get_mut(waker_index)
             {
                 waker.clone_from(context.waker());
             }
-            match party.outcome.get() {
+            match group.outcome.get() {
                 None => Poll::Pending,
                 Some(Err(Failed { committed, cause })) if *committed < end => {
                     Poll::Ready(Err(cause.to_uncertain()))
@@ -67,35 +67,40 @@ impl Tasks {
         .await
     }
 
-    /// Returns the party, and the place of `waker` among its wakers.
-    fn join(self: &Arc<Self>, end: Offset, waker: Waker, errands: &Errands) -> (Arc<Party>, usize) {
+    /// Returns the group, and the place of `waker` among its wakers.
+    fn join(
+        self: &Arc<Self>,
+        end: Offset,
+        waker: Waker,
+        jobs: &JobQueue,
+    ) -> (Arc<CommitGroup>, usize) {
         let mut open = self.open.lock();
         let is_first = open.is_none();
-        let party = open.get_or_insert_default().clone();
-        let mut members = party.members.lock();
+        let group = open.get_or_insert_default().clone();
+        let mut members = group.members.lock();
         members.end = members.end.max(end);
         members.wakers.push(waker);
-        let member_record = members.wakers.len() - 1;
+        let waker_index = members.wakers.len() - 1;
         drop((members, open));
         if is_first {
             let tasks = self.clone();
-            drop(errands.run(move || {
-                tasks.commit_open_party();
+            drop(jobs.run(move || {
+                tasks.commit_open_group();
                 Ok(())
             }));
         }
-        (party, member_record)
+        (group, waker_index)
     }
 
-    fn commit_open_party(&self) {
-        let Some(party) = self.open.lock().take() else { return };
-        let end = party.members.lock().end;
+    fn commit_open_group(&self) {
+        let Some(group) = self.open.lock().take() else { return };
+        let end = group.members.lock().end;
         let outcome = self.committer.wait(end, Goal::Committed).map_err(|error| Failed {
             committed: self.committer.committed(),
             cause: SharedError::of(&error),
         });
-        party.outcome.get_or_init(|| outcome);
-        let wakers = std::mem::take(&mut party.members.lock().wakers);
+        group.outcome.get_or_init(|| outcome);
+        let wakers = std::mem::take(&mut group.members.lock().wakers);
         wake_all(wakers);
     }
 }

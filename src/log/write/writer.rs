@@ -14,7 +14,7 @@ use crate::disk::{Access, Dir, File};
 use crate::error::{Error, Result};
 use crate::log::format::batch::{BATCH_HEADER_BYTES, Batch, BatchHeader};
 use crate::log::format::metadata::Metadata;
-use crate::log::format::names::{SEGMENT_DRAFT, SPARE};
+use crate::log::format::names::{SEGMENT_TEMP, SPARE};
 use crate::log::format::segment::{FIRST_BATCH, Segment, SegmentHeader};
 use crate::log::format::signature::vacate;
 use crate::log::read::index::{Index, Slot};
@@ -210,7 +210,7 @@ impl Writer {
     /// Leaves a marker after the last batch, as a witness that it was synced.
     ///
     /// No sync, and no error: without the marker, damage to that batch merely looks like a torn write.
-    pub fn mark(&mut self) {
+    pub fn write_marker(&mut self) {
         let Progress { written, durable, witnessed, .. } = self.progress;
         if witnessed < durable {
             let marker = BatchHeader::marker(written.offset, durable);
@@ -275,15 +275,15 @@ impl Writer {
         // All that needs room or a descriptor comes first, while failing still has no effect.
         self.prepare_update()?;
         let header = SegmentHeader { generation: self.generation(), is_reused: false, ..header };
-        let (dir, draft) = (&self.view.dir, SEGMENT_DRAFT.name(header.first()));
+        let (dir, temp) = (&self.view.dir, SEGMENT_TEMP.name(header.first()));
         let is_void = |first| first >= header.first();
         let names = self.view.own_files(is_void).map_err(Failure::Stalled)?;
         if self.view.catalog.read().segment_for(header.first()).first() != header.first() {
             vacate(dir, &header.name(), Some(header.log_id)).map_err(Failure::Stalled)?;
         }
-        vacate(dir, &draft, Some(header.log_id)).map_err(Failure::Stalled)?;
-        let file = dir.open(&draft, Access::Create).map_err(Failure::Stalled)?;
-        header.write(&file).inspect_err(|_| _ = dir.remove(&draft)).map_err(Failure::Stalled)?;
+        vacate(dir, &temp, Some(header.log_id)).map_err(Failure::Stalled)?;
+        let file = dir.open(&temp, Access::Create).map_err(Failure::Stalled)?;
+        header.write(&file).inspect_err(|_| _ = dir.remove(&temp)).map_err(Failure::Stalled)?;
 
         let committed = self.metadata.update(header.first(), |metadata| {
             metadata.has_base |= has_base;
@@ -304,7 +304,7 @@ impl Writer {
         };
 
         self.view.remove_files(&names, is_void).map_err(Failure::Broken)?;
-        dir.rename(&draft, &header.name()).map_err(Failure::Broken)?;
+        dir.rename(&temp, &header.name()).map_err(Failure::Broken)?;
         finish_cut(dir, &file, &mut self.metadata).map_err(Failure::Broken)?;
         self.switch_to(file, header, FIRST_BATCH);
         Ok(())
@@ -342,7 +342,7 @@ impl Writer {
     }
 
     /// Gives back what an idle log has no need of.
-    pub fn rest(&mut self) {
+    pub fn release_idle_resources(&mut self) {
         self.space.discard_spare();
         self.recycled.discard();
         self.metadata.close_files();

@@ -32,7 +32,7 @@ const SLOW_YIELD: Duration = Duration::from_millis(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// which it is unless this many groups get through first.
-const GROUPS_THAT_CLEAR: u32 = 32;
+const GROUPS_TO_RESET_PAUSE: u32 = 32;
 
 static PROCESSORS: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(usize::MAX, NonZero::get));
@@ -55,7 +55,7 @@ struct Pause {
 
 impl Pause {
     fn begin(&mut self, now: Instant) {
-        let is_new_work = std::mem::take(&mut self.groups_since) >= GROUPS_THAT_CLEAR;
+        let is_new_work = std::mem::take(&mut self.groups_since) >= GROUPS_TO_RESET_PAUSE;
         let length = if is_new_work { FIRST_PAUSE } else { 4 * self.length };
         self.length = length.clamp(FIRST_PAUSE, LONGEST_PAUSE);
         self.until = Some(now + self.length);
@@ -148,7 +148,7 @@ mod tests {
             assert!(pause.lets_a_group_yield(now));
         }
         assert_eq!(pause.length, LONGEST_PAUSE);
-        assert!((0..GROUPS_THAT_CLEAR).all(|_| pause.lets_a_group_yield(now)));
+        assert!((0..GROUPS_TO_RESET_PAUSE).all(|_| pause.lets_a_group_yield(now)));
         pause.begin(now);
         assert_eq!(pause.length, FIRST_PAUSE);
     }

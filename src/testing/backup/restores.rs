@@ -1,7 +1,7 @@
 //! What a restore makes of each kind of directory, and which it refuses.
 
-use super::sample::{Content, END, Sample, heirs, open, owner_of, restore};
-use crate::backup::{CopyError, Heir};
+use super::sample::{Content, END, Sample, new_owners, open, owner_of, restore};
+use crate::backup::{CopyError, NewOwner};
 use crate::cluster::Replicated;
 use crate::error::Error;
 use crate::log::format::metadata::{Metadata, Owner};
@@ -17,21 +17,21 @@ fn flip(disk: &SimDisk, name: &str, byte: usize) {
     disk.put(name, &bytes);
 }
 
-fn restored(from: &SimDisk, heir: &Heir, seed: u64) -> SimDisk {
+fn restored(from: &SimDisk, new_owner: &NewOwner, seed: u64) -> SimDisk {
     let to = SimDisk::new(seed);
-    restore(&from.dir(), &to.dir(), heir.clone()).unwrap();
+    restore(&from.dir(), &to.dir(), new_owner.clone()).unwrap();
     to
 }
 
 #[test]
-fn each_heir_gets_the_entries_and_the_state_also_from_another_heir() {
+fn each_new_owner_gets_the_entries_and_the_state_also_from_another_copy() {
     for sample in Sample::all() {
         let from = sample.build();
         let (before, expected) = (from.files(), Content::on(&from, sample.owner()).unwrap());
-        for first in heirs() {
+        for first in new_owners() {
             let copy = restored(&from, &first, 1);
             assert_eq!(Content::on(&copy, owner_of(&first)).unwrap(), expected, "{sample:?}");
-            for second in heirs() {
+            for second in new_owners() {
                 let found = Content::on(&restored(&copy, &second, 2), owner_of(&second));
                 assert_eq!(found.unwrap(), expected, "{sample:?}, {first:?}, {second:?}");
             }
@@ -42,7 +42,7 @@ fn each_heir_gets_the_entries_and_the_state_also_from_another_heir() {
 
 #[test]
 fn a_restored_cluster_names_only_its_new_member_under_a_new_identity() {
-    let [_, _, founder] = heirs();
+    let [_, _, founder] = new_owners();
     let first = restored(&Sample::compacted(true).build(), &founder, 1);
     let second = restored(&first, &founder, 2);
     let [old, new] = [&first, &second].map(|it| Metadata::read_newer(&it.dir()).unwrap().0);
@@ -61,7 +61,7 @@ fn a_restored_cluster_names_only_its_new_member_under_a_new_identity() {
 
 #[test]
 fn a_restored_log_can_be_compacted_below_its_first_membership() {
-    let [_, _, founder] = heirs();
+    let [_, _, founder] = new_owners();
     let sample = Sample { base: Offset(0), snapshot: Offset(0), ..Sample::compacted(false) };
     let from = sample.build();
     let to = restored(&from, &founder, 1);
@@ -75,7 +75,7 @@ fn a_restored_log_can_be_compacted_below_its_first_membership() {
 #[test]
 fn no_node_starts_on_a_backup() {
     let sample = Sample::compacted(true);
-    let backup = restored(&sample.build(), &Heir::Backup, 1);
+    let backup = restored(&sample.build(), &NewOwner::Backup, 1);
     for owner in [sample.owner(), Owner::lone("n1"), Owner::joiner("n1")] {
         let refusal = Content::on(&backup, owner).unwrap_err();
         assert!(matches!(refusal, Error::WrongOwner { .. }), "{refusal}");
@@ -85,7 +85,7 @@ fn no_node_starts_on_a_backup() {
 
 #[test]
 fn a_lone_node_from_a_member_is_not_taken_for_one_when_its_metadata_is_lost() {
-    let to = restored(&Sample::compacted(true).build(), &Heir::Lone("n1".to_owned()), 1);
+    let to = restored(&Sample::compacted(true).build(), &NewOwner::Lone("n1".to_owned()), 1);
     to.delete("metadata1");
     to.delete("metadata2");
     assert!(!examine(&to).is_member());
@@ -94,13 +94,13 @@ fn a_lone_node_from_a_member_is_not_taken_for_one_when_its_metadata_is_lost() {
 #[test]
 fn any_flipped_bit_is_refused_or_changes_nothing() {
     let sample = Sample::compacted(false);
-    let sound = restored(&sample.build(), &Heir::Backup, 1);
+    let sound = restored(&sample.build(), &NewOwner::Backup, 1);
     let (expected, mut refusals) = (Content::on(&sound, Owner::backup()).unwrap(), 0);
     for (name, bytes) in sound.files() {
         for byte in 0..bytes.len() {
             let (from, to) = (sound.fork(0), SimDisk::new(2));
             flip(&from, &name, byte);
-            match restore(&from.dir(), &to.dir(), Heir::Backup) {
+            match restore(&from.dir(), &to.dir(), NewOwner::Backup) {
                 Ok(_) => {
                     assert!(name.starts_with("metadata"), "{name} at {byte}");
                     assert_eq!(Content::on(&to, Owner::backup()).unwrap(), expected);
@@ -123,8 +123,8 @@ fn the_effect_of_an_entry_that_a_repair_gave_up_is_kept_if_a_snapshot_had_it() {
     let (name, byte) = from.files().into_iter().find_map(place).unwrap();
     flip(&from, &name, byte);
     repair(&from).unwrap();
-    for heir in heirs() {
-        let content = Content::on(&restored(&from, &heir, 1), owner_of(&heir)).unwrap();
+    for new_owner in new_owners() {
+        let content = Content::on(&restored(&from, &new_owner, 1), owner_of(&new_owner)).unwrap();
         assert!(content.entries.contains(&(Offset(9), Kind::LOST, Vec::new())));
         assert_eq!(content.state, whole_state);
     }
@@ -134,7 +134,7 @@ fn the_effect_of_an_entry_that_a_repair_gave_up_is_kept_if_a_snapshot_had_it() {
 fn a_running_node_a_store_and_a_directory_with_files_are_refused() {
     let sample = Sample::compacted(false);
     let (from, to) = (sample.build(), SimDisk::new(1));
-    let attempt = |from: &SimDisk, to: &SimDisk| restore(&from.dir(), &to.dir(), Heir::Backup);
+    let attempt = |from: &SimDisk, to: &SimDisk| restore(&from.dir(), &to.dir(), NewOwner::Backup);
     let running = open::<State>(&from, sample.owner()).unwrap();
     assert!(matches!(attempt(&from, &to), Err(CopyError::Running(_))));
     drop(running);

@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::ops::Range;
 
-use crate::backup::{CopyError, Heir, Import, Original};
+use crate::backup::{CopyError, Import, NewOwner, Original};
 use crate::cluster::{Contact, Replicated};
 use crate::disk::Dir;
 use crate::error::Result;
@@ -21,23 +21,27 @@ pub(super) const END: Offset = Offset(24);
 pub(super) const SEGMENT_BYTES: u64 = 300;
 
 /// All steps of `walnode restore`. Returns the offsets that were copied.
-pub(crate) fn restore(from: &Dir, to: &Dir, heir: Heir) -> Result<Range<Offset>, CopyError> {
+pub(crate) fn restore(
+    from: &Dir,
+    to: &Dir,
+    new_owner: NewOwner,
+) -> Result<Range<Offset>, CopyError> {
     let original = Original::open(from, &|_, _| {})?;
-    let mut import = Import::begin(to, heir, SEGMENT_BYTES)?;
+    let mut import = Import::begin(to, new_owner, SEGMENT_BYTES)?;
     original.copy_to(&mut import, &|_, _| {})?;
     import.finish(&|_, _| {})
 }
 
-pub(super) fn heirs() -> [Heir; 3] {
+pub(super) fn new_owners() -> [NewOwner; 3] {
     let founder = Contact { name: "new".to_owned(), address: "new-host:7470".to_owned() };
-    [Heir::Backup, Heir::Lone("new".to_owned()), Heir::Founder(founder)]
+    [NewOwner::Backup, NewOwner::Lone("new".to_owned()), NewOwner::Founder(founder)]
 }
 
-pub(super) fn owner_of(heir: &Heir) -> Owner {
-    match heir {
-        Heir::Backup => Owner::backup(),
-        Heir::Lone(name) => Owner::lone(name),
-        Heir::Founder(contact) => Owner::founder(&contact.name, vec![contact.name.clone()]),
+pub(super) fn owner_of(new_owner: &NewOwner) -> Owner {
+    match new_owner {
+        NewOwner::Backup => Owner::backup(),
+        NewOwner::Lone(name) => Owner::lone(name),
+        NewOwner::Founder(contact) => Owner::founder(&contact.name, vec![contact.name.clone()]),
     }
 }
 

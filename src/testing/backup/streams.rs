@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::sample::{Content, END, SEGMENT_BYTES, Sample, open, write_up_to};
-use crate::backup::{CopyError, Decoder, Heir, Import, Part, SessionError, Sessions};
+use crate::backup::{CopyError, Decoder, Import, NewOwner, Part, SessionError, Sessions};
 use crate::cluster::Replicated;
 use crate::log::Reclaim;
 use crate::log::format::metadata::Owner;
@@ -45,7 +45,7 @@ fn parts_of(engine: &Engine<impl StateMachine>, mut meanwhile: impl FnMut()) -> 
 /// The backup that `parts` make, and its end.
 fn receive(parts: &[Part]) -> Result<(Content, Offset), CopyError> {
     let (disk, mut decoder) = (SimDisk::new(0), Decoder::default());
-    let mut import = Import::begin(&disk.dir(), Heir::Backup, SEGMENT_BYTES)?;
+    let mut import = Import::begin(&disk.dir(), NewOwner::Backup, SEGMENT_BYTES)?;
     parts.iter().try_for_each(|part| decoder.feed(part, |piece| import.take(piece)))?;
     let offsets = import.finish(&|_, _| {})?;
     Ok((Content::on(&disk, Owner::backup())?, offsets.end))
@@ -124,7 +124,7 @@ fn no_stream_makes_the_receiver_panic() {
         }
         let checksum = crc32fast::hash(&[&[0; 8][..], &data].concat());
         let disk = SimDisk::new(seed);
-        let mut import = Import::begin(&disk.dir(), Heir::Backup, SEGMENT_BYTES).unwrap();
+        let mut import = Import::begin(&disk.dir(), NewOwner::Backup, SEGMENT_BYTES).unwrap();
         let fed = Decoder::default().feed(&Part { data, checksum }, |piece| import.take(piece));
         let finished = fed.and_then(|()| import.finish(&|_, _| {}));
         garbled += u32::from(matches!(finished, Err(CopyError::Garbled(_))));

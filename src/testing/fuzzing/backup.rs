@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::{SOUND, edited, open};
-use crate::backup::{CopyError, Decoder, Heir, Import, Part, Sessions};
+use crate::backup::{CopyError, Decoder, Import, NewOwner, Part, Sessions};
 use crate::error::Error;
 use crate::testing::disk::SimDisk;
 
@@ -27,7 +27,7 @@ pub(super) fn is_taken(input: &[u8]) -> bool {
     let [part_bytes, edits @ ..] = input else { return false };
     let stream = edited(&STREAM, edits);
     let receive = || {
-        let mut import = Import::begin(&SimDisk::new(0).dir(), Heir::Backup, 400)?;
+        let mut import = Import::begin(&SimDisk::new(0).dir(), NewOwner::Backup, 400)?;
         let mut decoder = Decoder::default();
         for data in stream.chunks(usize::from(*part_bytes) + 1) {
             let checksum = crc32fast::hash(&[&decoder.next_number().to_le_bytes(), data].concat());

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::failures::{contents, log_of, open, open_with};
 use super::subject::Digests;
-use crate::errands::block_on;
+use crate::jobs::block_on;
 use crate::log::{Options, ReadOnlyLog, SyncMode};
 use crate::store::{Store, StoreOptions};
 use crate::testing::disk::{Fault, SimDisk};
@@ -57,9 +57,9 @@ fn tasks_that_share_a_commit_are_told_of_success_only_for_entries_that_survive()
             let disk = SimDisk::new(calls);
             let log = open_with(&disk, Options::default().max_segment_bytes(400)).unwrap();
             log.append("first").unwrap();
-            // The errands are held up, so that all tasks join one party. It spans a roll.
+            // The jobs are held up, so that all tasks join one group. It spans a roll.
             let (release, released) = mpsc::channel::<()>();
-            drop(log.errands().run(move || Ok(released.recv())));
+            drop(log.jobs().run(move || Ok(released.recv())));
             let payload = |number: u64| number.to_string().repeat(50);
             let mut futures: Vec<_> =
                 (1..4).map(|number| Box::pin(log.append_async(payload(number * 11)))).collect();

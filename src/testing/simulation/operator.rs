@@ -6,7 +6,7 @@ use super::clock::sleep_ms;
 use super::cluster::Cluster;
 use super::ledger::{Verdict, ensure};
 use super::servers::{HOSTS, Server, Stage};
-use crate::backup::Heir;
+use crate::backup::NewOwner;
 use crate::cluster::ClusterError;
 use crate::testing::backup::sample::restore;
 use crate::testing::disk::SimDisk;
@@ -73,7 +73,7 @@ impl Cluster {
     pub fn restore_from(&mut self, host: usize) -> Verdict {
         self.hosts().for_each(|host| self.kill(host));
         let (copy, heir) = (SimDisk::new(self.rng.u64(..)), self.servers.contact(host));
-        restore(&self.disks[host].dir(), &copy.dir(), Heir::Founder(heir))
+        restore(&self.disks[host].dir(), &copy.dir(), NewOwner::Founder(heir))
             .map_err(|error| format!("the directory on host {host} is not restored: {error}"))?;
         self.disks[host] = copy;
         self.ledger.note_restore();

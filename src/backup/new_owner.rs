@@ -10,7 +10,7 @@ use crate::units::Term;
 const RESTORED_TERM: Term = Term(1);
 
 #[derive(Clone, Debug)]
-pub(crate) enum Heir {
+pub(crate) enum NewOwner {
     /// No node starts on it. As a member it would have forgotten its votes, and as a lone node at
     /// a member's address it would take writes that the cluster never sees.
     Backup,
@@ -20,7 +20,7 @@ pub(crate) enum Heir {
     Founder(Contact),
 }
 
-impl Heir {
+impl NewOwner {
     /// The term of every entry.
     pub(super) fn term(&self) -> Term {
         match self {

@@ -29,13 +29,13 @@ const SHARE_OF_LEFTOVER: u64 = 4;
 pub(crate) struct Demand {
     pub count: u64,
     pub record_bytes: u64,
-    /// Whether they may take the [headroom](Reserve::headroom_bytes).
+    /// Whether they may take the [headroom](ReserveSize::headroom_bytes).
     pub has_priority: bool,
 }
 
 /// The free space that appends must leave.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Reserve {
+pub(crate) struct ReserveSize {
     /// For a snapshot of the state.
     pub snapshot_bytes: u64,
     /// For the entries that have priority, so that they still pass when others are refused.
@@ -52,13 +52,13 @@ impl Demand {
     }
 }
 
-pub(in crate::log) struct Room {
+pub(in crate::log) struct DiskReserve {
     dir: Dir,
     committer: Arc<Committer>,
     is_refusing: AtomicBool,
 }
 
-impl Room {
+impl DiskReserve {
     pub fn new(dir: Dir, committer: Arc<Committer>) -> Self {
         Self { dir, committer, is_refusing: AtomicBool::new(false) }
     }
@@ -74,16 +74,20 @@ impl Room {
         self.committer.spend_allowance(disk_cost_bytes(demand.count, demand.record_bytes))
     }
 
-    /// As [`Self::make`], for a log that has no snapshot to keep room for.
-    pub fn make_or_refuse(&self, demand: Demand) -> Result<()> {
-        if self.make(demand, Reserve::default())? { Ok(()) } else { Err(self.refusal(true, 0)) }
+    /// As [`Self::admit`], for a log that has no snapshot to keep room for.
+    pub fn admit_or_refuse(&self, demand: Demand) -> Result<()> {
+        if self.admit(demand, ReserveSize::default())? {
+            Ok(())
+        } else {
+            Err(self.refusal(true, 0))
+        }
     }
 
     /// Does the waiting that `demand` calls for, and grants an allowance that covers it. False if that
     /// would not leave the `reserve` free.
-    pub fn make(&self, demand: Demand, reserve: Reserve) -> Result<bool> {
+    pub fn admit(&self, demand: Demand, reserve: ReserveSize) -> Result<bool> {
         let committer = &self.committer;
-        committer.clear_the_way().map_err(Error::into_refusal)?;
+        committer.unblock_queue().map_err(Error::into_refusal)?;
         let cost_bytes = disk_cost_bytes(demand.count, demand.record_bytes);
         let needed_bytes = || committer.status().owed_bytes + cost_bytes + reserve.snapshot_bytes;
         let left_over = || self.left_over(needed_bytes() + reserve.headroom_bytes);

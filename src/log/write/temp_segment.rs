@@ -3,14 +3,14 @@
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;
 use crate::log::format::batch::Batch;
-use crate::log::format::names::SEGMENT_DRAFT;
+use crate::log::format::names::SEGMENT_TEMP;
 use crate::log::format::record::{Entry, Record};
 use crate::log::format::segment::{Segment, SegmentHeader};
 use crate::log::format::signature::vacate;
 use crate::log::read::index::{Index, Slot};
 use crate::units::Boundary;
 
-pub(crate) struct Draft {
+pub(crate) struct TempSegment {
     dir: Dir,
     file: File,
     segment: Segment,
@@ -19,10 +19,10 @@ pub(crate) struct Draft {
     end: Boundary,
 }
 
-impl Draft {
+impl TempSegment {
     pub fn create(dir: &Dir, header: SegmentHeader) -> Result<Self> {
         let header = SegmentHeader { is_reused: false, ..header };
-        let name = SEGMENT_DRAFT.name(header.first());
+        let name = SEGMENT_TEMP.name(header.first());
         vacate(dir, &name, None)?;
         Ok(Self {
             dir: dir.clone(),
@@ -59,7 +59,7 @@ impl Draft {
         self.segment.header.write(&self.file)?;
         // Under its real name the segment must be whole.
         self.file.sync()?;
-        self.dir.rename(&SEGMENT_DRAFT.name(self.segment.first()), name)?;
+        self.dir.rename(&SEGMENT_TEMP.name(self.segment.first()), name)?;
         // The segment that it replaces is about to be deleted.
         self.dir.sync()?;
         Ok(Index { segment: self.segment, slots: std::mem::take(&mut self.slots) })
@@ -78,9 +78,9 @@ impl Draft {
     }
 }
 
-/// An abandoned draft must not keep a full disk full.
-impl Drop for Draft {
+/// An abandoned temp file must not keep a full disk full.
+impl Drop for TempSegment {
     fn drop(&mut self) {
-        let _ = self.dir.remove(&SEGMENT_DRAFT.name(self.segment.first()));
+        let _ = self.dir.remove(&SEGMENT_TEMP.name(self.segment.first()));
     }
 }

@@ -18,31 +18,31 @@ use crate::worker::Worker;
 /// With this much waiting, callers hold back their entries, which bounds memory.
 const MAX_WAITING_BYTES: u64 = 8 << 20;
 
-/// About what an errand takes besides the bytes that it holds.
+/// About what a job takes besides the bytes that it holds.
 const OVERHEAD_BYTES: u64 = 256;
 
-/// Runs errands one after another, in the order in which they were added.
-pub(crate) struct Errands {
+/// Runs jobs one after another, in the order in which they were added.
+pub(crate) struct JobQueue {
     waiting: Arc<Mutex<Waiting>>,
     worker: Worker,
 }
 
 #[derive(Default)]
 struct Waiting {
-    errands: VecDeque<Errand>,
+    jobs: VecDeque<Job>,
     size_bytes: u64,
-    /// How many errands were left when the abandoned ones were last dropped.
+    /// How many jobs were left when the abandoned ones were last dropped.
     count_after_sweep: usize,
 }
 
-struct Errand {
+struct Job {
     work: Box<dyn FnOnce() + Send>,
     size_bytes: u64,
-    /// Set if the errand may be skipped once its caller has dropped the [`Outcome`].
+    /// Set if the job may be skipped once its caller has dropped the [`Outcome`].
     awaited: Option<Weak<dyn Send + Sync>>,
 }
 
-impl Errand {
+impl Job {
     fn new<T: Send + 'static>(
         held_bytes: u64,
         work: impl FnOnce() -> Result<T> + Send + 'static,
@@ -70,34 +70,34 @@ impl Errand {
 }
 
 impl Waiting {
-    fn push(&mut self, errand: Errand) {
-        self.size_bytes += errand.size_bytes;
-        self.errands.push_back(errand);
+    fn push(&mut self, job: Job) {
+        self.size_bytes += job.size_bytes;
+        self.jobs.push_back(job);
     }
 
-    /// Drops the abandoned errands whenever the queue has doubled, which costs little for each.
+    /// Drops the abandoned jobs whenever the queue has doubled, which costs little for each.
     fn sweep(&mut self) {
-        self.count_after_sweep = self.count_after_sweep.min(self.errands.len());
-        if self.errands.len() > 2 * self.count_after_sweep {
-            self.errands.retain(|errand| !errand.is_abandoned());
-            self.size_bytes = self.errands.iter().map(|errand| errand.size_bytes).sum();
-            self.count_after_sweep = self.errands.len();
+        self.count_after_sweep = self.count_after_sweep.min(self.jobs.len());
+        if self.jobs.len() > 2 * self.count_after_sweep {
+            self.jobs.retain(|job| !job.is_abandoned());
+            self.size_bytes = self.jobs.iter().map(|job| job.size_bytes).sum();
+            self.count_after_sweep = self.jobs.len();
         }
     }
 }
 
-impl Errands {
-    /// Without `threads`, each errand runs on the thread that starts it.
+impl JobQueue {
+    /// Without `threads`, each job runs on the thread that starts it.
     pub fn new(threads: bool) -> Self {
-        let errands = Self { waiting: Arc::default(), worker: Worker::new("walnode-commit") };
+        let jobs = Self { waiting: Arc::default(), worker: Worker::new("walnode-commit") };
         if threads {
-            let waiting = errands.waiting.clone();
-            errands.worker.assign(move || {
+            let waiting = jobs.waiting.clone();
+            jobs.worker.assign(move || {
                 run_all(&waiting);
                 None
             });
         }
-        errands
+        jobs
     }
 
     pub fn is_full(&self) -> bool {
@@ -111,8 +111,8 @@ impl Errands {
         held_bytes: u64,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Outcome<T> {
-        let (errand, outcome) = Errand::new(held_bytes, work);
-        self.waiting.lock().push(errand);
+        let (job, outcome) = Job::new(held_bytes, work);
+        self.waiting.lock().push(job);
         outcome
     }
 
@@ -123,7 +123,7 @@ impl Errands {
         }
     }
 
-    /// Adds and starts an errand that holds little.
+    /// Adds and starts a job that holds little.
     pub fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
@@ -134,22 +134,22 @@ impl Errands {
     }
 
     /// As [`Self::run`], for callers who are being held back. They may give up and come again any
-    /// number of times, so their errands may go with them.
+    /// number of times, so their jobs may go with them.
     pub fn run_if_awaited(
         &self,
         work: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Outcome<()> {
-        let (errand, outcome) = Errand::new(0, work);
+        let (job, outcome) = Job::new(0, work);
         let awaited = Arc::downgrade(&outcome.0);
         let mut waiting = self.waiting.lock();
         waiting.sweep();
-        waiting.push(Errand { awaited: Some(awaited), ..errand });
+        waiting.push(Job { awaited: Some(awaited), ..job });
         drop(waiting);
         self.start();
         outcome
     }
 
-    /// Returns once every errand is done, and the thread has ended.
+    /// Returns once every job is done, and the thread has ended.
     pub fn finish(&self) {
         self.worker.stop();
         run_all(&self.waiting);
@@ -159,15 +159,15 @@ impl Errands {
 fn run_all(waiting: &Mutex<Waiting>) {
     loop {
         let mut waiting = waiting.lock();
-        let Some(errand) = waiting.errands.pop_front() else { return };
-        waiting.size_bytes -= errand.size_bytes;
+        let Some(job) = waiting.jobs.pop_front() else { return };
+        waiting.size_bytes -= job.size_bytes;
         drop(waiting);
         // The caller's waker, or the drop of a result that nobody wants, must not end the thread.
-        let _ = catch_unwind(AssertUnwindSafe(errand.work));
+        let _ = catch_unwind(AssertUnwindSafe(job.work));
     }
 }
 
-/// The result of an errand, once it has run.
+/// The result of a job, once it has run.
 pub(crate) struct Outcome<T>(Arc<Mutex<Slot<T>>>);
 
 struct Slot<T> {
@@ -233,15 +233,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn errands_of_callers_who_gave_up_do_not_pile_up() {
-        let errands = Errands::new(true);
+    fn jobs_of_callers_who_gave_up_do_not_pile_up() {
+        let jobs = JobQueue::new(true);
         let (release, released) = std::sync::mpsc::channel::<()>();
-        drop(errands.run(move || Ok(released.recv())));
-        let kept = errands.run_if_awaited(|| Ok(()));
-        (0..10_000).for_each(|_| drop(errands.run_if_awaited(|| Ok(()))));
-        assert!(errands.waiting.lock().errands.len() < 10);
+        drop(jobs.run(move || Ok(released.recv())));
+        let kept = jobs.run_if_awaited(|| Ok(()));
+        (0..10_000).for_each(|_| drop(jobs.run_if_awaited(|| Ok(()))));
+        assert!(jobs.waiting.lock().jobs.len() < 10);
         drop(release);
         block_on(kept).unwrap();
-        errands.finish();
+        jobs.finish();
     }
 }

@@ -14,7 +14,7 @@ use crate::audit::checker::{Checker, Depth, Progress};
 use crate::audit::inventory::Inventory;
 use crate::disk::{Access, Dir, Lock};
 use crate::error::Result;
-use crate::log::format::names::{INCOMPLETE, SEGMENT, SEGMENT_DRAFT, SNAPSHOT};
+use crate::log::format::names::{INCOMPLETE, SEGMENT, SEGMENT_TEMP, SNAPSHOT};
 use crate::log::format::signature::{Role, Signature, vacate};
 use crate::units::{Offset, Position};
 
@@ -22,13 +22,13 @@ use crate::units::{Offset, Position};
 const LOCK: &str = "LOCK";
 
 /// Removes what was written when it is dropped, unless it was published.
-pub(super) struct Site {
+pub(super) struct TargetDir {
     dir: Dir,
     is_whole: bool,
     _lock: Lock,
 }
 
-impl Site {
+impl TargetDir {
     /// Takes a directory that is empty, or holds a copy that was interrupted.
     pub fn claim(dir: &Dir) -> Result<Self, CopyError> {
         // Once so as to leave no lock file among another's files, and once with others kept out.
@@ -38,12 +38,12 @@ impl Site {
         if dir.open_if_present(INCOMPLETE, Access::Read)?.is_none() {
             dir.open(INCOMPLETE, Access::Create)?;
         }
-        let site = Self { dir: dir.clone(), is_whole: false, _lock };
+        let target_dir = Self { dir: dir.clone(), is_whole: false, _lock };
         // No file of the copy may ever be found without the marker.
         dir.sync()?;
         // The directory itself may be new. Once there is metadata, no start will think so.
         dir.sync_parents()?;
-        Ok(site)
+        Ok(target_dir)
     }
 
     pub fn dir(&self) -> &Dir {
@@ -55,7 +55,7 @@ impl Site {
         for name in self.dir.list()? {
             match Role::of(&name) {
                 // The copy writes these in place, so a crash may have left any bytes in them.
-                Some(Role::Metadata | Role::Numbered(SNAPSHOT | SEGMENT_DRAFT, _)) => {
+                Some(Role::Metadata | Role::Numbered(SNAPSHOT | SEGMENT_TEMP, _)) => {
                     vacate(&self.dir, &name, None)?;
                     self.dir.remove(&name)?;
                 }
@@ -95,7 +95,7 @@ impl Site {
 }
 
 /// An abandoned copy must not keep a full disk full. The marker stays, and says what happened.
-impl Drop for Site {
+impl Drop for TargetDir {
     fn drop(&mut self) {
         if !self.is_whole {
             let _ = self.clear();
