@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
-use super::contact::Contact;
-use super::wire::Outgoing;
+use super::membership::contact::Contact;
+use super::rpc::wire::Outgoing;
 
 /// `R` is the state machine's [receipt](super::Replicable::Receipt).
 pub(crate) struct Host<R> {

@@ -72,7 +72,7 @@ impl Settings {
     }
 
     /// The most that a slow network and a slow disk add to a timeout.
-    pub(super) fn longest_stretch(&self) -> Duration {
+    pub(super) fn longest_adaptive_margin(&self) -> Duration {
         self.election_timeout * 8
     }
 
@@ -92,7 +92,7 @@ impl Settings {
     }
 
     /// How long a write to a quick disk may take before the member stands aside.
-    pub(super) fn disk_patience(&self) -> Duration {
+    pub(super) fn disk_timeout(&self) -> Duration {
         (self.election_timeout * 2).max(Duration::from_secs(1))
     }
 

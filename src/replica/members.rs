@@ -1,6 +1,6 @@
 //! What a replica tells of the members of its cluster.
 
-use crate::cluster::{Health, MemberOverview, Rank};
+use crate::cluster::{Health, MemberOverview, RaftRole};
 
 /// One member of a cluster, as [`Replica::members`](crate::Replica::members) found it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,8 +26,8 @@ impl MemberStatus {
         Self {
             name: member.contact.name,
             address: member.contact.address,
-            is_leader: member.rank == Rank::Leader,
-            is_voter: member.rank != Rank::Learner,
+            is_leader: member.role == RaftRole::Leader,
+            is_voter: member.role != RaftRole::Learner,
             is_healthy: member.health == Health::Healthy,
             lag: member.offsets.map(|offsets| offsets.lag),
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::audit::findings::Findings;
-use crate::cluster::{Role, Status};
+use crate::cluster::{MemberState, Status};
 use crate::snapshot::set::SnapshotInfo;
 use crate::store::StateMachine;
 use crate::store::engine::Engine;
@@ -74,7 +74,7 @@ impl From<Status> for ClusterFigures {
         Self {
             term: status.term,
             has_leader: status.is_led,
-            is_leader: status.is_led && matches!(status.role, Role::Leader),
+            is_leader: status.is_led && matches!(status.role, MemberState::Leader),
             leader_changes: status.leader_changes,
             lag: status.lag,
             followers: status.followers,

@@ -15,12 +15,12 @@ use openraft::{EntryPayload, Membership, RaftLogReader, RaftSnapshotBuilder, Sto
 use tempfile::TempDir;
 use tokio::time::timeout;
 
-use crate::cluster::applier::{Applier, Builder};
-use crate::cluster::log_store::LogStore;
-use crate::cluster::storage::Storage;
-use crate::cluster::types::{
+use crate::cluster::raft::applier::{Applier, Builder};
+use crate::cluster::raft::log_store::LogStore;
+use crate::cluster::raft::types::{
     LogId, RaftEntry, Runtime, Snapshot, SnapshotFile, SnapshotMeta, StoredMembership, Types, Vote,
 };
+use crate::cluster::storage::Storage;
 use crate::cluster::{BlockingPool, Replicable};
 use crate::disk::Dir;
 use crate::log::Kind;

@@ -4,7 +4,7 @@ use crate::cluster::wire::{Blob, Body, Call, Counter, SnapshotId};
 use crate::cluster::{Credentials, Message, Outgoing};
 
 pub fn call<R>(id: u64, call: &Call) -> Outgoing<'_, R> {
-    let body = Body::Call { id, sent_us: 0, unheard_ms: None, parcel_bytes: None, call };
+    let body = Body::Call { id, sent_us: 0, unheard_ms: None, fragmented_bytes: None, call };
     Message { sender: Credentials::default(), to: None, body }
 }
 

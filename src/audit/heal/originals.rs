@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use super::plan::Plan;
-use super::remains::Remains;
+use super::salvage_scan::SalvageScan;
 use crate::audit::checked_log::CheckedSegment;
 use crate::audit::inventory::{Condition, NeededSegment};
 use crate::disk::Access;
@@ -22,15 +22,15 @@ use crate::units::{Offset, Position};
 /// Sets aside the entries below and above the log of `plan`, and adds each file to `files`. The
 /// segments named in `staying` remain a part of the log. The swap's commit syncs the directory.
 pub(super) fn set_aside(
-    remains: &Remains,
+    scan: &SalvageScan,
     plan: &Plan,
     staying: &HashSet<String>,
     files: &mut Vec<AsideFile>,
 ) -> Result<()> {
-    let (log, holdings) = (remains.log(), remains.holdings());
-    let intact_end = holdings.runs.last().map_or(Offset(0), |run| run.offsets.end);
-    let below = holdings.start..plan.base.offset.min(log.offsets().end.max(intact_end));
-    let above = plan.tip().end.max(holdings.start)..intact_end;
+    let (log, entry_inventory) = (scan.log(), scan.entry_inventory());
+    let intact_end = entry_inventory.runs.last().map_or(Offset(0), |run| run.offsets.end);
+    let below = entry_inventory.start..plan.base.offset.min(log.offsets().end.max(intact_end));
+    let above = plan.tip().end.max(entry_inventory.start)..intact_end;
     for (needed, checked) in log.inventory.segments.iter().zip(&log.segments) {
         let mut header = needed.header;
         match needed.condition {
@@ -46,7 +46,7 @@ pub(super) fn set_aside(
             if !offsets.is_empty() {
                 let file = AsideFile { segment: header.first(), offsets };
                 let may_change = staying.contains(&needed.name());
-                file.create(remains.dir(), &header, Position(checked.size_bytes), may_change)?;
+                file.create(scan.dir(), &header, Position(checked.size_bytes), may_change)?;
                 files.push(file);
             }
         }
@@ -55,10 +55,10 @@ pub(super) fn set_aside(
 }
 
 /// The names of the files that may be deleted once they are replaced, and their entries set aside.
-pub(super) fn deletable(remains: &Remains) -> Result<HashSet<String>> {
-    let (dir, log) = (remains.dir(), remains.log());
+pub(super) fn deletable(scan: &SalvageScan) -> Result<HashSet<String>> {
+    let (dir, log) = (scan.dir(), scan.log());
     let inventory = &log.inventory;
-    if remains.holdings().is_unidentified {
+    if scan.entry_inventory().is_unidentified {
         return Ok(HashSet::new());
     }
     let mut names: HashSet<_> = METADATA_NAMES.map(str::to_owned).into();

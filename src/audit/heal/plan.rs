@@ -7,7 +7,7 @@
 use std::iter;
 use std::ops::Range;
 
-use super::holdings::{Holdings, Lineage, Run, Tip};
+use super::entry_inventory::{EntryInventory, Run, TermHistory, Tip};
 use crate::audit::damage::Span;
 use crate::units::{Boundary, Offset, Term};
 
@@ -15,19 +15,19 @@ use crate::units::{Boundary, Offset, Term};
 const MAX_LISTED_GAPS: usize = 32;
 
 /// Another member's answer.
-pub(crate) struct Report {
+pub(crate) struct PeerReport {
     pub member: u64,
-    pub holdings: Holdings,
+    pub inventory: EntryInventory,
     /// The term that it leads, if it does.
     pub leads: Option<Term>,
 }
 
 /// What the damaged member knows.
 pub(crate) struct Evidence<'a> {
-    pub own: &'a Holdings,
+    pub own: &'a EntryInventory,
     /// The highest term that it has seen.
     pub term: Term,
-    pub reports: &'a [Report],
+    pub reports: &'a [PeerReport],
     /// A majority of any one of these may have committed an entry.
     pub voter_sets: &'a [Vec<Source>],
     /// Every other member has reported, and had already answered once before any was asked for this.
@@ -60,19 +60,19 @@ pub(crate) struct Lack {
 }
 
 pub(crate) fn decide(evidence: &Evidence<'_>) -> Result<Plan, Lack> {
-    let lineages = evidence.lineages();
+    let histories = evidence.histories();
     let mut plans = Vec::new();
     for (base_source, base) in evidence.bases() {
-        for lineage in lineages.iter().filter(|lineage| lineage.passes_through(base.into())) {
-            plans.push(Plan { base, base_source, pieces: evidence.pieces(lineage, base.offset) });
+        for history in histories.iter().filter(|history| history.passes_through(base.into())) {
+            plans.push(Plan { base, base_source, pieces: evidence.pieces(history, base.offset) });
         }
     }
 
     // 1. A log is new enough if it is as new as ours can have been.
-    let mut needed = evidence.own.reach;
+    let mut needed = evidence.own.upper_bound;
     // 2. Or as that of a leader of our term or a later one, who has all that can be committed of ours.
     for leader in evidence.reports.iter().filter(|it| it.leads >= Some(evidence.term)) {
-        needed = needed.min(leader.holdings.reach);
+        needed = needed.min(leader.inventory.upper_bound);
     }
     // 3. Or if it is the newest that is left, and all members together show that it misses nothing.
     if let Some(newest) = plans.iter().map(Plan::tip).max()
@@ -84,28 +84,29 @@ pub(crate) fn decide(evidence: &Evidence<'_>) -> Result<Plan, Lack> {
     let has_no_base = plans.is_empty();
     match plans.into_iter().find(|plan| plan.tip() >= needed) {
         Some(plan) => Ok(plan.shortened_to(needed)),
-        None => Err(Lack { has_no_base, gaps: evidence.gaps(&lineages[0]) }),
+        None => Err(Lack { has_no_base, gaps: evidence.gaps(&histories[0]) }),
     }
 }
 
 impl Evidence<'_> {
     /// Our own come first, so that nothing is fetched that is at hand.
-    fn holdings(&self) -> impl Iterator<Item = (Source, &Holdings)> {
-        let of_peers = self.reports.iter().map(|it| (Source::Peer(it.member), &it.holdings));
+    fn inventories(&self) -> impl Iterator<Item = (Source, &EntryInventory)> {
+        let of_peers = self.reports.iter().map(|it| (Source::Peer(it.member), &it.inventory));
         iter::once((Source::Own, self.own)).chain(of_peers)
     }
 
     /// Every log that anyone has a trace of, with all that is known of it. The first is ours.
-    fn lineages(&self) -> Vec<Lineage> {
-        let all: Vec<_> = self.holdings().flat_map(|(_, it)| it.lineages.iter().rev()).collect();
-        all.iter().map(|lineage| lineage.completed_by(&all)).collect()
+    fn histories(&self) -> Vec<TermHistory> {
+        let all: Vec<_> =
+            self.inventories().flat_map(|(_, it)| it.histories.iter().rev()).collect();
+        all.iter().map(|history| history.completed_by(&all)).collect()
     }
 
     /// Where the log may start, best first: where it does, then earlier, then later.
     fn bases(&self) -> Vec<(Source, Boundary)> {
         let mut bases = vec![(Source::Own, Boundary::default())];
-        for (source, holdings) in self.holdings() {
-            bases.extend(holdings.snapshots.iter().map(|&at| (source, at)));
+        for (source, inventory) in self.inventories() {
+            bases.extend(inventory.snapshots.iter().map(|&at| (source, at)));
         }
         // A snapshot may stand in only for entries that some member chose to compact,
         let mut highest = self.compacted_end();
@@ -123,13 +124,13 @@ impl Evidence<'_> {
     }
 
     fn compacted_end(&self) -> Offset {
-        self.holdings().map(|(_, holdings)| holdings.start).max().unwrap_or_default()
+        self.inventories().map(|(_, inventory)| inventory.start).max().unwrap_or_default()
     }
 
-    /// The entries of `lineage` from `next` on, for as long as someone has each intact.
-    fn pieces(&self, lineage: &Lineage, mut next: Offset) -> Vec<(Source, Run)> {
+    /// The entries of `history` from `next` on, for as long as someone has each intact.
+    fn pieces(&self, history: &TermHistory, mut next: Offset) -> Vec<(Source, Run)> {
         let mut pieces = Vec::new();
-        while let Some((source, mut run)) = self.copy_at(lineage, next) {
+        while let Some((source, mut run)) = self.copy_at(history, next) {
             let own_again = self.own.runs_from(next).iter().find(|it| it.offsets.start > next);
             if let Some(own_again) = own_again {
                 run.offsets.end = run.offsets.end.min(own_again.offsets.start);
@@ -140,10 +141,10 @@ impl Evidence<'_> {
         pieces
     }
 
-    fn copy_at(&self, lineage: &Lineage, offset: Offset) -> Option<(Source, Run)> {
-        self.holdings().find_map(|(source, holdings)| {
-            let run = holdings.run_at(offset)?;
-            let end = run.offsets.end.min(lineage.end_of(run.term));
+    fn copy_at(&self, history: &TermHistory, offset: Offset) -> Option<(Source, Run)> {
+        self.inventories().find_map(|(source, inventory)| {
+            let run = inventory.run_at(offset)?;
+            let end = run.offsets.end.min(history.end_of(run.term));
             (offset < end).then_some((source, Run { term: run.term, offsets: offset..end }))
         })
     }
@@ -152,31 +153,31 @@ impl Evidence<'_> {
     fn shows_nothing_committed_past(&self, tip: Tip) -> bool {
         // A leader may yet commit its entries, counting on what we acknowledged.
         let may_yet_be_committed =
-            self.reports.iter().any(|it| it.leads.is_some() && it.holdings.reach > tip);
+            self.reports.iter().any(|it| it.leads.is_some() && it.inventory.upper_bound > tip);
         if !self.is_from_everyone || may_yet_be_committed {
             return false;
         }
         // A voter that has been removed since does not report.
         let may_have_held = |voter: &&Source| {
-            let reported = self.holdings().find(|(source, _)| source == *voter);
-            reported.is_none_or(|(_, it)| it.is_rejoining || it.reach > tip)
+            let reported = self.inventories().find(|(source, _)| source == *voter);
+            reported.is_none_or(|(_, it)| it.is_rejoining || it.upper_bound > tip)
         };
         let has_majority =
             |set: &Vec<Source>| 2 * set.iter().filter(may_have_held).count() > set.len();
         let majority_may_have_held = self.voter_sets.iter().any(has_majority);
         // If no member knows such an entry to have been durable, a power cut explains it all.
-        let was_durable = self.holdings().any(|(_, holdings)| holdings.proven > tip);
+        let was_durable = self.inventories().any(|(_, inventory)| inventory.proven > tip);
         !(majority_may_have_held && was_durable)
     }
 
-    fn gaps(&self, lineage: &Lineage) -> Vec<Span> {
+    fn gaps(&self, history: &TermHistory) -> Vec<Span> {
         let (mut next, end) = (self.own.start, self.own.proven.end);
         let mut gaps = Vec::new();
         while gaps.len() < MAX_LISTED_GAPS {
-            next = self.pieces(lineage, next).last().map_or(next, |(_, run)| run.offsets.end);
-            let runs = self.holdings().flat_map(|(_, holdings)| holdings.runs_from(next));
+            next = self.pieces(history, next).last().map_or(next, |(_, run)| run.offsets.end);
+            let runs = self.inventories().flat_map(|(_, inventory)| inventory.runs_from(next));
             let starts = runs.map(|run| run.offsets.start).filter(|&start| start > next);
-            let resumed = starts.filter(|&start| self.copy_at(lineage, start).is_some()).min();
+            let resumed = starts.filter(|&start| self.copy_at(history, start).is_some()).min();
             let gap = next..resumed.unwrap_or(end).min(end);
             let Some(span) = Span::of(&gap) else { break };
             gaps.push(span);

@@ -8,7 +8,7 @@ use std::ops::{ControlFlow, Range};
 
 use super::originals;
 use super::plan::{Plan, Source};
-use super::remains::Remains;
+use super::salvage_scan::SalvageScan;
 use super::spool::Spool;
 use crate::audit::inventory::{Condition, MetadataSource, NeededSegment};
 use crate::audit::repair::new_chain::NewChain;
@@ -24,8 +24,8 @@ use crate::units::Offset;
 
 /// Whether an ordinary recovery leaves the log that `plan` asks for. It trims a torn write and
 /// restores one copy of the metadata, and needs no room on the disk for that.
-pub(crate) fn is_left_to_recovery(remains: &Remains, plan: &Plan) -> bool {
-    let log = remains.log();
+pub(crate) fn is_left_to_recovery(scan: &SalvageScan, plan: &Plan) -> bool {
+    let log = scan.log();
     log.inventory.source == MetadataSource::Read
         && log.damage().iter().all(|place| METADATA_NAMES.contains(&place.file.as_str()))
         && plan.offsets() == log.offsets()
@@ -44,26 +44,26 @@ pub(crate) struct Replaced {
 }
 
 /// Whether `plan` replaces files that may be another cluster's, so that none of them stays in the log.
-pub(crate) fn sets_all_aside(remains: &Remains, plan: &Plan) -> bool {
-    remains.holdings().is_unidentified && !plan.keeps_anything()
+pub(crate) fn sets_all_aside(scan: &SalvageScan, plan: &Plan) -> bool {
+    scan.entry_inventory().is_unidentified && !plan.keeps_anything()
 }
 
 /// `spool` holds all that `plan` takes from others, and `member_record` is the member's. If the new log has a
 /// later term than the stored vote, that term counts as voted for `voted_for`. The caller holds the lock.
 pub(crate) fn rebuild(
-    remains: &Remains,
+    scan: &SalvageScan,
     plan: &Plan,
     spool: &Spool,
     options: &Options,
     member_record: Option<MemberRecord>,
     voted_for: u64,
 ) -> Result<Replaced> {
-    let dir = remains.dir();
-    let deletable = originals::deletable(remains)?;
+    let dir = scan.dir();
+    let deletable = originals::deletable(scan)?;
     let mut replaced = Replaced::default();
-    let number = swap::next_number(&remains.log().inventory.names);
+    let number = swap::next_number(&scan.log().inventory.names);
     let swap = Swap::begin(dir, number)?;
-    let rebuild = Rebuild { remains, plan, spool, swap: &swap, options, member_record, voted_for };
+    let rebuild = Rebuild { scan, plan, spool, swap: &swap, options, member_record, voted_for };
     if let Err(error) = rebuild.stage(&mut replaced.set_aside) {
         // Abandoned files must not keep a full disk full. The originals still hold every entry.
         let _ = swap::discard(dir);
@@ -86,7 +86,7 @@ pub(crate) fn rebuild(
 }
 
 struct Rebuild<'a> {
-    remains: &'a Remains,
+    scan: &'a SalvageScan,
     plan: &'a Plan,
     spool: &'a Spool,
     swap: &'a Swap<'a>,
@@ -97,12 +97,12 @@ struct Rebuild<'a> {
 
 impl Rebuild<'_> {
     fn stage(&self, set_aside: &mut Vec<AsideFile>) -> Result<()> {
-        let inventory = &self.remains.log().inventory;
+        let inventory = &self.scan.log().inventory;
         let kept = self.kept_segments();
         // The offsets of another cluster's entries would mean nothing to this one's compactions.
-        if !sets_all_aside(self.remains, self.plan) {
+        if !sets_all_aside(self.scan, self.plan) {
             let staying = kept.iter().map(|(needed, _)| needed.name()).collect();
-            originals::set_aside(self.remains, self.plan, &staying, set_aside)?;
+            originals::set_aside(self.scan, self.plan, &staying, set_aside)?;
         }
         // First, since a new file may take the name of an old one.
         self.stage_removals(&kept)?;
@@ -113,7 +113,7 @@ impl Rebuild<'_> {
         }
 
         let mut metadata = self.metadata();
-        let mut chain = NewChain::new(self.remains.dir(), self.swap, inventory, &metadata);
+        let mut chain = NewChain::new(self.scan.dir(), self.swap, inventory, &metadata);
         chain.limit_segments(self.options.max_segment_bytes);
         let mut previous_kept: Option<Offset> = None;
         for (needed, contents) in kept {
@@ -136,7 +136,7 @@ impl Rebuild<'_> {
 
     /// The sound segments whose entries all stay. The newest never does, as it may not be durable.
     fn kept_segments(&self) -> Vec<(&NeededSegment, &SegmentContents)> {
-        let log = self.remains.log();
+        let log = self.scan.log();
         let contents = log.segments.iter().map(|checked| &checked.contents);
         let stays = |&(needed, contents): &(&NeededSegment, &SegmentContents)| {
             let offsets = needed.header.first().max(self.plan.base.offset)..contents.end.offset;
@@ -155,13 +155,13 @@ impl Rebuild<'_> {
             staying.extend([needed.name(), INDEX.name(needed.header.first())]);
         }
         let Range { start, end } = self.plan.offsets();
-        for at in &self.remains.holdings().snapshots {
-            if (start..=end).contains(&at.offset) && !sets_all_aside(self.remains, self.plan) {
+        for at in &self.scan.entry_inventory().snapshots {
+            if (start..=end).contains(&at.offset) && !sets_all_aside(self.scan, self.plan) {
                 staying.insert(SNAPSHOT.name(at.offset));
             }
         }
         for family in [SEGMENT, INDEX, SNAPSHOT] {
-            for offset in family.among(&self.remains.log().inventory.names) {
+            for offset in family.among(&self.scan.log().inventory.names) {
                 if !staying.contains(&family.name(offset)) {
                     self.swap.remove(&family.name(offset))?;
                 }
@@ -175,7 +175,7 @@ impl Rebuild<'_> {
         chain.open_draft()?;
         for (source, run) in self.plan.pieces_in(chain.end()..end) {
             if source == Source::Own {
-                self.remains.read(&run, |entry| chain.push(entry).map(ControlFlow::Continue))?;
+                self.scan.read(&run, |entry| chain.push(entry).map(ControlFlow::Continue))?;
             } else {
                 self.spool.read(&run, |entry| chain.push(entry))?;
             }
@@ -186,11 +186,11 @@ impl Rebuild<'_> {
 
     /// All of the new metadata but what only writing the segments tells.
     fn metadata(&self) -> Metadata {
-        let mut metadata = self.remains.log().inventory.metadata.clone();
+        let mut metadata = self.scan.log().inventory.metadata.clone();
         metadata.start = self.plan.base;
         metadata.has_base = self.plan.base.offset > Offset(0);
         metadata.confirmed = self.plan.tip().end;
-        metadata.rejoining = self.remains.holdings().is_rejoining;
+        metadata.rejoining = self.scan.entry_inventory().is_rejoining;
         // With both copies lost, these are nowhere in the directory.
         metadata.owner = self.options.owner.clone();
         metadata.member_record = self.member_record;

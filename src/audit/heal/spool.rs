@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use parking_lot::Mutex;
 
-use super::holdings::Run;
+use super::entry_inventory::Run;
 use crate::audit::damage::DamagedPlace;
 use crate::disk::{Access, Dir, File};
 use crate::error::Result;

@@ -6,16 +6,16 @@ use openraft::EntryPayload;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use tokio::time::timeout;
 
-use super::room::Room;
-use crate::cluster::applier::{Applier, Raft};
-use crate::cluster::link::Link;
-use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
+use crate::cluster::raft::applier::{Applier, Raft};
+use crate::cluster::raft::log_store::LogStore;
+use crate::cluster::raft::types::{LogId, RaftEntry, Vote, offset_after};
+use crate::cluster::rpc::link::Link;
+use crate::cluster::rpc::wire::{Answer, Append, SnapshotId, WireVote};
 use crate::cluster::settings::Settings;
+use crate::cluster::storage::disk_reserve::DiskReserve;
 use crate::cluster::transfer::Receiver;
-use crate::cluster::types::{LogId, RaftEntry, Vote, offset_after};
-use crate::cluster::wire::{Answer, Append, SnapshotId, WireVote};
 use crate::error::Result;
 use crate::units::{Position, Term};
 
@@ -23,7 +23,7 @@ pub(super) struct Follower<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
     log: LogStore<S>,
     applier: Applier<S>,
-    room: Arc<Room<S>>,
+    disk_reserve: Arc<DiskReserve<S>>,
     receiver: Arc<Receiver<S>>,
     settings: Settings,
 }
@@ -33,7 +33,7 @@ impl<S: Replicable> Follower<S> {
         link: &Arc<Link<S::Receipt>>,
         log: &LogStore<S>,
         applier: &Applier<S>,
-        room: &Arc<Room<S>>,
+        disk_reserve: &Arc<DiskReserve<S>>,
         receiver: &Arc<Receiver<S>>,
         settings: Settings,
     ) -> Arc<Self> {
@@ -41,7 +41,7 @@ impl<S: Replicable> Follower<S> {
             link: link.clone(),
             log: log.clone(),
             applier: applier.clone(),
-            room: room.clone(),
+            disk_reserve: disk_reserve.clone(),
             receiver: receiver.clone(),
             settings,
         })
@@ -72,10 +72,10 @@ impl<S: Replicable> Follower<S> {
             timeout(self.settings.outcome_wait(), self.log.reached(start)).await.ok()?;
         }
         if self.may_refuse(&request.entries, Term(append.vote.term.0))
-            && let Err(no_room) =
-                self.room.take_for_leader(request.entries.len() as u64, size_bytes).await
+            && let Err(no_space) =
+                self.disk_reserve.take_for_leader(request.entries.len() as u64, size_bytes).await
         {
-            return Some(Answer::Refused(no_room.to_string()));
+            return Some(Answer::Refused(no_space.to_string()));
         }
         match raft.append_entries(request).await.ok()? {
             AppendEntriesResponse::Success if self.applier.is_awaited() => {

@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::sync::watch;
 
-use crate::cluster::applier::Raft;
 use crate::cluster::error::ClusterError;
 use crate::cluster::machine::Replicable;
+use crate::cluster::raft::applier::Raft;
+use crate::cluster::raft::types::Runtime;
 use crate::cluster::storage::Storage;
-use crate::cluster::types::Runtime;
 
-pub(super) struct Lifecycle<S: Replicable> {
+pub(crate) struct Lifecycle<S: Replicable> {
     storage: Storage<S>,
     phase: watch::Sender<Phase<S>>,
     next_seed: AtomicU64,

@@ -1,94 +1,69 @@
-//! One member of a cluster, put together from parts that each have one job:
+//! One running member. [`Member::start`] builds its parts, from the folders beside this one, and
+//! spawns their tasks. Its other methods are all that the layers above can ask of it.
 //!
 //! - [`lifecycle`] knows whether Raft is running, and ends every task when the member stops.
-//! - [`rejoin`] lets a member that may have forgotten something take its place without harm.
-//! - [`joining`] gets a new member in, and [`presence`] keeps a member in touch with the others.
-//! - [`allegiance`] takes the cluster's identity from a leader, and binds it.
-//! - [`conditions`] judges the network and the disk, and [`room`] the space on it.
-//! - [`elections`] keeps Raft's time, and [`succession`] hands the leadership over.
-//! - [`requests`] takes this member's clients to the leader, wherever that is. Their writes
-//!   wait as a [`submission`], until [`dispatch`] sends them in a batch.
-//! - [`administration`] takes an operator's changes to the leader, whose [`reconfiguration`] makes them.
-//! - [`peers`] checks what other members send, and hands it to the [`leader`] or the [`follower`].
-//! - [`deduplication`] keeps out of the log the writes that the state machine can answer without an entry.
-//! - [`giving`] helps another member to heal.
-//! - [`compactor`] takes snapshots and deletes old entries.
+//! - [`inbound`] checks other members' calls, and routes each to its part, within a memory [`budget`].
+//!   A leader's entries and snapshots go to the [`follower`].
+//! - [`status`] reports on this member, and gathers an [`overview`] of the cluster.
 
-mod administration;
-mod allegiance;
 mod budget;
-mod compactor;
-mod conditions;
-mod deduplication;
-mod dispatch;
-mod elections;
 mod follower;
-mod forward;
-mod giving;
-mod joining;
-mod leader;
-mod lifecycle;
-mod peers;
-mod presence;
-mod reconfiguration;
-mod rejoin;
-mod requests;
-mod room;
+mod inbound;
+pub(super) mod lifecycle;
+pub(super) mod overview;
 mod status;
-mod submission;
-mod succession;
 
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use administration::Administration;
-use allegiance::Allegiance;
+use crate::cluster::election::elections::Elections;
+use crate::cluster::election::failure_detector::FailureDetector;
+use crate::cluster::election::leadership_transfer::LeadershipTransfer;
+use crate::cluster::identity::binder::Binder;
+use crate::cluster::membership::administration::Administration;
+use crate::cluster::membership::discovery::Discovery;
+use crate::cluster::membership::joining::Joining;
+use crate::cluster::membership::reconfiguration::Reconfiguration;
+use crate::cluster::proposals::deduplication::Deduplication;
+use crate::cluster::proposals::dispatch::Dispatch;
+use crate::cluster::proposals::leader::Leader;
+use crate::cluster::proposals::requests::Requests;
+use crate::cluster::proposals::submission::{Results, Submitter};
+use crate::cluster::recovery::rejoin::Rejoin;
+use crate::cluster::recovery::repair_handler::RepairHandler;
+use crate::cluster::storage::compactor::Compactor;
+use crate::cluster::storage::disk_reserve::DiskReserve;
 use budget::Budget;
 use budget::Permit;
-use compactor::Compactor;
-use conditions::Conditions;
-use deduplication::Deduplication;
-use dispatch::Dispatch;
-use elections::Elections;
 use follower::Follower;
 use futures_util::FutureExt;
-use giving::Giving;
-use joining::Joining;
-use leader::Leader;
+use inbound::{Inbound, Parts};
 use lifecycle::Lifecycle;
-use peers::{Parts, Peers};
-use presence::Presence;
-use reconfiguration::Reconfiguration;
-use rejoin::Rejoin;
-use requests::Requests;
-use room::Room;
 use status::Reporter;
-pub(crate) use status::{Role, Status};
-use submission::{Results, Submitter};
-use succession::Succession;
+pub(crate) use status::{MemberState, Status};
 
-use super::applier::{Applier, Raft};
-use super::contact::Contact;
-use super::error::ClusterError;
-use super::healing::MemberDir;
-use super::host::Host;
-use super::link::Link;
-use super::log_store::LogStore;
-use super::machine::{Command, Replicable};
-use super::network::Network;
-use super::overview::Overview;
-use super::settings::Settings;
-use super::storage::{MemberEngine, Storage};
-use super::transfer::{Receiver, Sender};
-use super::types::plain_cause;
-use super::wire::{Heading, Message};
+use crate::cluster::error::ClusterError;
+use crate::cluster::host::Host;
+use crate::cluster::machine::{Command, Replicable};
+use crate::cluster::membership::contact::Contact;
+use crate::cluster::raft::applier::{Applier, Raft};
+use crate::cluster::raft::log_store::LogStore;
+use crate::cluster::raft::network::Network;
+use crate::cluster::raft::types::plain_cause;
+use crate::cluster::recovery::MemberDir;
+use crate::cluster::rpc::link::Link;
+use crate::cluster::rpc::wire::{Heading, Message};
+use crate::cluster::settings::Settings;
+use crate::cluster::storage::{MemberEngine, Storage};
+use crate::cluster::transfer::{Receiver, Sender};
 use crate::error::Result;
 use crate::log::Reclaim;
 use crate::store::cause::Cause;
 use crate::store::compaction::Compaction;
 use crate::units::{Boundary, Offset};
+use overview::Overview;
 
 pub(crate) struct Member<S: Replicable> {
     storage: Storage<S>,
@@ -99,16 +74,16 @@ pub(crate) struct Member<S: Replicable> {
     lifecycle: Arc<Lifecycle<S>>,
     rejoin: Arc<Rejoin<S>>,
     leader: Arc<Leader<S>>,
-    conditions: Arc<Conditions<S>>,
+    detector: Arc<FailureDetector<S>>,
     elections: Arc<Elections<S>>,
-    succession: Arc<Succession<S>>,
+    leadership_transfer: Arc<LeadershipTransfer<S>>,
     reconfiguration: Arc<Reconfiguration<S>>,
     administration: Administration<S>,
-    presence: Arc<Presence<S>>,
+    discovery: Arc<Discovery<S>>,
     reporter: Arc<Reporter<S>>,
     requests: Arc<Requests<S>>,
     submitter: Submitter<S>,
-    peers: Arc<Peers<S>>,
+    inbound: Arc<Inbound<S>>,
     compactor: Arc<Compactor<S>>,
     has_ordered_a_read: AtomicBool,
 }
@@ -134,52 +109,52 @@ impl<S: Replicable> Member<S> {
         let clients = Budget::new();
         let lifecycle = Lifecycle::new(&storage, host.seed);
         let rejoin = Rejoin::new(&link, &storage, &log, settings);
-        let conditions = Conditions::new(&link, &log, settings);
-        let elections = Elections::new(&link, &log, &rejoin, &conditions, settings, host.seed);
+        let detector = FailureDetector::new(&link, &log, settings);
+        let elections = Elections::new(&link, &log, &rejoin, &detector, settings, host.seed);
         let compactor = Compactor::new(&storage, &applier, &lifecycle, &sender, &receiver);
-        let room = Room::new(&storage, &log, &compactor);
+        let disk_reserve = DiskReserve::new(&storage, &log, &compactor);
         let deduplication = Deduplication::new(&storage, &log, &applier, settings);
-        let leader = Leader::new(&log, &applier, deduplication, &conditions, &room, settings);
-        let follower = Follower::new(&link, &log, &applier, &room, &receiver, settings);
-        let requests = Requests::new(&link, &applier, &lifecycle, &leader, &conditions, settings);
+        let leader = Leader::new(&log, &applier, deduplication, &detector, &disk_reserve, settings);
+        let follower = Follower::new(&link, &log, &applier, &disk_reserve, &receiver, settings);
+        let requests = Requests::new(&link, &applier, &lifecycle, &leader, &detector, settings);
         let (submitter, submitted) = Submitter::new(settings);
         let dispatch = Dispatch::new(&requests, submitted, settings);
-        let succession = Succession::new(&link, &leader, &conditions, settings);
+        let leadership_transfer = LeadershipTransfer::new(&link, &leader, &detector, settings);
         let reconfiguration = Reconfiguration::new(
             &link,
             log.identity(),
             &applier,
             &leader,
-            &conditions,
-            &succession,
+            &detector,
+            &leadership_transfer,
             settings,
         );
-        let administration = Administration::new(
-            &link,
-            &applier,
-            &lifecycle,
-            &conditions,
-            &reconfiguration,
-            settings,
-        );
-        let presence = Presence::new(&link, &log, &applier, &lifecycle, &conditions, settings);
-        let reporter = Reporter::new(&link, &log, &applier, &lifecycle, &rejoin, &conditions);
-        let allegiance = Allegiance::new(link.me(), &log, &applier);
+        let administration =
+            Administration::new(&link, &applier, &lifecycle, &detector, &reconfiguration, settings);
+        let discovery = Discovery::new(&link, &log, &applier, &lifecycle, &detector, settings);
+        let reporter = Reporter::new(&link, &log, &applier, &lifecycle, &rejoin, &detector);
+        let binder = Binder::new(link.me(), &log, &applier);
         let parts = Parts {
             link: link.clone(),
             log: log.clone(),
             lifecycle: lifecycle.clone(),
-            conditions: conditions.clone(),
-            allegiance: allegiance.clone(),
+            detector: detector.clone(),
+            binder: binder.clone(),
             elections: elections.clone(),
-            room,
+            disk_reserve,
             leader: leader.clone(),
             follower,
-            giving: Giving::new(member_dir.book(), &storage, &log, &lifecycle, settings),
+            repair_handler: RepairHandler::new(
+                member_dir.book(),
+                &storage,
+                &log,
+                &lifecycle,
+                settings,
+            ),
             reconfiguration: reconfiguration.clone(),
             reporter: reporter.clone(),
         };
-        let peers = Peers::new(parts, &clients, settings);
+        let inbound = Inbound::new(parts, &clients, settings);
         let member = Arc::new(Self {
             storage,
             log,
@@ -189,25 +164,25 @@ impl<S: Replicable> Member<S> {
             lifecycle,
             rejoin,
             leader,
-            conditions,
+            detector,
             elections,
-            succession,
+            leadership_transfer,
             reconfiguration,
             administration,
-            presence,
+            discovery,
             reporter,
             requests,
             submitter,
-            peers,
+            inbound,
             compactor,
             has_ordered_a_read: AtomicBool::new(false),
         });
 
         member.spawn(member.log.clone().sync_appends());
         member.spawn(dispatch.run());
-        member.spawn(member.conditions.clone().report_disk());
-        member.spawn(member.presence.clone().keep_in_touch());
-        member.spawn(allegiance.bind_once_committed());
+        member.spawn(member.detector.clone().report_disk());
+        member.spawn(member.discovery.clone().keep_in_touch());
+        member.spawn(binder.bind_once_committed());
         member.spawn(member.compactor.clone().snapshot_and_retain());
         let this = member.clone();
         member.spawn(async move {
@@ -323,7 +298,7 @@ impl<S: Replicable> Member<S> {
         tokio::select! {
             biased;
             done = work => Ok(done),
-            () = self.conditions.disk_hangs() => {
+            () = self.detector.disk_hangs() => {
                 Err(ClusterError::TimedOut("this member's disk does not respond".to_owned()))
             }
         }
@@ -338,7 +313,7 @@ impl<S: Replicable> Member<S> {
         size_bytes: usize,
     ) -> Result<(), &'static str> {
         let Some(from) = self.link.accept(sender, &message)? else { return Ok(()) };
-        self.peers.receive(from, message, size_bytes)
+        self.inbound.receive(from, message, size_bytes)
     }
 
     /// For a message of which only the `heading` can be read. True if that is reason to refuse it.
@@ -406,7 +381,7 @@ impl<S: Replicable> Member<S> {
     pub async fn retire(&self) {
         self.elections.retire();
         if let Some(raft) = self.lifecycle.running() {
-            self.succession.retire(&raft).await;
+            self.leadership_transfer.retire(&raft).await;
         }
     }
 
@@ -428,7 +403,7 @@ impl<S: Replicable> Member<S> {
         } else if is_rejoining {
             cluster = self.rejoin.prepare().await?;
         }
-        self.leader.take_forwards_after(self.log.standing().term);
+        self.leader.take_forwards_after(self.log.term_and_last_id().term);
         let config = settings.openraft().validate().map_err(io::Error::other)?;
         let (log, applier) = (self.log.clone(), self.applier.clone());
         let raft = Raft::new(self.link.me(), Arc::new(config), network, log, applier).await;
@@ -442,13 +417,13 @@ impl<S: Replicable> Member<S> {
             tokio::select! {
                 biased;
                 // Raft has stopped then, and the report of its leaders says why.
-                _ = self.elections.keep_time(&raft) => Ok(()),
-                () = self.succession.give_way_when_full(&raft) => Ok(()),
-                () = self.reconfiguration.tend(&raft), if !self.link.book().is_fixed() => Ok(()),
+                _ = self.elections.run_timers(&raft) => Ok(()),
+                () = self.leadership_transfer.transfer_when_full(&raft) => Ok(()),
+                () = self.reconfiguration.reconcile(&raft), if !self.link.book().is_fixed() => Ok(()),
             }
         };
         let reporting = self.reporter.report_leaders(&raft);
-        let following = self.presence.follow_membership(&raft).map(Ok);
+        let following = self.discovery.follow_membership(&raft).map(Ok);
         let ((), (), never) = tokio::try_join!(biased; following, taking_part, reporting)?;
         Ok(never)
     }

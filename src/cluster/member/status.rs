@@ -10,24 +10,24 @@ use futures_util::future::join_all;
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 
-use super::conditions::Conditions;
 use super::lifecycle::Lifecycle;
-use super::rejoin::Rejoin;
-use crate::cluster::applier::{Applier, Raft};
+use super::overview::{Health, MemberOverview, Offsets, Overview, RaftRole};
+use crate::cluster::election::failure_detector::FailureDetector;
 use crate::cluster::identity::ClusterId;
-use crate::cluster::link::Link;
-use crate::cluster::log_store::LogStore;
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
-use crate::cluster::overview::{Health, MemberOverview, Offsets, Overview, Rank};
-use crate::cluster::types::offset_after;
-use crate::cluster::wire::{Answer, Call, Counter, Vitals};
+use crate::cluster::raft::applier::{Applier, Raft};
+use crate::cluster::raft::log_store::LogStore;
+use crate::cluster::raft::types::offset_after;
+use crate::cluster::recovery::rejoin::Rejoin;
+use crate::cluster::rpc::link::Link;
+use crate::cluster::rpc::wire::{Answer, Call, Counter, HealthReport};
 use crate::units::{Offset, Term};
 
 pub(crate) struct Status {
     /// `None` until it is bound.
     pub cluster: Option<ClusterId>,
-    pub role: Role,
+    pub role: MemberState,
     pub leader: Option<String>,
     /// Whether that leader has lately been in touch, with this member and with a majority.
     pub is_led: bool,
@@ -41,7 +41,7 @@ pub(crate) struct Status {
     pub followers: BTreeMap<String, Offset>,
 }
 
-pub(crate) enum Role {
+pub(crate) enum MemberState {
     Leader,
     Follower,
     Candidate,
@@ -58,7 +58,7 @@ pub(super) struct Reporter<S: Replicable> {
     applier: Applier<S>,
     lifecycle: Arc<Lifecycle<S>>,
     rejoin: Arc<Rejoin<S>>,
-    conditions: Arc<Conditions<S>>,
+    detector: Arc<FailureDetector<S>>,
     leader_changes: AtomicU64,
 }
 
@@ -69,7 +69,7 @@ impl<S: Replicable> Reporter<S> {
         applier: &Applier<S>,
         lifecycle: &Arc<Lifecycle<S>>,
         rejoin: &Arc<Rejoin<S>>,
-        conditions: &Arc<Conditions<S>>,
+        detector: &Arc<FailureDetector<S>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             link: link.clone(),
@@ -77,18 +77,22 @@ impl<S: Replicable> Reporter<S> {
             applier: applier.clone(),
             lifecycle: lifecycle.clone(),
             rejoin: rejoin.clone(),
-            conditions: conditions.clone(),
+            detector: detector.clone(),
             leader_changes: AtomicU64::new(0),
         })
     }
 
     pub fn status(&self) -> Status {
         let mut status = Status {
-            cluster: Some(self.log.identity().claim()).filter(|it| it.is_bound).map(|it| it.id),
-            role: if self.lifecycle.is_joining() { Role::Joining } else { Role::Withdrawn },
+            cluster: Some(self.log.identity().binding()).filter(|it| it.is_bound).map(|it| it.id),
+            role: if self.lifecycle.is_joining() {
+                MemberState::Joining
+            } else {
+                MemberState::Withdrawn
+            },
             leader: None,
             is_led: false,
-            term: self.log.standing().term,
+            term: self.log.term_and_last_id().term,
             snapshots_installed: self.applier.installs(),
             leader_changes: self.leader_changes.load(Ordering::Relaxed),
             lag: 0,
@@ -99,19 +103,19 @@ impl<S: Replicable> Reporter<S> {
         let committed =
             offset_after(metrics.cluster_committed.max(metrics.local_committed).as_ref());
         status.lag = committed.0.saturating_sub(self.applier.applied().offset.0);
-        status.is_led = self.conditions.live_leader(&raft).is_some();
-        if self.conditions.disk_is_stuck() {
+        status.is_led = self.detector.live_leader(&raft).is_some();
+        if self.detector.disk_is_stuck() {
             // Raft is held up, and what it last reported may be long past.
-            status.role = Role::Stalled;
-            status.leader = self.conditions.live_leader(&raft).map(|it| self.link.name(it.member));
+            status.role = MemberState::Stalled;
+            status.leader = self.detector.live_leader(&raft).map(|it| self.link.name(it.member));
             return status;
         }
         status.role = match metrics.state {
-            ServerState::Leader => Role::Leader,
-            ServerState::Candidate => Role::Candidate,
-            ServerState::Learner => Role::Joining,
-            _ if self.rejoin.is_catching_up() => Role::Joining,
-            _ => Role::Follower,
+            ServerState::Leader => MemberState::Leader,
+            ServerState::Candidate => MemberState::Candidate,
+            ServerState::Learner => MemberState::Joining,
+            _ if self.rejoin.is_catching_up() => MemberState::Joining,
+            _ => MemberState::Follower,
         };
         status.leader = metrics.current_leader.map(|leader| self.link.name(leader));
         for (member, matched) in metrics.replication.into_iter().flatten() {
@@ -123,23 +127,23 @@ impl<S: Replicable> Reporter<S> {
     }
 
     /// This member's line in an overview.
-    pub fn vitals(&self) -> Vitals {
+    pub fn health_report(&self) -> HealthReport {
         let status = self.status();
         let health = match status.role {
-            Role::Withdrawn => Health::Withdrawn,
+            MemberState::Withdrawn => Health::Withdrawn,
             _ if self.log.is_full() => Health::Stalled,
-            Role::Leader | Role::Follower | Role::Candidate => Health::Healthy,
-            Role::Joining => Health::Joining,
-            Role::Stalled => Health::Stalled,
+            MemberState::Leader | MemberState::Follower | MemberState::Candidate => Health::Healthy,
+            MemberState::Joining => Health::Joining,
+            MemberState::Stalled => Health::Stalled,
         };
         let next = offset_after(self.log.last_id().as_ref());
         let offsets = [self.log.first_offset(), next, self.applier.applied().offset];
         let offsets = Some(offsets.map(|offset| Counter(offset.0)));
-        Vitals { health, term: Counter(status.term.0), offsets }
+        HealthReport { health, term: Counter(status.term.0), offsets }
     }
 
     pub async fn overview(&self) -> Overview {
-        let ask = async |member| (member, self.vitals_of(member).await);
+        let ask = async |member| (member, self.health_report_of(member).await);
         self.overview_of(join_all(self.members().into_iter().map(ask)).await)
     }
 
@@ -157,34 +161,34 @@ impl<S: Replicable> Reporter<S> {
         members
     }
 
-    fn overview_of(&self, answers: Vec<(MemberId, Option<Vitals>)>) -> Overview {
+    fn overview_of(&self, answers: Vec<(MemberId, Option<HealthReport>)>) -> Overview {
         let roster = self.link.book().latest().roster.clone();
-        let leading = self.lifecycle.running().and_then(|raft| self.conditions.live_leader(&raft));
+        let leading = self.lifecycle.running().and_then(|raft| self.detector.live_leader(&raft));
         let leader = leading.map(|leading| leading.member);
-        let all_offsets = answers.iter().filter_map(|(_, vitals)| vitals.as_ref()?.offsets);
+        let all_offsets = answers.iter().filter_map(|(_, report)| report.as_ref()?.offsets);
         let most_applied = all_offsets.map(|[.., applied]| applied.0).max().unwrap_or(0);
-        let leaders_vitals = answers.iter().find(|(member, _)| leader == Some(*member));
-        let leaders_offsets = leaders_vitals.and_then(|(_, vitals)| vitals.as_ref()?.offsets);
+        let leaders_report = answers.iter().find(|(member, _)| leader == Some(*member));
+        let leaders_offsets = leaders_report.and_then(|(_, report)| report.as_ref()?.offsets);
         let leaders_first = leaders_offsets.map_or(0, |[first, ..]| first.0);
-        let health_of = |vitals: Vitals| match (vitals.health, vitals.offsets) {
+        let health_of = |report: HealthReport| match (report.health, report.offsets) {
             (Health::Healthy, Some([_, next, _])) if next.0 < leaders_first => Health::Lagging,
             (health, _) => health,
         };
-        let describe = |(member, vitals): (MemberId, Option<Vitals>)| MemberOverview {
+        let describe = |(member, report): (MemberId, Option<HealthReport>)| MemberOverview {
             contact: self.link.book().contact(member).unwrap_or_default(),
-            rank: match roster.is_voter(member) {
-                _ if leader == Some(member) => Rank::Leader,
+            role: match roster.is_voter(member) {
+                _ if leader == Some(member) => RaftRole::Leader,
                 // An operator counts on a follower to stand in for a lost member. Without a leader
                 // nothing is applied, so then the log is the better guide.
                 true if leader.is_some() && self.link.book().awaits_promotion(member) => {
-                    Rank::Learner
+                    RaftRole::Learner
                 }
-                true => Rank::Follower,
-                false => Rank::Learner,
+                true => RaftRole::Follower,
+                false => RaftRole::Learner,
             },
-            health: vitals.map_or(Health::Unreachable, health_of),
-            term: vitals.map(|vitals| Term(vitals.term.0)),
-            offsets: vitals.and_then(|it| it.offsets).map(|[first, next, applied]| Offsets {
+            health: report.map_or(Health::Unreachable, health_of),
+            term: report.map(|report| Term(report.term.0)),
+            offsets: report.and_then(|it| it.offsets).map(|[first, next, applied]| Offsets {
                 first: Offset(first.0),
                 next: Offset(next.0),
                 applied: Offset(applied.0),
@@ -222,12 +226,12 @@ impl<S: Replicable> Reporter<S> {
         }
     }
 
-    async fn vitals_of(&self, member: MemberId) -> Option<Vitals> {
+    async fn health_report_of(&self, member: MemberId) -> Option<HealthReport> {
         if member == self.link.me() {
-            return Some(self.vitals());
+            return Some(self.health_report());
         }
-        match self.link.call_briefly(member, Call::Vitals).await {
-            Some(Answer::Vitals(vitals)) => Some(vitals),
+        match self.link.call_briefly(member, Call::HealthReport).await {
+            Some(Answer::HealthReport(report)) => Some(report),
             _ => None,
         }
     }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::cluster::applier::Raft;
 use crate::cluster::machine::{Replicable, Replicated};
-use crate::cluster::settings::{STALL_TIMEOUT, WINDOW_CHUNKS};
-use crate::cluster::storage::Storage;
-use crate::cluster::types::{
+use crate::cluster::raft::applier::Raft;
+use crate::cluster::raft::types::{
     Snapshot, SnapshotFile, SnapshotMeta, Vote, id_below, plain_cause, stored_membership,
 };
-use crate::cluster::wire::{Answer, Counter, SnapshotId};
+use crate::cluster::rpc::wire::{Answer, Counter, SnapshotId};
+use crate::cluster::settings::{STALL_TIMEOUT, WINDOW_CHUNKS};
+use crate::cluster::storage::Storage;
 use crate::disk::{Access, Dir, File};
 use crate::error::{Error, ErrorKind, Result};
 use crate::log::format::signature::vacate;

@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::cluster::link::Link;
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
+use crate::cluster::raft::types::{SnapshotFile, Types, Vote, unreachable};
+use crate::cluster::rpc::link::Link;
+use crate::cluster::rpc::wire::{Answer, Blob, Call, Counter, SnapshotId};
 use crate::cluster::settings::{MAX_CHUNK_BYTES, STALL_TIMEOUT, Settings, WINDOW_CHUNKS};
 use crate::cluster::storage::Storage;
-use crate::cluster::types::{SnapshotFile, Types, Vote, unreachable};
-use crate::cluster::wire::{Answer, Blob, Call, Counter, SnapshotId};
 use crate::disk::{Access, File};
 use crate::error::{Error, Result};
 use crate::snapshot::format::{SNAPSHOT, stated_checksum};

@@ -14,7 +14,7 @@ use tokio::task::yield_now;
 
 use super::node::LoneNode;
 use crate::backup::Sessions;
-use crate::cluster::{Health, Rank};
+use crate::cluster::{Health, RaftRole};
 use crate::log::format::metadata::Owner;
 use crate::protocol::reply::{ClusterStatus, MemberStatus};
 use crate::protocol::request::{Admin, Query};
@@ -142,7 +142,7 @@ impl LoneService {
         let only = MemberStatus {
             name: name.clone(),
             address: self.address.clone(),
-            role: Rank::Leader.as_str(),
+            role: RaftRole::Leader.as_str(),
             term: Some(0),
             first_offset: Some(engine.log().first_offset().0),
             next_offset: Some(engine.log().next_offset().0),

@@ -16,7 +16,7 @@ use super::figures::{self, ClusterFigures, Figures, Readiness, StoreFigures};
 use super::interface::{Later, Service, all_fail};
 use super::workers::Pool;
 use crate::backup::Sessions;
-use crate::cluster::{ClusterError, Mode, Role, Supervisor};
+use crate::cluster::{ClusterError, MemberState, Mode, Supervisor};
 use crate::log::format::metadata::Owner;
 use crate::protocol::request::{Admin, Query};
 use crate::protocol::server::Server;
@@ -259,7 +259,7 @@ impl Service for MemberService {
     /// It asks the leader as a read does, so no guess at the cluster's state decides.
     fn check_health(self: Arc<Self>) -> Later<Readiness> {
         let checked = self.in_service(|node| async move {
-            if matches!(node.member.status().role, Role::Stalled) {
+            if matches!(node.member.status().role, MemberState::Stalled) {
                 return Ok(Err("this member's disk hangs, or is full".to_owned()));
             }
             // This comes first, since a member with a full disk would never catch up for the read.

@@ -1,7 +1,7 @@
 //! What a member says of itself and of its cluster, in the protocol's terms.
 
 use crate::audit::findings::Findings;
-use crate::cluster::{HealingStatus, MemberOverview, Overview, Role, Status};
+use crate::cluster::{HealingStatus, MemberOverview, MemberState, Overview, Status};
 use crate::protocol::Reply;
 use crate::protocol::reply::{
     ClusterStats, ClusterStatus, FollowerStats, MemberStatus, OffsetSpan,
@@ -10,12 +10,12 @@ use crate::service::answers::admin;
 
 pub(super) fn cluster_stats(status: Status) -> ClusterStats {
     let role = match status.role {
-        Role::Leader => "leader",
-        Role::Follower => "follower",
-        Role::Candidate => "candidate",
-        Role::Joining => "joining",
-        Role::Stalled => "stalled",
-        Role::Withdrawn => "withdrawn",
+        MemberState::Leader => "leader",
+        MemberState::Follower => "follower",
+        MemberState::Candidate => "candidate",
+        MemberState::Joining => "joining",
+        MemberState::Stalled => "stalled",
+        MemberState::Withdrawn => "withdrawn",
     };
     let followers = status.followers.into_iter();
     let followers = followers.map(|(name, end)| (name, FollowerStats { next_offset: end.0 }));
@@ -52,11 +52,11 @@ pub(super) fn cluster_status(overview: Overview) -> ClusterStatus {
 }
 
 fn member_status(member: MemberOverview) -> MemberStatus {
-    let MemberOverview { contact, rank, health, term, offsets } = member;
+    let MemberOverview { contact, role, health, term, offsets } = member;
     MemberStatus {
         name: contact.name,
         address: contact.address,
-        role: rank.as_str(),
+        role: role.as_str(),
         term: term.map(|term| term.0),
         first_offset: offsets.map(|offsets| offsets.first.0),
         next_offset: offsets.map(|offsets| offsets.next.0),

@@ -106,7 +106,7 @@ mod tests {
 
     #[test]
     fn mutated_messages_are_refused_cleanly_or_delivered() {
-        let calls = [Call::Canvass, chunk(Blob(vec![7; 20]))];
+        let calls = [Call::RecoveryProbe, chunk(Blob(vec![7; 20]))];
         let sound =
             calls.each_ref().map(|it| postcard::to_stdvec(&call::<Receipt>(1, it)).unwrap());
         let input =

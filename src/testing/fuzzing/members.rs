@@ -1,7 +1,7 @@
 //! What members record and say of each other: the membership, and what a damaged one still holds.
 
 use super::edited;
-use crate::audit::heal::holdings::{Holdings, Lineage, Run};
+use crate::audit::heal::entry_inventory::{EntryInventory, Run, TermHistory};
 use crate::cluster::Contact;
 use crate::cluster::membership::{Membership, Roster};
 use crate::units::{Boundary, Offset, Term};
@@ -17,7 +17,7 @@ pub(super) fn is_taken(input: &[u8]) -> bool {
     match choice % 3 {
         0 => comes_back(&membership().roster, edits, Roster::encode, Roster::decode),
         1 => comes_back(&membership(), edits, Membership::to_item, Membership::from_item),
-        _ => comes_back(&holdings(), edits, Holdings::encode, Holdings::decode),
+        _ => comes_back(&inventory(), edits, EntryInventory::encode, EntryInventory::decode),
     }
 }
 
@@ -40,14 +40,14 @@ fn membership() -> Membership {
     Membership { offset: Offset(9), term: Term(3), roster, removed: [1].into() }
 }
 
-fn holdings() -> Holdings {
+fn inventory() -> EntryInventory {
     let run = Run { term: Term(2), offsets: Offset(3)..Offset(9) };
-    let mut lineage = Lineage::default();
-    lineage.note(run.tip());
-    Holdings {
+    let mut history = TermHistory::default();
+    history.note(run.tip());
+    EntryInventory {
         snapshots: vec![Boundary::default()],
-        lineages: vec![lineage],
+        histories: vec![history],
         runs: vec![run],
-        ..Holdings::default()
+        ..EntryInventory::default()
     }
 }

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::cluster::Cluster;
 use super::ledger::Verdict;
 use crate::audit::checker::{Checker, Depth};
-use crate::audit::heal::remains::Remains;
+use crate::audit::heal::salvage_scan::SalvageScan;
 use crate::audit::repair::swap;
 use crate::audit::set_aside;
 use crate::log::format::names::REPAIRING;
@@ -124,9 +124,9 @@ fn readable_in_log(disk: &SimDisk) -> Entries {
     let (dir, mut entries) = (at_rest(disk).dir(), Entries::new());
     let log = Checker::new(&dir, Depth::EveryByte, &|_, _| {}).check().unwrap();
     if log.inventory.source.describes_a_log() {
-        let remains = Remains::gather(&dir, log).unwrap();
-        for run in &remains.holdings().runs {
-            remains.read(run, |entry| Ok(add(&mut entries, entry))).unwrap();
+        let scan = SalvageScan::gather(&dir, log).unwrap();
+        for run in &scan.entry_inventory().runs {
+            scan.read(run, |entry| Ok(add(&mut entries, entry))).unwrap();
         }
     }
     entries

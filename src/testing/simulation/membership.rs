@@ -7,7 +7,7 @@ use super::cluster::Cluster;
 use super::journal;
 use super::network::{CALM, Weather};
 use super::operator::Outcome;
-use crate::cluster::{ClusterError, Rank};
+use crate::cluster::{ClusterError, RaftRole};
 
 /// `size` founders that all hold some writes, and have recorded their addresses. `n0` leads.
 async fn founded(size: usize, seed: u64) -> Cluster {
@@ -49,7 +49,7 @@ fn the_leader_can_be_lost_as_soon_as_it_shows_a_joiner_as_its_second_follower() 
         cluster.join(2, 2);
         let followers = async |cluster: &Cluster| {
             let outline = cluster.network.on_member(0, |member| async move { member.outline() });
-            outline.await.unwrap().members.iter().filter(|it| it.rank == Rank::Follower).count()
+            outline.await.unwrap().members.iter().filter(|it| it.role == RaftRole::Follower).count()
         };
         cluster.wait_until("its promotion begins", |it| it.voter_counts(0) == [2, 3]).await;
         assert_eq!(followers(&cluster).await, 1);

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use super::clock::{SimWorkers, simulate, sleep_ms};
 use super::journal;
 use crate::cluster::{
-    Command, Contact, Host, MEMBERSHIP_TAG, Member, MemberDir, NoDedupFilter, Outgoing, Replicable,
-    Role, Settings, Transport,
+    Command, Contact, Host, MEMBERSHIP_TAG, Member, MemberDir, MemberState, NoDedupFilter,
+    Outgoing, Replicable, Settings, Transport,
 };
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Owner;
@@ -152,7 +152,7 @@ fn a_member_withdraws_before_an_entry_that_it_does_not_understand() {
 
         started[0].write_all(vec![command]).await.remove(0).unwrap_err();
         sleep_ms(5000).await;
-        assert!(matches!(started[0].status().role, Role::Withdrawn));
+        assert!(matches!(started[0].status().role, MemberState::Withdrawn));
         assert!(journal::count("cannot apply the entry at offset 2") > 0);
         for member in &started {
             assert!(
@@ -176,7 +176,7 @@ fn a_snapshot_that_cannot_be_restored_is_refused_before_its_commit_point() {
         let wiped = start("c", &members, 4);
         sleep_ms(3000).await;
         assert!(journal::count("cannot take the leader's snapshot") > 0);
-        assert!(matches!(wiped.status().role, Role::Joining));
+        assert!(matches!(wiped.status().role, MemberState::Joining));
         assert_eq!(wiped.with_store(|store| store.log().first_offset()).await, Offset(0));
     });
 }

@@ -134,7 +134,7 @@ async fn plain_against_tls_is_named_on_both_sides() {
     assert_says(plain.dialled(&client, b"{}\n").await, "it does not use TLS");
     logged("from 127.0.0.1: the server does not use TLS").await;
 
-    plain.send(&secured.contact, 1, &crate::cluster::wire::Call::Canvass);
+    plain.send(&secured.contact, 1, &crate::cluster::wire::Call::RecoveryProbe);
     logged("it refused this member: the server uses TLS").await;
     assert!(!secured.has_client() && !plain.has_client() && !secured.has(1));
 }

@@ -23,7 +23,7 @@ fn greeting_of(name: &str) -> Vec<u8> {
 }
 
 fn canvass(id: u64) -> Vec<u8> {
-    frame::encode(&call::<()>(id, &Call::Canvass)).unwrap()
+    frame::encode(&call::<()>(id, &Call::RecoveryProbe)).unwrap()
 }
 
 #[tokio::test]

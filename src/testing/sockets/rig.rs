@@ -107,7 +107,7 @@ impl Peer {
     /// Repeats a small call, as the cluster would, until `condition` holds.
     pub async fn insist(&self, to: &Contact, id: u64, mut condition: impl FnMut() -> bool) {
         eventually(|| {
-            self.send(to, id, &Call::Canvass);
+            self.send(to, id, &Call::RecoveryProbe);
             condition()
         })
         .await;

@@ -49,7 +49,7 @@ async fn a_heartbeat_does_not_wait_behind_bulk() {
     relay.allowed_bytes.store(10_000, SeqCst);
     n1.send(&relay.contact, 1, &chunk(Blob(vec![0; 1 << 20])));
     eventually(|| relay.stalled.load(SeqCst) == 1).await;
-    n1.send(&relay.contact, 2, &Call::Canvass);
+    n1.send(&relay.contact, 2, &Call::RecoveryProbe);
     eventually(|| n2.has(2)).await;
     assert!(!n2.has(1));
 }
@@ -87,11 +87,11 @@ async fn a_member_that_comes_back_is_dialled_again() {
 #[tokio::test]
 async fn an_idle_connection_is_closed_and_the_next_message_opens_another() {
     let (n1, n2) = (Peer::start("n1", None).await, Peer::start("n2", None).await);
-    n1.send(&n2.contact, 1, &Call::Canvass);
+    n1.send(&n2.contact, 1, &Call::RecoveryProbe);
     eventually(|| n2.has(1)).await;
     tokio::time::pause();
     tokio::time::sleep(Duration::from_secs(100)).await;
     tokio::time::resume();
-    n1.send(&n2.contact, 2, &Call::Canvass);
+    n1.send(&n2.contact, 2, &Call::RecoveryProbe);
     eventually(|| n2.has(2)).await;
 }

@@ -2,28 +2,38 @@ use super::*;
 
 /// The holdings of a log from offset 1 on. A digit is an intact entry of that term, a letter one that
 /// is damaged but known to be of term 1 for `a`, 2 for `b` and so on, and `?` one of an unknown term.
-fn log(entries: &str) -> Holdings {
-    let (mut lineage, mut runs) = (Lineage::default(), Vec::new());
+fn log(entries: &str) -> EntryInventory {
+    let (mut history, mut runs) = (TermHistory::default(), Vec::new());
     for (entry, offset) in iter::once('0').chain(entries.chars()).zip((0..).map(Offset)) {
         let Some(digit) = entry.to_digit(36) else { continue };
         let term = Term(if digit < 10 { digit } else { digit - 9 }.into());
-        lineage.note(Tip { term, end: offset + 1 });
+        history.note(Tip { term, end: offset + 1 });
         runs.extend((digit < 10).then(|| Run { term, offsets: offset..offset + 1 }));
     }
-    let tip = Tip { term: lineage.tip().term, end: Offset(entries.len() as u64 + 1) };
-    Holdings { runs, lineages: vec![lineage], proven: tip, reach: tip, ..Holdings::default() }
+    let tip = Tip { term: history.tip().term, end: Offset(entries.len() as u64 + 1) };
+    EntryInventory {
+        runs,
+        histories: vec![history],
+        proven: tip,
+        upper_bound: tip,
+        ..EntryInventory::default()
+    }
 }
 
 /// As [`log`], but nothing says that the last entry was ever synced.
-fn torn(entries: &str) -> Holdings {
-    Holdings { proven: log(&entries[..entries.len() - 1]).proven, ..log(entries) }
+fn torn(entries: &str) -> EntryInventory {
+    EntryInventory { proven: log(&entries[..entries.len() - 1]).proven, ..log(entries) }
 }
 
 /// The terms of the planned log, or the gaps. Members that are left out of `others` are silent.
-fn outcome(own: &Holdings, others: Vec<(Holdings, Option<u64>)>, cluster_size: usize) -> String {
-    let report = |((holdings, leads), member): ((Holdings, Option<u64>), u64)| Report {
+fn outcome(
+    own: &EntryInventory,
+    others: Vec<(EntryInventory, Option<u64>)>,
+    cluster_size: usize,
+) -> String {
+    let report = |((inventory, leads), member): ((EntryInventory, Option<u64>), u64)| PeerReport {
         member,
-        holdings: Holdings::decode(&holdings.encode()).unwrap(),
+        inventory: EntryInventory::decode(&inventory.encode()).unwrap(),
         leads: leads.map(Term),
     };
     let reports: Vec<_> = others.into_iter().zip(1..).map(report).collect();
@@ -31,7 +41,7 @@ fn outcome(own: &Holdings, others: Vec<(Holdings, Option<u64>)>, cluster_size: u
     let voter_sets = &[(1..cluster_size as u64).map(Source::Peer).chain([Source::Own]).collect()];
     match decide(&Evidence {
         own,
-        term: own.reach.term,
+        term: own.upper_bound.term,
         reports: &reports,
         voter_sets,
         is_from_everyone,
@@ -41,8 +51,8 @@ fn outcome(own: &Holdings, others: Vec<(Holdings, Option<u64>)>, cluster_size: u
     }
 }
 
-fn of_three(own: Holdings, others: impl IntoIterator<Item = Holdings>) -> String {
-    outcome(&own, others.into_iter().map(|holdings| (holdings, None)).collect(), 3)
+fn of_three(own: EntryInventory, others: impl IntoIterator<Item = EntryInventory>) -> String {
+    outcome(&own, others.into_iter().map(|inventory| (inventory, None)).collect(), 3)
 }
 
 #[test]
@@ -77,7 +87,7 @@ fn an_entry_that_no_majority_can_have_held_is_dropped_once_all_have_said_so() {
 fn an_entry_that_a_majority_may_have_held_is_never_dropped() {
     assert_eq!(of_three(log("1a1a"), [log("1a1a"), log("1")]), "waits for [2, 4]");
     assert_eq!(of_three(log("11a"), [torn("11a"), log("11")]), "waits for [3]");
-    let wiped = Holdings { is_rejoining: true, ..log("") };
+    let wiped = EntryInventory { is_rejoining: true, ..log("") };
     assert_eq!(of_three(log("11a"), [wiped, log("11")]), "waits for [3]");
 }
 
@@ -88,8 +98,8 @@ fn a_write_that_is_torn_on_all_members_is_dropped() {
 
 #[test]
 fn only_a_leader_of_our_term_or_a_later_one_settles_how_far_our_log_went() {
-    let reach = Tip { term: Term(2), end: Offset(1000) };
-    let own = Holdings { reach, ..log("12") };
+    let upper_bound = Tip { term: Term(2), end: Offset(1000) };
+    let own = EntryInventory { upper_bound, ..log("12") };
     assert_eq!(outcome(&own, vec![(log("122"), None)], 3), "waits for []");
     assert_eq!(outcome(&own, vec![(log("111"), Some(1))], 3), "waits for []");
     assert_eq!(outcome(&own, vec![(log("122"), Some(2))], 3), "122");
@@ -107,8 +117,8 @@ fn an_entry_that_a_leader_may_yet_commit_is_not_dropped() {
 fn a_snapshot_stands_in_only_for_entries_that_a_member_has_compacted() {
     let at = Boundary { offset: Offset(3), term: Term(1), bytes_before: 0 };
     let decide_with = |start| {
-        let holdings = Holdings { start, snapshots: vec![at], ..log("1a1") };
-        let reports = [Report { member: 1, holdings, leads: None }];
+        let inventory = EntryInventory { start, snapshots: vec![at], ..log("1a1") };
+        let reports = [PeerReport { member: 1, inventory, leads: None }];
         decide(&Evidence {
             voter_sets: &[vec![Source::Own, Source::Peer(1), Source::Peer(2)]],
             own: &log("1a1"),

@@ -1,0 +1,185 @@
+//! What a member makes of its network and its disk, and whom it takes for the leader.
+//!
+//! All of this serves availability alone. No clock decides what is committed, or what a read sees.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::ServerState;
+use openraft::async_runtime::WatchReceiver;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::cluster::machine::Replicable;
+use crate::cluster::membership::MemberId;
+use crate::cluster::raft::applier::Raft;
+use crate::cluster::raft::log_store::LogStore;
+use crate::cluster::raft::types::{Vote, our_vote};
+use crate::cluster::rpc::link::Link;
+use crate::cluster::settings::Settings;
+use crate::units::Term;
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+pub(crate) struct FailureDetector<S: Replicable> {
+    link: Arc<Link<S::Receipt>>,
+    log: LogStore<S>,
+    settings: Settings,
+    /// The newest leader that has called, and when it was last known to have a majority.
+    contact: Mutex<Option<(Leadership, Instant)>>,
+    /// When a leader last left the outcome of a write open.
+    doubted: Mutex<Option<Instant>>,
+}
+
+/// Who leads which term.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Leadership {
+    pub member: MemberId,
+    pub term: Term,
+}
+
+impl<S: Replicable> FailureDetector<S> {
+    pub fn new(link: &Arc<Link<S::Receipt>>, log: &LogStore<S>, settings: Settings) -> Arc<Self> {
+        Arc::new(Self {
+            link: link.clone(),
+            log: log.clone(),
+            settings,
+            contact: Mutex::default(),
+            doubted: Mutex::default(),
+        })
+    }
+
+    /// What a slow network and a slow disk add to each timeout. An election takes two round trips,
+    /// and four writes one after another.
+    pub fn adaptive_margin(&self) -> Duration {
+        let measured = self.link.majority_round_trip() * 2 + self.log.disk_watch().typical() * 4;
+        measured.min(self.settings.longest_adaptive_margin())
+    }
+
+    /// Waits for the `outcome` of a write for as long as it may reasonably take.
+    pub async fn await_outcome<T>(&self, outcome: impl Future<Output = T>) -> Option<T> {
+        let overdue = async {
+            sleep(self.settings.outcome_wait()).await;
+            sleep(self.adaptive_margin()).await;
+            while self.link.is_moving_bulk() {
+                sleep(self.settings.heartbeat_interval()).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = timeout(self.settings.longest_outcome_wait(), outcome) => outcome.ok(),
+            () = overdue => None,
+        }
+    }
+
+    /// Notes a call of the leader with `vote`, to which no majority has responded for `unheard`.
+    ///
+    /// Time runs from that response. So a leader that can send but not receive is replaced as soon
+    /// as a dead one would be.
+    pub fn hear_leader(&self, vote: Vote, unheard: Duration) {
+        if self.log.vote().is_some_and(|own| own.partial_cmp(&vote).is_none_or(|it| it.is_gt())) {
+            return;
+        }
+        let vote = our_vote(&vote);
+        let leadership = Leadership { member: vote.member, term: vote.term };
+        let overdue = unheard.saturating_sub(self.settings.heartbeat_interval());
+        let Some(confirmed) = Instant::now().checked_sub(overdue) else { return };
+        let mut contact = self.contact.lock();
+        if contact.is_none_or(|(known, at)| (known.term, at) < (leadership.term, confirmed)) {
+            *contact = Some((leadership, confirmed));
+        }
+    }
+
+    /// Takes the leader for gone until it is heard again, so that no more writes are left in doubt.
+    pub fn doubt_leader(&self) {
+        *self.doubted.lock() = Some(Instant::now());
+    }
+
+    /// When another member was last known to lead a majority.
+    pub fn leader_heard(&self) -> Option<Instant> {
+        self.contact.lock().map(|(_, at)| at)
+    }
+
+    /// The leader, unless it has not been heard for a while or cannot do its job.
+    pub fn live_leader(&self, raft: &Raft<S>) -> Option<Leadership> {
+        if let Some(term) = self.term_led(raft) {
+            return self
+                .leaders_trouble()
+                .is_none()
+                .then(|| Leadership { member: self.link.me(), term });
+        }
+        let (leadership, at) = (*self.contact.lock())?;
+        let is_live = at.elapsed() < self.settings.lease() + self.adaptive_margin()
+            && Some(at) > *self.doubted.lock();
+        (is_live && leadership.term >= self.log.term_and_last_id().term).then_some(leadership)
+    }
+
+    /// The term that this member leads. Raft may be waiting for the disk, and not know of a later one.
+    pub fn term_led(&self, raft: &Raft<S>) -> Option<Term> {
+        let metrics = raft.metrics();
+        let metrics = metrics.borrow_watched();
+        let term = Term(metrics.current_term);
+        let is_superseded = self.contact.lock().is_some_and(|(other, _)| other.term > term);
+        (metrics.state == ServerState::Leader && !is_superseded).then_some(term)
+    }
+
+    /// Why this member, if it leads, can serve nobody.
+    pub fn leaders_trouble(&self) -> Option<&'static str> {
+        if self.disk_is_stuck() {
+            return Some("the leader cannot write to its disk");
+        }
+        let silence = self.link.majority_silence();
+        // The first comparison only spares working out the stretch for every request.
+        let is_cut_off = silence >= self.settings.lease()
+            && silence >= self.settings.lease() + self.adaptive_margin();
+        is_cut_off.then_some("the leader cannot reach a majority")
+    }
+
+    /// Whether a write is long overdue, because the disk hangs or is full. Whatever Raft is given
+    /// then only piles up.
+    pub fn disk_is_stuck(&self) -> bool {
+        let watch = self.log.disk_watch();
+        watch.longest_wait() > self.settings.disk_timeout().max(watch.typical() * 4)
+    }
+
+    /// Returns once the disk does not respond. A full one does, if only with an error.
+    pub async fn disk_hangs(&self) {
+        loop {
+            // The pause comes first, since what needs no sync may still get through.
+            sleep(self.settings.heartbeat_interval()).await;
+            if self.disk_is_stuck() && !self.log.is_stalled() {
+                return;
+            }
+        }
+    }
+
+    /// The task that tells the operator of a disk that is slow or stuck.
+    pub async fn report_disk(self: Arc<Self>) {
+        let mut was_stuck = false;
+        let mut warned: Option<Instant> = None;
+        loop {
+            sleep(self.settings.heartbeat_interval()).await;
+            let is_stuck = self.disk_is_stuck();
+            if is_stuck && !was_stuck {
+                tracing::error!(
+                    "a write has waited {:.1?} for the disk; this member neither leads nor follows \
+                     until it goes through",
+                    self.log.disk_watch().longest_wait()
+                );
+            } else if was_stuck && !is_stuck {
+                tracing::info!("the disk takes writes again");
+            }
+            was_stuck = is_stuck;
+
+            let typical = self.log.disk_watch().typical();
+            let is_due = warned.is_none_or(|warned| warned.elapsed() >= WARNING_INTERVAL);
+            if is_due && typical >= self.settings.slow_write() {
+                tracing::warn!(
+                    "the disk is slow: a synced write takes {typical:.0?}, and elections wait \
+                     longer to allow for it"
+                );
+                warned = Some(Instant::now());
+            }
+        }
+    }
+}
