@@ -54,13 +54,13 @@ pub(crate) enum Health {
     /// It is new, wiped or repaired, and has yet to catch up.
     Joining,
     Healing,
-    /// Its log ends below the start of the leader's, so it needs a snapshot. Whoever makes the overview
-    /// finds that out. No member says it of itself, as 0.2 could not read the word.
-    Lagging,
     /// Its disk hangs, or is full.
     Stalled,
     Withdrawn,
     Unreachable,
+    /// Its log ends below the start of the leader's, so it needs a snapshot. The member that makes the
+    /// overview works that out, and never sends it. It comes last, since frames number these variants.
+    Lagging,
 }
 
 impl RaftRole {
