@@ -23,7 +23,7 @@ use crate::units::{Boundary, Offset};
 pub(crate) struct Export {
     source: Source,
     end: Boundary,
-    /// Those still to be given, oldest first.
+    /// The snapshots still to be exported, oldest first.
     snapshots: VecDeque<SnapshotReader>,
     stage: Stage,
 }
@@ -83,8 +83,8 @@ impl Export {
         Ok(Self::new(source, newest, end))
     }
 
-    /// The newest snapshot does more than shorten a start: it alone may hold the effect of entries
-    /// that a repair gave up.
+    /// The `newest` snapshot is copied too, and not only to shorten a start: it alone may hold the
+    /// effect of entries that a repair gave up.
     fn new(source: Source, newest: Option<SnapshotReader>, end: Boundary) -> Self {
         let snapshots = newest.into_iter().filter(|it| it.header().at.offset <= end.offset);
         Self { source, end, snapshots: snapshots.collect(), stage: Stage::Start }

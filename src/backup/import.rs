@@ -20,15 +20,15 @@ use crate::snapshot::format::{SNAPSHOT, SnapshotHeader};
 use crate::units::{Boundary, Offset, Term};
 
 pub(crate) struct Import {
-    /// `None` until the first piece. It comes first so that its files are closed before the target_dir
-    /// removes them.
+    /// `None` until the first piece. It is declared first, so that its files are closed before
+    /// dropping `target_dir` removes them.
     copy: Option<PartialCopy>,
     target_dir: TargetDir,
     new_owner: NewOwner,
     max_segment_bytes: u64,
 }
 
-/// All that has come since the last start.
+/// All that has been received since the last [`Piece::Start`].
 struct PartialCopy {
     outline: Outline,
     log_id: u64,

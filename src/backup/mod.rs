@@ -7,10 +7,11 @@
 //! an Original ───────┘            └─────────────────────────────┘
 //! ```
 //!
-//! No file is copied as it is. The [`export`] reads and checks the entries and the items, and leaves
-//! behind all that says whose they were: terms, votes, members and identity. The [`import`] writes
-//! them at the same offsets, as their [`new_owner`] needs them, into a [`target_dir`] that is no log until it
-//! is whole. A server keeps its exports among its [`sessions`].
+//! No file is copied as it is. The [`export`] reads and checks the entries and the snapshots'
+//! items, and leaves out all that ties them to their old owner: terms, votes, members and cluster
+//! id. The [`import`] writes them at the same offsets, as their [`new_owner`] needs them, into a
+//! [`target_dir`] that cannot be opened until it is complete. A server keeps its exports among its
+//! [`sessions`].
 
 mod error;
 mod export;

@@ -1,4 +1,4 @@
-//! Whom a copy is for, and what its files need in order to be theirs.
+//! The owner of a copy, and the metadata, terms and Raft entries that such an owner needs.
 
 use crate::cluster::{Contact, no_membership_item, sole_member_entry};
 use crate::disk::Dir;
@@ -11,8 +11,8 @@ const RESTORED_TERM: Term = Term(1);
 
 #[derive(Clone, Debug)]
 pub(crate) enum NewOwner {
-    /// No node starts on it. As a member it would have forgotten its votes, and as a lone node at
-    /// a member's address it would take writes that the cluster never sees.
+    /// A backup, on which no node starts. As a member it would have forgotten its votes, and as a
+    /// lone node at a member's address it would take writes that the cluster never sees.
     Backup,
     /// A lone node of this name.
     Lone(String),
@@ -51,7 +51,8 @@ impl NewOwner {
         };
         let owner = Owner::founder(&contact.name, vec![contact.name.clone()]);
         let member = owner.founders_record().expect("a founder is among the founders").member;
-        // Bound from the start, so that no message of the old cluster is ever heeded.
+        // The new cluster id is bound from the start, so that the old cluster's messages are
+        // refused.
         let cluster = u128::from(dir.random()) << 64 | u128::from(dir.random()) | 1;
         Metadata {
             owner,

@@ -46,7 +46,8 @@ pub(crate) struct Sessions {
 }
 
 struct Session {
-    /// Locked while a part is read from the disk, which the table never is.
+    /// Locked while a part is read from the disk. The table of sessions is never locked for that
+    /// long.
     encoder: Arc<Mutex<Encoder>>,
     last_asked: Instant,
     /// Dangles once the connection that began it is closed.
@@ -124,7 +125,8 @@ impl Sessions {
                 Err(error) => tracing::warn!("backup {id} has failed: {error}"),
             }
         }
-        // The time that the disk took is not the client's.
+        // Restarts the idle timer, since the time that the disk took does not count against the
+        // client.
         self.touch(id);
         Ok((part?, encoder.is_done()))
     }

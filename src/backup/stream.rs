@@ -34,7 +34,7 @@ fn checksum(number: u64, data: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-/// It holds at most one part and one piece.
+/// Turns an export into parts. It buffers at most one part and one piece.
 pub(super) struct Encoder {
     export: Export,
     part_bytes: usize,
@@ -114,7 +114,8 @@ fn decode_outline(body: &[u8]) -> Option<Outline> {
     })
 }
 
-/// Its memory grows only with data that has passed its check, whatever a length claims.
+/// Turns parts back into pieces. Its memory grows only with data that has passed its check,
+/// whatever a length field claims.
 #[derive(Default)]
 pub(crate) struct Decoder {
     /// The beginning of a piece.

@@ -31,7 +31,8 @@ pub(super) struct TargetDir {
 impl TargetDir {
     /// Takes a directory that is empty, or holds a copy that was interrupted.
     pub fn claim(dir: &Dir) -> Result<Self, CopyError> {
-        // Once so as to leave no lock file among another's files, and once with others kept out.
+        // Checked before locking, so as to leave no lock file in someone else's directory, and
+        // again after, when no other process can change it.
         expect_vacant(dir)?;
         let _lock = dir.lock()?;
         expect_vacant(dir)?;
@@ -41,7 +42,8 @@ impl TargetDir {
         let target_dir = Self { dir: dir.clone(), is_whole: false, _lock };
         // No file of the copy may ever be found without the marker.
         dir.sync()?;
-        // The directory itself may be new. Once there is metadata, no start will think so.
+        // The directory itself may be new, and a start that finds metadata does not sync its
+        // parents.
         dir.sync_parents()?;
         Ok(target_dir)
     }
@@ -86,7 +88,8 @@ impl TargetDir {
         }
         // Every name must be durable before the marker can be gone.
         self.dir.sync()?;
-        // Even a removal that fails may have happened, and without the marker nothing is deleted.
+        // Set first: a removal that fails may still have happened, and without the marker the files
+        // are a log, which must not be cleared.
         self.is_whole = true;
         self.dir.remove(INCOMPLETE)?;
         // The copy is about to be reported as done.

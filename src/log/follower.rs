@@ -129,7 +129,8 @@ impl Follower {
                     entry.payload.clone_into(&mut self.payload);
                     return Ok(true);
                 }
-                // The second is how a cursor meets a truncation, which extending it reports.
+                // A cursor reports `NotFound` when it meets a truncation. Extending it then gives
+                // the real error.
                 Ok(None) | Err(Error::NotFound { .. }) => {}
                 Err(error) => return Err(error),
             }

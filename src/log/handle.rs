@@ -263,7 +263,8 @@ impl Log {
         Ok(())
     }
 
-    /// Gives offsets to `payloads`, once the queue and the disk have room for `try_admit` to do so.
+    /// Gives offsets to `payloads` by `try_admit`, waiting for queue capacity and disk space as
+    /// needed.
     fn admit(
         &self,
         payloads: &[impl AsRef<[u8]>],

@@ -13,8 +13,8 @@ use crate::jobs::JobQueue;
 use crate::units::{Offset, Term};
 
 impl Log {
-    /// Gives offsets to a client's `entries`, without ever waiting. `None` if the log must first
-    /// [make room](Self::reserve_space).
+    /// Gives offsets to a client's `entries`, without ever waiting. `None` if the caller must first
+    /// [reserve space](Self::reserve_space).
     pub(crate) fn try_admit<'a>(
         &self,
         entries: impl Iterator<Item = (Kind, &'a [u8])> + Clone,
@@ -22,13 +22,14 @@ impl Log {
         self.committer.try_enqueue(Term(0), entries, Admission::WithinAllowance)
     }
 
-    /// Does the waiting that `demand` calls for. False if the disk cannot take it, and still leave
-    /// the `reserve`.
+    /// Waits until the queue takes entries, and grants an allowance for `demand`. False if the disk
+    /// cannot take it and still leave the `reserve` free.
     pub(crate) fn reserve_space(&self, demand: Demand, reserve: ReserveSize) -> Result<bool> {
         self.disk_reserve.admit(demand, reserve)
     }
 
-    /// For entries that are admitted well before they are appended. False if room must be made first.
+    /// Charges `demand` to the allowance, for entries that are admitted well before they are
+    /// appended. False if the caller must first [reserve space](Self::reserve_space).
     #[cfg(feature = "replica")]
     pub(crate) fn spend_allowance(&self, demand: Demand) -> bool {
         self.disk_reserve.spend(demand)
@@ -39,19 +40,19 @@ impl Log {
         self.disk_reserve.fits(size_bytes)
     }
 
-    /// Whether entries were refused for want of room, and none has been let in since.
+    /// Whether entries were refused for lack of disk space, and none has been admitted since.
     #[cfg(feature = "replica")]
     pub(crate) fn is_refusing(&self) -> bool {
         self.disk_reserve.is_refusing()
     }
 
-    /// The error for entries that no room could be made for, beside a snapshot of `reserve_bytes`. It
-    /// is logged only if it `is_final`.
+    /// The error for entries that do not fit beside a snapshot of `reserve_bytes`. It is logged
+    /// only if it `is_final`.
     pub(crate) fn disk_full_error(&self, is_final: bool, reserve_bytes: u64) -> Error {
         self.disk_reserve.refusal(is_final, reserve_bytes)
     }
 
-    /// Gives offsets to a leader's `entries`, however little room that leaves.
+    /// Gives offsets to a leader's `entries`, even if they cut into the disk reserve.
     pub(crate) fn enqueue<'a>(
         &self,
         term: Term,
@@ -97,7 +98,7 @@ impl Log {
         self.committer.wait_with(end, Goal::CommittedInGroup, Some(other_wait))
     }
 
-    /// Lets such a thread wait a moment for another without sleeping, where that pays.
+    /// Lets an appending thread wait a moment for another without sleeping, where that pays.
     pub(crate) fn yielding(&self) -> &Yielding {
         self.committer.yielding()
     }

@@ -87,7 +87,7 @@ impl Log {
         self.committer.timeline()
     }
 
-    /// Whether a write has failed, and has not yet gone through.
+    /// Whether a write has failed, and no retry has succeeded yet.
     pub(crate) fn is_stalled(&self) -> bool {
         self.committer.status().is_stalled
     }
@@ -101,7 +101,8 @@ impl Log {
         self.committer.with_writer(|writer| Ok(writer.metadata().clone()))
     }
 
-    /// Durably changes what a member keeps in the metadata: its vote, its seat and its rejoining mark.
+    /// Durably changes what a member keeps in the metadata: its vote, its member record and its
+    /// rejoining mark.
     pub(crate) fn update_metadata(&self, change: impl FnOnce(&mut Metadata)) -> Result<()> {
         self.committer.with_writer(|writer| writer.update(change))
     }

@@ -75,7 +75,8 @@ impl Log {
             self.expect_no_state()?;
         }
         if self.commit_to(offset).is_err() {
-            // The last entries may be waiting for the room that this frees.
+            // Only committed entries are cut: queued ones may be stalled until this cut frees disk
+            // space.
             self.start_at(self.boundary(offset.min(self.committed()))?, false)?;
             self.free_compacted(Reclaim::WholeSegments)?;
             self.commit_to(offset)?;
@@ -170,7 +171,7 @@ impl Log {
         })
     }
 
-    /// Frees the space below the start of the log. It needs no room to do so.
+    /// Frees the space below the start of the log. It works on a full disk.
     pub(crate) fn free_compacted(&self, reclaim: Reclaim) -> Result<()> {
         let _reshaping = self.reshaping.lock();
         let deleted = match reclaim {
@@ -192,17 +193,18 @@ impl Log {
         let always_copied_bytes = ALWAYS_COPIED_BLOCKS * self.dir().limits().block_bytes;
         let wants_copy = reclaim == Reclaim::Everything
             && rest_bytes <= always_copied_bytes.max(COPIED_PER_FREED_BYTE * dead_bytes);
-        // The copy's index may be twice as large as the smallest records.
+        // Three times the size, since with the smallest records the copy's index is twice as large
+        // as they are.
         let can_copy = || wants_copy && self.disk_reserve.fits(3 * rest_bytes);
         drop(last_compacted);
 
         if !can_copy() {
             self.punch_hole(&segment, kept_from)?;
         }
-        // The hole may have made the room.
+        // Punching the hole may have freed enough space for the copy.
         if can_copy() {
             match self.copy_rest_of_oldest_segment() {
-                // Someone else has taken the room.
+                // Another program has taken the space meanwhile.
                 Err(error) if error.is_out_of_space() => self.punch_hole(&segment, kept_from)?,
                 result => result?,
             }
@@ -244,7 +246,8 @@ impl Log {
 
     /// As [`Self::delete_old_segments`], but keeps a few of their files for reuse.
     fn recycle_old_segments(&self) -> Result<()> {
-        // Healing tells how far a member's log may have gone by where the zeros after it begin.
+        // A member reuses no files: healing takes the start of the zeros for the furthest that its
+        // log may have reached, and a reused file has stale bytes there.
         let is_member = self.committer.options().owner.is_replicated();
         if !is_member && !self.view.is_closed() {
             // The indexer must not trim a file that has become another segment's.
@@ -254,7 +257,7 @@ impl Log {
             for first in SEGMENT.among(&self.view.own_files(|first| first < oldest)?) {
                 self.recycled.offer(&SEGMENT.name(first));
             }
-            // If the log is idle, that gives them back.
+            // The background sync deletes the kept files if the log stays idle.
             self.committer.background().wake();
         }
         self.delete_old_segments()
@@ -264,7 +267,8 @@ impl Log {
     fn give_up_reuse(&self) {
         self.recycled.discard();
         if self.view.newest().header.is_reused {
-            // A log that has failed changes its newest segment no more.
+            // An error means that the log has failed, and then its newest segment must not be
+            // changed anyway.
             let _ = self.committer.with_writer(|writer| {
                 writer.trim_stale_bytes();
                 Ok(())
@@ -328,7 +332,8 @@ impl Log {
         self.delete_old_segments()
     }
 
-    /// A store that is opened as a bare log still needs its whole history.
+    /// Refuses to cut a store that is opened as a bare log, since its state needs the whole
+    /// history.
     fn expect_no_state(&self) -> Result<()> {
         if self.committer.options().has_state {
             return Ok(());
@@ -339,7 +344,8 @@ impl Log {
         self.expect_no_snapshot_above(Offset(0))
     }
 
-    /// Such a snapshot would go on holding the effect of entries that the log no longer has.
+    /// Refuses a truncation below a snapshot, which would keep the effect of entries that the log
+    /// no longer has.
     fn expect_no_snapshot_above(&self, offset: Offset) -> Result<()> {
         if self.committer.options().has_state {
             return Ok(());
@@ -362,7 +368,7 @@ impl Log {
     }
 }
 
-/// What its segment holds after the entry `last_compacted`.
+/// The bytes that remain in the segment of `last_compacted` after that entry.
 fn live_bytes(last_compacted: &Located) -> u64 {
     let Located { segment, slot, .. } = last_compacted;
     let dead_end = slot.record().map_or(slot.batch(), |it| it + slot.record_bytes());

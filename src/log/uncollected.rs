@@ -1,6 +1,7 @@
 //! Remembers which entries a truncation removed before their writers had collected the outcome.
 //!
-//! Their offsets go to other entries, so that an offset is committed no longer says that they are.
+//! Their offsets are given to new entries. So a writer that finds its offset committed cannot
+//! conclude that its own entry is.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,7 +17,8 @@ pub(super) struct Uncollected {
     submitted: Range<Offset>,
     /// The parts of such spans that were removed, unless their offsets were submitted again.
     removed: Vec<Range<Offset>>,
-    /// The last one is shared by the async appends that began since the last truncation.
+    /// One for each truncation that async appends still wait across. The last is shared by the
+    /// appends that began since the last truncation.
     watches: Vec<CutWatch>,
 }
 

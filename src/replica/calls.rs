@@ -62,7 +62,7 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
     }
 
     pub async fn append(&self, payload: Vec<u8>) -> Result<(Offset, S::Output)> {
-        // A caller inside `apply` must not wait for room, which only applying makes.
+        // A caller inside `apply` must not wait for the memory budget, which only applying frees.
         expect_usable(self.core())?;
         // The runtime of a member that has ended would drop the task without a reason.
         member(self.core())?;
@@ -70,7 +70,8 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
         let room = self.started.in_flight.clone().acquire_many_owned(charge);
         let (core, outputs) = (self.core().clone(), self.outputs.clone());
         let (mut reply, replied) = oneshot::channel();
-        // The task waits for room, since a future that nobody polls would sit on what it was given.
+        // A task waits for the budget, since a future that nobody polls would hold its permits for
+        // ever.
         self.started.runtime.spawn(async move {
             let _room = tokio::select! {
                 biased;
@@ -120,7 +121,8 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
         ready.await.map_err(|_| self.stopped())?.map_err(|error| self.explained(error))
     }
 
-    /// Adds what a server would only log, since the program around us may show no logs.
+    /// Adds this member's known problems to `error`. A server only logs them, but the program that
+    /// embeds a replica may show no logs.
     fn explained(&self, mut error: Error) -> Error {
         if let Error::Unavailable { cause, .. } | Error::OutputLost { cause, .. } = &mut error {
             let troubles = self.core().troubles();
@@ -134,7 +136,8 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
         error
     }
 
-    /// What is wrong with this member's own disk. Of another member's, only a message arrives.
+    /// What is wrong with this member's own disk. Another member's disk failure arrives only as
+    /// text.
     fn disk_trouble(&self) -> Option<ErrorKind> {
         let store = self
             .core()

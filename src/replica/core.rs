@@ -52,11 +52,12 @@ pub(crate) struct Core<S: Replicable> {
     disk: Arc<DiskJobs>,
     tls: Option<Tls>,
     election_timeout: Duration,
-    /// The way into `clients`, until the core stops. The listener's limit bounds what waits there.
+    /// The sender for `clients`, until the core stops. The listener's limit bounds that queue.
     door: Mutex<Option<mpsc::UnboundedSender<Connection>>>,
     clients: tokio::sync::Mutex<mpsc::UnboundedReceiver<Connection>>,
     ending: watch::Sender<Option<Ending>>,
-    /// They hold the core, so only [`Self::stop`] or the end of the runtime frees it.
+    /// The member's tasks. They hold the core, so only [`Self::stop`] or the end of the runtime
+    /// frees it.
     supervising: Mutex<JoinSet<()>>,
     listening: Mutex<JoinSet<()>>,
 }
@@ -143,8 +144,8 @@ impl<S: Networked> Core<S> {
         self.ending().expect("an ending is never taken back")
     }
 
-    /// Takes no more clients, hands over the leadership, waits until what was taken is `answered`,
-    /// and closes the store. The other members are served until the last step.
+    /// Takes no more clients, transfers the leadership, waits until the accepted requests are
+    /// `answered`, and closes the store. The other members are served until the last step.
     pub async fn stop(&self, answered: impl Future<Output = ()>) -> Result<()> {
         *self.door.lock() = None;
         if let Ok(member) = self.member() {
@@ -219,10 +220,10 @@ impl<S: Replicable> Recipient<S::Receipt> for Core<S> {
     }
 }
 
-/// tokio's threads for blocking work, with a way to see that none is at the files any more.
+/// tokio's threads for blocking work, with a way to wait until none of them uses the files.
 #[derive(Default)]
 struct DiskJobs {
-    /// Each job shares it while it runs.
+    /// Each job holds this for reading while it runs.
     at_work: Arc<RwLock<()>>,
     is_finished: AtomicBool,
 }

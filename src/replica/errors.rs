@@ -10,7 +10,7 @@ pub(super) fn public(error: ClusterError) -> Error {
     match error {
         ClusterError::Unavailable(cause) => unavailable(cause),
         ClusterError::Uncertain(why) | ClusterError::TimedOut(why) => {
-            // The public error says that itself.
+            // The public error adds its own words about an uncertain outcome.
             Error::uncertain(ErrorKind::Unavailable, why.trim_end_matches(MAY_TAKE_EFFECT))
         }
         ClusterError::NoSuchMember(cause) => rejected_as(ErrorKind::UnknownMember, cause),
@@ -19,7 +19,8 @@ pub(super) fn public(error: ClusterError) -> Error {
     }
 }
 
-/// The cluster words its remedies for the server's operator.
+/// The error for a member that cannot go on. Its advice names a flag, which becomes the option
+/// here.
 pub(super) fn ended(ending: Ending) -> Error {
     let kind = match ending {
         Ending::Removed(_) => ErrorKind::Removed,

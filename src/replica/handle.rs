@@ -140,8 +140,8 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
         wait(self.append_async(payload))
     }
 
-    /// As [`append`](Self::append), on any executor. With 16,384 appends or 32 MiB in flight, it stays
-    /// pending until there is room.
+    /// As [`append`](Self::append), on any executor. With 16,384 appends or 32 MiB in flight, it
+    /// stays pending until some have finished.
     ///
     /// After its first poll the append goes on by itself. If the future is dropped before it is ready,
     /// the entry may or may not take effect.
@@ -251,7 +251,7 @@ impl<S: StateMachine<Output: Send>> Replica<S> {
         self.calls.core().reload_tls().map_err(rejected_by_io)
     }
 
-    /// Hands over the leadership if this member has it, and closes its log. It stays a member, and
+    /// Transfers the leadership if this member has it, and closes its log. It stays a member, and
     /// catches up when it is opened again. Dropping it does the same, but cannot report a failure.
     ///
     /// # Errors

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 
 use crate::units::Offset;
 
-/// Twice what a leader lets wait to be applied. The oldest go first.
+/// The most outputs that are kept: twice as many as a leader lets wait to be applied. The oldest go
+/// first.
 const MOST_KEPT: usize = 1 << 17;
 
 pub(super) struct Outputs<T>(Mutex<Shelf<T>>);
@@ -36,7 +37,7 @@ impl<T> Outputs<T> {
         Arc::new(Self(Mutex::new(Shelf { kept, claims, next_number: 0, offered: Offset(0) })))
     }
 
-    /// Call it before the entry is proposed.
+    /// Registers a caller's interest in an output. Call it before the entry is proposed.
     pub fn claim(self: &Arc<Self>) -> Claim<T> {
         let mut shelf = self.0.lock();
         let key = (shelf.offered, shelf.next_number);

@@ -23,16 +23,17 @@ const DISK_THREADS: usize = 16;
 /// Clients are only turned away, and must not use up the descriptors of the program around us.
 const MOST_STRAY_CLIENTS: usize = 16;
 
-/// What the appends in flight may take together. One more waits until there is room.
+/// The memory budget of the appends in flight. An append that would exceed it waits.
 pub(super) const IN_FLIGHT_BYTES: u32 = 32 << 20;
 
-/// In the server's protocol, so that its commands show it as it is.
+/// The refusal for clients. It is in the server's protocol, so that the `walnode` commands print
+/// it.
 const NO_CLIENTS: &[u8] =
     b"{\"type\":\"error\",\"code\":10,\"text\":\"this is the port of a program \
     that embeds walnode's Replica, which serves only the members of its cluster\"}\n";
 
 thread_local! {
-    /// On a replica's own thread and on those of its runtime: the former.
+    /// The id of the replica's main thread, set on that thread and on its runtime's other threads.
     static WORKS_FOR: Cell<Option<ThreadId>> = const { Cell::new(None) };
 }
 

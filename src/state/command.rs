@@ -13,7 +13,7 @@ impl Kind {
     pub const CAS: Self = Self(3);
     pub const MESSAGE: Self = Self(4);
     pub const COMMIT: Self = Self(5);
-    /// One of the others, after its [guard](super::precondition).
+    /// An entry of another kind, prefixed with its [precondition](super::precondition).
     pub const CONDITIONAL: Self = Self(6);
 
     /// What users are told an entry is. Nothing for a plain payload.
@@ -47,7 +47,8 @@ pub(crate) struct Write {
     pub value: Json,
 }
 
-/// Logged before it is known to succeed, since the entries ahead of it decide that.
+/// A compare-and-set. It is logged before it is known to succeed, since the entries ahead of it
+/// decide that.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Cas {
     pub key: Json,

@@ -1,5 +1,5 @@
-//! Decides what will come of a guarded write before it enters the log, so that a repeat, or a write
-//! whose condition fails, takes no entry.
+//! The deduplication filter: decides the outcome of a numbered or conditional write before it
+//! enters the log, so that a repeat, or a write whose precondition fails, takes no entry.
 //!
 //! That depends on the writes that have entered the log but not yet the state, which [`Pending`]
 //! counts. A write that is withheld gets its answer only once the state has caught up with what was
@@ -17,7 +17,7 @@ use super::topics::PartitionId;
 use crate::cluster::{Command, DedupFilter, Filtered};
 use crate::log::{Kind, Log};
 
-/// What the state has caught up with is first swept out at this many items.
+/// Items that the state has caught up with are first swept out when there are this many.
 const FIRST_SWEEP_ITEMS: usize = 1024;
 
 /// Where producers and partitions will stand once the writes under way are applied.
@@ -33,7 +33,7 @@ pub(crate) enum Verdict {
     Withhold(Withheld),
 }
 
-/// What a write will change, of all that later guards depend on.
+/// The changes of a write that later writes' preconditions depend on.
 pub(crate) struct Effect {
     precondition: Option<Precondition>,
     /// A message's partition, and its end afterwards.
@@ -101,7 +101,8 @@ impl Pending {
 }
 
 impl Effect {
-    /// Completes the guard of `command` for a lone node, where nothing can belie the verdict.
+    /// Completes the precondition of `command` on a lone node. There every counted write is
+    /// applied, so the verdict is final, and the entry records it.
     pub fn vet(&self, command: &mut Command, log: &Log) {
         self.complete_precondition(command, log, true);
     }
@@ -148,7 +149,8 @@ impl DedupFilter<State> for Pending {
     fn dedup(&mut self, state: &State, log: &Log, command: &mut Command) -> Filtered<Withheld> {
         match self.judge(state, command) {
             Verdict::Append(effect) => {
-                // Raft may yet refuse a write that was counted, so each member tests the guard again.
+                // Raft may yet drop a write that was counted, so each member tests the precondition
+                // again.
                 effect.complete_precondition(command, log, false);
                 self.count(effect);
                 self.sweep(state);

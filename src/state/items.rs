@@ -16,7 +16,7 @@ use crate::units::Offset;
 
 const KEY: u8 = 1;
 const PARTITION: u8 = 2;
-/// Some of the places of a partition that came earlier.
+/// More message positions for a partition whose own item came earlier.
 const PLACES: u8 = 3;
 const COMMITTED: u8 = 4;
 const GENERATION: u8 = 6;
@@ -80,7 +80,7 @@ pub(super) fn write(keys: &Keys, topics: &Topics, writer: &mut SnapshotWriter) -
     Ok(())
 }
 
-/// Writes nothing for a state that no guarded write has reached.
+/// Writes nothing for a state that has seen no numbered or conditional write.
 pub(super) fn write_producers(
     producers: &Producers,
     void: &imbl::OrdSet<Offset>,

@@ -15,7 +15,8 @@ pub(crate) const RESERVED_NAME: &str = "$serde_json::private::RawValue";
 /// Any JSON value as text without white space, with object keys sorted and strings escaped one way.
 /// So equal values are equal text. Numbers stay exactly as they were written, and are never rounded.
 ///
-/// A short one, as most keys are, needs no memory of its own. The clones of a longer one share theirs.
+/// A short value, as most keys are, is stored inline. The clones of a longer one share one
+/// allocation.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Json(SmolStr);
 

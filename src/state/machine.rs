@@ -20,7 +20,8 @@ pub(crate) struct State {
     pub keys: Keys,
     pub topics: Topics,
     producers: Producers,
-    /// The entries still in the log whose guard failed. They stored nothing, so no reader is shown them.
+    /// The entries still in the log whose precondition failed. They stored nothing, so no reader is
+    /// shown them.
     void: imbl::OrdSet<Offset>,
 }
 
@@ -89,7 +90,7 @@ impl State {
         &self.producers
     }
 
-    /// `entry` is what `precondition` stood before.
+    /// Applies `entry`, the part that follows `precondition` in the log, if the precondition holds.
     fn apply_conditional(&mut self, precondition: Precondition, entry: Entry<'_>) -> Receipt {
         if let Some(number) = precondition.number
             && !precondition.is_vetted

@@ -3,8 +3,9 @@
 //! Its collections share their structure, so the clone that a snapshot is written from costs nothing
 //! but what later writes change.
 //!
-//! A numbered or conditional write carries a [`precondition`]. The [`dedup`] keeps one that is bound to
-//! fail out of the log, and the [`machine`] has the last word on those that get in.
+//! A numbered or conditional write carries a [`precondition`]. The [`dedup`] filter keeps a write
+//! that is bound to fail out of the log, and the [`machine`] makes the final decision on those that
+//! get in.
 
 pub(crate) mod command;
 mod dedup;
@@ -52,7 +53,7 @@ impl Replicable for State {
     }
 
     fn receipt(mut receipt: Receipt, offset: Offset, log: &Log) -> Receipt {
-        // A numbered message brings its segment with it.
+        // A numbered message's entry already names the segment for its reply.
         if matches!(receipt.outcome, Outcome::Sent(_)) && receipt.first.is_none() {
             receipt.segment = log.segment_for(offset).first().0;
         }

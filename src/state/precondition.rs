@@ -28,8 +28,8 @@ pub(crate) struct Precondition {
     /// A lone node knew that the conditions hold. They are not tested again, and so the write keeps
     /// its effect even if a repair gives up an entry before it.
     pub(super) is_vetted: bool,
-    /// It knew instead that the message is out of place, which then stays so after a repair.
-    /// `expected_offset` is the end that it found, which the reply names.
+    /// A lone node knew that the message's offset is not the expected one, so it stays refused even
+    /// after a repair. `expected_offset` then holds the partition's end, which the reply names.
     pub(super) is_refused: bool,
 }
 
@@ -45,7 +45,7 @@ impl Precondition {
         Command { kind: Kind::CONDITIONAL, payload }
     }
 
-    /// The guard of an entry that has one, and the payload after it.
+    /// The precondition of an entry that has one, and the payload after it.
     pub(super) fn split(kind: Kind, payload: &[u8]) -> Option<(Self, &[u8])> {
         if kind != Kind::CONDITIONAL {
             return None;
@@ -69,7 +69,7 @@ impl Precondition {
         Some((precondition, fields.0))
     }
 
-    /// Replaces the guard of `command`, which has the same fields as this.
+    /// Replaces the precondition of `command`, which must have the same fields as this one.
     pub(super) fn rewrite(&self, command: &mut Command) {
         let encoded = self.encode();
         command.payload[..encoded.len()].copy_from_slice(&encoded);

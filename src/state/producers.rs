@@ -1,7 +1,8 @@
 //! What is remembered of numbered writes, so that a repeat stores nothing and gets the same reply.
 //!
 //! A reply takes far more memory than a producer's next sequence, and is forgotten far sooner. A
-//! repeat that comes in between is refused. Both follow from the log alone, never from a clock.
+//! repeat whose reply is forgotten is refused, while its producer is known. What is forgotten when
+//! depends on the log alone, never on a clock.
 
 use super::receipt::{Outcome, Receipt};
 use super::sequences::{Generation, ProducerId, Sequences};
@@ -12,7 +13,7 @@ const REPLIES_PER_PRODUCER: u64 = 1 << 10;
 /// Beyond this many replies over all producers, the oldest is forgotten.
 const REPLIES: usize = 1 << 17;
 
-/// Names a write, however often it is sent.
+/// A producer and a sequence number, which identify a write however often it is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Number {
     pub producer: ProducerId,

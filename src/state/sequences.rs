@@ -60,7 +60,8 @@ impl Sequences {
         self.sealed.iter().cloned().chain([newest]).filter(|generation| !generation.is_empty())
     }
 
-    /// Takes back the next of what [`Self::generations`] gave. `None` if it cannot be that.
+    /// Restores the next of the generations that [`Self::generations`] gave. `None` if it is not
+    /// valid.
     pub fn restore(&mut self, generation: Generation) -> Option<()> {
         let is_sorted = generation.is_sorted_by(|one, other| one.0 < other.0);
         if !is_sorted || !self.newest.is_empty() || generation.len() > GENERATION_PRODUCERS {

@@ -1,10 +1,10 @@
-//! Lets appends in only while the disk has room for a snapshot of the state, without which the log
+//! Admits appends only while the disk has space for a snapshot of the state, without which the log
 //! could not be compacted.
 //!
 //! The size of that snapshot is estimated from the last one that was written or measured, as if each
 //! entry since had grown the state. Only when that does not fit is the state measured again.
 //!
-//! Room is made in three steps, on a member too: [`Engine::find_room`], the compaction that
+//! Space is found in three steps, on a member too: [`Engine::find_room`], the compaction that
 //! [`Engine::cut_to_make_room`] gives, and [`Engine::admit_or_refuse`].
 
 use std::ops::Range;
@@ -59,19 +59,21 @@ impl<S: StateMachine> Engine<S> {
         self.admit_or_refuse(demand)
     }
 
-    /// Has the log admit `demand`, if that takes no deleting.
+    /// Reserves disk space for `demand`, if that is possible without deleting anything.
     pub fn find_room(&self, demand: Demand) -> Result<bool> {
         let fits = || self.log().reserve_space(demand, self.reserve(demand));
         if fits()? {
             return Ok(true);
         }
-        // This also waits for a snapshot that is under way, whose temp file takes room for the moment.
+        // The lock also waits for any snapshot under way, whose temp file takes space for the
+        // moment.
         let _one_at_a_time = self.lock_snapshots();
         self.measure_state();
         fits()
     }
 
-    /// For when retention has cut all that it may. The last resort is to remove snapshots.
+    /// Reserves space for `demand` after retention has cut all that it may. As a last resort it
+    /// removes snapshots that only speed up recovery.
     pub fn admit_or_refuse(&self, demand: Demand) -> Result<()> {
         let _one_at_a_time = self.lock_snapshots();
         if self.find_room(demand)? {
@@ -86,8 +88,8 @@ impl<S: StateMachine> Engine<S> {
         Err(self.log().disk_full_error(is_final, self.known_state_size().size_bytes))
     }
 
-    /// Whether appends were refused for want of room, and the disk has none to spare even now. It
-    /// needs no append to find that there is room again.
+    /// Whether appends were refused for lack of disk space, and the disk is still that full. It
+    /// checks the disk itself, so it turns false without waiting for an append.
     #[cfg(feature = "replica")]
     pub fn lacks_room(&self) -> bool {
         const SPARE_BYTES: u64 = 1 << 20;
@@ -138,7 +140,8 @@ impl<S: StateMachine> Engine<S> {
         let Ok(machine) = self.try_frozen() else { return };
         let mut writer = SnapshotWriter::counting(machine.applied);
         let measured = machine.write_to(&mut writer).and_then(|()| writer.finish());
-        // Room would not help a state that cannot be written. A real snapshot reports the failure.
+        // If the state cannot be written, keep the old size. The next real snapshot reports the
+        // failure.
         let size_bytes = measured.unwrap_or(known.size_bytes);
         self.note_state_size(SnapshotInfo { at: machine.applied, size_bytes });
     }

@@ -21,7 +21,7 @@ use crate::error::Result;
 use crate::log::{Entry, plain};
 use crate::units::{Offset, Term};
 
-/// A sleeper is woken when this many are left before it.
+/// A sleeping thread is woken when this many tickets are left before its own.
 const WOKEN_AHEAD: u64 = 2;
 
 pub(super) struct Applier<S> {
@@ -32,7 +32,8 @@ pub(super) struct Applier<S> {
     sleepers: Mutex<BTreeMap<u64, Thread>>,
 }
 
-/// A place in the line. It must be [applied](Applier::apply) with, or those behind it wait for ever.
+/// A place in the order of applying. It must be passed to [`Applier::apply`], or later tickets wait
+/// for ever.
 #[must_use]
 pub(super) struct Ticket(u64);
 
@@ -54,8 +55,8 @@ impl<S: StateMachine> Applier<S> {
         &self.engine
     }
 
-    /// Gives `payloads` their offsets and a ticket, and hands both to `admitted` before anyone else
-    /// gets any. It never waits. `None` if room must be made first.
+    /// Gives `payloads` their offsets and a ticket, and passes both to `admitted` before any later
+    /// append gets its own. It never waits. `None` if disk space must be reserved first.
     pub fn admit<T>(
         &self,
         payloads: &[impl AsRef<[u8]>],

@@ -25,7 +25,7 @@ pub(super) struct StateCell<S> {
     holder: RwLock<Box<dyn Holder<S>>>,
     /// Run by the first to [share](Self::share) the state.
     sharing: Once,
-    /// A copy, for those who must not wait for the state.
+    /// How far the state is applied: a copy, for callers that must not wait for the state's lock.
     applied: Mutex<Boundary>,
     /// The message of the panic that poisoned the state.
     poison: OnceLock<String>,
@@ -118,8 +118,8 @@ impl<S: StateMachine> StateCell<S> {
         self.guard(machine, true)
     }
 
-    /// Makes this thread's calls to the store fail, while it applies entries to a second state. They
-    /// failed when the same entries were applied to this one.
+    /// Makes this thread's calls to the store fail while it replays entries into a second state.
+    /// Such calls from `apply` failed the first time too, and the replay must give the same result.
     pub fn as_if_held(&self) -> TrackedGuard<()> {
         self.listed((), false)
     }
@@ -151,7 +151,7 @@ impl<S: StateMachine> StateCell<S> {
         let Some(message) = self.poison.get() else { return Ok(()) };
         Err(Error::state_machine(format!(
             "it panicked with {message:?}, and may have applied half of an entry; no entry is \
-             lost, so mend the cause and open the directory again"
+             lost, so fix the cause and open the directory again"
         )))
     }
 }
@@ -184,7 +184,7 @@ impl Hold {
     }
 }
 
-/// Holds the state, and keeps that on this thread's list.
+/// A lock guard that is listed in [`HELD`] for as long as it lives.
 pub(super) struct TrackedGuard<G> {
     inner: G,
     hold: Hold,

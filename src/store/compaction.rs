@@ -37,7 +37,8 @@ pub(crate) struct Compaction {
 pub(crate) enum Cut {
     /// This is the cut that was asked for.
     Final(Boundary),
-    /// The disk has no room for that one's snapshot. This lower cut makes some, for another try.
+    /// The snapshot for the requested cut does not fit on the disk. This lower cut frees space for
+    /// another try.
     Partial(Boundary),
 }
 
@@ -197,7 +198,8 @@ impl<S: StateMachine> Engine<S> {
             (offset, (offset == machine.applied.offset).then(|| machine.clone()))
         };
         if let Some(existing) = self.find_snapshot(offset) {
-            // It may be about to stand for deleted entries, so it is not taken on trust.
+            // The entries below it may be about to be deleted, so an existing snapshot is checked
+            // first.
             match self.check_snapshot(offset) {
                 Ok(()) => return Ok(existing),
                 Err(Error::Damaged(damage)) => tracing::warn!("{damage}; writing it anew"),
@@ -229,7 +231,8 @@ impl<S: StateMachine> Engine<S> {
 
     pub(super) fn seal_a_large_segment(&self) -> Result<()> {
         let size_bytes = self.log.segment_for(self.log.next_offset()).size.0;
-        // On a full disk a roll would stall the log, for the sake of a convenience.
+        // Sealing is only an optimisation, so it is skipped on a full disk, where a roll would
+        // stall the log.
         if size_bytes >= SEAL_AT_SNAPSHOT_BYTES
             && self.log.dir().free_bytes() >= SEAL_AT_SNAPSHOT_BYTES
         {
@@ -243,7 +246,8 @@ impl<S: StateMachine> Engine<S> {
         let offsets = self.snapshots().into_iter().map(|snapshot| snapshot.at.offset);
         let above_base: Vec<_> = offsets.filter(|&offset| offset > first).collect();
         let newest = &above_base[above_base.len().saturating_sub(self.options.keep_snapshots)..];
-        // Retention waits for a snapshot to grow old enough, so one must be left to do that.
+        // Retention cuts at a snapshot only once that is old enough, so the oldest one above the
+        // base is kept.
         let next_cut = above_base.first().filter(|_| self.options.retention.is_on());
         let protected = self.lock_snapshots();
         let protected = [protected.next_base.get(), protected.expired.get()];

@@ -15,7 +15,7 @@ use crate::units::{Boundary, Offset};
 impl<S: StateMachine> Engine<S> {
     /// Takes a snapshot and applies retention, as far as either is due.
     pub fn maintain(&self) -> Result<()> {
-        // Retention goes on when a snapshot fails: on a full disk it is what makes room.
+        // Retention runs even if the snapshot fails, since on a full disk it is what frees space.
         let snapshot = self.snapshot_if_due();
         let found = Situation { cut: self.retention_cut(self.applied()), ..Situation::default() };
         if let Decision::Cut(cut) = found.decide() {
@@ -131,7 +131,7 @@ impl<S: StateMachine> Engine<S> {
         }
     }
 
-    /// The offset below which entries have expired, if more have since that was last seen to.
+    /// The offset below which entries have expired, if it has risen since expiry was last handled.
     fn newly_expired(&self, applied: Boundary) -> Option<Offset> {
         let below = self.expiry(applied)?.below;
         (below > self.expiry_handled().max(self.log.first_offset())).then_some(below)

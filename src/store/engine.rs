@@ -43,11 +43,11 @@ pub(crate) struct Engine<S> {
 pub(super) struct Protected {
     /// The snapshot that is about to become the base. No clean-up may remove it.
     pub next_base: Cell<Offset>,
-    /// The snapshot that was taken for entries that have expired. It is kept likewise.
+    /// The snapshot at which expired entries will be cut off. No clean-up may remove it either.
     pub expired: Cell<Offset>,
     /// The base that was last searched for items that it does not need.
     pub trimmed: Cell<Offset>,
-    /// The applied offset and the free bytes at which retention last failed to make room.
+    /// The applied offset and the free bytes at which retention last failed to free space.
     pub failed_to_free_space: Cell<Option<(Offset, u64)>>,
 }
 
@@ -56,11 +56,11 @@ struct Tally {
     last_snapshot: Instant,
     /// The newest point at which the size of a snapshot is known.
     state_size: SnapshotInfo,
-    /// The expiry of the entries below this offset has been seen to.
+    /// Retention has already handled the expiry of the entries below this offset.
     expiry_handled: Offset,
-    /// Where the base was last prepared, and for whom.
+    /// The offset and the cause of the last compaction that was prepared.
     prepared_cut: Option<(Offset, Cause)>,
-    /// The newest snapshot that was removed to make room.
+    /// The newest snapshot that was removed to free disk space.
     displaced: SnapshotInfo,
 }
 
@@ -172,7 +172,7 @@ impl<S: StateMachine> Engine<S> {
         self.try_machine().unwrap_or_else(|error| panic!("{error}"))
     }
 
-    /// The same, or why the state is not [usable](Self::expect_usable).
+    /// As [`Self::machine`], with an error if the state is not [usable](Self::expect_usable).
     pub fn try_machine(&self) -> Result<impl Deref<Target = Machine<S>> + '_> {
         self.state.lock()
     }
@@ -250,8 +250,8 @@ impl<S: StateMachine> Engine<S> {
         self.tally.lock().displaced = snapshot;
     }
 
-    /// The snapshot from which the policy counts. One that was removed to make room still counts, or
-    /// the policy would have it written again at once.
+    /// The snapshot from which the policy counts. One that was removed to free disk space still
+    /// counts, or the policy would have it written again at once.
     pub(super) fn last_snapshot_taken(&self) -> SnapshotInfo {
         let (newest, displaced) =
             (self.newest_snapshot().unwrap_or_default(), self.tally.lock().displaced);

@@ -1,4 +1,4 @@
-//! Compacting on a disk that is nearly full, so that the next compaction still has room too.
+//! Compacting on a disk that is nearly full, so that the next compaction still fits too.
 
 use super::cause::Cause;
 use super::compaction::{Compaction, Cut};
@@ -9,10 +9,11 @@ use crate::log::{Demand, Kind, Reclaim};
 use crate::units::{Boundary, Offset};
 
 impl<S: StateMachine> Engine<S> {
-    /// For when the snapshot at `offset` did not fit. Gives up what it can, and tries again.
+    /// Prepares a cut after the snapshot at `offset` did not fit: frees what it can, and tries
+    /// again.
     pub(super) fn prepare_cut_on_full_disk(&self, offset: Offset, cause: &Cause) -> Result<Cut> {
         self.log.remove_indexes_below(offset)?;
-        // A cut at a snapshot that exists needs no room, and makes some.
+        // A cut at an existing snapshot writes nothing, and frees space for the next try.
         let mut existing = self.snapshots().into_iter().map(|snapshot| snapshot.at.offset);
         if let Some(nearest) = existing.rfind(|&it| self.log.first_offset() < it && it < offset) {
             return self.prepare_base(nearest).map(Cut::Partial);
@@ -24,7 +25,7 @@ impl<S: StateMachine> Engine<S> {
         self.prepare_base(offset).map(Cut::Final)
     }
 
-    /// The deepest cut that retention allows, if `demand` needs the room.
+    /// The deepest cut that retention allows, if `demand` does not fit without one.
     ///
     /// After a [failure](Self::note_failure_to_make_room) it waits for the log or the free space to
     /// change, rather than have a snapshot written in vain for each append that is refused.
@@ -66,8 +67,9 @@ impl<S: StateMachine> Engine<S> {
             && self.remove_snapshots_above(base)
     }
 
-    /// Refuses a cut at the snapshot just made at `start`, and removes that, if it took more room than
-    /// the cut would free, and the present state would then no longer fit on the disk.
+    /// Refuses a cut at `start`, and removes the snapshot just made there, if that snapshot takes
+    /// more space than the cut would free and a snapshot of the present state would then no longer
+    /// fit.
     pub(super) fn expect_space_after_cut(&self, start: Boundary) -> Result<()> {
         let state_fits = |gained_bytes: u64| {
             let size_bytes = self.snapshot_estimate_bytes(Demand::default());
@@ -94,8 +96,9 @@ impl<S: StateMachine> Engine<S> {
         Err(Error::refused(ErrorKind::DiskFull, cause))
     }
 
-    /// Removes them if they only save time, and returns whether any went. One that stands above a lost
-    /// or damaged entry may hold the only trace of that, and stays.
+    /// Removes the snapshots above `offset` if the base and the log can replace them, and returns
+    /// whether any went. One that stands above a lost or damaged entry may hold the only trace of
+    /// that entry, and stays.
     fn remove_snapshots_above(&self, offset: Offset) -> bool {
         let Some(newest) = self.newest_snapshot().filter(|it| it.at.offset > offset) else {
             return false;

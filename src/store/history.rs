@@ -85,7 +85,7 @@ fn load<S: StateMachine>(
             Err(error) => {
                 met_foreign_snapshot |= matches!(error, Error::StateMachine(_));
                 pass_over(candidate, error)?;
-                // It must never become the base.
+                // A snapshot that cannot be restored must never become the base.
                 snapshots.forget(candidate);
             }
         }
@@ -97,7 +97,8 @@ fn load<S: StateMachine>(
     Ok((machine, met_foreign_snapshot))
 }
 
-/// Does without a snapshot other than the base, unless `error` may be the disk's.
+/// Logs that the snapshot at `offset` is skipped, since the log can replace it. An I/O error is
+/// returned instead, as the disk may be failing.
 fn pass_over(offset: Offset, error: Error) -> Result<()> {
     match error {
         Error::Damaged(damage) => tracing::warn!(

@@ -60,7 +60,8 @@ pub(crate) struct Machine<S> {
 impl<S: StateMachine> Machine<S> {
     pub fn restore(mut reader: SnapshotReader) -> Result<Self> {
         let restored = catching_panics(|| S::restore(&mut reader));
-        // Damage explains a failure to restore, and also condemns a success that stopped reading early.
+        // Damage is reported first: it explains a failed restore, and voids a successful one that
+        // stopped reading early.
         reader.check_to_end()?;
         Ok(Self { state: restored?, applied: reader.header().at })
     }

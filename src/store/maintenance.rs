@@ -20,7 +20,7 @@ pub(crate) const FAILED: &str = "a background snapshot or deletion failed, and n
 pub(super) struct Maintenance<S> {
     engine: Arc<Engine<S>>,
     worker: Worker,
-    /// Of the last round, if that failed.
+    /// The failure of the last round, if it failed.
     failure: Mutex<Option<Failure>>,
 }
 

@@ -1,6 +1,7 @@
 //! A log joined to a state machine: recovery, snapshots, compaction and retention.
 //!
-//! An entry is applied only once it is committed, so the state never shows what a crash could take back.
+//! An entry is applied only once it is committed, so the state never shows a write that a crash
+//! could undo.
 
 mod full_disk;
 mod handle;

@@ -102,7 +102,8 @@ impl<S: StateMachine<Output: Send>> Store<S> {
         }
     }
 
-    /// `None` if room must be made first. `finish` turns the outputs into what the caller wants.
+    /// `None` if the job queue is full, or disk space must be reserved first. `finish` turns the
+    /// outputs into what the caller wants.
     fn try_submit<T: Send + 'static>(
         &self,
         payloads: &[impl AsRef<[u8]>],
@@ -113,7 +114,7 @@ impl<S: StateMachine<Output: Send>> Store<S> {
         if jobs.is_full() {
             return Ok(None);
         }
-        // The job is added while the line is still held, so that jobs run in its order.
+        // The job is added under the tickets' lock, so that jobs run in the order of their tickets.
         let submitted = self.applier.admit(payloads, |ticket, offsets| {
             let copies: Vec<_> = payloads.iter().map(|payload| payload.as_ref().to_vec()).collect();
             let (applier, applied) = (self.applier.clone(), offsets.clone());
@@ -129,7 +130,8 @@ impl<S: StateMachine<Output: Send>> Store<S> {
         Ok(submitted)
     }
 
-    /// It runs after the jobs that are waiting, and so also waits until they have left room.
+    /// Reserves disk space in a job. That runs after the jobs already queued, so awaiting it also
+    /// waits for the job queue to drain.
     fn ensure_space_later(&self, payloads: &[impl AsRef<[u8]>]) -> Outcome<()> {
         let (engine, demand) = (self.engine.clone(), Demand::of(plain(payloads)));
         self.engine.log.jobs().run_if_awaited(move || engine.ensure_space(demand))

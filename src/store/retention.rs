@@ -30,17 +30,19 @@ impl Retention {
         self.is_enough(entries, end.bytes_before.saturating_sub(at.bytes_before))
     }
 
-    /// Retention cuts at snapshots. With one after each stretch that it must keep, the log stays within
-    /// about twice that. As with the default policy, a large state makes the stretch longer, so that
-    /// writing snapshots stays in proportion to what is appended.
+    /// Whether retention needs a snapshot to cut at later. With one each time that the retained
+    /// amount has been appended, the log stays within about twice that amount. As with the default
+    /// policy, a large state makes the interval longer, so that writing snapshots stays in
+    /// proportion to what is appended.
     pub fn wants_a_snapshot(&self, backlog: &Backlog) -> bool {
         self.limits_size()
             && self.is_enough(backlog.entries, backlog.bytes)
             && backlog.bytes >= SMALLEST_GAIN_BYTES.max(backlog.snapshot_bytes)
     }
 
-    /// For a start, which finds `marks` at the time `now`. They are left as they are, since nothing tells
-    /// whether the clock is wrong now, was wrong then, or is right and much time has passed.
+    /// Warns at start-up if the time `marks` are far from `now`. They are not corrected, since
+    /// nothing tells whether the clock is wrong now, was wrong then, or is right and much time has
+    /// passed.
     pub fn warn_of_a_wrong_clock(&self, marks: &[Mark], now: Duration) {
         let (Some(age), Some(newest)) = (self.age, marks.last()) else { return };
         let (ahead, behind) = (newest.time.saturating_sub(now), now.saturating_sub(newest.time));
@@ -113,9 +115,9 @@ impl Situation {
 
 /// Which entries are older than some age.
 pub(crate) struct Expiry {
-    /// Those below this offset are.
+    /// The entries below this offset have expired.
     pub below: Offset,
-    /// How soon more will be.
+    /// How soon more will expire.
     pub next_in: Option<Duration>,
 }
 

@@ -23,7 +23,7 @@ use crate::units::{Boundary, Offset, Position};
 /// A copy that is being written. The member's next start removes it.
 pub(crate) const UNFINISHED_COPY: &str = "set-aside.tmp";
 
-/// What follows the news that entries were set aside.
+/// The advice that ends each message about entries that were set aside.
 pub(crate) const HOW_TO_READ: &str =
     "`walnode dump --set-aside` prints them until this member compacts past them";
 
@@ -61,8 +61,8 @@ impl AsideFile {
     /// Makes this file of the segment that has `header`, and whose batches end by `size`. The caller
     /// syncs the directory.
     ///
-    /// A hard link takes neither time nor room. A copy is made if the segment `may_change` in place,
-    /// if its stored header is damaged, or if the file system has no links.
+    /// A hard link takes neither time nor space. A copy is made if the segment `may_change` in
+    /// place, if its stored header is damaged, or if the file system has no links.
     pub fn create(
         &self,
         dir: &Dir,
@@ -178,7 +178,8 @@ impl<S: StateMachine> Engine<S> {
     pub fn compact_set_aside(&self, compaction: &Compaction) -> Result<()> {
         let _no_install = self.lock_snapshots();
         let offset = compaction.offset.min(self.applied().offset);
-        // Retention names the start of the log when it may delete nothing, so that proves nothing.
+        // When retention may delete nothing, it asks for a cut at the start of the log. That does
+        // not mean that it has passed the entries below.
         let is_by_retention = matches!(compaction.cause, Cause::Retention | Cause::FullDisk);
         if is_by_retention && offset <= self.log.first_offset() {
             return Ok(());
@@ -213,7 +214,8 @@ impl<S: StateMachine> Engine<S> {
         files.iter().try_for_each(|file| self.log.dir().remove(&file.name()))
     }
 
-    /// So it is with a new founder, which has written the list of members for itself.
+    /// Whether `offsets` hold no user's entry, as in a new founder, which has only written the list
+    /// of members.
     fn holds_only_rafts_entries(&self, offsets: Range<Offset>) -> bool {
         let mut entries = self.log.entries_in(offsets);
         loop {

@@ -24,7 +24,8 @@ pub(crate) const SHARED_BATCH_BYTES: u64 = 256 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BatchHeader {
-    /// No records make a marker, which only vouches. The next batch overwrites it.
+    /// The number of records. With none, this is a marker: it only says how far the log is
+    /// `synced`, and the next batch overwrites it.
     pub count: u32,
     pub record_bytes: u32,
     pub frame_crc: u32,

@@ -48,15 +48,15 @@ pub(crate) struct Metadata {
     /// `None` unless the log is replicated.
     pub member_record: Option<MemberRecord>,
     pub timeline: Timeline,
-    /// How often the newest entries have been taken back, for readers in other processes.
+    /// How often the log's suffix has been truncated, so that readers in other processes notice.
     pub truncations: u64,
-    /// The offset at which that was last done.
+    /// The offset of the last such truncation.
     pub last_cut: Offset,
     /// The writer acknowledges entries before it syncs them, so such readers may show them.
     pub syncs_late: bool,
 }
 
-/// A member's place in its cluster.
+/// A member's identity in its cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct MemberRecord {
     /// Permanent, and never given to another member. A founder's is its index in the owner's members.
@@ -110,7 +110,7 @@ impl Owner {
         Self::listed(node.to_owned(), vec![node.to_owned()])
     }
 
-    /// Nobody's: a node's name cannot hold a slash, so no node starts on a backup.
+    /// The owner of a backup. A node's name cannot hold a slash, so no node can start on one.
     pub fn backup() -> Self {
         Self::lone("/backup")
     }
@@ -145,14 +145,14 @@ impl Owner {
         self.members.is_empty() && !self.is_replicated
     }
 
-    /// The seat with which a founder of a cluster starts.
+    /// The member record with which a founder of a cluster starts.
     pub fn founders_record(&self) -> Option<MemberRecord> {
         let index = self.members.iter().position(|member| *member == self.node)?;
         self.is_replicated()
             .then_some(MemberRecord { member: index as u64, ..MemberRecord::default() })
     }
 
-    /// The seat with which a new log starts. A joiner's id comes from `random`.
+    /// The member record with which a new log starts. A joiner's id comes from `random`.
     pub fn first_record(&self, random: impl FnOnce() -> u64) -> Option<MemberRecord> {
         if !self.is_replicated || !self.members.is_empty() {
             return self.founders_record();

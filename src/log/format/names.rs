@@ -8,7 +8,7 @@ pub(crate) struct Family(pub &'static str);
 
 pub(crate) const SEGMENT: Family = Family(".log");
 pub(crate) const INDEX: Family = Family(".index");
-/// The log never reads a snapshot, but must not be truncated behind one's back.
+/// A snapshot. The log never reads one, but knows the name so as to refuse a truncation below it.
 pub(crate) const SNAPSHOT: Family = Family(".snap");
 /// A segment that is being rewritten, or that a truncation is about to need.
 pub(crate) const SEGMENT_TEMP: Family = Family(".log.tmp");

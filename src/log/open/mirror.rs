@@ -76,7 +76,7 @@ impl Mirror {
         mirror.poller.assign(move || {
             let mirror = polled.upgrade()?;
             *mirror.failure.lock() = mirror.refresh().err();
-            // Those who still have nothing to read ask for the next look.
+            // Followers that still find nothing to read will ask for another refresh.
             mirror.view.wake_followers();
             None
         });
@@ -117,7 +117,8 @@ impl Mirror {
         self.replace_view(&mut self.known.lock())
     }
 
-    /// Adds the batches that have been committed to the newest segment. False if there is more news.
+    /// Adds the batches that have been committed to the newest segment. False if anything else has
+    /// changed, which calls for a full survey.
     fn take_appended(&self, known: &Metadata) -> Result<bool> {
         let is_unchanged =
             |found: &Metadata| (found.sequence, found.newest) == (known.sequence, known.newest);
@@ -158,7 +159,8 @@ impl Mirror {
     }
 
     fn replace_view(&self, known: &mut Known) -> Result<()> {
-        // Asked first: a writer says in the metadata why it deletes a segment before it does so.
+        // Checked before the survey: a writer updates the metadata before it deletes a segment, so
+        // the survey then sees the reason for any deletion by the writer.
         let has_lost_its_segment = known.has_lost_its_segment();
         let (found, mut catalog, witnessed) = survey(&self.dir)?;
         let cut = if is_another_history(&known.metadata, &found, has_lost_its_segment) {
@@ -166,7 +168,8 @@ impl Mirror {
         } else {
             lowest_cut(&known.metadata, &found, &catalog)
         };
-        // The marker that vouched for what we have shown may be gone for a moment, under a new batch.
+        // Entries that were shown stay committed, though their marker may be gone for a moment
+        // while a new batch overwrites it.
         let shown = self.view.committed().min(cut.unwrap_or(Offset(u64::MAX)));
         keep_committed(&mut catalog, &found, witnessed.max(shown));
         self.view.replace(catalog, cut);

@@ -88,7 +88,7 @@ impl Recovery {
         self.survey.as_ref()
     }
 
-    /// Takes the word of a snapshot at `offset` that the entries below it are durable.
+    /// Counts a snapshot at `offset` as a witness that the entries below it are durable.
     pub fn add_witness(&mut self, offset: Offset) {
         if let Some(survey) = &mut self.survey {
             survey.witnessed = survey.witnessed.max(offset);
@@ -176,8 +176,8 @@ fn resume(dir: &Dir, survey: Survey, options: &Options) -> Result<Writer> {
     }
     let mut metadata = MetadataFiles::resume(dir, survey.metadata.clone(), survey.metadata_source)?;
     let newest = survey.metadata.newest;
-    // Once the log had grown past one of these, it would be taken for a part of it, or for another's
-    // file. So they go before the sync.
+    // Leftover segments above the newest are removed before the sync. If one came back after the
+    // log had grown past it, it would be taken for a part of the log, or for a foreign file.
     for first in SEGMENT.among(&survey.leftovers).into_iter().filter(|&it| it > newest.first()) {
         dir.remove(&SEGMENT.name(first))?;
     }
@@ -222,7 +222,7 @@ fn settle_newest_segment(dir: &Dir, survey: &Survey) -> Result<File> {
     if let Some(torn) = &survey.torn {
         keep_torn_bytes(dir, &file, newest, torn.clone());
     }
-    // A sync covers whole batches, so one is vouched for if its first entry is.
+    // A sync covers whole batches, so a batch is known to be durable if its first entry is.
     let witnessed_count = survey.witnessed.0.saturating_sub(newest.first().0) as usize;
     let (witnessed, rest) = catalog.slots.split_at(witnessed_count.min(catalog.slots.len()));
     let last_witnessed = witnessed.last().map(|slot| slot.batch());
@@ -232,7 +232,8 @@ fn settle_newest_segment(dir: &Dir, survey: &Survey) -> Result<File> {
     let rewrite = |bytes: &[u8], position| file.write(bytes, position);
     file.read_pieces(unconfirmed.unwrap_or(newest.size), newest.size, rewrite)?;
     file.truncate(newest.size)?;
-    // What we serve must be durable, and what we cut must not come back among new batches.
+    // The entries that are kept must be durable before they are served, and the torn bytes must not
+    // come back among new batches.
     file.sync()?;
     Ok(file)
 }

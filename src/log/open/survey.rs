@@ -81,7 +81,8 @@ impl Survey {
     }
 }
 
-/// Half a copy is not damage, which a repair or a healing would turn into a shorter log.
+/// Refuses a backup or a restore that was interrupted. It must not be reported as damage, since a
+/// repair or a healing would then turn it into a shorter log.
 pub(crate) fn expect_complete(dir: &Dir, names: &[String]) -> Result<()> {
     if !names.iter().any(|name| name == INCOMPLETE) {
         return Ok(());
@@ -106,7 +107,8 @@ fn unneeded(names: &[String], oldest: Offset, newest: Offset) -> Vec<String> {
     leftovers
 }
 
-/// Creation makes the first segment durable, then the metadata, and only then takes entries.
+/// Whether the directory holds only what an interrupted creation leaves. Creation makes the first
+/// segment durable, then the metadata, and only then takes entries.
 fn is_unborn(dir: &Dir, names: &[String]) -> Result<bool> {
     Ok(match SEGMENT.among(names)[..] {
         [] => !names.iter().any(|name| METADATA_NAMES.contains(&name.as_str())),

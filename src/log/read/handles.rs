@@ -36,11 +36,11 @@ impl Handles {
         Self { dir, open: Arc::default(), capacity: capacity as usize }
     }
 
-    /// Gives these files up whenever the directory finds that no descriptor is left.
+    /// Has the cached files closed whenever the directory runs out of descriptors.
     pub fn yield_to_others(&self) {
         let open = Arc::downgrade(&self.open);
         self.dir.when_out_of_descriptors(move || {
-            // The one who ran out may be `Self::open`, which holds the lock and helps itself.
+            // The caller may be `Self::open`, which holds the lock, and closes the files itself.
             if let Some(open) = open.upgrade()
                 && let Some(mut open) = open.try_lock()
             {

@@ -41,7 +41,8 @@ impl View {
     }
 }
 
-/// Reads and checks the entry at `offset`. If `extent` does not lead to it, `batch` gets the blame.
+/// Reads and checks the entry at `offset`. If `extent` does not lead to it, the damage is reported
+/// at `batch`.
 fn read_extent(
     file: &File,
     segment: &Segment,

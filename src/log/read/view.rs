@@ -177,8 +177,9 @@ impl View {
         self.wake_followers();
     }
 
-    /// A compaction may punch its hole under a reader, who then finds zeros. That is no damage, and
-    /// neither is what a later writer does to the files of a log that was closed.
+    /// Turns `error` into [`Error::Compacted`] if a compaction has punched its hole under the
+    /// reader, who then finds zeros. That is no damage, and neither is what a later writer does to
+    /// the files of a log that was closed.
     pub fn unless_compacted(&self, offset: Offset, error: Error) -> Error {
         let first_offset = self.start().offset;
         match error {
@@ -249,7 +250,8 @@ impl View {
         }
         let mut scanner = Scanner::new(file.clone(), segment.header.seed(), segment.size);
         let index = self.hold_index(Index::rebuild(segment, &mut scanner)?);
-        // Holes would outlive the damage, if the segment were restored from a backup.
+        // An index with holes is not saved: it would go on hiding entries after the damaged segment
+        // was restored from a backup.
         if self.may_write && !index.has_holes(self.start().offset) {
             self.save_index(&index);
         }

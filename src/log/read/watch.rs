@@ -19,7 +19,7 @@ pub(super) struct Watchers {
     any_waits: AtomicBool,
 }
 
-/// One cursor's news.
+/// The truncations and wake-ups that are pending for one cursor.
 pub(super) struct Watch {
     lowest_cut: AtomicU64,
     waker: Mutex<Option<Waker>>,
@@ -34,7 +34,8 @@ impl Watchers {
         watch
     }
 
-    /// Has `waker` woken by the next news. The caller then looks once more for any that just came.
+    /// Has `waker` woken by the next commit, truncation or close. The caller then checks once more,
+    /// in case one has just happened.
     pub fn wake_on_change(&self, watch: &Watch, waker: &Waker) {
         *watch.waker.lock() = Some(waker.clone());
         self.any_waits.swap(true, Ordering::AcqRel);

@@ -1,5 +1,6 @@
-//! Writes and syncs when no caller is waiting to, and leaves the witnesses that tell damage from a
-//! torn write. Once the log has been idle for a while it gives back what it can, and stops running.
+//! Writes and syncs the entries that no caller waits for, and leaves the witnesses by which
+//! recovery tells damage from a torn write. Once the log has been idle for a while, it frees the
+//! spare and the descriptors, and its thread ends.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -34,7 +35,7 @@ impl BackgroundSync {
         Self { committer, spare, seen, unconfirmed_since: None }
     }
 
-    /// Does what is due, and says when more will be.
+    /// Does what is due. Returns how soon to run again, or `None` to wait for the next write.
     ///
     /// Failures need no handling here: the log's health keeps them for the next caller.
     pub fn run(&mut self) -> Option<Duration> {

@@ -30,7 +30,7 @@ use crate::worker::Worker;
 /// How long [`SyncMode::Batch10ms`] leaves an entry unsynced.
 pub(super) const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 
-/// How often the writer looks whether its segment is still there.
+/// How often the writer checks that nobody has deleted or replaced its segment file.
 const FILE_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(in crate::log) struct Committer {
@@ -39,14 +39,16 @@ pub(in crate::log) struct Committer {
     state: Mutex<State>,
     /// Signalled when the writer is given back.
     writer_returned: Condvar,
-    /// The same signal, for the appenders. A condition variable would hand the lock from one sleeper
-    /// to the next, so that a group woke one thread at a time. This wakes them all at once.
+    /// As `writer_returned`, for the appenders. A condition variable would hand the lock from one
+    /// sleeper to the next, so that a group woke one thread at a time. A `Once` wakes them all
+    /// together.
     round: Mutex<Option<Arc<Once>>>,
     yielding: Yielding,
     last_file_check: Mutex<Instant>,
-    /// A write past the process's limit on files would fail, or kill it.
+    /// The process's limit on file size (`ulimit -f`). A write past it would fail, or kill the
+    /// process.
     largest_segment_bytes: u64,
-    /// Told of each write, to finish what no caller waits for.
+    /// Runs the background sync. It is woken after each write, to finish what no caller waits for.
     background: Worker,
 }
 
@@ -55,31 +57,32 @@ pub(in crate::log) struct Committer {
 pub(in crate::log) enum Goal {
     /// As far as the sync mode asks.
     Committed,
-    /// The same, for a caller that appended just now and may well do so again.
+    /// As `Committed`, for a thread that may append in a loop, and so joins a [`Group`].
     CommittedInGroup,
     Durable,
 }
 
-/// Whether an append must leave the room that a compaction needs.
+/// Whether an append must respect the [disk reserve](super::disk_reserve).
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::log) enum Admission {
     WithinAllowance,
-    /// For a follower, which has to take what its leader took.
+    /// For a Raft follower, which has to store every entry that its leader accepted.
     Unconditional,
 }
 
-/// The log at one moment.
+/// The state of the writing side at one moment.
 pub(crate) struct Status {
-    /// Counting the entries that are only queued.
+    /// The end of the log, counting the entries that are only queued.
     pub end: Boundary,
     pub progress: Progress,
-    /// A write has failed, and has not yet gone through.
+    /// A write has failed, and no retry has succeeded yet.
     pub is_stalled: bool,
     /// A sync has failed, or the log is closed. It takes no more writes.
     pub is_broken: bool,
     /// An append would get its offset without waiting.
     pub takes_entries: bool,
-    /// What the queue and the newest segment's index are yet to take of the disk.
+    /// The disk space that the queued entries and the newest segment's index will take once
+    /// written.
     pub owed_bytes: u64,
 }
 
@@ -179,8 +182,8 @@ impl Committer {
 
     /// Gives offsets to `entries`, which stay together in one batch, without ever waiting.
     ///
-    /// `None` if the queue must be [cleared](Self::unblock_queue) or the allowance renewed first.
-    /// That and an error both mean no effect.
+    /// `None` if the caller must first [unblock the queue](Self::unblock_queue) or renew the
+    /// allowance. After `None` or an error, nothing was queued.
     pub fn try_enqueue<'a>(
         &self,
         term: Term,
@@ -210,14 +213,16 @@ impl Committer {
             state.queue.push(term, records, count, size_bytes);
             state.counters.appends += count;
         }
-        // What a roll takes is not in the cost, so the disk is looked at after each.
+        // The cost does not include a roll's new files, so a roll forces a new check of the free
+        // space.
         let has_rolled = state.queue.rolls() > rolls;
         state.allowance_bytes =
             if has_rolled { 0 } else { state.allowance_bytes.saturating_sub(cost_bytes) };
         Ok(Some(first..first + count))
     }
 
-    /// Waits out a truncation, and writes a queue that is too long or has failed before.
+    /// Makes the queue take entries again: waits for any truncation to end, and writes the queue if
+    /// it is too long or its last write failed.
     pub fn unblock_queue(&self) -> Result<()> {
         let mut state = self.state.lock();
         self.writer_returned.wait_while(&mut state, |state| state.is_truncating);
@@ -233,8 +238,9 @@ impl Committer {
         self.wait_with(end, goal, None)
     }
 
-    /// As [`Self::wait`]. A caller that must also wait for something else does that in place of its
-    /// first sleep, and so is woken only once. Until `other_wait` returns, it writes for nobody.
+    /// As [`Self::wait`], for a caller that must also wait for something else, such as its turn to
+    /// apply. `other_wait` replaces its first sleep, so the thread is woken once and not twice.
+    /// While in `other_wait` it cannot take the writer, so another thread must be able to.
     pub fn wait_with(
         &self,
         end: Offset,
@@ -258,7 +264,8 @@ impl Committer {
                         Some(other_wait) => other_wait(),
                         None => self.sleep(&round, in_group),
                     }
-                    // Most sleepers find this, and so need not queue for the lock.
+                    // Most sleepers wake to find their entries committed, and so need not queue for
+                    // the lock.
                     if goal != Goal::Durable && end <= self.view.committed() {
                         return Ok(());
                     }
@@ -304,8 +311,8 @@ impl Committer {
         self.return_writer(&mut state, writer, result)
     }
 
-    /// Lends the writer to `work` with everything durable and appends shut out, so that it may move
-    /// the end of the log. One thread at a time may call this.
+    /// Lends the writer to `work` with everything durable and appends blocked, so that it may move
+    /// the end of the log. Only one thread at a time may call this.
     pub fn with_log_at_rest(
         &self,
         work: impl FnOnce(&mut Writer) -> Result<(), Failure>,
@@ -342,7 +349,8 @@ impl Committer {
         result
     }
 
-    /// Completes when the writer is next given back. The caller holds the state.
+    /// A signal that completes when the writer is next given back. The caller holds the state's
+    /// lock, so that it cannot miss the signal.
     fn next_round(&self) -> Arc<Once> {
         self.round.lock().get_or_insert_with(|| Arc::new(Once::new())).clone()
     }
@@ -354,7 +362,7 @@ impl Committer {
         round.wait();
     }
 
-    /// Waits until the writer is given back, or the group's time to gather is up.
+    /// Waits until the writer is given back, or the group's time to linger is up.
     fn linger(&self, state: &mut Locked<'_>) {
         let last_sync_time = state.counters.last_sync_time();
         let (deadline, round) = (state.group.linger(last_sync_time), self.next_round());
@@ -398,15 +406,16 @@ impl Committer {
         self.return_writer(state, writer, result)
     }
 
-    /// Busy appenders keep the batch's deadline themselves, and so do not rely on the background
-    /// thread getting a processor in time.
+    /// Whether [`SyncMode::Batch10ms`] calls for a sync now. Appenders check this themselves, since
+    /// on a busy machine the background thread may not run in time.
     fn batch_is_due(&self, progress: Progress) -> bool {
         self.options.sync == SyncMode::Batch10ms
             && self.options.threads
             && progress.unsynced_since.is_some_and(|since| since.elapsed() >= BATCH_INTERVAL)
     }
 
-    /// Without threads it always is, so that no clock decides what happens.
+    /// Whether to check that the segment file is still in place. Without threads, as in a
+    /// simulation, it is checked at each write, so that no clock affects the outcome.
     fn file_check_is_due(&self) -> bool {
         let mut last_file_check = self.last_file_check.lock();
         let is_time = !self.options.threads || last_file_check.elapsed() >= FILE_CHECK_INTERVAL;
@@ -422,6 +431,8 @@ impl Committer {
         state.queued_for_writer -= 1;
     }
 
+    /// Gives the writer back: publishes its progress, records any failure in `result`, and wakes
+    /// all who wait.
     fn return_writer<T>(
         &self,
         state: &mut State,

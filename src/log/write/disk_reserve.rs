@@ -1,10 +1,11 @@
-//! Stops appends while the disk still has the room that a compaction needs, so that a log that fills
-//! its disk can always get itself out.
+//! The disk reserve: appends are refused while there is still enough free space for a compaction,
+//! so that a log that fills its disk can always be compacted.
 //!
-//! Asking the file system for each append would be slow. So each look grants an *allowance*: a part
-//! of what is left over, which appends use up before the next look.
+//! Asking the file system for its free space at each append would be slow. So each check grants an
+//! *allowance*: a number of bytes that may be appended before the next check.
 //!
-//! The file system does not report a user's or a group's quota, so under one no room is kept.
+//! Free space as the file system reports it ignores a user's or a group's quota, so the reserve
+//! does not protect a log from one.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,22 +15,23 @@ use crate::disk::Dir;
 use crate::error::{Error, ErrorKind, Quoted, Result};
 use crate::log::format::record::{Kind, record_bytes};
 
-/// Blocks for a new segment, the end of a snapshot, and the directory's own growth.
+/// Blocks that are always kept free: for a new segment, the end of a snapshot, and the directory's
+/// own growth.
 const KEPT_BLOCKS: u64 = 16;
 
-/// Others may be filling the same disk, so no look is trusted for longer than this.
+/// Caps the allowance, since other programs may fill the disk between two checks.
 const LARGEST_ALLOWANCE_BYTES: u64 = 4 << 20;
 
-/// An entry may add more than its own size to a snapshot too, so an allowance is only this part of
-/// what is left over.
+/// The allowance is one part in this many of the space above the reserve, since an entry takes
+/// space in the log and may enlarge the next snapshot too.
 const SHARE_OF_LEFTOVER: u64 = 4;
 
-/// Entries that want to be appended.
+/// The size of the entries that a caller wants to append.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Demand {
     pub count: u64,
     pub record_bytes: u64,
-    /// Whether they may take the [headroom](ReserveSize::headroom_bytes).
+    /// Whether the entries may use the [headroom](ReserveSize::headroom_bytes).
     pub has_priority: bool,
 }
 
@@ -38,7 +40,7 @@ pub(crate) struct Demand {
 pub(crate) struct ReserveSize {
     /// For a snapshot of the state.
     pub snapshot_bytes: u64,
-    /// For the entries that have priority, so that they still pass when others are refused.
+    /// For entries with priority (deletions), so that they still pass when others are refused.
     pub headroom_bytes: u64,
 }
 
@@ -68,13 +70,14 @@ impl DiskReserve {
         self.left_over(size_bytes).is_some()
     }
 
-    /// Charges `demand` to the allowance ahead of its append. False if a look must come first.
+    /// Charges `demand` to the allowance ahead of its append. False if the allowance is too small,
+    /// and [`Self::admit`] must check the disk first.
     #[cfg(feature = "replica")]
     pub fn spend(&self, demand: Demand) -> bool {
         self.committer.spend_allowance(disk_cost_bytes(demand.count, demand.record_bytes))
     }
 
-    /// As [`Self::admit`], for a log that has no snapshot to keep room for.
+    /// As [`Self::admit`], for a bare log, which needs no space for a snapshot.
     pub fn admit_or_refuse(&self, demand: Demand) -> Result<()> {
         if self.admit(demand, ReserveSize::default())? {
             Ok(())
@@ -83,8 +86,8 @@ impl DiskReserve {
         }
     }
 
-    /// Does the waiting that `demand` calls for, and grants an allowance that covers it. False if that
-    /// would not leave the `reserve` free.
+    /// Waits until the queue takes entries, checks the free space, and grants an allowance that
+    /// covers `demand`. False if appending it would not leave the `reserve` free.
     pub fn admit(&self, demand: Demand, reserve: ReserveSize) -> Result<bool> {
         let committer = &self.committer;
         committer.unblock_queue().map_err(Error::into_refusal)?;
@@ -99,7 +102,8 @@ impl DiskReserve {
         let Some(left_bytes) = left_bytes else {
             let takes_headroom = demand.has_priority && self.fits(needed_bytes());
             if takes_headroom {
-                // No more than this, since any entry can spend an allowance.
+                // Only the cost of these entries, since entries without priority could spend any
+                // surplus.
                 committer.set_allowance(cost_bytes);
             }
             return Ok(takes_headroom);
@@ -125,8 +129,8 @@ impl DiskReserve {
         })
     }
 
-    /// The error for entries that were not granted room. The first in a row is logged, if it `is_final`
-    /// and not based on a guess.
+    /// The error for entries that were not admitted. The first of a series is logged, but only if
+    /// it `is_final`: a refusal that rests on an estimate of the state's size may be overturned.
     pub fn refusal(&self, is_final: bool, reserve_bytes: u64) -> Error {
         let advice = match reserve_bytes {
             0 => "compact it, or free other space".to_owned(),

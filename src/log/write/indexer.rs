@@ -13,7 +13,7 @@ use crate::log::read::index::Index;
 use crate::log::read::view::View;
 use crate::worker::Worker;
 
-/// With this many segments waiting, the writer does the next itself.
+/// With this many sealed segments waiting, the writer indexes the next one itself.
 const MAX_WAITING: usize = 4;
 
 pub(crate) struct Indexer {
@@ -71,8 +71,8 @@ impl Indexer {
     fn finish(&self, file: &File, index: &Arc<Index>) {
         // No sync: what lies past a sealed segment's size means nothing.
         let _ = file.truncate(index.segment.size);
-        // Holding on to the catalog would stall the writer, so a compaction may remove the segment
-        // at any moment. Look afterwards, and leave no index behind.
+        // Holding the catalog's lock would stall the writer, so a compaction may remove the segment
+        // while its index is saved. Check for that afterwards, and remove the orphaned index.
         self.view.save_index(index);
         let oldest = self.view.catalog.read().segments[0].first();
         if index.segment.first() < oldest {

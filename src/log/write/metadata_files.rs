@@ -13,10 +13,11 @@ use crate::units::{Offset, Position};
 /// Both copies, in agreement.
 pub(in crate::log) struct MetadataFiles {
     dir: Dir,
-    /// Its timeline is on the directory's clock.
+    /// The metadata as last written. Its timeline is on the directory's clock, which never jumps.
     current: Metadata,
-    /// The timeline in the files is later by this much, which puts it on the system's clock. The next
-    /// start goes by that one, and would otherwise take a correction of it for time that has passed.
+    /// How far the system's clock has jumped ahead of the directory's. The timeline is stored
+    /// shifted by this much, because the next start reads it by the system's clock, and would
+    /// otherwise take the jump for time that has passed and expire entries early.
     clock_lead: Duration,
     /// In the order in which they are written.
     names: [&'static str; 2],
@@ -32,8 +33,8 @@ impl MetadataFiles {
         Ok(files)
     }
 
-    /// Makes both copies what copy `source` is, and then brings them to the present format version.
-    /// `found` is what it holds. The caller syncs the directory.
+    /// Overwrites both copies with the copy `source`, which holds `found`, and then upgrades them
+    /// to the present format version. The caller syncs the directory.
     pub fn resume(dir: &Dir, found: Metadata, source: usize) -> Result<Self> {
         // The source goes first: it may exist only in the page cache, and must be durable before the
         // other is touched. Writing it the bytes that it already has cannot tear it.
@@ -72,7 +73,8 @@ impl MetadataFiles {
         &self.current
     }
 
-    /// Does all that [`Self::update`] needs which can fail without putting a copy in doubt.
+    /// Opens both copies, and restores a missing one. These steps can fail without tearing a copy,
+    /// so they come before [`Self::update`].
     pub fn prepare(&mut self) -> Result<()> {
         for (name, file) in self.names.iter().zip(&mut self.files) {
             // Someone may have deleted or replaced the copy.
@@ -98,8 +100,9 @@ impl MetadataFiles {
     pub fn update(&mut self, durable: Offset, change: impl FnOnce(&mut Metadata)) -> Result<()> {
         let mut changed = self.current.clone();
         change(&mut changed);
-        // Segments' generations are drawn from the sequence, and a repair searches for lost ones. So
-        // it must not rise with each of the many changes that only confirm more entries.
+        // Segments' generations come from the sequence, and a repair finds a lost one by trying the
+        // possible values. So the sequence does not rise for the many updates that only confirm
+        // entries.
         if changed != self.current {
             changed.sequence += 1;
         }

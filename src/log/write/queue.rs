@@ -23,7 +23,7 @@ pub(in crate::log) struct Queue {
     max_segment_bytes: u64,
     /// The rolls that are queued, or under way.
     rolls: u64,
-    /// What the newest segment will hold once the queue is written.
+    /// The size of the newest segment once the queue is written.
     segment_bytes: u64,
     segment_entries: u64,
     pool: Vec<Vec<u8>>,
@@ -65,7 +65,8 @@ impl Queue {
         std::mem::take(&mut self.steps)
     }
 
-    /// Takes back the steps that the writer did not get to, and the buffers of the batches that it wrote.
+    /// Requeues the steps that the writer left `undone`, and reuses the buffers of the `written`
+    /// batches.
     pub fn return_steps(&mut self, mut undone: VecDeque<Step>, written: Vec<Batch>) {
         undone.append(&mut self.steps);
         self.steps = undone;

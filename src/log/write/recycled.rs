@@ -48,8 +48,8 @@ impl Recycled {
         self.kept.lock().is_empty()
     }
 
-    /// Takes the file of a segment that has left the log, if it is worth keeping and there is room.
-    /// Otherwise it stays under the name `segment`, for the caller to delete.
+    /// Keeps the file of a segment that has left the log, if it is worth keeping and the disk can
+    /// spare the space. Otherwise it stays under the name `segment`, for the caller to delete.
     ///
     /// No sync: under either name, recovery removes it unread.
     pub fn offer(&self, segment: &str) {
@@ -96,7 +96,8 @@ impl Recycled {
         Ok((is_large && is_mostly_written).then_some(size_bytes))
     }
 
-    /// False, with the file untouched, if anyone else can still reach it.
+    /// Rewrites and renames the kept file `name` as the segment `header`. False, with the file
+    /// untouched, if a reader has it open or it has another hard link.
     fn turn_into_segment(&self, name: &str, header: &SegmentHeader) -> Result<bool> {
         assert!(header.is_reused, "readers must know to expect stale bytes");
         let file = self.dir.open(name, Access::Write)?;
@@ -106,7 +107,8 @@ impl Recycled {
         let marker = BatchHeader::marker(header.first(), header.first());
         header.write(&file)?;
         file.write(&marker.encode(header.seed(), FIRST_BATCH), FIRST_BATCH)?;
-        // Without these two, the stale bytes under a segment's name would look like entries.
+        // The header and the marker must be durable before the rename. Otherwise a crash could
+        // leave stale batches under a segment's name, where they would look like entries.
         file.sync()?;
         self.dir.rename(name, &header.name())?;
         Ok(true)

@@ -14,7 +14,8 @@ use crate::disk::{Dir, File};
 use crate::log::format::segment::FIRST_BATCH;
 use crate::units::Position;
 
-/// Steps grow with the segment between these sizes, so that a small log stays small.
+/// The file is extended by as much as it already holds, within these bounds, so that a small log
+/// stays small.
 const SMALLEST_STEP_BYTES: u64 = 64 << 10;
 const LARGEST_STEP_BYTES: u64 = 512 << 10;
 const LARGEST_ALLOCATION_BYTES: u64 = 16 << 20;
@@ -22,7 +23,7 @@ const LARGEST_ALLOCATION_BYTES: u64 = 16 << 20;
 /// Above this many bytes a sync, writing zeros costs more than it saves.
 const LARGEST_PREPARED_SYNC_BYTES: u64 = 128 << 10;
 
-/// Segments from this size on are prepared whole, in the background.
+/// A [`Spare`] is prepared only for segments of at least this size.
 const SMALLEST_SPARE_BYTES: u64 = 4 << 20;
 const LARGEST_SPARE_BYTES: u64 = 256 << 20;
 
@@ -33,13 +34,14 @@ pub(super) struct Space {
     dir: Dir,
     spare: Arc<Spare>,
     recycled: Arc<Recycled>,
-    /// The file reaches this far.
+    /// The end of the file, including its preallocated space.
     prepared: Position,
     /// Where the batches ended at the last sync.
     synced: Position,
-    /// A moving average.
+    /// A moving average of the bytes that each sync covered.
     bytes_per_sync: u64,
-    /// Where the batches ended when the log last woke. `None` once a spare has been considered.
+    /// Where the batches ended when this segment began or the log was last idle, to measure how
+    /// busy the log is. `None` once a spare has been considered.
     busy_since: Option<Position>,
 }
 
@@ -59,7 +61,7 @@ impl Space {
         self.synced = end;
     }
 
-    /// Gives back the files that wait to become segments, and all of `file` after `end`.
+    /// Frees the spare, the recycled files, and all of `file` after `end`.
     pub fn release(&mut self, file: &File, end: Position) {
         self.discard_spare();
         self.recycled.discard();
@@ -79,8 +81,9 @@ impl Space {
         self.busy_since = Some(self.synced);
     }
 
-    /// How many zeros should follow a write of `range` to a reused file. They fill any block that the
-    /// write enters, which the system would otherwise have to read, unless it still has it cached.
+    /// How many zeros should follow a write of `range` to a reused file. They pad the write to the
+    /// end of any block that it newly enters. For a partial block, the kernel would first have to
+    /// read the old content from the disk.
     pub fn padding_bytes(&self, range: Range<Position>) -> u64 {
         let block_end = range.end.0.next_multiple_of(self.dir.limits().block_bytes);
         let enters_a_block = block_end - range.start.0 >= self.dir.limits().block_bytes;
@@ -88,7 +91,8 @@ impl Space {
         if enters_a_block { end.saturating_sub(range.end.0) } else { 0 }
     }
 
-    /// What is written now reaches `end`, in a segment that is sealed at `limit_bytes`.
+    /// Preallocates more of `file` if needed, after a write that reached `end`. The segment will be
+    /// sealed at `limit_bytes`.
     pub fn prepare(&mut self, file: &File, end: Position, limit_bytes: u64) {
         let syncs_are_small =
             self.bytes_per_sync.max(end - self.synced) <= LARGEST_PREPARED_SYNC_BYTES;
@@ -107,7 +111,8 @@ impl Space {
         let target = Position((end.0 + step_bytes.min(self.affordable_bytes())).min(limit_bytes));
         self.prepared = end.max(target);
         if end < target {
-            // The batch itself is written. If the disk is full, a later one will say so.
+            // An error is ignored, since the batch itself is written. If the disk is full, a later
+            // batch reports it.
             let _ =
                 if syncs_are_small { file.write_zeros(end..target) } else { file.allocate(target) };
         }

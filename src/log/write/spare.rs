@@ -13,15 +13,17 @@ use crate::log::format::signature::vacate;
 use crate::units::Position;
 use crate::worker::Worker;
 
-/// It is filled and synced in steps, so that an append's sync never queues behind much of it.
+/// The spare is filled and synced in steps of this size, so that an append's sync never queues
+/// behind a long one.
 const STEP_BYTES: u64 = 512 << 10;
 
 pub(crate) struct Spare {
     dir: Dir,
     worker: Worker,
-    /// The size that it is yet to be filled to.
+    /// The size to fill the file to. `None` if no filling is wanted.
     ordered: Mutex<Option<Position>>,
-    /// Locked for each step of filling, so that a roll takes it between two.
+    /// The file so far. It is locked for each step of filling, so a roll can take it between two
+    /// steps.
     filling: Mutex<Option<Filling>>,
 }
 
@@ -53,7 +55,7 @@ impl Spare {
         self.ordered.lock().is_some()
     }
 
-    /// Gives up the file, however far it is filled, and says how far that is.
+    /// Hands the file over to a roll, even if it is only partly filled, and returns its size.
     pub fn take(&self) -> Option<Position> {
         *self.ordered.lock() = None;
         self.filling.lock().take().map(|filling| filling.filled)
@@ -70,7 +72,7 @@ impl Spare {
         self.worker.stop();
     }
 
-    /// Carries out the order, unless it is called off meanwhile.
+    /// Fills the file to the ordered size, unless it is taken or discarded meanwhile.
     pub fn fill(&self) {
         let mut filling = self.filling.lock();
         loop {

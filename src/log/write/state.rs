@@ -16,18 +16,18 @@ pub(super) struct State {
     pub queue: Queue,
     /// `None` while a thread is using it.
     pub writer: Option<Box<Writer>>,
-    /// These two are as the writer was last given back.
+    /// Copies of the writer's progress and timeline, from when it was last given back.
     pub progress: Progress,
     pub timeline: Timeline,
     pub health: Health,
     pub counters: Counters,
     pub group: Group,
-    /// The threads that need the writer for other work than appends. They go first, or busy appenders
-    /// would starve them.
+    /// How many threads wait for the writer for work other than appends. They go first, or busy
+    /// appenders would starve them.
     pub queued_for_writer: usize,
     /// The end of the log is about to move, so no offset can be given out.
     pub is_truncating: bool,
-    /// How much may be appended before the disk's free space is looked at again.
+    /// How many bytes may be appended before the disk's free space is checked again.
     pub allowance_bytes: u64,
 }
 
@@ -36,17 +36,18 @@ pub(super) enum Health {
     Sound,
     /// The queue holds entries whose write failed. They keep their offsets, and are tried again.
     Stalled(SharedError),
+    /// A sync has failed, or the log is closed. It takes no more writes until it is opened again.
     Broken(SharedError),
 }
 
 /// What a thread that waits for its entries does next.
 pub(super) enum Action {
-    /// They have come far enough.
+    /// The entries have reached their goal.
     Return,
     Fail(SharedError),
     /// Sleep until the writer is next given back. Another thread will see to the entries.
     Sleep,
-    /// Wait a moment for the rest of the group, and see to it that the group leaves on time.
+    /// Wait a moment for the rest of the group to join, and then write even if it has not.
     Linger,
     /// Take the writer, and write the queue for everyone.
     Write,
@@ -56,7 +57,8 @@ impl State {
     /// Whether the entries below `end` are written, and synced too if that is asked.
     pub fn has_reached(&self, end: Offset, synced: bool) -> bool {
         let reached = if synced { self.progress.durable } else { self.progress.written.offset };
-        // A truncation may have taken the entries away, after it made them durable.
+        // A truncation may have removed the entries since. It made them durable first, so they
+        // count.
         reached >= end.min(self.queue.end().offset)
     }
 

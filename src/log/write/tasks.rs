@@ -1,4 +1,5 @@
-//! Async tasks that wait for a commit. All that arrive before it begins share one job.
+//! Group commit for async tasks, which must not block. All tasks that arrive before a commit begins
+//! form one group, and one job on another thread commits for them.
 
 use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
@@ -27,7 +28,7 @@ struct CommitGroup {
 
 #[derive(Default)]
 struct Members {
-    /// Where their entries end.
+    /// The highest offset at which a member's entries end.
     end: Offset,
     wakers: Vec<Waker>,
 }
@@ -43,7 +44,8 @@ impl Tasks {
         Self { committer, open: Mutex::default() }
     }
 
-    /// Ready once the entries below `end` are committed. They are, even if this is dropped before.
+    /// Ready once the entries below `end` are committed. Dropping the future does not cancel the
+    /// commit.
     pub async fn commit(self: &Arc<Self>, end: Offset, jobs: &JobQueue) -> Result<()> {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
         let (group, waker_index) = self.join(end, waker, jobs);
@@ -67,7 +69,7 @@ impl Tasks {
         .await
     }
 
-    /// Returns the group, and the place of `waker` among its wakers.
+    /// Adds a task to the open group. Returns the group, and the index of `waker` among its wakers.
     fn join(
         self: &Arc<Self>,
         end: Offset,

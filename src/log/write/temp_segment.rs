@@ -53,14 +53,15 @@ impl TempSegment {
         self.publish_as(&name)
     }
 
+    /// Makes the segment durable under `name`, replacing any file of that name.
     pub fn publish_as(mut self, name: &str) -> Result<Index> {
         self.write_batch()?;
         self.segment.header.rewritten_size = self.segment.size;
         self.segment.header.write(&self.file)?;
-        // Under its real name the segment must be whole.
+        // A crash after the rename must not leave a partial segment under the real name.
         self.file.sync()?;
         self.dir.rename(&SEGMENT_TEMP.name(self.segment.first()), name)?;
-        // The segment that it replaces is about to be deleted.
+        // The rename must be durable before the caller deletes the segment that this one replaces.
         self.dir.sync()?;
         Ok(Index { segment: self.segment, slots: std::mem::take(&mut self.slots) })
     }
@@ -78,7 +79,7 @@ impl TempSegment {
     }
 }
 
-/// An abandoned temp file must not keep a full disk full.
+/// Removes an unpublished temp file, which would otherwise keep a full disk full.
 impl Drop for TempSegment {
     fn drop(&mut self) {
         let _ = self.dir.remove(&SEGMENT_TEMP.name(self.segment.first()));

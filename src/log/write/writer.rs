@@ -31,15 +31,17 @@ pub(in crate::log) enum Failure {
     Broken(Error),
 }
 
-/// How far the log's entries have come. Each offset is one past the last entry that has.
+/// How far the log's entries have come. Each offset is one past the last entry to reach that stage.
 #[derive(Clone, Copy)]
 pub(crate) struct Progress {
     /// Handed to the operating system.
     pub written: Boundary,
     pub durable: Offset,
-    /// Said to be durable by a later batch, a marker or the metadata.
+    /// Recorded on disk as durable, by a later batch, a marker or the metadata. Recovery reports
+    /// bad bytes below this as damage, and does not trim them as a torn write.
     pub witnessed: Offset,
-    /// Said to be durable by the metadata, which shares no block with them.
+    /// Recorded as durable in the metadata. That witness survives even the loss of the entries'
+    /// block.
     pub confirmed: Offset,
     /// When the oldest entry that is not durable was written.
     pub unsynced_since: Option<Instant>,
@@ -195,7 +197,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Writes to a file that someone has deleted or replaced succeed, and are lost. This finds out.
+    /// Fails if the segment file was deleted, replaced or cut short. Writes to it would still
+    /// succeed, and be lost.
     pub fn check_segment_is_in_place(&self) -> Result<(), Failure> {
         let name = self.segment.header.name();
         let problem = match self.file.end_if_named(&name).map_err(Failure::Stalled)? {
@@ -223,7 +226,7 @@ impl Writer {
     /// Seals the newest segment and starts another. The commit point is the metadata: until then the
     /// new file is an empty leftover, and from then on its absence is damage.
     fn roll(&mut self) -> Result<(), Failure> {
-        // A sealed segment is never torn.
+        // Synced first, so that recovery never finds a torn write in a sealed segment.
         self.sync()?;
         self.prepare_update()?;
         let header = self.segment.header.successor(
@@ -247,8 +250,9 @@ impl Writer {
         Ok(())
     }
 
-    /// Gives `header` a file under its name: the spare, or else a recycled one, or else a new one.
-    /// Returns that, the header as it was written, and where the file ends.
+    /// Creates the file of the segment `header` under its real name, from the spare, or else a
+    /// recycled file, or else anew. Returns the file, the header as it was written, and where the
+    /// file ends.
     fn file_for(&self, header: SegmentHeader) -> Result<(File, SegmentHeader, Position)> {
         let (dir, name) = (&self.view.dir, header.name());
         vacate(dir, &name, Some(header.log_id))?;
@@ -272,7 +276,8 @@ impl Writer {
         has_base: bool,
         header: SegmentHeader,
     ) -> Result<(), Failure> {
-        // All that needs room or a descriptor comes first, while failing still has no effect.
+        // Every step that needs disk space or a descriptor comes first, while a failure still has
+        // no effect.
         self.prepare_update()?;
         let header = SegmentHeader { generation: self.generation(), is_reused: false, ..header };
         let (dir, temp) = (&self.view.dir, SEGMENT_TEMP.name(header.first()));
@@ -341,7 +346,7 @@ impl Writer {
         }
     }
 
-    /// Gives back what an idle log has no need of.
+    /// Frees the preallocated files and the descriptors that an idle log does not need.
     pub fn release_idle_resources(&mut self) {
         self.space.discard_spare();
         self.recycled.discard();
@@ -356,7 +361,7 @@ impl Writer {
         self.file.truncate(self.segment.size).map_err(Failure::Stalled)
     }
 
-    /// A number that no segment file with entries has had.
+    /// The generation for a new segment: a number that no segment file with entries has had.
     fn generation(&self) -> u64 {
         self.metadata().sequence + 1
     }
@@ -376,8 +381,9 @@ pub(in crate::log) fn publish_segment(dir: &Dir, file: &File) -> Result<()> {
     dir.sync()
 }
 
-/// Makes `file` the segment that the metadata has promised. The void segments are already removed,
-/// and publishing makes their removal durable too.
+/// Completes a [cut](Writer::cut): makes `file` durable as the newest segment, which the metadata
+/// names as pending. The caller has removed the segments above the cut, and the directory's sync
+/// makes that durable too.
 pub(in crate::log) fn finish_cut(
     dir: &Dir,
     file: &File,

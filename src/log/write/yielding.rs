@@ -1,8 +1,8 @@
 //! Lets the threads of a group wait for a short sync without going to sleep.
 //!
-//! Where there are more of them than processors, waking them one after another takes as long again as
-//! the sync. Threads that only yield their processor are all back within microseconds. That keeps the
-//! processors busy, so it is done only where it pays, and it stops once other work wants them.
+//! With more threads than processors, waking them one after another takes as long as the sync
+//! itself. Threads that call `yield_now` in a loop all resume within microseconds. That keeps the
+//! processors busy, so it is done only where it pays, and it pauses when other work wants them.
 
 use std::num::NonZero;
 use std::sync::LazyLock;
@@ -12,13 +12,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// Beside a longer sync, the time to wake a group matters little.
+/// Threads yield only through syncs up to this long. Beside a longer one, the time to wake them
+/// matters little.
 const LONGEST_SYNC: Duration = Duration::from_micros(500);
 
 /// A thread that has yielded this long in all goes to sleep after all.
 const LONGEST_WAIT: Duration = Duration::from_millis(1);
 
-/// The same for a thread that is waiting only for a few others to run.
+/// As [`LONGEST_WAIT`], for a thread that is waiting only for a few others to run.
 const BRIEF_WAIT: Duration = Duration::from_micros(100);
 
 /// More threads than this for each processor would mostly yield to each other.
@@ -28,10 +29,10 @@ const MOST_THREADS_PER_PROCESSOR: usize = 16;
 /// it back sooner, so yielding pauses.
 const SLOW_YIELD: Duration = Duration::from_millis(1);
 
-/// The pause grows between these lengths while the other work is still there each time,
+/// The pause grows between these lengths each time that yielding resumes and is slow again.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-/// which it is unless this many groups get through first.
+/// After this many groups without a slow yield, the next pause is the shortest again.
 const GROUPS_TO_RESET_PAUSE: u32 = 32;
 
 static PROCESSORS: LazyLock<usize> =
@@ -39,9 +40,9 @@ static PROCESSORS: LazyLock<usize> =
 
 #[derive(Default)]
 pub(crate) struct Yielding {
-    /// There is a group, and no pause.
+    /// Whether more than one thread appends, and yielding is not paused.
     is_allowed: AtomicBool,
-    /// That group and its sync are of a size for which yielding through the sync pays.
+    /// Whether the group's size and the sync's length make it pay to yield for a whole sync.
     pays: AtomicBool,
     pause: Mutex<Pause>,
 }
@@ -71,7 +72,8 @@ impl Pause {
 impl Yielding {
     /// Decides for the next group, which is expected to have `members` and to sync in `sync_time`.
     pub fn plan(&self, members: usize, sync_time: Duration) {
-        // A lone writer is asked first, so that it never has to count the processors.
+        // The size is tested first, so that a single appending thread never has to count the
+        // processors.
         let is_allowed = members > 1 && self.pause.lock().lets_a_group_yield(Instant::now());
         let pays = is_allowed && pays_off(members, *PROCESSORS, sync_time);
         self.is_allowed.store(is_allowed, Ordering::Relaxed);
