@@ -186,7 +186,7 @@ impl<'a> Checker<'a> {
     fn has_bad_index(&self, segment: &Segment, start: Offset) -> bool {
         match self.dir.open_if_present(&INDEX.name(segment.first()), Access::Read) {
             Ok(Some(index)) => !Index::is_sound(&index, segment, start),
-            // A missing index is no news: it is written a moment after its segment is sealed.
+            // A missing index is normal: it is written a moment after its segment is sealed.
             Ok(None) => false,
             Err(_) => true,
         }

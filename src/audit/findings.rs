@@ -22,7 +22,7 @@ struct Tally {
 }
 
 impl Findings {
-    /// Counts `place`, unless it is known. Returns whether it is news.
+    /// Counts `place`, unless it is known. Returns whether it was new.
     pub fn note(&self, place: &DamagedPlace) -> bool {
         self.0.lock().open.insert((place.file.clone(), place.byte), place.offsets).is_none()
     }

@@ -1,4 +1,4 @@
-//! Reads a directory past its damage, and mends it. It prints nothing.
+//! Reads a directory past its damage, and repairs it. It prints nothing.
 //!
 //! Recovery stops at the first damage; the audit goes on, with the log's own decoders:
 //!

@@ -94,7 +94,7 @@ impl Import {
         }
         let PartialCopy { outline, start, mut chain, .. } = copy;
         let end = chain.end();
-        chain.close_draft()?;
+        chain.close_temp_segment()?;
 
         let mut metadata = Metadata {
             start,
@@ -123,7 +123,7 @@ impl Import {
         let log_id = self.target_dir.dir().random();
         let mut chain = NewChain::of_new_log(self.target_dir.dir(), log_id, start);
         chain.limit_segments(self.max_segment_bytes);
-        chain.open_draft()?;
+        chain.open_temp_segment()?;
         self.copy = Some(PartialCopy {
             outline: outline.clone(),
             log_id,

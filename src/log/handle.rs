@@ -74,7 +74,7 @@ impl Log {
     ///
     /// After [`Error::TooLarge`] or [`Error::Refused`] the entry is not in the log. After
     /// [`Error::Uncertain`] it may be. On a disk that is filling up, appends are refused while there
-    /// is still room to [truncate](Self::truncate_before).
+    /// is still space to [truncate](Self::truncate_before).
     pub fn append(&self, payload: impl AsRef<[u8]>) -> Result<Offset> {
         Ok(self.append_batch(&[payload])?.start)
     }

@@ -67,7 +67,7 @@ impl Log {
     }
 
     /// Whether [`Self::enqueue`] would return without waiting.
-    pub(crate) fn has_room(&self) -> bool {
+    pub(crate) fn has_queue_capacity(&self) -> bool {
         self.committer.status().takes_entries
     }
 

@@ -105,7 +105,8 @@ pub(super) async fn look_up(host: &str, port: u16) -> io::Result<Vec<SocketAddr>
     if let Ok(ip) = host.parse() {
         return Ok(vec![SocketAddr::new(ip, port)]);
     }
-    // Not on tokio's pool, where a resolver that hangs would hold up syncs and the runtime's end.
+    // Not on tokio's blocking pool, where a resolver that hangs would delay syncs and the runtime's
+    // shutdown.
     let (sender, found) = oneshot::channel();
     let query = (host.to_owned(), port);
     std::thread::Builder::new()

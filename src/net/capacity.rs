@@ -1,8 +1,9 @@
 //! How many connections a server holds, so that clients never take the descriptors that the log and
 //! the other members need.
 //!
-//! Each connection holds a place. A new one gets a client's place if one is free. Otherwise it gets a
-//! place in the lobby, where it has a moment to show that it is a member's.
+//! Each connection holds a [`Place`]. A new one gets a client's place if one is free. Otherwise it
+//! gets one of a few overflow places, the *lobby*, and a moment to show that it comes from a
+//! member. So clients at their limit cannot keep members out.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,7 +27,7 @@ pub(super) struct Capacity {
     crowded: Notify,
 }
 
-/// Room for one connection, until it is dropped.
+/// The permit for one connection, which is released when it is dropped.
 pub(super) struct Place {
     pub is_in_lobby: bool,
     _permit: OwnedSemaphorePermit,
@@ -50,7 +51,7 @@ impl Occupancy {
 }
 
 impl Capacity {
-    /// With room for `most_clients`, or as many as the process's limit on descriptors allows.
+    /// A limit of `most_clients`, or of as many as the process's limit on descriptors allows.
     pub fn new(most_clients: usize) -> Self {
         let descriptors = descriptor_limit().min(Semaphore::MAX_PERMITS);
         let reserved = RESERVED_DESCRIPTORS.min(descriptors / 2);
@@ -67,7 +68,8 @@ impl Capacity {
         &self.clients
     }
 
-    /// Waits only for another connection to be turned out of the lobby.
+    /// A place for a new connection. If the lobby is full too, it evicts the oldest connection
+    /// there, and waits for that to close.
     pub async fn place_for_newcomer(&self) -> Place {
         if let Some(place) = self.place_for_client() {
             return place;
@@ -93,7 +95,7 @@ impl Capacity {
         Some(Place { is_in_lobby: false, _permit: permit })
     }
 
-    /// Returns when `place` must be given up, which outside the lobby is never.
+    /// Returns when `place` is evicted from the lobby. For a client's place it never returns.
     pub async fn turned_out(&self, place: &Place) {
         if !place.is_in_lobby {
             return std::future::pending().await;

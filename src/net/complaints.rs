@@ -1,4 +1,4 @@
-//! Warnings that strangers can cause, kept from flooding the log.
+//! Rate-limits the warnings that remote peers can cause, so that they cannot flood the log.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

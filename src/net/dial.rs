@@ -41,8 +41,8 @@ impl Dial<'_> {
     /// Makes [staggered](Staggered) connections to the name's records, and gives the first that
     /// `greet` succeeds with. `greet` is also told who answered.
     ///
-    /// Otherwise it gives every failure, at least one. Those of servers that took the connection come
-    /// first, as they say the most. `unreached` words those that come before a greeting.
+    /// Otherwise it gives every failure, at least one. Failures of `greet` come first, as they say
+    /// the most. `unreached` converts the errors that occur before `greet` is called.
     pub async fn first<T, E, F: Future<Output = Result<T, E>>>(
         &self,
         greet: impl Fn(Stream, Caller) -> F,
@@ -78,7 +78,8 @@ impl Dial<'_> {
             return Err(io::ErrorKind::AddrNotAvailable.into());
         }
         if self.turn > 0 {
-            // A resolver may rotate the records itself, in step with these turns.
+            // Sorted, because a resolver that rotates the records itself could cancel out the
+            // rotation by `turn`.
             endpoints.sort();
             let first = self.turn % endpoints.len();
             endpoints.rotate_left(first);

@@ -23,7 +23,7 @@ pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>, postcard::Error>
 /// Fills in the header that `frame` starts with.
 pub(crate) fn seal(frame: &mut [u8]) {
     let (header, payload) = frame.split_at_mut(HEADER_BYTES);
-    // No reader takes a frame that is as long as the most that the field can say.
+    // A payload too long for the field gets `u32::MAX`, which every reader refuses.
     let length = u32::try_from(payload.len()).unwrap_or(u32::MAX);
     header[..4].copy_from_slice(&length.to_le_bytes());
     header[4..8].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
@@ -31,7 +31,8 @@ pub(crate) fn seal(frame: &mut [u8]) {
     header[8..].copy_from_slice(&header_crc.to_le_bytes());
 }
 
-/// Gives checked payloads. Unlike `LengthDelimitedCodec`, it reserves no room for a claimed length.
+/// Decodes frames into checked payloads. Unlike `LengthDelimitedCodec`, it allocates nothing for a
+/// length that is only claimed.
 pub(crate) struct Frames {
     pub most_bytes: usize,
 }

@@ -15,7 +15,7 @@ use crate::cluster::Contact;
 /// The longest frame of a handshake.
 pub(crate) const HANDSHAKE_BYTES: usize = 4096;
 
-/// A receipt follows any byte within this time.
+/// The listening member acknowledges any received byte within this time.
 pub(super) const RECEIPT_DELAY: Duration = Duration::from_millis(100);
 
 /// A dialler closes a connection on which it has had nothing to send for this long.
@@ -48,7 +48,7 @@ impl Hello {
         self.callee.is_empty() && self.name == own.name && self.address == own.address
     }
 
-    /// Why the member with this name and machine does not take it from `caller`, if it does not.
+    /// Why the member with this name and machine refuses this greeting from `caller`, if it does.
     pub fn objection(&self, caller: &Caller, own_name: &str, own_machine: &str) -> Option<String> {
         let quoted = |name: &str| format!("{:.80}", format!("{name:?}"));
         let (name, callee) = (quoted(&self.name), quoted(&self.callee));

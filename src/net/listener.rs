@@ -28,7 +28,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 pub(crate) struct Listener {
     socket: Socket,
     address: Address,
-    door: Door,
+    acceptor: Acceptor,
 }
 
 pub(crate) enum Accepted {
@@ -69,8 +69,8 @@ pub(crate) enum Refusal {
     HasNoTls,
 }
 
-/// What the sorting tasks share.
-struct Door {
+/// What the tasks that sort new connections share.
+struct Acceptor {
     tls: Option<Tls>,
     capacity: Capacity,
     word_refusal: fn(Refusal) -> Vec<u8>,
@@ -99,24 +99,24 @@ impl Listener {
         let (socket, address) = Socket::bind(address, only_loopback).await.map_err(|error| {
             io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
         })?;
-        let door = Door {
+        let acceptor = Acceptor {
             tls,
             capacity: Capacity::new(MOST_CLIENTS),
             word_refusal: |refusal| format!("{refusal}\n").into_bytes(),
             complaints: Complaints::default(),
         };
-        Ok(Self { socket, address, door })
+        Ok(Self { socket, address, acceptor })
     }
 
     /// The limit on descriptors may allow fewer; [`Self::occupancy`] tells.
     pub fn limit_clients(mut self, most_clients: usize) -> Self {
-        self.door.capacity = Capacity::new(most_clients);
+        self.acceptor.capacity = Capacity::new(most_clients);
         self
     }
 
     /// Puts refusals into the clients' protocol. Otherwise each is a line of text.
     pub fn word_refusals(mut self, word_refusal: fn(Refusal) -> Vec<u8>) -> Self {
-        self.door.word_refusal = word_refusal;
+        self.acceptor.word_refusal = word_refusal;
         self
     }
 
@@ -126,15 +126,15 @@ impl Listener {
     }
 
     pub fn occupancy(&self) -> Occupancy {
-        self.door.capacity.occupancy().clone()
+        self.acceptor.capacity.occupancy().clone()
     }
 
     /// Gives each connection to `take`, and never returns. Dropping the future closes the socket, and
     /// the connections that have not been given out. Meanwhile it takes up renewed TLS files.
     pub async fn run(self, take: impl Fn(Accepted) + Send + Sync + 'static) {
-        let (door, take) = (Arc::new(self.door), Arc::new(take));
+        let (acceptor, take) = (Arc::new(self.acceptor), Arc::new(take));
         let mut watching = JoinSet::new();
-        if let Some(tls) = door.tls.clone() {
+        if let Some(tls) = acceptor.tls.clone() {
             watching.spawn(tls.watch());
         }
         let mut sorting = JoinSet::new();
@@ -146,17 +146,17 @@ impl Listener {
             };
             match accepted {
                 Ok((stream, from)) => {
-                    let place = door.capacity.place_for_newcomer().await;
-                    let (door, take) = (door.clone(), take.clone());
+                    let place = acceptor.capacity.place_for_newcomer().await;
+                    let (acceptor, take) = (acceptor.clone(), take.clone());
                     sorting.spawn(async move {
-                        if let Some(accepted) = door.admit(stream, from, place).await {
+                        if let Some(accepted) = acceptor.admit(stream, from, place).await {
                             take(accepted);
                         }
                     });
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    door.complaints.warn(&format!("cannot accept a connection: {error}"));
+                    acceptor.complaints.warn(&format!("cannot accept a connection: {error}"));
                     sleep(ACCEPT_PAUSE).await;
                 }
             }
@@ -164,7 +164,7 @@ impl Listener {
     }
 }
 
-impl Door {
+impl Acceptor {
     async fn admit(&self, stream: Stream, from: String, place: Place) -> Option<Accepted> {
         let rejected = match self.sort(stream, &place).await {
             Ok((stream, caller, Opening::Member)) => match self.capacity.place_for_member() {
@@ -191,7 +191,8 @@ impl Door {
         tokio::select! {
             biased;
             () = stream.part_with(&last_words) => {}
-            // The words have been tried once, and a newcomer may be waiting for this place.
+            // The refusal has had one chance to be sent. Do not wait longer while a new connection
+            // may need this place.
             () = async {}, if place.is_in_lobby && self.capacity.is_lobby_full() => {}
             () = self.capacity.turned_out(&place) => {}
         }
@@ -246,10 +247,11 @@ impl Door {
         let accepted = timeout_at(deadline, tls.accept(stream)).await;
         match accepted.map_err(|_| Rejected::because("its TLS handshake timed out"))? {
             Ok((secured, caller)) => Ok((Stream::new(secured), caller)),
-            // A sound client drops a dial that it no longer needs, at any point of the handshake.
+            // Not worth a warning: a correct client drops a dial that it no longer needs, at any
+            // point of the handshake.
             Err((error, _)) if is_hang_up(&error) => Err(Rejected::LEFT),
-            // TLS has sent its own alert, unless the flaw is in the certificate's name. No words can
-            // follow, since they would not be encrypted.
+            // TLS has sent its own alert, unless the flaw is in the certificate's name. No
+            // explanation can follow, since it would not be encrypted.
             Err((error, stream)) => {
                 Err(Rejected { why: Some(error.to_string()), parting: Some((stream, Vec::new())) })
             }

@@ -6,7 +6,7 @@
 //! - The [`TcpTransport`] carries the cluster's messages, in [`frame`]s, after a [`handshake`].
 //!
 //! Errors are `io::Error`s whose text is meant for a person. The kind `PermissionDenied` marks a
-//! refusal that trying again will not mend, such as a wrong certificate.
+//! refusal that a retry cannot fix, such as a wrong certificate.
 
 mod address;
 mod caller;

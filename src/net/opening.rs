@@ -3,7 +3,7 @@
 /// What a member sends first. No text, in UTF-8 or UTF-16, starts with this byte and makes sense.
 pub(crate) const MEMBER_MAGIC: &[u8; 8] = b"\xF7walnode";
 
-/// So many bytes always decide.
+/// The number of first bytes that is always enough to tell the protocol.
 pub(super) const OPENING_BYTES: usize = 8;
 
 /// The header of a TLS record that holds a handshake.

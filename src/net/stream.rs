@@ -54,8 +54,8 @@ impl Stream {
         }
     }
 
-    /// Sends `last_words`, and waits a moment for the peer to close. To close with its bytes unread
-    /// would reset the connection, and it might never see them.
+    /// Sends `last_words`, and waits a moment for the peer to close. Closing while the peer's bytes
+    /// are unread would reset the connection, and the peer might never get the message.
     pub async fn part_with(&mut self, last_words: &[u8]) {
         let parting = async {
             self.write_all(last_words).await?;
@@ -84,7 +84,8 @@ impl AsyncRead for Stream {
             return Poll::Ready(Ok(()));
         }
         Poll::Ready(match ready!(Pin::new(&mut self.io).poll_read(context, buffer)) {
-            // Many clients close without TLS's goodbye. A line or a frame shows if it was cut short.
+            // Many clients close without TLS's `close_notify`. That is safe to accept, since a line
+            // or a frame shows by itself if it was cut short.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
             result => result.map_err(explain),
         })

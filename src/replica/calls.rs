@@ -13,7 +13,7 @@ use tokio::time::{self, sleep};
 
 use super::adapter::Adapter;
 use super::core::Core;
-use super::errors::{ended, public, rejected_as, unavailable};
+use super::errors::{ended, in_library_terms, public, rejected_as, unavailable};
 use super::outputs::{Claim, Outputs};
 use super::thread::{IN_FLIGHT_BYTES, Started};
 use crate::cluster::{Command, Member, Replicated};
@@ -67,15 +67,15 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
         // The runtime of a member that has ended would drop the task without a reason.
         member(self.core())?;
         let charge = payload.len().clamp(LEAST_CHARGE_BYTES, IN_FLIGHT_BYTES as usize) as u32;
-        let room = self.started.in_flight.clone().acquire_many_owned(charge);
+        let permits = self.started.in_flight.clone().acquire_many_owned(charge);
         let (core, outputs) = (self.core().clone(), self.outputs.clone());
         let (mut reply, replied) = oneshot::channel();
         // A task waits for the budget, since a future that nobody polls would hold its permits for
         // ever.
         self.started.runtime.spawn(async move {
-            let _room = tokio::select! {
+            let _permits = tokio::select! {
                 biased;
-                room = room => room,
+                permits = permits => permits,
                 () = reply.closed() => return,
             };
             let _ = reply.send(write(&core, &outputs, payload).await);
@@ -127,7 +127,7 @@ impl<S: StateMachine<Output: Send>> Calls<S> {
         if let Error::Unavailable { cause, .. } | Error::OutputLost { cause, .. } = &mut error {
             let troubles = self.core().troubles();
             if !troubles.is_empty() {
-                *cause = format!("{cause} ({})", troubles.join("; "));
+                *cause = format!("{cause} ({})", in_library_terms(&troubles.join("; ")));
             }
         }
         if let Error::Unavailable { kind, .. } | Error::Uncertain { kind, .. } = &mut error {

@@ -53,7 +53,7 @@ pub(crate) struct Core<S: Replicable> {
     tls: Option<Tls>,
     election_timeout: Duration,
     /// The sender for `clients`, until the core stops. The listener's limit bounds that queue.
-    door: Mutex<Option<mpsc::UnboundedSender<Connection>>>,
+    client_sender: Mutex<Option<mpsc::UnboundedSender<Connection>>>,
     clients: tokio::sync::Mutex<mpsc::UnboundedReceiver<Connection>>,
     ending: watch::Sender<Option<Ending>>,
     /// The member's tasks. They hold the core, so only [`Self::stop`] or the end of the runtime
@@ -80,14 +80,14 @@ impl<S: Networked> Core<S> {
         let disk = Arc::new(DiskJobs::default());
         let seed = RandomState::new().hash_one(0);
         let host = Host { transport: transport.clone(), disk_workers: disk.clone(), seed };
-        let (door, clients) = mpsc::unbounded_channel();
+        let (client_sender, clients) = mpsc::unbounded_channel();
         let core = Arc::new(Self {
             supervisor: Arc::new(Supervisor::start(&member_dir, settings, host)?),
             transport,
             disk,
             tls,
             election_timeout,
-            door: Mutex::new(Some(door)),
+            client_sender: Mutex::new(Some(client_sender)),
             clients: tokio::sync::Mutex::new(clients),
             ending: watch::Sender::default(),
             supervising: Mutex::default(),
@@ -141,13 +141,13 @@ impl<S: Networked> Core<S> {
     pub async fn ended(&self) -> Ending {
         let mut ending = self.ending.subscribe();
         let _ = ending.wait_for(Option::is_some).await;
-        self.ending().expect("an ending is never taken back")
+        self.ending().expect("an ending is final")
     }
 
     /// Takes no more clients, transfers the leadership, waits until the accepted requests are
     /// `answered`, and closes the store. The other members are served until the last step.
     pub async fn stop(&self, answered: impl Future<Output = ()>) -> Result<()> {
-        *self.door.lock() = None;
+        *self.client_sender.lock() = None;
         if let Ok(member) = self.member() {
             member.retire().await;
         }
@@ -187,7 +187,11 @@ impl<S: Networked> Core<S> {
                 while peers.try_join_next().is_some() {}
                 match accepted {
                     Accepted::Client(connection) => {
-                        let _ = self.door.lock().as_ref().map(|door| door.send(connection));
+                        let _ = self
+                            .client_sender
+                            .lock()
+                            .as_ref()
+                            .map(|client_sender| client_sender.send(connection));
                     }
                     Accepted::Member(connection) => {
                         let this = self.clone();

@@ -92,7 +92,7 @@ pub(super) fn check_disk(engine: &Engine<impl StateMachine>) -> Readiness {
         "the disk has failed, and writes are refused until the server is restarted"
     } else if engine.log().is_stalled() {
         "a write has failed, most likely on a full disk, and has not yet gone through"
-    } else if engine.lacks_room() {
+    } else if engine.lacks_space() {
         "the disk is nearly full, and writes are refused; compact, or free other space"
     } else {
         return Ok(());

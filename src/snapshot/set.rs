@@ -95,7 +95,7 @@ impl Snapshots {
             fill(&mut writer)?;
             self.publish(&temp, SnapshotInfo { at, size_bytes: writer.finish()? })
         };
-        // An abandoned temp file must not keep a full disk full.
+        // An abandoned temp file would keep a full disk full.
         write().inspect_err(|_| _ = self.dir.remove(&temp))
     }
 

@@ -83,8 +83,8 @@ impl SnapshotWriter {
 
     fn extend(&mut self, mut bytes: &[u8]) -> Result<()> {
         loop {
-            let room = BLOCK_HEADER_BYTES + BLOCK_DATA_BYTES - self.block.len();
-            let (now, later) = bytes.split_at(room.min(bytes.len()));
+            let free_bytes = BLOCK_HEADER_BYTES + BLOCK_DATA_BYTES - self.block.len();
+            let (now, later) = bytes.split_at(free_bytes.min(bytes.len()));
             self.block.extend_from_slice(now);
             if later.is_empty() {
                 return Ok(());

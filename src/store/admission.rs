@@ -4,8 +4,8 @@
 //! The size of that snapshot is estimated from the last one that was written or measured, as if each
 //! entry since had grown the state. Only when that does not fit is the state measured again.
 //!
-//! Space is found in three steps, on a member too: [`Engine::find_room`], the compaction that
-//! [`Engine::cut_to_make_room`] gives, and [`Engine::admit_or_refuse`].
+//! Space is found in three steps, on a member too: [`Engine::find_space`], the compaction that
+//! [`Engine::cut_to_free_space`] gives, and [`Engine::admit_or_refuse`].
 
 use std::ops::Range;
 
@@ -47,20 +47,20 @@ impl<S: StateMachine> Engine<S> {
 
     /// Does whatever it takes for a lone store's log to admit `demand`, or says why it cannot.
     pub fn ensure_space(&self, demand: Demand) -> Result<()> {
-        if self.find_room(demand)? {
+        if self.find_space(demand)? {
             return Ok(());
         }
         let _one_at_a_time = self.lock_snapshots();
-        if let Some(compaction) = self.cut_to_make_room(demand)?
+        if let Some(compaction) = self.cut_to_free_space(demand)?
             && let Err(error) = self.carry_out(&compaction)
         {
-            self.note_failure_to_make_room(&error.to_string());
+            self.note_failure_to_free_space(&error.to_string());
         }
         self.admit_or_refuse(demand)
     }
 
     /// Reserves disk space for `demand`, if that is possible without deleting anything.
-    pub fn find_room(&self, demand: Demand) -> Result<bool> {
+    pub fn find_space(&self, demand: Demand) -> Result<bool> {
         let fits = || self.log().reserve_space(demand, self.reserve(demand));
         if fits()? {
             return Ok(true);
@@ -76,11 +76,11 @@ impl<S: StateMachine> Engine<S> {
     /// removes snapshots that only speed up recovery.
     pub fn admit_or_refuse(&self, demand: Demand) -> Result<()> {
         let _one_at_a_time = self.lock_snapshots();
-        if self.find_room(demand)? {
+        if self.find_space(demand)? {
             return Ok(());
         }
         let needed_bytes = self.reserve(demand).snapshot_bytes + demand.record_bytes;
-        if self.displace_snapshots(needed_bytes) && self.find_room(demand)? {
+        if self.displace_snapshots(needed_bytes) && self.find_space(demand)? {
             return Ok(());
         }
         // What the entries that are not yet applied add to the state is only a guess.
@@ -91,7 +91,7 @@ impl<S: StateMachine> Engine<S> {
     /// Whether appends were refused for lack of disk space, and the disk is still that full. It
     /// checks the disk itself, so it turns false without waiting for an append.
     #[cfg(feature = "replica")]
-    pub fn lacks_room(&self) -> bool {
+    pub fn lacks_space(&self) -> bool {
         const SPARE_BYTES: u64 = 1 << 20;
         let log = self.log();
         let ReserveSize { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());

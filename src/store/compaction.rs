@@ -113,12 +113,12 @@ impl<S: StateMachine> Engine<S> {
             (first, last) => format!("offsets {first} to {last}"),
         };
         let size_bytes = end.bytes_before.saturating_sub(old_start.bytes_before);
-        let retention = self.options.retention;
+        let retention = self.options.retention.describe(self.options.log.is_library_store());
         let cause = match self.cause_of_cut_at(start.offset) {
             Some(Cause::Call) => "a call of `compact`".to_owned(),
             #[cfg(feature = "node")]
             Some(Cause::Request(sender)) => format!("a request from {sender}"),
-            Some(Cause::Retention) => retention.to_string(),
+            Some(Cause::Retention) => retention,
             Some(Cause::FullDisk) => format!("{retention}, as the disk is nearly full"),
             None => "the leader's snapshot".to_owned(),
         };

@@ -95,7 +95,8 @@ impl<S: StateMachine> Engine<S> {
         let log = recovery.finish()?;
         let snapshots = snapshots.unwrap_or_else(|| Snapshots::new(dir, log.id()));
         snapshots.tidy(log.first_offset())?;
-        options.retention.warn_of_a_wrong_clock(timeline.marks(), log.dir().clock().now());
+        let (now, is_library) = (log.dir().clock().now(), options.log.is_library_store());
+        options.retention.warn_of_a_wrong_clock(timeline.marks(), now, is_library);
         let tally = Tally {
             snapshots_taken: 0,
             last_snapshot: Instant::now(),

@@ -27,28 +27,28 @@ impl<S: StateMachine> Engine<S> {
 
     /// The deepest cut that retention allows, if `demand` does not fit without one.
     ///
-    /// After a [failure](Self::note_failure_to_make_room) it waits for the log or the free space to
+    /// After a [failure](Self::note_failure_to_free_space) it waits for the log or the free space to
     /// change, rather than have a snapshot written in vain for each append that is refused.
-    pub fn cut_to_make_room(&self, demand: Demand) -> Result<Option<Compaction>> {
+    pub fn cut_to_free_space(&self, demand: Demand) -> Result<Option<Compaction>> {
         let locked = self.lock_snapshots();
         if !self.options.retention.is_on()
             || locked.failed_to_free_space.get() == Some(self.circumstances())
-            || self.find_room(demand)?
+            || self.find_space(demand)?
         {
             return Ok(None);
         }
         let offset = match self.deepest_retention_cut() {
             Ok(offset) => offset,
             Err(error) => {
-                self.note_failure_to_make_room(&error.to_string());
+                self.note_failure_to_free_space(&error.to_string());
                 return Ok(None);
             }
         };
         Ok(Some(Compaction { offset, reclaim: Reclaim::Everything, cause: Cause::FullDisk }))
     }
 
-    pub fn note_failure_to_make_room(&self, why: &str) {
-        tracing::warn!("retention cannot make room: {why}");
+    pub fn note_failure_to_free_space(&self, why: &str) {
+        tracing::warn!("retention cannot free disk space: {why}");
         self.lock_snapshots().failed_to_free_space.set(Some(self.circumstances()));
     }
 
@@ -90,7 +90,7 @@ impl<S: StateMachine> Engine<S> {
         self.lock_snapshots().next_base.take();
         let cause = format!(
             "No space left on device: a cut at offset {} frees less than its snapshot takes, and \
-             would leave no room for the next; compact further",
+             would leave no space for the next; compact further",
             start.offset
         );
         Err(Error::refused(ErrorKind::DiskFull, cause))

@@ -103,7 +103,7 @@ impl<S: StateMachine> Store<S> {
     ///
     /// Those of [`Log::append`](crate::Log::append). If an uncertain entry reaches the log after
     /// all, it is applied before the next one. On a disk that is filling up, appends are refused while
-    /// there is still room to [`compact`](Self::compact).
+    /// there is still space to [`compact`](Self::compact).
     ///
     /// [`Error::StateMachine`](crate::Error::StateMachine), with no effect, once [`apply`](StateMachine::apply) has panicked, and
     /// for a thread that is inside `apply` or holds the [`state`](Self::state).
@@ -181,7 +181,7 @@ impl<S: StateMachine> Store<S> {
     ///
     /// Those of [`snapshot`](Self::snapshot) and [`Log::truncate_before`](crate::Log::truncate_before).
     /// [`Error::Refused`](crate::Error::Refused) too if the disk is so full that this cut would leave no
-    /// room for the next. No error and no crash loses any state.
+    /// space for the next. No error and no crash loses any state.
     pub fn compact(&self, offset: Offset) -> Result<Offset> {
         self.expect_usable()?;
         Ok(self.engine.compact(offset, Reclaim::Everything)?.offset)

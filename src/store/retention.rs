@@ -1,6 +1,5 @@
 //! How much of the log to keep. This only decides, for a lone store and a member alike.
 
-use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -43,7 +42,7 @@ impl Retention {
     /// Warns at start-up if the time `marks` are far from `now`. They are not corrected, since
     /// nothing tells whether the clock is wrong now, was wrong then, or is right and much time has
     /// passed.
-    pub fn warn_of_a_wrong_clock(&self, marks: &[Mark], now: Duration) {
+    pub fn warn_of_a_wrong_clock(&self, marks: &[Mark], now: Duration, is_library: bool) {
         let (Some(age), Some(newest)) = (self.age, marks.last()) else { return };
         let (ahead, behind) = (newest.time.saturating_sub(now), now.saturating_sub(newest.time));
         if ahead >= Duration::from_secs(60) {
@@ -55,9 +54,10 @@ impl Retention {
         } else if behind >= age {
             tracing::warn!(
                 "by the clock the log was last written {behind:.0?} ago, so all entries below offset {} \
-                 have expired at once, and {self} now applies to them; if that time is wrong, \
+                 have expired at once, and {} now applies to them; if that time is wrong, \
                  check the clock",
-                newest.offset
+                newest.offset,
+                self.describe(is_library)
             );
         }
     }
@@ -69,18 +69,16 @@ impl Retention {
     fn is_enough(&self, entries: u64, bytes: u64) -> bool {
         entries >= self.entries.unwrap_or(0) && bytes >= self.bytes.unwrap_or(0)
     }
-}
 
-/// The limits, as the node's flags spell them.
-impl fmt::Display for Retention {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let flags = [
-            self.entries.map(|entries| format!("--retain-entries {entries}")),
-            self.bytes.map(|bytes| format!("--retain-bytes {bytes}")),
-            self.age.map(|age| format!("--retain-age {age:?}")),
+    /// The limits for a message: as `StoreOptions` names them if `is_library`, and else as flags.
+    pub fn describe(&self, is_library: bool) -> String {
+        let prefix = if is_library { "retain_" } else { "--retain-" };
+        let limits = [
+            self.entries.map(|entries| format!("{prefix}entries {entries}")),
+            self.bytes.map(|bytes| format!("{prefix}bytes {bytes}")),
+            self.age.map(|age| format!("{prefix}age {age:?}")),
         ];
-        let flags: Vec<_> = flags.into_iter().flatten().collect();
-        write!(formatter, "retention ({})", flags.join(" "))
+        format!("retention ({})", Vec::from_iter(limits.into_iter().flatten()).join(" "))
     }
 }
 

@@ -172,7 +172,7 @@ impl Rebuild<'_> {
 
     /// Writes the plan's entries from the end of `chain` up to `end` as new segments: at least one.
     fn write(&self, chain: &mut NewChain, end: Offset) -> Result<()> {
-        chain.open_draft()?;
+        chain.open_temp_segment()?;
         for (source, run) in self.plan.pieces_in(chain.end()..end) {
             if source == Source::Own {
                 self.scan.read(&run, |entry| chain.push(entry).map(ControlFlow::Continue))?;
@@ -181,7 +181,7 @@ impl Rebuild<'_> {
             }
         }
         assert_eq!(chain.end(), end, "all that a plan names is fetched before it is carried out");
-        chain.close_draft()
+        chain.close_temp_segment()
     }
 
     /// All of the new metadata but what only writing the segments tells.

@@ -104,7 +104,8 @@ impl NewChain {
         SegmentHeader { previous_first: previous.first(), previous_size, ..header }
     }
 
-    /// The link is no part of the seed, so the batches and the index stay valid.
+    /// Stages a copy of `needed` whose header links to the new chain. The link is no part of the
+    /// seed, so the batches and the index stay valid.
     pub fn relink(&self, needed: &NeededSegment) -> Result<SegmentHeader> {
         let (header, name) = (self.linked(needed.header), needed.name());
         let (original, copy) = (self.dir.open(&name, Access::Read)?, self.create(&name)?);
@@ -121,22 +122,22 @@ impl NewChain {
         let is_full = self.end.offset - start.offset >= MAX_SEGMENT_ENTRIES
             || self.end.bytes_before - start.bytes_before >= self.max_segment_bytes;
         if is_full {
-            self.close_draft()?;
-            self.open_draft()?;
+            self.close_temp_segment()?;
+            self.open_temp_segment()?;
         }
         self.end = entry.boundary_after(self.end);
         let (temp_segment, _) = self.temp_segment.as_mut().expect("a temp file is open");
         temp_segment.push(entry)
     }
 
-    pub fn open_draft(&mut self) -> Result<()> {
+    pub fn open_temp_segment(&mut self) -> Result<()> {
         let Self { log_id, generation, end: start, .. } = *self;
         let header = self.linked(SegmentHeader { log_id, generation, start, ..Default::default() });
         self.temp_segment = Some((TempSegment::create(&self.dir, header)?, start));
         Ok(())
     }
 
-    pub fn close_draft(&mut self) -> Result<()> {
+    pub fn close_temp_segment(&mut self) -> Result<()> {
         if let Some((temp_segment, start)) = self.temp_segment.take() {
             let name = SEGMENT.name(start.offset) + &self.suffix;
             let segment = temp_segment.publish_as(&name)?.segment;

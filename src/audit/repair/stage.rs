@@ -54,7 +54,7 @@ fn rewrite(
     unproven: &[Range<Offset>],
 ) -> Result<()> {
     assert_eq!(chain.end(), offsets.start, "a plan leaves no gap between segments");
-    chain.open_draft()?;
+    chain.open_temp_segment()?;
     if !offsets.is_empty() {
         let again = read_segment(dir, inventory, needed, &|_| {}, &mut |entry| {
             if offsets.contains(&entry.offset) {
@@ -70,5 +70,5 @@ fn rewrite(
         }
     }
     chain.give_up_below(offsets.end)?;
-    chain.close_draft()
+    chain.close_temp_segment()
 }

@@ -26,7 +26,8 @@ pub(crate) struct Swap<'a> {
 
 impl<'a> Swap<'a> {
     pub fn begin(dir: &'a Dir, number: u64) -> Result<Self> {
-        // The last swap's marker must not come back, and commit half of this one.
+        // The removal of the last swap's marker must be durable. If a crash brought it back, it
+        // would commit half of this swap.
         dir.sync()?;
         discard(dir)?;
         Ok(Self { dir, number })
@@ -113,7 +114,7 @@ pub(crate) fn originals(dir: &Dir, number: u64) -> Result<Vec<String>> {
     Ok(originals.filter(|it| it.number == number).map(|it| it.name.to_owned()).collect())
 }
 
-/// A number that no earlier repair has left its mark with.
+/// A number that no earlier repair has used in a file's name.
 pub(crate) fn next_number(names: &[String]) -> u64 {
     let of_records = names.iter().filter_map(|name| record_number(name));
     let of_originals = names.iter().filter_map(|file| Some(Tagged::parse(file, ASIDE)?.number));

@@ -179,7 +179,7 @@ impl<S: Replicable> LogStore<S> {
 
     /// Whether entries cannot be written, or are turned away to keep room for a compaction.
     pub fn is_full(&self) -> bool {
-        self.is_stalled() || self.0.storage.lacks_room()
+        self.is_stalled() || self.0.storage.lacks_space()
     }
 
     /// Returns once a read for a follower has found its entries gone. That read never returns, so
@@ -407,7 +407,7 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
                 "Raft appends at the end"
             );
             let (term, command) = (term_of(&entry.log_id), command_of(&entry));
-            if !self.log().has_room() {
+            if !self.log().has_queue_capacity() {
                 // A leader that waits here sends no heartbeat, and so makes way for another.
                 self.write(Log::write_queue).await?;
             }

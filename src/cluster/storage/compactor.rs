@@ -81,12 +81,12 @@ impl<S: Replicable> Compactor<S> {
     pub async fn make_room(&self, demand: Demand) -> Result<(), Error> {
         // A compaction that is under way may make the room.
         let _compacting = self.compacting.lock().await;
-        let cut = self.storage.run(move |engine| engine.cut_to_make_room(demand)).await?;
+        let cut = self.storage.run(move |engine| engine.cut_to_free_space(demand)).await?;
         if let Some(compaction) = cut
             && let Err(error) = self.carry_out(compaction).await
         {
             let why = error.to_string();
-            self.storage.run(move |engine| engine.note_failure_to_make_room(&why)).await;
+            self.storage.run(move |engine| engine.note_failure_to_free_space(&why)).await;
         }
         Ok(())
     }

@@ -85,7 +85,7 @@ impl<S: Replicable> DiskReserve<S> {
     /// The steps by which a lone store makes room, with the cut left to the compactor.
     async fn make(&self, demand: Demand) -> Result<()> {
         let timing = self.log.disk_watch().begin_space_check();
-        if self.storage.run(move |engine| engine.find_room(demand)).await? {
+        if self.storage.run(move |engine| engine.find_space(demand)).await? {
             return Ok(());
         }
         // A compaction may take long on a disk that is sound.

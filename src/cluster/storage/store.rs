@@ -64,8 +64,8 @@ impl<S: Replicable> Storage<S> {
     }
 
     /// It looks at the disk only after that has just answered, with a refusal.
-    pub(crate) fn lacks_room(&self) -> bool {
-        self.engine.lacks_room()
+    pub(crate) fn lacks_space(&self) -> bool {
+        self.engine.lacks_space()
     }
 
     pub async fn run<T: Send + 'static>(

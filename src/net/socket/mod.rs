@@ -112,7 +112,8 @@ impl Endpoint {
     pub async fn connect(self) -> io::Result<Stream> {
         match self {
             Self::Tcp(address) => match TcpStream::connect(address).await {
-                // A local firewall's refusal may pass, unlike those that this layer marks with that kind.
+                // A local firewall's refusal may be temporary, and this layer keeps
+                // `PermissionDenied` for permanent ones.
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                     Err(io::Error::other(error))
                 }

@@ -8,7 +8,7 @@ use x509_parser::time::ASN1Time;
 
 use super::algorithms::{self, ISSUER_KEYS, SIGNATURES};
 
-/// An error that trying again will not mend.
+/// An error that a retry cannot fix.
 pub(super) fn refusal(text: String) -> io::Error {
     io::Error::new(io::ErrorKind::PermissionDenied, text)
 }

@@ -166,7 +166,8 @@ impl Inlet {
                         timer.as_mut().reset(Instant::now() + RECEIPT_DELAY);
                     }
                     if count >= READ_BYTES {
-                        // Bulk may go on coming, and the other lane shares this thread.
+                        // Bulk frames may keep coming, and must not starve the prompt lane, which
+                        // shares this thread.
                         tokio::task::yield_now().await;
                     }
                 }
@@ -183,7 +184,8 @@ fn hand_over<R: DeserializeOwned>(
     if let Ok((message, [])) = postcard::take_from_bytes(payload) {
         return recipient.receive(sender, message, payload.len());
     }
-    // Another release may send what this one cannot read, but every message starts with these.
+    // Another release may send a message that this one cannot read, but every message starts with
+    // the credentials.
     match postcard::from_bytes::<Credentials>(payload) {
         Ok(credentials) if recipient.refuses(sender, &credentials.into()) => Ok(()),
         _ => Err("it cannot be read"),

@@ -34,7 +34,8 @@ use super::listener::Connection;
 use super::tls::Tls;
 use crate::cluster::{Contact, Outgoing, PEER_MESSAGE_BYTES, Transport};
 
-/// Far more than a cluster has. It bounds what strangers can cause, whose refusals are sent too.
+/// The most peers that are dialled, far more than a cluster has. Refusals are sent to unknown peers
+/// too, so they could otherwise cause any number of connections.
 const MOST_PEERS: usize = 256;
 
 const FLUSH_TIME: Duration = Duration::from_millis(500);
@@ -46,7 +47,8 @@ pub(crate) struct TcpTransport {
     runtime: Handle,
     /// By lane.
     routes: Mutex<BTreeMap<Contact, [Option<Route>; 2]>>,
-    /// About what others send. Apart from the dialler's, so that strangers cannot crowd those out.
+    /// Warnings about incoming connections. They are limited apart from the dialler's, so that
+    /// unknown peers cannot crowd those out.
     complaints: Complaints,
     large_frames: inlet::LargeFrames,
 }
@@ -127,7 +129,8 @@ impl TcpTransport {
     pub fn dial_failures(&self) -> Vec<String> {
         let routes = self.routes.lock();
         let failures = routes.iter().filter_map(|(to, lanes)| {
-            // The other lane may have had nothing to send since it failed.
+            // Only the prompt lane is asked: the bulk lane may have had nothing to send since it
+            // failed, and so hold a stale failure.
             let route = lanes[Lane::Prompt as usize].as_ref().filter(|route| route.is_open())?;
             Some(format!("cannot reach {to}: {}", route.queue.dial_failure()?))
         });

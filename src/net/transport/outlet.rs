@@ -102,9 +102,9 @@ impl Outlet {
                         continue;
                     }
                     let Err(error) = self.carry(open).await else { return };
-                    // If the member is gone, the next attempt will say so.
-                    let is_news = !is_hang_up(&error);
-                    (error, is_news)
+                    // A hang-up is not logged. If the member is gone, the next dial fails and is.
+                    let is_worth_logging = !is_hang_up(&error);
+                    (error, is_worth_logging)
                 }
                 Err(error) => (error, true),
             };
@@ -145,7 +145,8 @@ impl Outlet {
         let mut replies = FramedRead::new(reader, Frames { most_bytes: HANDSHAKE_BYTES });
         let asked = Instant::now();
         let greeting = async {
-            // If this fails, the reason is there to be read.
+            // If the write fails, the peer has probably sent a refusal, which the read below
+            // reports.
             let _ = write(&mut writer, &hello).await;
             next_reply(&mut replies).await
         };
@@ -224,7 +225,7 @@ fn silent() -> io::Error {
     io::Error::new(ErrorKind::TimedOut, "it does not respond")
 }
 
-/// A peer's words, which must not steer a terminal.
+/// A peer's text without the control characters that could steer a terminal.
 fn printable(text: &str) -> String {
     text.replace(char::is_control, "\u{FFFD}")
 }

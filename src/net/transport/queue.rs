@@ -40,7 +40,7 @@ pub(super) struct Queue {
 
 #[derive(Default)]
 struct State {
-    /// End to end, so that one call writes them all.
+    /// The frames, concatenated so that one call writes them all.
     frames: Vec<u8>,
     /// On the present connection: what was taken to be written, and what the other end has received.
     taken_bytes: u64,
@@ -99,7 +99,8 @@ impl Queue {
         is_empty && !self.awaits_receipt()
     }
 
-    /// For when a connection has failed. What waited for it would be stale by the next.
+    /// Drops the queued frames after a connection has failed. They would be stale by the next
+    /// connection.
     pub fn clear(&self) {
         *self.state.lock() = State::default();
     }

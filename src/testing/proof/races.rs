@@ -96,11 +96,11 @@ fn while_a_truncation_waits_for_the_disk_the_log_can_be_read_and_asked() {
     disk.before_sync(move || {
         let Some(log) = observed.upgrade() else { return };
         assert_eq!(log.read(Offset(0)).unwrap(), b"kept");
-        assert!(!log.has_room() && log.next_offset() >= Offset(1));
+        assert!(!log.has_queue_capacity() && log.next_offset() >= Offset(1));
         counted.fetch_add(1, Ordering::SeqCst);
     });
     log.truncate_from(Offset(1)).unwrap();
-    assert!(asked.load(Ordering::SeqCst) > 0 && log.has_room());
+    assert!(asked.load(Ordering::SeqCst) > 0 && log.has_queue_capacity());
 }
 
 #[test]

@@ -149,7 +149,7 @@ fn nothing_that_the_async_thread_asks_waits_for_the_syncs_of_a_truncation() {
             let (done, answered) = std::sync::mpsc::channel();
             std::thread::spawn(move || {
                 let log = engine.log();
-                done.send((log.end(), log.durable(), log.has_room(), engine.applied()))
+                done.send((log.end(), log.durable(), log.has_queue_capacity(), engine.applied()))
             });
             answered.recv_timeout(Duration::from_secs(60)).expect("no lock is held over a sync");
             counted.fetch_add(1, Ordering::Relaxed);
