@@ -62,6 +62,9 @@ mod service;
 mod node;
 
 #[cfg(feature = "node")]
+mod client;
+
+#[cfg(feature = "node")]
 mod cli;
 
 #[cfg(any(test, fuzzing))]

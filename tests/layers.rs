@@ -5,14 +5,14 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. Each may use only those before it.
-const LAYERS: [&str; 20] = [
+const LAYERS: [&str; 21] = [
     "units", "error", "codec", "worker", "jobs", "disk", "log", "snapshot", "store", "audit",
-    "cluster", "net", "replica", "state", "backup", "protocol", "service", "node", "cli",
+    "cluster", "net", "replica", "state", "backup", "protocol", "service", "node", "client", "cli",
     "testing",
 ];
 
 /// Pairs that the order would allow, and the design does not.
-const FORBIDDEN: [(&str, &str); 11] = [
+const FORBIDDEN: [(&str, &str); 14] = [
     ("protocol", "disk"),
     ("protocol", "log"),
     ("protocol", "snapshot"),
@@ -24,6 +24,9 @@ const FORBIDDEN: [(&str, &str); 11] = [
     ("service", "net"),
     ("service", "replica"),
     ("node", "audit"),
+    ("client", "cluster"),
+    ("client", "service"),
+    ("client", "node"),
 ];
 
 /// A module's path from the crate's root, such as `["log", "write", "commit"]`.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::failure::Failure;
 use crate::state::Json;
@@ -294,7 +294,7 @@ pub(crate) struct ClusterStats {
     pub missing: Vec<OffsetSpan>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Deserialize, Serialize)]
 pub(crate) struct ClusterStatus {
     pub cluster_id: Option<String>,
     pub leader: Option<String>,
@@ -302,19 +302,26 @@ pub(crate) struct ClusterStatus {
     pub members: Vec<MemberStatus>,
 }
 
+impl ClusterStatus {
+    /// Only a lone node leads without having been elected.
+    pub fn is_of_a_lone_node(&self) -> bool {
+        self.term == 0 && self.leader.is_some()
+    }
+}
+
 /// What only the member itself can tell is `None` if it did not answer.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Deserialize, Serialize)]
 pub(crate) struct MemberStatus {
     pub name: String,
     pub address: String,
-    pub role: &'static str,
+    pub role: String,
     pub term: Option<u64>,
     pub first_offset: Option<u64>,
     pub next_offset: Option<u64>,
     pub applied_offset: Option<u64>,
     /// How many entries fewer it has applied than the member that has applied most.
     pub lag: Option<u64>,
-    pub health: Option<&'static str>,
+    pub health: Option<String>,
 }
 
 /// Both ends count.

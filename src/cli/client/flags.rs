@@ -1,9 +1,12 @@
 //! The flags that every command takes which talks to a server.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::runtime::runtime;
 use crate::cli::flags::time;
 use crate::cli::tls::TlsFlags;
+use crate::client::{Client, Failover, Sockets};
 use crate::net::Address;
 
 #[derive(clap::Args)]
@@ -17,21 +20,26 @@ pub(crate) struct ServerFlags {
         value_delimiter = ',',
         help_heading = "Server"
     )]
-    pub(super) addresses: Vec<Address>,
+    addresses: Vec<Address>,
 
     /// Give up after this long without progress
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = time, help_heading = "Server")]
     timeout: Duration,
 
     #[command(flatten)]
-    pub(super) tls: TlsFlags,
+    tls: TlsFlags,
 }
 
 impl ServerFlags {
     /// A longer `--timeout` is cut to this, so that no sum of times overflows.
     const MAX_TIMEOUT: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 
-    pub(super) fn timeout(&self) -> Duration {
-        self.timeout.min(Self::MAX_TIMEOUT)
+    pub(super) fn failover(&self) -> anyhow::Result<Failover> {
+        let sockets = Arc::new(Sockets { tls: self.tls.load()? });
+        Ok(Failover::new(self.addresses.clone(), sockets, self.timeout.min(Self::MAX_TIMEOUT)))
+    }
+
+    pub fn client(&self) -> anyhow::Result<Client> {
+        Ok(Client::new(self.failover()?, runtime()?))
     }
 }

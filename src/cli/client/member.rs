@@ -5,9 +5,9 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::flags::ServerFlags;
-use super::replies::{Overview, Refusal};
-use super::requests::Client;
 use crate::cli::tools::misused;
+use crate::client::{Client, Refusal};
+use crate::protocol::reply::ClusterStatus;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Change {
@@ -45,12 +45,11 @@ pub(super) fn run(change: &Change, command: clap::Command) -> anyhow::Result<()>
             "a member adds itself: start it with `walnode serve --name NAME --listen ADDR --join ADDR_OF_A_MEMBER`",
         ),
         Change::Remove(Target { name, server }) => {
-            remove(&mut Client::new(server)?, name)?;
+            remove(&mut server.client()?, name)?;
             tracing::info!("{name} is no longer a member");
         }
         Change::Lead(Target { name, server }) => {
-            Client::new(server)?
-                .ask::<IgnoredAny>(&json!({"type": "member_lead", "name": name}))?;
+            server.client()?.ask::<IgnoredAny>(&json!({"type": "member_lead", "name": name}))?;
             tracing::info!("{name} leads");
         }
     }
@@ -68,6 +67,6 @@ fn remove(client: &mut Client, name: &str) -> anyhow::Result<()> {
 }
 
 fn is_member(client: &mut Client, name: &str) -> anyhow::Result<bool> {
-    let overview: Overview = client.ask(&json!({"type": "cluster_status", "brief": true}))?;
-    Ok(overview.members.iter().any(|member| member.name == name))
+    let status: ClusterStatus = client.ask(&json!({"type": "cluster_status", "brief": true}))?;
+    Ok(status.members.iter().any(|member| member.name == name))
 }

@@ -1,24 +1,15 @@
 //! The commands that talk to a server: [`connect`], [`tail`], [`status`] and [`member`].
-//!
-//! A [`connection`] carries lines to one server. The [`roster`] knows which servers hold the same
-//! log, and [`failover`] goes from one to the next. On these, `connect` pipelines its requests, and
-//! the other commands use a [`Client`], which sends one at a time.
 
 mod connect;
-mod connection;
-mod failover;
 mod flags;
 mod member;
-mod replies;
-mod requests;
-mod roster;
+mod runtime;
 mod status;
 mod tail;
 
 use std::process::ExitCode;
 
 pub(super) use flags::ServerFlags;
-pub(super) use requests::Client;
 
 use super::tools::misused;
 

@@ -8,14 +8,14 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
-use super::connection::{Connection, Unwanted};
-use super::failover::{self, Failover, Greeted};
 use super::flags::ServerFlags;
-use super::replies::{self, MemberRow, Overview, Refusal};
+use super::runtime::runtime;
 use crate::cli::diagnostics::printable;
 use crate::cli::tools::output;
+use crate::client::{self, Connection, Failover, Greeting, Refusal, Unwanted};
 use crate::cluster::{Health, Rank};
 use crate::net::{Address, Staggered};
+use crate::protocol::reply::{ClusterStatus, MemberStatus};
 
 const HEADINGS: [&str; 9] =
     ["NAME", "ADDRESS", "ROLE", "TERM", "FIRST", "NEXT", "APPLIED", "LAG", "HEALTH"];
@@ -25,16 +25,16 @@ const CHECK_TIME: Duration = Duration::from_millis(500);
 
 /// Returns whether there is a leader.
 pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
-    let mut failover = Failover::new(flags)?;
-    let runtime = failover::runtime()?;
-    let Some(overview) = runtime.block_on(survey(&mut failover)) else {
+    let mut failover = flags.failover()?;
+    let runtime = runtime()?;
+    let Some(status) = runtime.block_on(survey(&mut failover)) else {
         bail!("no server answers: {}", failover.causes());
     };
-    if let Some(cluster) = &overview.cluster_id {
+    if let Some(cluster) = &status.cluster_id {
         runtime.block_on(warn_of_other_clusters(&failover, cluster));
     }
-    let (has_leader, has_cluster) = (overview.leader.is_some(), overview.cluster_id.is_some());
-    output::print(&Report(overview), json)?;
+    let (has_leader, has_cluster) = (status.leader.is_some(), status.cluster_id.is_some());
+    output::print(&Report(status), json)?;
     if !has_leader && has_cluster {
         tracing::error!("there is no leader; a majority of the members must reach each other");
     } else if !has_leader {
@@ -47,7 +47,7 @@ pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
 }
 
 /// Asks each server once, until one knows a leader. Failing that, gives the first answer.
-async fn survey(failover: &mut Failover) -> Option<Overview> {
+async fn survey(failover: &mut Failover) -> Option<ClusterStatus> {
     let (greeter, mut leaderless) = (failover.clone(), None);
     let mut asked = failover.roster().addresses();
     let mut greetings = Staggered::new(asked.iter().map(|it| greet(&greeter, it.clone())));
@@ -57,11 +57,11 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
             Err(cause) => Err(cause),
         };
         match answer {
-            Ok(overview) => {
-                let admitted = failover.admit(&address, &overview).await;
-                match (&overview.leader, admitted) {
-                    (None, _) => _ = leaderless.get_or_insert(overview),
-                    (Some(_), Ok(())) => return Some(overview),
+            Ok(status) => {
+                let admitted = failover.admit(&address, &status).await;
+                match (&status.leader, admitted) {
+                    (None, _) => _ = leaderless.get_or_insert(status),
+                    (Some(_), Ok(())) => return Some(status),
                     (Some(_), Err(cause)) => failover.note_failure(&address, &cause),
                 }
             }
@@ -78,7 +78,7 @@ async fn survey(failover: &mut Failover) -> Option<Overview> {
 }
 
 /// Of the servers that one name stands for, it prefers one that knows a leader.
-async fn greet(failover: &Failover, address: Address) -> Greeted {
+async fn greet(failover: &Failover, address: Address) -> (Address, Greeting) {
     let greeting = match failover.greet_if(&address, |it| it.leader.is_some()).await {
         Err(cause) if cause.is::<Unwanted>() => failover.greet(&address).await,
         greeting => greeting,
@@ -89,8 +89,8 @@ async fn greet(failover: &Failover, address: Address) -> Greeted {
 /// Members that were left running through a restore would take some of the writes to such a list.
 async fn warn_of_other_clusters(failover: &Failover, cluster: &str) {
     let check = async |address: &Address| {
-        if let Ok(Ok((_, overview))) = timeout(CHECK_TIME, failover.greet(address)).await
-            && let Some(other) = overview.cluster_id.filter(|other| other != cluster)
+        if let Ok(Ok((_, status))) = timeout(CHECK_TIME, failover.greet(address)).await
+            && let Some(other) = status.cluster_id.filter(|other| other != cluster)
         {
             tracing::warn!(
                 "{address} belongs to the cluster {other}, and this is the status of {cluster}; a \
@@ -105,26 +105,26 @@ async fn warn_of_other_clusters(failover: &Failover, cluster: &str) {
 }
 
 /// A server waits a share of its election timeout for each member, which may outlast our patience.
-async fn ask(failover: &Failover, mut connection: Connection) -> anyhow::Result<Overview> {
+async fn ask(failover: &Failover, mut connection: Connection) -> anyhow::Result<ClusterStatus> {
     let reply = connection.ask(br#"{"type":"cluster_status"}"#, failover.timeout()).await?;
-    let mut overview: Overview = replies::decode(&reply)?;
+    let mut status: ClusterStatus = client::decode(&reply)?;
     // A member believes in its leader for a moment after that has died, or lost its majority.
     let is_unreachable =
-        |row: &MemberRow| row.health.as_deref() == Some(Health::Unreachable.as_str());
-    if overview.leader.is_some() && overview.members.iter().any(is_unreachable) {
+        |row: &MemberStatus| row.health.as_deref() == Some(Health::Unreachable.as_str());
+    if status.leader.is_some() && status.members.iter().any(is_unreachable) {
         let read = br#"{"type":"list_committed_offsets","keys":[]}"#;
         if Refusal::find(&connection.ask(read, failover.timeout()).await?).is_some() {
-            overview.leader = None;
-            for row in overview.members.iter_mut().filter(|row| row.role == Rank::Leader.as_str()) {
+            status.leader = None;
+            for row in status.members.iter_mut().filter(|row| row.role == Rank::Leader.as_str()) {
                 row.role = Rank::Follower.as_str().to_owned();
             }
         }
     }
-    Ok(overview)
+    Ok(status)
 }
 
 #[derive(Serialize)]
-struct Report(Overview);
+struct Report(ClusterStatus);
 
 impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -145,7 +145,7 @@ impl fmt::Display for Report {
     }
 }
 
-fn cells(member: &MemberRow) -> [String; HEADINGS.len()] {
+fn cells(member: &MemberStatus) -> [String; HEADINGS.len()] {
     let number = |known: Option<u64>| known.map_or("-".to_owned(), |number| number.to_string());
     [
         printable(&member.name),

@@ -8,9 +8,9 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::flags::ServerFlags;
-use super::replies::Refusal;
-use super::requests::Client;
+use super::runtime::keep_roster_fresh;
 use crate::cli::tools::lines::Lines;
+use crate::client::{Client, Refusal};
 use crate::protocol::reply::PAGE_ENTRIES;
 
 /// How long a server holds each request. A server that hangs, and a reader that has left, are
@@ -25,8 +25,8 @@ struct Page {
 
 /// Prints the entries from `from` to `to`, inclusive, waiting for those that are yet to come.
 pub(super) fn run(flags: &ServerFlags, from: Option<u64>, to: Option<u64>) -> anyhow::Result<()> {
-    let mut client = Client::new(flags)?;
-    client.failover().keep_roster_fresh()?;
+    let mut client = flags.client()?;
+    keep_roster_fresh(client.failover())?;
     let (mut lines, mut next) = (Lines::default(), from);
     let mut seen = Seen::default();
     loop {

@@ -11,8 +11,9 @@ use serde_json::json;
 
 use super::{destination, output};
 use crate::backup::{CopyError, Decoder, Import, NewOwner, Part};
-use crate::cli::client::{Client, ServerFlags};
+use crate::cli::client::ServerFlags;
 use crate::cli::diagnostics::printable;
+use crate::client::Client;
 use crate::error::Quoted;
 use crate::units::Offset;
 
@@ -81,7 +82,7 @@ enum Interruption {
 pub(in crate::cli) fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     let path = Quoted(&flags.directory);
     destination::check(&flags.directory)?;
-    let mut client = Client::new(&flags.server)?;
+    let mut client = flags.server.client()?;
     // The server is asked before the directory is made, so that a wrong address or certificate leaves no directory behind.
     let first = begin(&mut client)?;
     let mut import = destination::claim(&flags.directory, NewOwner::Backup)?;

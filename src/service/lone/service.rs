@@ -142,13 +142,13 @@ impl LoneService {
         let only = MemberStatus {
             name: name.clone(),
             address: self.address.clone(),
-            role: RaftRole::Leader.as_str(),
+            role: RaftRole::Leader.as_str().to_owned(),
             term: Some(0),
             first_offset: Some(engine.log().first_offset().0),
             next_offset: Some(engine.log().next_offset().0),
             applied_offset: Some(engine.applied().offset.0),
             lag: Some(0),
-            health: Some(health.as_str()),
+            health: Some(health.as_str().to_owned()),
         };
         ClusterStatus { cluster_id: None, leader: Some(name.clone()), term: 0, members: vec![only] }
     }

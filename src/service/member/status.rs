@@ -56,12 +56,12 @@ fn member_status(member: MemberOverview) -> MemberStatus {
     MemberStatus {
         name: contact.name,
         address: contact.address,
-        role: role.as_str(),
+        role: role.as_str().to_owned(),
         term: term.map(|term| term.0),
         first_offset: offsets.map(|offsets| offsets.first.0),
         next_offset: offsets.map(|offsets| offsets.next.0),
         applied_offset: offsets.map(|offsets| offsets.applied.0),
         lag: offsets.map(|offsets| offsets.lag),
-        health: Some(health.as_str()),
+        health: Some(health.as_str().to_owned()),
     }
 }

@@ -1,32 +1,22 @@
-//! `walnode connect`: joins stdin and stdout to a server, so that each write is stored once and in
-//! order, and each request gets one reply, whichever members fail.
-//!
-//! [`input`] parses stdin, and the [`pipeline`] holds each request until it is answered. It numbers
-//! writes from a [`series`], has each error [judged](verdict), and hands replies to the [`printer`].
-//! A read of what one member has compacted starts a [`search`] of the others.
-//! The [`relay`] moves the bytes, and keeps the time.
+//! `walnode connect`: joins stdin and stdout to a [`Relay`].
 
 mod input;
-mod pipeline;
 mod printer;
-mod relay;
-mod search;
-mod series;
-mod verdict;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use tokio::sync::Notify;
 
 use self::printer::Printer;
-use self::relay::Relay;
-use super::failover::{self, Failover};
 use super::flags::ServerFlags;
+use super::runtime::{keep_roster_fresh, runtime};
 use crate::cli::blocking::Blocking;
 use crate::cli::diagnostics::prompt_for_messages;
 use crate::cli::flags::size;
+use crate::client::{Relay, Sink};
 use crate::log::format::record::MAX_ENTRY_BYTES;
 use crate::node::max_message_bytes;
 
@@ -45,14 +35,26 @@ pub(crate) struct Flags {
 }
 
 pub(super) fn run(flags: &Flags) -> anyhow::Result<()> {
-    let failover = Failover::new(&flags.server)?;
-    failover.keep_roster_fresh()?;
+    let (failover, runtime) = (flags.server.failover()?, runtime()?);
+    keep_roster_fresh(&failover)?;
     let interrupt = listen_for_signals()?;
     prompt_for_messages();
     let limit_bytes = max_message_bytes(flags.max_entry_bytes as usize);
     let input = input::spawn(Blocking::new(io::stdin(), "cannot read stdin"), limit_bytes)?;
-    let printer = Printer::new(Blocking::new(io::stdout(), "cannot write to stdout"), flags.strict);
-    failover::runtime()?.block_on(Relay::new(failover, input, interrupt, printer).run())
+    let mut printer =
+        Printer::new(Blocking::new(io::stdout(), "cannot write to stdout"), flags.strict);
+    let mut relay = Relay::new(failover, input, interrupt, Box::new(random), &mut printer);
+    let outcome = runtime.block_on(relay.run());
+    let in_doubt = relay.last_line_in_doubt();
+    let (flushed, reported) = (printer.flush(), printer.report_skipped());
+    let explain = |error| anyhow!("{error:#}. {}", printer.what_is_stored(in_doubt));
+    outcome.and(flushed).and(reported).map_err(explain)
+}
+
+fn random() -> u128 {
+    // The keys of this hasher come from the operating system's randomness.
+    let [high, low] = [0, 1].map(|half| u128::from(RandomState::new().hash_one(half)));
+    high << 64 | low
 }
 
 /// The first SIGINT or SIGTERM ends the input, and the second gives up on what was sent. The third

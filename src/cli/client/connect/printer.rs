@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::{anyhow, bail, ensure};
 
-use crate::cli::client::replies::Refusal;
+use crate::client::{Refusal, Sink};
 use crate::node::stdin::report_unreadable;
 use crate::protocol::{Answer, Code, Output, ReplyTo};
 
@@ -27,47 +27,16 @@ impl Printer {
         }
     }
 
-    pub fn last_line_stored(&self) -> Option<u64> {
-        self.last_line_stored
-    }
-
-    /// Prints a server's reply.
-    pub fn relay(&mut self, to: &ReplyTo, reply: &[u8], is_stored: bool) -> anyhow::Result<()> {
-        ensure!(self.output.relay(to, reply), "an answer is not a walnode server's");
-        self.has_replied = true;
-        if is_stored {
-            self.last_line_stored = Some(to.line_number);
+    /// For the message of a failure. `in_doubt` is the line of the last write that has no reply.
+    pub fn what_is_stored(&self, in_doubt: Option<u64>) -> String {
+        let known = match self.last_line_stored {
+            Some(line) => format!("The last line known to be stored is {line}"),
+            None => "No line is known to be stored".to_owned(),
+        };
+        match in_doubt {
+            Some(line) => format!("{known}; those up to line {line} may be, and no later one is"),
+            None => format!("{known}, and no other write is in doubt"),
         }
-        match Refusal::find(reply).filter(|refusal| refusal.is(Code::Malformed)) {
-            Some(refusal) => self.stop_if_strict(to.line_number, &refusal.text),
-            None => Ok(()),
-        }
-    }
-
-    /// Prints a reply of our own.
-    pub fn answer(&mut self, to: &ReplyTo, answer: &Answer) -> anyhow::Result<()> {
-        self.output.reply(to, answer);
-        self.has_replied = true;
-        match answer {
-            Err(failure) if failure.code != Code::Crash => {
-                self.stop_if_strict(to.line_number, &failure.text)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    pub fn skip(&mut self, line_number: u64, problem: &str) -> anyhow::Result<()> {
-        self.output.flush();
-        self.stop_if_strict(line_number, problem)?;
-        tracing::warn!("line {line_number}: {problem}");
-        self.skipped += 1;
-        Ok(())
-    }
-
-    pub fn flush(&mut self) -> anyhow::Result<()> {
-        self.output.flush();
-        // As text, since a closed pipe would otherwise pass for success with the input unfinished.
-        self.output.finish().map_err(|error| anyhow!("{error}"))
     }
 
     /// Fails if all the input was skipped, as when it is a file of another kind.
@@ -82,5 +51,44 @@ impl Printer {
             bail!("--strict stopped at line {line_number}, and ran nothing after it: {fault}");
         }
         Ok(())
+    }
+}
+
+impl Sink for Printer {
+    fn relay(&mut self, to: &ReplyTo, reply: &[u8], is_stored: bool) -> anyhow::Result<()> {
+        ensure!(self.output.relay(to, reply), "an answer is not a walnode server's");
+        self.has_replied = true;
+        if is_stored {
+            self.last_line_stored = Some(to.line_number);
+        }
+        match Refusal::find(reply).filter(|refusal| refusal.is(Code::Malformed)) {
+            Some(refusal) => self.stop_if_strict(to.line_number, &refusal.text),
+            None => Ok(()),
+        }
+    }
+
+    fn answer(&mut self, to: &ReplyTo, answer: &Answer) -> anyhow::Result<()> {
+        self.output.reply(to, answer);
+        self.has_replied = true;
+        match answer {
+            Err(failure) if failure.code != Code::Crash => {
+                self.stop_if_strict(to.line_number, &failure.text)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn skip(&mut self, line_number: u64, problem: &str) -> anyhow::Result<()> {
+        self.output.flush();
+        self.stop_if_strict(line_number, problem)?;
+        tracing::warn!("line {line_number}: {problem}");
+        self.skipped += 1;
+        Ok(())
+    }
+
+    fn flush(&mut self) -> anyhow::Result<()> {
+        self.output.flush();
+        // As text, since a closed pipe would otherwise pass for success with the input unfinished.
+        self.output.finish().map_err(|error| anyhow!("{error}"))
     }
 }

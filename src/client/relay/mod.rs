@@ -1,4 +1,17 @@
-//! Moves requests from the input to a server, and its replies to the output, across failures.
+//! Sends a stream of requests to a server, so that each write is stored once and in order, and each
+//! request gets one reply, whichever members fail.
+//!
+//! [`input`] parses the stream, and the [`pipeline`] holds each request until it is answered. It
+//! numbers writes from a [`series`], has each error [judged](verdict), and hands replies to a [`sink`].
+//! A read of what one member has compacted starts a [`search`] of the others.
+//! The [`Relay`] itself moves the bytes, and keeps the time.
+
+mod input;
+mod pipeline;
+mod search;
+mod series;
+mod sink;
+mod verdict;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,14 +20,16 @@ use anyhow::{anyhow, bail};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep_until};
 
-use super::input::{Batch, Kind};
-use super::pipeline::{Next, Pipeline, WAIT_PIECE};
-use super::printer::Printer;
-use super::search::Servers;
-use crate::cli::client::connection::{Connection, silence};
-use crate::cli::client::failover::Failover;
+use self::input::Kind;
+pub(crate) use self::input::{Batch, Parser};
+use self::pipeline::{Next, Pipeline, WAIT_PIECE};
+use self::search::Servers;
+use self::series::Random;
+pub(crate) use self::sink::Sink;
+use super::connection::{Connection, silence};
+use super::failover::Failover;
 
-pub(super) struct Relay {
+pub(crate) struct Relay<'a> {
     failover: Failover,
     connection: Option<Connection>,
     /// `None` once it has ended.
@@ -23,7 +38,7 @@ pub(super) struct Relay {
     /// Why the input ended early. It is reported once all that was sent is answered.
     cut_short: Option<anyhow::Error>,
     pipeline: Pipeline,
-    printer: Printer,
+    sink: &'a mut dyn Sink,
     /// When a request was last served, or there was last none to serve.
     progressed_at: Instant,
     /// When bytes last moved on the connection, or none were last expected.
@@ -39,12 +54,14 @@ enum Event {
     TimedOut,
 }
 
-impl Relay {
+impl<'a> Relay<'a> {
+    /// The first `interrupt` ends the input, and the second gives up on what was sent.
     pub fn new(
         failover: Failover,
         input: mpsc::Receiver<Batch>,
         interrupt: Arc<Notify>,
-        printer: Printer,
+        random: Random,
+        sink: &'a mut dyn Sink,
     ) -> Self {
         Self {
             failover,
@@ -52,28 +69,23 @@ impl Relay {
             input: Some(input),
             interrupt,
             cut_short: None,
-            pipeline: Pipeline::new(),
-            printer,
+            pipeline: Pipeline::new(random),
+            sink,
             progressed_at: Instant::now(),
             heard_at: Instant::now(),
         }
     }
 
-    /// Returns once the input has ended and all of it is answered. An error says how far it got.
-    pub async fn run(mut self) -> anyhow::Result<()> {
-        let outcome = self.relay_all().await;
-        let flushed = self.printer.flush();
-        let reported = self.printer.report_skipped();
-        outcome
-            .and(flushed)
-            .and(reported)
-            .map_err(|error| anyhow!("{error:#}. {}", self.what_is_stored()))
+    /// The line of the last write that was sent and has no reply.
+    pub fn last_line_in_doubt(&self) -> Option<u64> {
+        self.pipeline.last_line_in_doubt()
     }
 
-    async fn relay_all(&mut self) -> anyhow::Result<()> {
+    /// Returns once the input has ended and all of it is answered.
+    pub async fn run(&mut self) -> anyhow::Result<()> {
         let mut wire = Vec::new();
         loop {
-            self.pipeline.settle(&mut self.printer)?;
+            self.pipeline.settle(self.sink)?;
             if let Some(connection) = &mut self.connection {
                 self.pipeline.send(Instant::now(), &mut wire);
                 connection.send(&wire);
@@ -95,7 +107,7 @@ impl Relay {
     /// Time that goes to a slow reader of the output is not held against the server.
     fn flush(&mut self) -> anyhow::Result<()> {
         let start = Instant::now();
-        self.printer.flush()?;
+        self.sink.flush()?;
         let blocked = start.elapsed();
         self.progressed_at += blocked;
         self.heard_at += blocked;
@@ -162,7 +174,7 @@ impl Relay {
             }
             Event::Exchanged(Ok(())) => self.take_replies()?,
             Event::Exchanged(Err(cause)) => {
-                self.pipeline.note_break(&cause, &mut self.printer)?;
+                self.pipeline.note_break(&cause, self.sink)?;
                 self.lose_connection(&cause)?;
             }
             Event::Silent => self.lose_connection(&silence(self.failover.patience()))?,
@@ -179,7 +191,7 @@ impl Relay {
         let servers = Servers { asked, holders };
         let mut has_progressed = false;
         while let Some(reply) = self.connection.as_mut().and_then(Connection::next_line) {
-            match self.pipeline.receive(&reply, now, &servers, &mut self.printer)? {
+            match self.pipeline.receive(&reply, now, &servers, self.sink)? {
                 Next::Progress => {
                     has_progressed = true;
                     self.failover.note_progress();
@@ -188,7 +200,7 @@ impl Relay {
                 Next::Leave(cause) => self.leave(&cause),
             }
         }
-        // Read anew, since printing may have blocked.
+        // Read anew, since the sink may have blocked.
         self.heard_at = Instant::now();
         if has_progressed {
             self.progressed_at = self.heard_at;
@@ -198,7 +210,7 @@ impl Relay {
 
     fn lose_connection(&mut self, cause: &anyhow::Error) -> anyhow::Result<()> {
         if self.pipeline.awaited() == Some(Kind::Action) {
-            self.pipeline.abandon_action(cause, &mut self.printer)?;
+            self.pipeline.abandon_action(cause, self.sink)?;
         }
         self.leave(cause);
         Ok(())
@@ -208,17 +220,6 @@ impl Relay {
         self.pipeline.disconnect();
         if let Some(connection) = self.connection.take() {
             self.failover.note_failure(connection.address(), cause);
-        }
-    }
-
-    fn what_is_stored(&self) -> String {
-        let known = match self.printer.last_line_stored() {
-            Some(line) => format!("The last line known to be stored is {line}"),
-            None => "No line is known to be stored".to_owned(),
-        };
-        match self.pipeline.last_line_in_doubt() {
-            Some(line) => format!("{known}; those up to line {line} may be, and no later one is"),
-            None => format!("{known}, and no other write is in doubt"),
         }
     }
 }

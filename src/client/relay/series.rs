@@ -1,6 +1,5 @@
-//! The producer's name and the sequences that `connect` gives to writes.
+//! The producer's name and the sequences that a relay gives to writes.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io::Write;
 use std::time::Duration;
 
@@ -10,7 +9,11 @@ use tokio::time::Instant;
 /// has lost writes, so a name is given up well before.
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 
+/// Draws producers' names. No two clients may ever draw the same.
+pub(crate) type Random = Box<dyn FnMut() -> u128>;
+
 pub(super) struct Series {
+    random: Random,
     /// What comes between a write's own fields and its sequence.
     prefix: String,
     /// The sequence of the oldest write without a reply.
@@ -20,11 +23,15 @@ pub(super) struct Series {
 }
 
 impl Series {
-    pub fn new() -> Self {
-        // The keys of this hasher come from the operating system's randomness.
-        let [high, low] = [0, 1].map(|half| RandomState::new().hash_one(half));
-        let prefix = format!(r#","producer":"{high:016x}{low:016x}","sequence":"#);
-        Self { prefix, oldest: 0, next: 0, last_used: None }
+    pub fn new(mut random: Random) -> Self {
+        let prefix = prefix(random());
+        Self { random, prefix, oldest: 0, next: 0, last_used: None }
+    }
+
+    /// Takes a new name, and numbers from 0 again.
+    pub fn renew(&mut self) {
+        self.prefix = prefix((self.random)());
+        (self.oldest, self.next, self.last_used) = (0, 0, None);
     }
 
     pub fn oldest(&self) -> u64 {
@@ -51,7 +58,11 @@ impl Series {
     /// Call it only while every write that has a number is answered.
     pub fn renew_if_stale(&mut self, now: Instant) {
         if self.last_used.is_some_and(|last| now - last > MAX_SILENCE) {
-            *self = Self::new();
+            self.renew();
         }
     }
+}
+
+fn prefix(producer: u128) -> String {
+    format!(r#","producer":"{producer:032x}","sequence":"#)
 }

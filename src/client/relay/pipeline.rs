@@ -1,4 +1,4 @@
-//! Decides what is sent, and which reply is printed for each request. It touches no socket and reads no clock.
+//! Decides what is sent, and which reply is delivered for each request. It touches no socket and reads no clock.
 //!
 //! Replies come in request order, so only the oldest request is ever judged. If that must be sent
 //! again, so are all after it, and the replies still due to them are dropped. That is safe because:
@@ -15,11 +15,11 @@ use anyhow::{anyhow, bail};
 use tokio::time::Instant;
 
 use super::input::{Item, Kind, Outgoing};
-use super::printer::Printer;
 use super::search::{Finding, Search, Servers};
-use super::series::Series;
+use super::series::{Random, Series};
+use super::sink::Sink;
 use super::verdict::{Attempts, Verdict, judge};
-use crate::cli::client::replies::Refusal;
+use crate::client::replies::Refusal;
 use crate::protocol::Code;
 
 /// As many replies as a server remembers for each producer.
@@ -74,7 +74,7 @@ pub(super) enum Next {
 }
 
 impl Pipeline {
-    pub fn new() -> Self {
+    pub fn new(random: Random) -> Self {
         Self {
             queue: VecDeque::new(),
             held_bytes: 0,
@@ -82,7 +82,7 @@ impl Pipeline {
             due: VecDeque::new(),
             window: MAX_UNANSWERED,
             is_waiting: false,
-            series: Series::new(),
+            series: Series::new(random),
         }
     }
 
@@ -128,12 +128,12 @@ impl Pipeline {
         writes.next_back().map(|request| request.reply_to.line_number)
     }
 
-    /// Prints the oldest items for as long as they need no server.
-    pub fn settle(&mut self, printer: &mut Printer) -> anyhow::Result<()> {
+    /// Delivers the oldest items for as long as they need no server.
+    pub fn settle(&mut self, sink: &mut dyn Sink) -> anyhow::Result<()> {
         while let Some(held) = self.queue.pop_front_if(|held| held.request().is_none()) {
             match held.item {
-                Item::Answered(reply_to, answer) => printer.answer(&reply_to, &answer)?,
-                Item::Skipped { line_number, problem } => printer.skip(line_number, &problem)?,
+                Item::Answered(reply_to, answer) => sink.answer(&reply_to, &answer)?,
+                Item::Skipped { line_number, problem } => sink.skip(line_number, &problem)?,
                 Item::Request(_) => unreachable!("a request is left in the queue"),
             }
         }
@@ -199,7 +199,7 @@ impl Pipeline {
         reply: &[u8],
         now: Instant,
         servers: &Servers,
-        printer: &mut Printer,
+        sink: &mut dyn Sink,
     ) -> anyhow::Result<Next> {
         if self.due.pop_front() != Some(true) {
             return Ok(Next::Continue);
@@ -224,31 +224,31 @@ impl Pipeline {
             if waits_on && is_empty_page(reply) {
                 self.rewind();
             } else {
-                self.finish(reply, kind.is_write(), printer)?;
+                self.finish(reply, kind.is_write(), sink)?;
             }
             return Ok(Next::Progress);
         };
         oldest.attempts.storage_failures += usize::from(refusal.is(Code::Crash));
         match judge(kind, &oldest.attempts, &refusal, self.series.oldest(), servers.holders.len()) {
-            Verdict::Print { is_stored } => self.finish(reply, is_stored, printer)?,
+            Verdict::Deliver { is_stored } => self.finish(reply, is_stored, sink)?,
             Verdict::AskAnother => return Ok(Next::Leave(refusal.into())),
             Verdict::RetryAlone => {
                 self.retry_alone();
                 return Ok(Next::Continue);
             }
-            Verdict::PrintAndRenumber => {
-                self.finish(reply, false, printer)?;
+            Verdict::DeliverAndRenumber => {
+                self.finish(reply, false, sink)?;
                 self.retry_alone();
-                self.series = Series::new();
+                self.series.renew();
                 self.queue.iter_mut().for_each(|held| held.attempts = Attempts::default());
             }
             Verdict::SendFiller => {
                 oldest.attempts.withheld_refusal = Some(reply.into());
                 self.retry_alone();
             }
-            Verdict::PrintWithheld => {
+            Verdict::DeliverWithheld => {
                 let withheld = oldest.attempts.withheld_refusal.take();
-                self.finish(withheld.as_deref().unwrap_or(reply), false, printer)?;
+                self.finish(withheld.as_deref().unwrap_or(reply), false, sink)?;
             }
             Verdict::GiveUp(why) => bail!("{why}: {refusal}"),
         }
@@ -263,11 +263,7 @@ impl Pipeline {
 
     /// Notes that the connection broke. If that keeps happening, requests are sent one at a time to
     /// see whether one of them is the cause, and that one is given up.
-    pub fn note_break(
-        &mut self,
-        cause: &anyhow::Error,
-        printer: &mut Printer,
-    ) -> anyhow::Result<()> {
+    pub fn note_break(&mut self, cause: &anyhow::Error, sink: &mut dyn Sink) -> anyhow::Result<()> {
         let Some(kind) = self.awaited().filter(|&kind| kind != Kind::Action) else { return Ok(()) };
         let oldest = &mut self.queue[0];
         oldest.attempts.connections_lost += u32::from(self.sent == 1);
@@ -287,32 +283,27 @@ impl Pipeline {
             bail!(text);
         }
         let request = self.pop();
-        printer.answer(&request.reply_to, &Err(Code::Crash.because(text)))
+        sink.answer(&request.reply_to, &Err(Code::Crash.because(text)))
     }
 
     /// Answers the oldest request, an action, whose reply was lost.
     pub fn abandon_action(
         &mut self,
         cause: &anyhow::Error,
-        printer: &mut Printer,
+        sink: &mut dyn Sink,
     ) -> anyhow::Result<()> {
         let text = format!("{cause:#}; the request may or may not have taken effect");
         let request = self.pop();
-        printer.answer(&request.reply_to, &Err(Code::Crash.because(text)))
+        sink.answer(&request.reply_to, &Err(Code::Crash.because(text)))
     }
 
-    fn finish(
-        &mut self,
-        reply: &[u8],
-        is_stored: bool,
-        printer: &mut Printer,
-    ) -> anyhow::Result<()> {
+    fn finish(&mut self, reply: &[u8], is_stored: bool, sink: &mut dyn Sink) -> anyhow::Result<()> {
         let request = self.pop();
         if request.kind == Kind::Write {
             self.series.retire_oldest();
         }
         self.window = (self.window + 1).min(MAX_UNANSWERED);
-        printer.relay(&request.reply_to, reply, is_stored)
+        sink.relay(&request.reply_to, reply, is_stored)
     }
 
     fn pop(&mut self) -> Outgoing {

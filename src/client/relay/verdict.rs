@@ -1,7 +1,7 @@
 //! What an error means for the oldest unanswered request.
 
 use super::input::Kind;
-use crate::cli::client::replies::Refusal;
+use crate::client::replies::Refusal;
 use crate::protocol::Code;
 
 /// What has become of a request so far.
@@ -22,20 +22,20 @@ pub(super) struct Attempts {
 #[derive(Debug, PartialEq)]
 pub(super) enum Verdict {
     /// The error is the request's reply.
-    Print { is_stored: bool },
+    Deliver { is_stored: bool },
     /// The error tells of this server, and not of the request.
     AskAnother,
     /// The write may have overtaken the one before it, which has been answered since.
     RetryAlone,
     /// The write is refused for good, and has not used up its number. So no later write of its series
     /// can ever be stored, and they need a new one.
-    PrintAndRenumber,
+    DeliverAndRenumber,
     /// As that, but a member with another limit may have taken an earlier try, or may yet take it.
     /// A write that stores nothing is sent under the same number. Only one of the two can be taken,
     /// and the reply is that one's.
     SendFiller,
     /// The filler was taken, so the refusal stands.
-    PrintWithheld,
+    DeliverWithheld,
     /// Going on could store a write twice, or out of order.
     GiveUp(&'static str),
 }
@@ -49,20 +49,20 @@ pub(super) fn judge(
     sequence: u64,
     servers: usize,
 ) -> Verdict {
-    let print = Verdict::Print { is_stored: false };
+    let deliver = Verdict::Deliver { is_stored: false };
     match kind {
         // Only error 11 says that nothing was done.
-        Kind::Action if !refusal.is(Code::Unavailable) => print,
+        Kind::Action if !refusal.is(Code::Unavailable) => deliver,
         // A read of damage is served only if another member has a sound copy.
         Kind::Read { .. } if refusal.is(Code::Crash) && attempts.storage_failures >= servers => {
-            print
+            deliver
         }
         _ if refusal.may_pass() => Verdict::AskAnother,
-        Kind::Action | Kind::Read { .. } => print,
+        Kind::Action | Kind::Read { .. } => deliver,
         Kind::NumberedWrite(number) => match refusal.next_sequence {
-            Some(next) if next > number.sequence => Verdict::Print { is_stored: true },
+            Some(next) if next > number.sequence => Verdict::Deliver { is_stored: true },
             Some(_) if attempts.was_pipelined => Verdict::RetryAlone,
-            _ => print,
+            _ => deliver,
         },
         Kind::Write => judge_write(attempts, refusal, sequence),
     }
@@ -76,19 +76,19 @@ fn judge_write(attempts: &Attempts, refusal: &Refusal, sequence: u64) -> Verdict
             Verdict::GiveUp("a write was refused, and an earlier try of it may have been stored")
         }
         // It was taken so long ago that its reply is forgotten.
-        Some(next) if next > sequence => Verdict::Print { is_stored: true },
+        Some(next) if next > sequence => Verdict::Deliver { is_stored: true },
         Some(_) if attempts.was_pipelined => Verdict::RetryAlone,
         Some(_) => Verdict::GiveUp(
             "the server does not know of writes that it acknowledged, so lines that were stored may \
-             be gone; it was restored from a backup, has lost its directory, or lost power without \
-             `--sync always`",
+             be gone; it was restored from a backup, has lost its directory, or lost power while \
+             it did not sync each write",
         ),
-        None if was_filler && refusal.end_offset.is_some() => Verdict::PrintWithheld,
-        None if condition_failed => Verdict::Print { is_stored: false },
+        None if was_filler && refusal.end_offset.is_some() => Verdict::DeliverWithheld,
+        None if condition_failed => Verdict::Deliver { is_stored: false },
         None if was_filler => {
             Verdict::GiveUp("a write was refused, and an earlier try of it may have been stored")
         }
         None if attempts.count > 1 => Verdict::SendFiller,
-        None => Verdict::PrintAndRenumber,
+        None => Verdict::DeliverAndRenumber,
     }
 }

@@ -1,11 +1,11 @@
-//! What the commands read in a server's replies.
+//! What a client reads in a server's replies.
 
 use std::collections::BTreeMap;
 use std::fmt;
 
 use anyhow::Context;
+use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use serde::{Deserialize, Serialize};
 
 use crate::protocol::Code;
 
@@ -65,39 +65,9 @@ pub(super) fn compacted_below(reply: &[u8]) -> Option<u64> {
 }
 
 /// Fails with a [`Refusal`] if the reply is one.
-pub(super) fn decode<T: DeserializeOwned>(reply: &[u8]) -> anyhow::Result<T> {
+pub(crate) fn decode<T: DeserializeOwned>(reply: &[u8]) -> anyhow::Result<T> {
     match Refusal::find(reply) {
         Some(refusal) => Err(refusal.into()),
         None => serde_json::from_slice(reply).context("the answer is not a walnode server's"),
-    }
-}
-
-/// The reply to `cluster_status`.
-#[derive(Deserialize, Serialize)]
-pub(super) struct Overview {
-    pub cluster_id: Option<String>,
-    pub leader: Option<String>,
-    pub term: u64,
-    pub members: Vec<MemberRow>,
-}
-
-/// The numbers are absent for a member that does not answer.
-#[derive(Deserialize, Serialize)]
-pub(super) struct MemberRow {
-    pub name: String,
-    pub address: String,
-    pub role: String,
-    pub term: Option<u64>,
-    pub first_offset: Option<u64>,
-    pub next_offset: Option<u64>,
-    pub applied_offset: Option<u64>,
-    pub lag: Option<u64>,
-    pub health: Option<String>,
-}
-
-impl Overview {
-    /// Only a lone node leads without having been elected.
-    pub fn is_of_a_lone_node(&self) -> bool {
-        self.term == 0 && self.leader.is_some()
     }
 }

@@ -8,16 +8,17 @@ use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::timeout;
 
-use super::replies::{self, Overview};
+use super::replies;
 use crate::log::format::record::MAX_ENTRY_BYTES;
-use crate::net::{Address, Dial, Patience, Stream, Tls};
+use crate::net::{Address, Stream};
+use crate::protocol::reply::ClusterStatus;
 
 const READ_BYTES: usize = 64 << 10;
 
 /// No reply is longer than the largest entry with every byte escaped, and the rest of its page.
 const MAX_REPLY_BYTES: usize = 7 * MAX_ENTRY_BYTES;
 
-pub(super) struct Connection {
+pub(crate) struct Connection {
     address: Address,
     reader: ReadHalf<Stream>,
     writer: WriteHalf<Stream>,
@@ -30,40 +31,30 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    /// Connects to a server at `address`, and asks it who it is. If the name has several records, it
-    /// takes the first to answer whose answer `is_wanted`. [`Dial`] explains `turn`.
-    pub async fn open(
+    /// Asks the server at the other end of `stream` who it is. Fails unless its answer `is_wanted`.
+    pub(super) async fn greet(
+        stream: Stream,
         address: &Address,
-        tls: Option<&Tls>,
         patience: Duration,
-        turn: usize,
-        is_wanted: fn(&Overview) -> bool,
-    ) -> anyhow::Result<(Self, Overview)> {
-        let greet = |stream, _| async move {
-            let (reader, writer) = tokio::io::split(stream);
-            let mut connection = Self {
-                address: address.clone(),
-                reader,
-                writer,
-                received: BytesMut::new(),
-                searched_bytes: 0,
-                unsent: BytesMut::new(),
-                needs_flush: false,
-            };
-            let outline = timeout(patience, connection.outline(patience)).await;
-            let outline = outline.map_err(|_| silence(patience))??;
-            if is_wanted(&outline) { Ok((connection, outline)) } else { Err(anyhow!(Unwanted)) }
+        is_wanted: fn(&ClusterStatus) -> bool,
+    ) -> anyhow::Result<(Self, ClusterStatus)> {
+        let (reader, writer) = tokio::io::split(stream);
+        let mut connection = Self {
+            address: address.clone(),
+            reader,
+            writer,
+            received: BytesMut::new(),
+            searched_bytes: 0,
+            unsent: BytesMut::new(),
+            needs_flush: false,
         };
-        let unreached = |error: io::Error| match error.kind() {
-            io::ErrorKind::TimedOut => silence(patience),
-            kind => io::Error::new(kind, format!("cannot connect to {address}: {error}")).into(),
-        };
-        let dial = Dial { address, tls, patience: Patience::for_each_step(patience), turn };
-        dial.first(greet, unreached).await.map_err(|mut failures| failures.swap_remove(0))
+        let outline = timeout(patience, connection.outline(patience)).await;
+        let outline = outline.map_err(|_| silence(patience))??;
+        if is_wanted(&outline) { Ok((connection, outline)) } else { Err(anyhow!(Unwanted)) }
     }
 
     /// Who the members are, and which leads. Unlike their health, that is known without a wait.
-    pub async fn outline(&mut self, patience: Duration) -> anyhow::Result<Overview> {
+    pub async fn outline(&mut self, patience: Duration) -> anyhow::Result<ClusterStatus> {
         replies::decode(&self.ask(br#"{"type":"cluster_status","brief":true}"#, patience).await?)
     }
 
@@ -147,10 +138,10 @@ pub(super) fn is_hang_up(cause: &anyhow::Error) -> bool {
 #[error("the server closed the connection")]
 struct Closed;
 
-/// A server has answered, but not as the caller of [`Connection::open`] wanted.
+/// A server has answered, but not as the caller of [`Connection::greet`] wanted.
 #[derive(Debug, thiserror::Error)]
 #[error("it is not the server that was looked for")]
-pub(super) struct Unwanted;
+pub(crate) struct Unwanted;
 
 /// A server has neither taken nor given a byte for too long.
 #[derive(Debug, thiserror::Error)]

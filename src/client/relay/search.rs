@@ -1,6 +1,6 @@
 //! Looks for a member that still holds what a read asks for, since each member compacts for itself.
 
-use crate::cli::client::replies::compacted_below;
+use crate::client::replies::compacted_below;
 use crate::net::Address;
 
 /// The server that a reply came from, and all that hold a copy of the log.

@@ -5,16 +5,17 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
+use futures_util::FutureExt;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::runtime::Runtime;
 use tokio::time::{Instant, sleep};
 
 use super::connection::{Connection, Silence, is_hang_up};
-use super::flags::ServerFlags;
-use super::replies::{Overview, Refusal};
+use super::dialler::{Dialler, Greeting};
+use super::replies::Refusal;
 use super::roster::Roster;
-use crate::net::{Address, Complaints, Staggered, Tls};
+use crate::net::{Address, Complaints, Staggered};
+use crate::protocol::reply::ClusterStatus;
 
 /// A server that is silent for this long is taken to hang. It outlasts an election.
 const FIRST_PATIENCE: Duration = Duration::from_secs(3);
@@ -33,12 +34,12 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_HEAD_STARTS: u32 = 8;
 
 /// An address, and how the server there answered a greeting.
-pub(super) type Greeted = (Address, anyhow::Result<(Connection, Overview)>);
+type Greeted = (Address, Greeting);
 
 #[derive(Clone)]
-pub(super) struct Failover {
+pub(crate) struct Failover {
     roster: Arc<Mutex<Roster>>,
-    tls: Option<Tls>,
+    dialler: Arc<dyn Dialler>,
     timeout: Duration,
     patience: Duration,
     last_used: Option<Address>,
@@ -62,23 +63,24 @@ struct Outage {
 }
 
 impl Failover {
-    pub fn new(flags: &ServerFlags) -> anyhow::Result<Self> {
-        Ok(Self {
-            roster: Arc::new(Mutex::new(Roster::new(flags.addresses.clone()))),
-            tls: flags.tls.load()?,
-            timeout: flags.timeout(),
-            patience: FIRST_PATIENCE.min(flags.timeout() / 3),
+    /// Tries `addresses` in their order, and gives up after `timeout` without progress.
+    pub fn new(addresses: Vec<Address>, dialler: Arc<dyn Dialler>, timeout: Duration) -> Self {
+        Self {
+            roster: Arc::new(Mutex::new(Roster::new(addresses))),
+            dialler,
+            timeout,
+            patience: FIRST_PATIENCE.min(timeout / 3),
             last_used: None,
             outage: None,
             complaints: Arc::default(),
-        })
+        }
     }
 
     pub fn roster(&self) -> MutexGuard<'_, Roster> {
         self.roster.lock()
     }
 
-    /// How long the command goes on without progress.
+    /// How long the client goes on without progress.
     pub fn timeout(&self) -> Duration {
         self.timeout
     }
@@ -89,7 +91,7 @@ impl Failover {
     }
 
     /// Connects to `address`, whichever log it serves.
-    pub async fn greet(&self, address: &Address) -> anyhow::Result<(Connection, Overview)> {
+    pub async fn greet(&self, address: &Address) -> Greeting {
         self.greet_if(address, |_| true).await
     }
 
@@ -97,20 +99,22 @@ impl Failover {
     pub async fn greet_if(
         &self,
         address: &Address,
-        is_wanted: fn(&Overview) -> bool,
-    ) -> anyhow::Result<(Connection, Overview)> {
+        is_wanted: fn(&ClusterStatus) -> bool,
+    ) -> Greeting {
         // Another record of a lone node's name could be another log.
         let may_change_record = !self.roster().is_of_a_lone_node();
         let failed = self.outage.as_ref().and_then(|outage| outage.causes.get(address));
         let turn = failed.filter(|_| may_change_record).map_or(0, |(count, _)| *count);
-        Connection::open(address, self.tls.as_ref(), self.patience, turn, is_wanted).await
+        let greet =
+            |stream| Connection::greet(stream, address, self.patience, is_wanted).boxed_local();
+        self.dialler.dial(address, self.patience, turn, &greet).await
     }
 
     /// As [`Roster::admit`]. But a list of addresses is meant for a cluster, and a lone node in it is
     /// most likely a wiped member that was started without its flags, so a member is preferred.
-    pub async fn admit(&self, address: &Address, overview: &Overview) -> anyhow::Result<()> {
+    pub async fn admit(&self, address: &Address, status: &ClusterStatus) -> anyhow::Result<()> {
         let others = self.roster().alternatives_to(address);
-        if overview.is_of_a_lone_node() && !others.is_empty() {
+        if status.is_of_a_lone_node() && !others.is_empty() {
             let greet =
                 async |other| (other, self.greet_if(other, |it| !it.is_of_a_lone_node()).await);
             let mut greetings = Staggered::new(others.iter().map(|other| greet(other)));
@@ -127,7 +131,7 @@ impl Failover {
                 "using {address}, which is a lone node; no other address answers as a cluster's member"
             );
         }
-        self.roster().admit(address, overview)
+        self.roster().admit(address, status)
     }
 
     /// Tries all addresses, staggered, until a server of our log answers. An address that fails is
@@ -180,9 +184,8 @@ impl Failover {
                 let steps = u32::try_from(extra_tries + 1).unwrap_or(u32::MAX);
                 sleep(PAUSE_STEP.saturating_mul(steps).min(MAX_PAUSE)).await;
             }
-            if let (Some(tls), Some(_)) = (&this.tls, &this.outage) {
-                // The files may have been renewed since the command began. If not, the old ones stay.
-                let _ = tls.reload();
+            if this.outage.is_some() {
+                this.dialler.reload();
             }
             let greeting = this.greet(&address).await;
             (address, greeting)
@@ -192,9 +195,7 @@ impl Failover {
     /// The connection, if it is to a server of our log. Otherwise the failure is noted.
     async fn take(&mut self, (address, greeting): Greeted) -> anyhow::Result<Connection> {
         let admitted = match greeting {
-            Ok((connection, overview)) => {
-                self.admit(&address, &overview).await.map(|()| connection)
-            }
+            Ok((connection, status)) => self.admit(&address, &status).await.map(|()| connection),
             Err(cause) => Err(cause),
         };
         match &admitted {
@@ -254,17 +255,10 @@ impl Failover {
         anyhow!("no progress in {}: {}", humantime::format_duration(self.timeout), self.causes())
     }
 
-    /// Follows the cluster's membership from now on, so that the command outlives all the members
-    /// that it began with. That takes a thread, since the command may be blocked on its output, and a
-    /// connection, since a request would end a `wait_ms`.
-    pub fn keep_roster_fresh(&self) -> anyhow::Result<()> {
-        let (mut failover, runtime) = (self.clone(), runtime()?);
-        let refresh = move || runtime.block_on(failover.refresh_roster());
-        let thread = std::thread::Builder::new().name("walnode-roster".to_owned());
-        thread.spawn(refresh).map(drop).context("cannot start a thread")
-    }
-
-    async fn refresh_roster(&mut self) {
+    /// Follows the cluster's membership, so that a client outlives all the members that it began
+    /// with. It never returns. Call it on a clone, which shares the roster and makes its own
+    /// connection, since a request on the client's would end a `wait_ms`.
+    pub async fn keep_roster_fresh(mut self) {
         loop {
             sleep(REFRESH_INTERVAL).await;
             let mut attempts =
@@ -285,9 +279,9 @@ impl Failover {
     async fn refresh_roster_from(&self, mut connection: Connection) -> anyhow::Result<()> {
         loop {
             sleep(REFRESH_INTERVAL).await;
-            let overview = connection.outline(self.patience).await?;
-            self.roster().admit(connection.address(), &overview)?;
-            if overview.leader.is_none() {
+            let status = connection.outline(self.patience).await?;
+            self.roster().admit(connection.address(), &status)?;
+            if status.leader.is_none() {
                 return Ok(());
             }
         }
@@ -312,28 +306,17 @@ fn is_lasting(cause: &anyhow::Error) -> bool {
         || cause.downcast_ref::<Refusal>().is_some_and(|refusal| !refusal.may_pass())
 }
 
-pub(super) fn runtime() -> anyhow::Result<Runtime> {
-    let built = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    built.context("cannot start the async runtime")
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cli::client::connection::silence;
+    use crate::client::Sockets;
+    use crate::client::connection::silence;
 
     #[test]
     fn after_a_long_silence_there_is_still_time_to_leave_a_server_that_hangs() {
         let address: Address = "127.0.0.1:7470".parse().unwrap();
-        let mut failover = Failover {
-            roster: Arc::new(Mutex::new(Roster::new(vec![address.clone()]))),
-            tls: None,
-            timeout: Duration::from_secs(30),
-            patience: FIRST_PATIENCE,
-            last_used: None,
-            outage: None,
-            complaints: Arc::default(),
-        };
+        let sockets = Arc::new(Sockets { tls: None });
+        let mut failover = Failover::new(vec![address.clone()], sockets, Duration::from_secs(30));
         for seconds in [6, 12, 15, 15] {
             let cause = silence(failover.patience());
             failover.note_failure(&address, &cause);

@@ -1,11 +1,11 @@
-//! Which log a command is talking to, and at which addresses that is served.
+//! Which log a client is talking to, and at which addresses that is served.
 
 use anyhow::bail;
 
-use super::replies::Overview;
 use crate::net::Address;
+use crate::protocol::reply::ClusterStatus;
 
-pub(super) struct Roster {
+pub(crate) struct Roster {
     given: Vec<Address>,
     /// Those of the cluster's members, as they were last reported.
     members: Vec<Address>,
@@ -39,7 +39,7 @@ impl Roster {
         addresses
     }
 
-    /// The other given addresses, while it is still open which log the command works on.
+    /// The other given addresses, while it is still open which log the client works on.
     pub fn alternatives_to(&self, address: &Address) -> Vec<Address> {
         let others = self.given.iter().filter(|given| *given != address);
         others.filter(|_| self.identity.is_none()).cloned().collect()
@@ -59,28 +59,28 @@ impl Roster {
     }
 
     /// Learns from what the server at `address` has said, or fails if it serves another log.
-    pub fn admit(&mut self, address: &Address, overview: &Overview) -> anyhow::Result<()> {
-        let found = match &overview.cluster_id {
+    pub fn admit(&mut self, address: &Address, status: &ClusterStatus) -> anyhow::Result<()> {
+        let found = match &status.cluster_id {
             Some(id) => Identity::Cluster(id.clone()),
-            None if overview.is_of_a_lone_node() => Identity::Lone(address.clone()),
+            None if status.is_of_a_lone_node() => Identity::Lone(address.clone()),
             None => bail!("it has not yet founded or joined its cluster"),
         };
         if let Some(known) = self.identity.as_ref().filter(|known| **known != found) {
             bail!("it belongs to {found}, and this command began with {known}");
         }
         if let Identity::Cluster(_) = found {
-            self.learn(overview);
+            self.learn(status);
         }
         self.identity = Some(found);
         Ok(())
     }
 
-    fn learn(&mut self, overview: &Overview) {
+    fn learn(&mut self, status: &ClusterStatus) {
         // A member that has no leader may be far behind, so its list only adds to ours.
-        if overview.leader.is_some() {
+        if status.leader.is_some() {
             self.members.clear();
         }
-        for address in overview.members.iter().filter_map(|member| member.address.parse().ok()) {
+        for address in status.members.iter().filter_map(|member| member.address.parse().ok()) {
             if !self.members.contains(&address) {
                 self.members.push(address);
             }

@@ -9,8 +9,7 @@ use tokio::runtime::Runtime;
 use tokio::time::{Instant, timeout_at};
 
 use super::connection::Connection;
-use super::failover::{self, Failover};
-use super::flags::ServerFlags;
+use super::failover::Failover;
 use super::replies::{self, Refusal};
 use crate::net::Address;
 
@@ -19,26 +18,25 @@ pub(crate) struct Client {
     connection: Option<Connection>,
     /// How many connections have been made.
     connections: u64,
-    /// When the command gives up, if it has been without progress since.
+    /// When the client gives up, if it has been without progress since.
     deadline: Option<Instant>,
     runtime: Runtime,
 }
 
 impl Client {
-    /// Connects only once there is something to ask.
-    pub fn new(flags: &ServerFlags) -> anyhow::Result<Self> {
-        let (failover, runtime) = (Failover::new(flags)?, failover::runtime()?);
-        Ok(Self { failover, connection: None, connections: 0, deadline: None, runtime })
+    /// Connects only once there is something to ask. Each call blocks on `runtime`.
+    pub fn new(failover: Failover, runtime: Runtime) -> Self {
+        Self { failover, connection: None, connections: 0, deadline: None, runtime }
     }
 
     /// Sends a request that does no harm if it is repeated, to one server after another. Fails after
-    /// `--timeout`, or with a [`Refusal`] that is not a matter of the server's state.
+    /// the timeout, or with a [`Refusal`] that is not a matter of the server's state.
     pub fn ask<T: DeserializeOwned>(&mut self, request: &impl Serialize) -> anyhow::Result<T> {
         self.ask_and_wait(request, Duration::ZERO)
     }
 
     /// As [`Self::ask`], for a request that a sound server may hold for `wait`.
-    pub(super) fn ask_and_wait<T: DeserializeOwned>(
+    pub fn ask_and_wait<T: DeserializeOwned>(
         &mut self,
         request: &impl Serialize,
         wait: Duration,
@@ -72,7 +70,7 @@ impl Client {
         Ok(answer)
     }
 
-    /// Sends a request once, on the connection that gave the last reply. It may take all of `--timeout`.
+    /// Sends a request once, on the connection that gave the last reply. It may take all of the timeout.
     pub fn ask_same<T: DeserializeOwned>(&mut self, request: &impl Serialize) -> anyhow::Result<T> {
         let request = serde_json::to_vec(request)?;
         let mut connection = self.connection.take().context("the connection was lost")?;
@@ -82,14 +80,14 @@ impl Client {
         replies::decode(&reply)
     }
 
-    /// Counts the last refusal as progress, so that the next request gets all of `--timeout`.
-    pub(super) fn accept_refusal(&mut self) {
+    /// Counts the last refusal as progress, so that the next request gets all of the timeout.
+    pub fn accept_refusal(&mut self) {
         self.failover.note_progress();
         self.deadline = None;
     }
 
     /// Changes with each new connection.
-    pub(super) fn connections(&self) -> u64 {
+    pub fn connections(&self) -> u64 {
         self.connections
     }
 
@@ -105,7 +103,7 @@ impl Client {
         }
     }
 
-    pub(super) fn failover(&self) -> &Failover {
+    pub fn failover(&self) -> &Failover {
         &self.failover
     }
 }
