@@ -34,6 +34,7 @@ mod rpc;
 mod settings;
 pub(crate) mod storage;
 mod supervisor;
+mod throttle;
 mod transfer;
 
 pub(crate) use error::{ClusterError, MAY_TAKE_EFFECT};

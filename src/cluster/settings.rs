@@ -1,4 +1,4 @@
-//! What a user can set for a cluster, and the timeouts that follow from it.
+//! What a user can set for a cluster, and all of its timeouts. Most follow from the election timeout.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -15,6 +15,60 @@ pub(super) const WINDOW_CHUNKS: usize = 16;
 
 /// Retention waits no longer than this for a snapshot's transfer that makes no progress.
 pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Keeps replication to a follower from spinning while openraft learns that its entries are gone.
+pub(super) const VANISHED_READ_PAUSE: Duration = Duration::from_millis(10);
+
+/// How often a lasting problem is logged.
+pub(super) const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+/// How often one sender is told that its messages are refused.
+pub(super) const REFUSAL_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Added to a round trip before a call is resent, at least. The timers at both ends may each be 1 ms off.
+pub(super) const LEAST_RESEND_MARGIN: Duration = Duration::from_millis(2);
+
+/// A congestion window that has been idle for this long starts over.
+pub(super) const WINDOW_IDLE_RESET: Duration = Duration::from_secs(1);
+
+/// A partial payload that has not grown for this long is dropped: its call was given up or served.
+pub(super) const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A client that has waited for an entry is expected to wait for another within this time.
+pub(super) const READER_LINGER: Duration = Duration::from_secs(1);
+
+/// How long news of a commit waits for entries to travel with.
+pub(super) const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(5);
+
+/// How often retention looks for expired set-aside files, which means listing the directory.
+pub(super) const ASIDE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How often a write is tried again on a full disk.
+pub(super) const FULL_DISK_RETRY: Duration = Duration::from_millis(100);
+
+/// How often snapshots and retention are considered while nothing is applied.
+pub(super) const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How long a compaction waits for openraft to cut the log.
+pub(super) const CUT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The first pause in that wait. It doubles, up to [`MAINTENANCE_INTERVAL`].
+pub(super) const CUT_POLL: Duration = Duration::from_millis(2);
+
+/// How long a measurement of free space is trusted. Others may be filling the disk, or it may hang.
+pub(super) const FREE_SPACE_LIFETIME: Duration = Duration::from_secs(1);
+
+/// How often a leadership transfer checks on its progress.
+pub(super) const TRANSFER_POLL: Duration = Duration::from_millis(2);
+
+/// How often a store that is to be closed is checked for remaining users.
+pub(super) const RELEASE_POLL: Duration = Duration::from_millis(5);
+
+/// A healer's waits grow from one election timeout to this many.
+pub(super) const LONGEST_HEALING_WAIT: u32 = 8;
+
+/// The first pause before asking again whether a snapshot is installed. It doubles.
+pub(super) const INSTALL_POLL: Duration = Duration::from_millis(5);
 
 /// One append to a follower holds at most this much, unless a single entry is larger.
 pub(super) const APPEND_BYTES: usize = 1 << 20;
@@ -96,31 +150,73 @@ impl Settings {
         (self.election_timeout * 2).max(Duration::from_secs(1))
     }
 
-    pub(super) fn openraft(&self) -> openraft::Config {
-        let percent = |percent: u64| self.election_timeout.as_millis() as u64 * percent / 100;
-        openraft::Config {
-            // `member::elections` sends the heartbeats and starts the elections. openraft's timer
-            // would let a wiped member stand before it has caught up.
-            enable_tick: false,
-            enable_elect: false,
-            // These three still bound a heartbeat, a request for a vote and openraft's lease. They
-            // lie far beyond the bounds that `member::elections` sets.
-            heartbeat_interval: percent(2000),
-            election_timeout_min: percent(2500),
-            election_timeout_max: percent(3000),
-            backoff: format!("{}ms ...{}ms", percent(10), percent(30)),
-            // A restarted leader has forgotten which forwarded writes it took, and perhaps entries
-            // that it sent before it synced them. It must not resume its term.
-            enable_leader_restore: Some(false),
-            // A repaired or wiped member comes back with less. `rejoin` makes that safe.
-            allow_log_reversion: Some(true),
-            max_payload_entries: APPEND_ENTRIES,
-            // `pipeline` counts on openraft offering entries as soon as the log has them.
-            broadcast_submitted_on_append: Some(true),
-            // The store decides when to take snapshots, and only the user when to delete.
-            snapshot_policy: openraft::SnapshotPolicy::Never,
-            max_in_snapshot_log_to_keep: u64::MAX,
-            ..openraft::Config::default()
-        }
+    /// How long a call that needs no disk waits for a member that may be dead, besides round trips.
+    pub(super) fn brief_call_timeout(&self) -> Duration {
+        self.election_timeout / 4
+    }
+
+    /// The longest that a large call waits before it is sent again, unless its round trips take longer.
+    pub(super) fn longest_bulk_resend_pause(&self) -> Duration {
+        self.election_timeout / 2
+    }
+
+    /// The pause before a read, a join or a change of the members is tried again.
+    pub(super) fn retry_pause(&self) -> Duration {
+        self.election_timeout / 20
+    }
+
+    /// The first pause before refused writes are tried again. It doubles.
+    pub(super) fn shortest_write_retry_pause(&self) -> Duration {
+        self.election_timeout / 1000
+    }
+
+    /// How often a waiting read checks whether there is a leader.
+    pub(super) fn leader_poll(&self) -> Duration {
+        self.election_timeout / 100
+    }
+
+    /// How often a leader looks for learners to promote, and for addresses to record.
+    pub(super) fn reconcile_interval(&self) -> Duration {
+        self.election_timeout / 10
+    }
+
+    /// How long a member has no leader before it also tries the addresses that it was started with.
+    pub(super) fn wide_search_delay(&self) -> Duration {
+        self.election_timeout * 3
+    }
+
+    /// How long a joiner waits before it logs why it is not in yet.
+    pub(super) fn join_warning_delay(&self) -> Duration {
+        self.election_timeout * 5
+    }
+
+    /// How often a rejoining member resends its probe, and reconsiders the answers.
+    pub(super) fn probe_resend_pause(&self) -> Duration {
+        self.election_timeout / 10
+    }
+
+    /// How often it asks a member that has answered again, as the members may change.
+    pub(super) fn probe_refresh_interval(&self) -> Duration {
+        self.election_timeout / 2
+    }
+
+    /// How often a healer announces itself to the other members.
+    pub(super) fn healer_greeting_interval(&self) -> Duration {
+        self.election_timeout / 2
+    }
+
+    /// The pause between a healer's rounds of requests, and before it resends one.
+    pub(super) fn repair_retry_pause(&self) -> Duration {
+        self.election_timeout / 4
+    }
+
+    /// How long an inventory for a healer waits for queued entries to be written.
+    pub(super) fn inventory_sync_wait(&self) -> Duration {
+        self.election_timeout / 4
+    }
+
+    /// How often it checks whether they are.
+    pub(super) fn inventory_sync_poll(&self) -> Duration {
+        self.election_timeout / 200
     }
 }

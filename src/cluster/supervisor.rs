@@ -45,7 +45,7 @@ impl<S: Replicable> Supervisor<S> {
         settings: Settings,
         host: Host<S::Receipt>,
     ) -> Result<Self> {
-        if !member_dir.book().is_fixed()
+        if member_dir.book().policy().has_addresses
             && member_dir.dir().open_if_present(DUPLICATE, Access::Read)?.is_some()
         {
             member_dir.book().dismiss(Dismissal::Duplicate);

@@ -14,21 +14,22 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use openraft::raft::{TransferLeaderRequest, VoteRequest};
+use openraft::raft::TransferLeaderRequest;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::failure_detector::FailureDetector;
+use super::rules::{Elector, LeaderState};
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
 use crate::cluster::raft::applier::Raft;
 use crate::cluster::raft::log_store::LogStore;
-use crate::cluster::raft::types::{LogId, term_of};
+use crate::cluster::raft::types::LogId;
+use crate::cluster::raft::workarounds;
 use crate::cluster::recovery::rejoin::Rejoin;
 use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Answer, Call, Candidacy, WireId, WireVote};
 use crate::cluster::settings::Settings;
-use crate::units::Term;
 
 /// The pause after an election doubles with each that failed in a row, up to this many times.
 const MOST_DOUBLINGS: u32 = 3;
@@ -79,10 +80,7 @@ impl<S: Replicable> Elections<S> {
     }
 
     pub fn may_stand(&self) -> bool {
-        !self.is_retired.load(Ordering::Relaxed)
-            && self.link.book().latest().roster.is_voter(self.link.me())
-            && !self.rejoin.is_catching_up()
-            && self.may_vote_for(self.log.last_id())
+        self.elector().may_stand()
     }
 
     /// Keeps time until Raft stops.
@@ -123,26 +121,25 @@ impl<S: Replicable> Elections<S> {
 
     /// Whether this member would vote for a candidate whose log ends with `last`.
     pub fn pre_vote(&self, raft: &Raft<S>, last: Option<WireId>) -> Answer<S::Receipt> {
-        let last = last.map(LogId::from);
-        let awaits_a_winner = Some(Instant::now()) < self.ballot_settled(0.0);
-        let is_willing = !awaits_a_winner
-            && self.detector.live_leader(raft).is_none()
-            && last >= self.log.last_id()
-            && self.may_vote_for(last);
-        Answer::Willing(is_willing)
+        let leader = if Some(Instant::now()) < self.ballot_settled(0.0) {
+            LeaderState::BeingElected
+        } else if self.detector.live_leader(raft).is_some() {
+            LeaderState::Live
+        } else {
+            LeaderState::Missing
+        };
+        Answer::Willing(self.elector().grants_pre_vote(last.map(LogId::from), leader))
     }
 
     pub async fn vote(&self, raft: &Raft<S>, asked: Candidacy) -> Option<Answer<S::Receipt>> {
         let last = asked.last.map(LogId::from);
-        let has_a_leader = !asked.is_transfer && self.detector.live_leader(raft).is_some();
-        if has_a_leader || !self.may_vote_for(last) {
+        let has_leader = self.detector.live_leader(raft).is_some();
+        if !self.elector().considers_vote(last, has_leader, asked.is_transfer) {
             return None;
         }
-        // The flag only has openraft ignore its own lease, for which the check above stands in.
-        let request =
-            VoteRequest { vote: asked.vote.into(), last_log_id: last, leadership_transfer: true };
+
         let voted_before = self.log.vote();
-        let response = raft.vote(request).await.ok()?;
+        let response = workarounds::vote_ignoring_lease(raft, asked.vote.into(), last).await?;
         if response.vote_granted && voted_before != Some(response.vote) {
             self.note_ballot();
         }
@@ -166,10 +163,15 @@ impl<S: Replicable> Elections<S> {
         Some(Answer::Accepted)
     }
 
-    fn may_vote_for(&self, last: Option<LogId>) -> bool {
-        let would_found = last.is_none_or(|last| term_of(&last) == Term(0));
-        let would_found_a_second = would_found && self.link.gate().knows_of_a_cluster();
-        !would_found_a_second && !self.detector.disk_is_stuck() && self.rejoin.may_vote_for(last)
+    fn elector(&self) -> Elector {
+        Elector {
+            last: self.log.last_id(),
+            catching_up_to: self.rejoin.catching_up_to(),
+            is_voter: self.link.book().latest().roster.is_voter(self.link.me()),
+            is_stopping: self.is_retired.load(Ordering::Relaxed),
+            disk_is_stuck: self.detector.disk_is_stuck(),
+            knows_of_a_cluster: self.link.gate().knows_of_a_cluster(),
+        }
     }
 
     /// Asks the others until a majority is willing. False once there is no longer reason to stand.

@@ -17,9 +17,8 @@ use crate::cluster::raft::log_store::LogStore;
 use crate::cluster::raft::types::{Vote, our_vote};
 use crate::cluster::rpc::link::Link;
 use crate::cluster::settings::Settings;
+use crate::cluster::throttle::LogThrottle;
 use crate::units::Term;
-
-const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) struct FailureDetector<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -156,7 +155,7 @@ impl<S: Replicable> FailureDetector<S> {
     /// The task that tells the operator of a disk that is slow or stuck.
     pub async fn report_disk(self: Arc<Self>) {
         let mut was_stuck = false;
-        let mut warned: Option<Instant> = None;
+        let slow_disk_warning = LogThrottle::default();
         loop {
             sleep(self.settings.heartbeat_interval()).await;
             let is_stuck = self.disk_is_stuck();
@@ -172,13 +171,11 @@ impl<S: Replicable> FailureDetector<S> {
             was_stuck = is_stuck;
 
             let typical = self.log.disk_watch().typical();
-            let is_due = warned.is_none_or(|warned| warned.elapsed() >= WARNING_INTERVAL);
-            if is_due && typical >= self.settings.slow_write() {
+            if typical >= self.settings.slow_write() && slow_disk_warning.allows() {
                 tracing::warn!(
                     "the disk is slow: a synced write takes {typical:.0?}, and elections wait \
                      longer to allow for it"
                 );
-                warned = Some(Instant::now());
             }
         }
     }

@@ -8,7 +8,6 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::VoteRequest;
 use tokio::time::{sleep, timeout};
 
 use super::failure_detector::FailureDetector;
@@ -16,14 +15,10 @@ use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
 use crate::cluster::proposals::leader::Leader;
 use crate::cluster::raft::applier::Raft;
-use crate::cluster::raft::types::raft_vote;
+use crate::cluster::raft::workarounds;
 use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Answer, Call, Counter};
-use crate::cluster::settings::Settings;
-use crate::log::format::metadata;
-use crate::units::Term;
-
-const POLL: Duration = Duration::from_millis(2);
+use crate::cluster::settings::{Settings, TRANSFER_POLL};
 
 pub(crate) struct LeadershipTransfer<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -64,7 +59,7 @@ impl<S: Replicable> LeadershipTransfer<S> {
             while let Some(Answer::Willing(false)) =
                 self.link.call_briefly(member, Call::MayLeave).await
             {
-                sleep(POLL).await;
+                sleep(TRANSFER_POLL).await;
             }
         };
         let others = self.link.book().others(Duration::ZERO);
@@ -101,19 +96,19 @@ impl<S: Replicable> LeadershipTransfer<S> {
         let mut has_begun = false;
         let transferred = async {
             while !self.leader.is_idle() || !is_ready_for(raft, transferee) {
-                sleep(POLL).await;
+                sleep(TRANSFER_POLL).await;
             }
             tracing::info!("handing the leadership over to {}", self.link.name(transferee));
             has_begun = true;
             let _ = raft.trigger().transfer_leader(transferee).await;
             while self.detector.live_leader(raft).is_none_or(|it| it.member == self.link.me()) {
-                sleep(POLL).await;
+                sleep(TRANSFER_POLL).await;
             }
         };
         let _ = timeout(time_limit, transferred).await;
         if has_begun && self.detector.term_led(raft) == Some(term) {
             // The disk may hang, and must not keep a member from stopping.
-            let _ = timeout(time_limit, step_down(raft, term, transferee)).await;
+            let _ = timeout(time_limit, workarounds::step_down(raft, term, transferee)).await;
         }
     }
 
@@ -134,7 +129,7 @@ impl<S: Replicable> LeadershipTransfer<S> {
         let ask = |peer| async move {
             let is_willing = self.can_lead(peer, free_bytes).await;
             while is_willing && last_matched(raft, peer) < last_index {
-                sleep(POLL).await;
+                sleep(TRANSFER_POLL).await;
             }
             is_willing.then_some(peer)
         };
@@ -146,18 +141,6 @@ impl<S: Replicable> LeadershipTransfer<S> {
         }
         None
     }
-}
-
-/// Ends this member's `term`, by giving `transferee` the vote that it has not come for.
-///
-/// openraft never calls a transfer off. Its leader would neither serve nor stand again, and there may
-/// be no other member that can.
-async fn step_down<S: Replicable>(raft: &Raft<S>, term: Term, transferee: MemberId) {
-    let Ok(last_log_id) = raft.with_raft_state(|state| state.log_ids.last().copied()).await else {
-        return;
-    };
-    let vote = raft_vote(metadata::Vote { term: Term(term.0 + 1), member: transferee, won: false });
-    let _ = raft.vote(VoteRequest { vote, last_log_id, leadership_transfer: true }).await;
 }
 
 /// Whether every write has been answered, and `transferee` has them all.

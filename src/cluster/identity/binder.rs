@@ -3,16 +3,18 @@
 
 use std::sync::Arc;
 
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
+use openraft::raft::AppendEntriesResponse;
 
-use super::cluster_id::{ClusterId, IdBinding, Identity};
+use super::cluster_id::{IdBinding, Identity};
+use super::rules::{self, IdMatch};
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::MemberId;
 use crate::cluster::raft::applier::{Applier, Raft};
 use crate::cluster::raft::log_store::LogStore;
-use crate::cluster::raft::types::{Vote, log_id, our_vote};
-use crate::cluster::rpc::wire::{Answer, Call, Counter, WireVote};
-use crate::units::{Offset, Term};
+use crate::cluster::raft::types::{Vote, our_vote};
+use crate::cluster::raft::workarounds;
+use crate::cluster::rpc::wire::{Answer, Call};
+use crate::units::Offset;
 
 pub(crate) struct Binder<S> {
     me: MemberId,
@@ -48,8 +50,7 @@ impl<S: Replicable> Binder<S> {
             let _changing = self.changing.lock().await;
             let (binding, applied) = (self.identity.binding(), self.applier.applied());
             if let Some(vote) = self.log.vote()
-                && our_vote(&vote).term == applied.term
-                && binding.id != ClusterId::default()
+                && rules::may_bind(binding, our_vote(&vote).term, applied.term)
             {
                 // A failure has broken the log, and the member withdraws for that.
                 let _ = self.log.save_binding(vote, IdBinding { is_bound: true, ..binding }).await;
@@ -59,7 +60,7 @@ impl<S: Replicable> Binder<S> {
 
     /// Whether a leader that claims `theirs` is, or could become, this member's.
     pub fn could_follow(&self, theirs: IdBinding) -> bool {
-        !matches!(self.settled_verdict(theirs), Some(Disposition::Ignore))
+        rules::compare(self.identity.binding(), theirs) != IdMatch::Foreign
     }
 
     /// Decides on a `call` from a member that claims `theirs`, and takes a leader's identity.
@@ -82,12 +83,11 @@ impl<S: Replicable> Binder<S> {
 
     /// `None` if the caller's claim could change this member's.
     fn settled_verdict(&self, theirs: IdBinding) -> Option<Disposition<S::Receipt>> {
-        let ours = self.identity.binding();
-        if ours.id == theirs.id {
-            return (ours.is_bound || !theirs.is_bound).then_some(Disposition::Serve);
+        match rules::compare(self.identity.binding(), theirs) {
+            IdMatch::Same => Some(Disposition::Serve),
+            IdMatch::Foreign => Some(Disposition::Ignore),
+            IdMatch::Adoptable => None,
         }
-        // Every member that can lead has the identity that was bound.
-        ours.is_bound.then_some(Disposition::Ignore)
     }
 
     async fn adopt(
@@ -96,29 +96,15 @@ impl<S: Replicable> Binder<S> {
         vote: Vote,
         theirs: IdBinding,
     ) -> Option<Disposition<S::Receipt>> {
-        let ours = self.identity.binding();
-        let is_a_change = ours.id != theirs.id && ours.id != ClusterId::default();
-        // Entries under another identity may be of another history, whatever their terms say. No
-        // log has an entry 1 of term 0, so that an append after it makes Raft drop them all.
-        let must_drop = is_a_change
+        let must_drop = rules::replaces_an_id(self.identity.binding(), theirs)
             && self.applier.applied().offset == Offset(0)
             && self.log.holds_only_rafts_entries().await;
-        let prev_log_id = must_drop.then(|| log_id(Term(0), Offset(1)));
-        let probe =
-            AppendEntriesRequest { vote, prev_log_id, entries: vec![], leader_commit: None };
-        if let AppendEntriesResponse::HigherVote(own) = raft.append_entries(probe).await.ok()? {
-            return Some(Disposition::Answer(Answer::HigherVote(self.outranking(own, vote))));
+        let response = workarounds::follow(raft, vote, must_drop).await?;
+        if let AppendEntriesResponse::HigherVote(own) = response {
+            let higher = workarounds::outranking_vote(own, vote, self.me);
+            return Some(Disposition::Answer(Answer::HigherVote(higher.into())));
         }
         let is_saved = self.log.save_binding(vote, theirs).await.ok()?;
         is_saved.then_some(Disposition::Serve)
-    }
-
-    /// A vote that makes the leader with `theirs` stand again. This member's `own` does not if it
-    /// is for the winner of the same term in another history.
-    fn outranking(&self, own: Vote, theirs: Vote) -> WireVote {
-        if own > theirs {
-            return own.into();
-        }
-        WireVote { term: Counter(our_vote(&theirs).term.0 + 1), member: self.me, won: false }
     }
 }

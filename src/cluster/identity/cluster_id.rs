@@ -71,7 +71,7 @@ impl IdBinding {
 /// A copy of this member's stored claim, which can be read without waiting for the disk.
 pub(crate) struct Identity {
     binding: watch::Sender<IdBinding>,
-    /// What this process calls a cluster that it founds.
+
     drawn: ClusterId,
 }
 
@@ -90,14 +90,9 @@ impl Identity {
         *self.binding.borrow()
     }
 
-    /// The claim under which this member leads.
-    ///
-    /// An identity that came without any entry may be that of a cluster that went on without this
-    /// member. A history that starts afresh must not pass for that one.
-    pub(crate) fn binding_as_leader(&self, has_history: bool) -> IdBinding {
-        let binding = self.binding();
-        let keeps_its_own = binding.is_bound || (has_history && binding.id != ClusterId::default());
-        if keeps_its_own { binding } else { IdBinding { id: self.drawn, is_bound: false } }
+    /// The id that this process gives a cluster which it founds.
+    pub fn drawn(&self) -> ClusterId {
+        self.drawn
     }
 
     /// Call it once `binding` is durable.

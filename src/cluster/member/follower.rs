@@ -15,6 +15,7 @@ use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Answer, Append, SnapshotId, WireVote};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::disk_reserve::DiskReserve;
+use crate::cluster::throttle::LogThrottle;
 use crate::cluster::transfer::Receiver;
 use crate::error::Result;
 use crate::units::{Position, Term};
@@ -26,6 +27,9 @@ pub(super) struct Follower<S: Replicable> {
     disk_reserve: Arc<DiskReserve<S>>,
     receiver: Arc<Receiver<S>>,
     settings: Settings,
+    /// The leader retries what is refused, so these two warnings would repeat many times a second.
+    bad_append_warning: LogThrottle,
+    snapshot_warning: LogThrottle,
 }
 
 impl<S: Replicable> Follower<S> {
@@ -44,6 +48,8 @@ impl<S: Replicable> Follower<S> {
             disk_reserve: disk_reserve.clone(),
             receiver: receiver.clone(),
             settings,
+            bad_append_warning: LogThrottle::default(),
+            snapshot_warning: LogThrottle::default(),
         })
     }
 
@@ -54,8 +60,10 @@ impl<S: Replicable> Follower<S> {
         append: Append,
     ) -> Option<Answer<S::Receipt>> {
         let Some(entries) = append.decode_entries(S::accepts) else {
-            let name = self.link.name(from);
-            tracing::warn!("dropped an append from {name}: its entries make no sense");
+            if self.bad_append_warning.allows() {
+                let name = self.link.name(from);
+                tracing::warn!("dropped an append from {name}: its entries make no sense");
+            }
             return None;
         };
         let size_bytes = append.entries.0.len() as u64;
@@ -102,11 +110,11 @@ impl<S: Replicable> Follower<S> {
         if let Some(answer) = self.needs_no_snapshot(vote, snapshot).await {
             return answer;
         }
-        or_refusal(self.receiver.offer(snapshot).await)
+        self.or_refusal(self.receiver.offer(snapshot).await)
     }
 
     pub async fn chunk(&self, of: SnapshotId, at: Position, data: Vec<u8>) -> Answer<S::Receipt> {
-        or_refusal(self.receiver.chunk(of, at, data).await)
+        self.or_refusal(self.receiver.chunk(of, at, data).await)
     }
 
     pub async fn install(
@@ -118,7 +126,7 @@ impl<S: Replicable> Follower<S> {
         if let Some(answer) = self.needs_no_snapshot(vote, snapshot).await {
             return answer;
         }
-        or_refusal(self.receiver.install(raft, vote.into(), snapshot).await)
+        self.or_refusal(self.receiver.install(raft, vote.into(), snapshot).await)
     }
 
     /// This member's vote, if it outranks `theirs`.
@@ -139,11 +147,13 @@ impl<S: Replicable> Follower<S> {
         // What is applied is committed, but this member's own copy may not be synced yet.
         (is_passed && self.log.flush().await.is_ok()).then_some(Answer::Installed(vote))
     }
-}
 
-fn or_refusal<R>(result: Result<Answer<R>>) -> Answer<R> {
-    result.unwrap_or_else(|error| {
-        tracing::warn!("cannot take the leader's snapshot: {error}");
-        Answer::Refused(error.to_string())
-    })
+    fn or_refusal(&self, result: Result<Answer<S::Receipt>>) -> Answer<S::Receipt> {
+        result.unwrap_or_else(|error| {
+            if self.snapshot_warning.allows() {
+                tracing::warn!("cannot take the leader's snapshot: {error}");
+            }
+            Answer::Refused(error.to_string())
+        })
+    }
 }

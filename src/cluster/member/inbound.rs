@@ -75,8 +75,9 @@ impl<S: Replicable> Inbound<S> {
         let Parts { link, binder, detector, .. } = &self.parts;
         let caller = Caller { member: from, binding: message.sender.cluster };
         match &message.body {
-            Body::Answer { answer, .. } => answer
-                .check(|member| !link.book().is_fixed() || link.book().contact(member).is_some())?,
+            Body::Answer { answer, .. } => answer.check(|member| {
+                link.book().policy().can_change || link.book().contact(member).is_some()
+            })?,
             Body::Call { call, unheard_ms, .. } => {
                 call.check(from)?;
                 // Each copy counts, and also one that a stuck disk keeps this member from serving.

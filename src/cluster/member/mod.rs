@@ -13,16 +13,15 @@ pub(super) mod lifecycle;
 pub(super) mod overview;
 mod status;
 
-use std::convert::Infallible;
-use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use crate::cluster::election::elections::Elections;
 use crate::cluster::election::failure_detector::FailureDetector;
 use crate::cluster::election::leadership_transfer::LeadershipTransfer;
+use crate::cluster::error::ClusterError;
+use crate::cluster::host::Host;
 use crate::cluster::identity::binder::Binder;
+use crate::cluster::machine::{Command, Replicable};
 use crate::cluster::membership::administration::Administration;
+use crate::cluster::membership::contact::Contact;
 use crate::cluster::membership::discovery::Discovery;
 use crate::cluster::membership::joining::Joining;
 use crate::cluster::membership::reconfiguration::Reconfiguration;
@@ -31,31 +30,18 @@ use crate::cluster::proposals::dispatch::Dispatch;
 use crate::cluster::proposals::leader::Leader;
 use crate::cluster::proposals::requests::Requests;
 use crate::cluster::proposals::submission::{Results, Submitter};
-use crate::cluster::recovery::rejoin::Rejoin;
-use crate::cluster::recovery::repair_handler::RepairHandler;
-use crate::cluster::storage::compactor::Compactor;
-use crate::cluster::storage::disk_reserve::DiskReserve;
-use budget::Budget;
-use budget::Permit;
-use follower::Follower;
-use futures_util::FutureExt;
-use inbound::{Inbound, Parts};
-use lifecycle::Lifecycle;
-use status::Reporter;
-pub(crate) use status::{MemberState, Status};
-
-use crate::cluster::error::ClusterError;
-use crate::cluster::host::Host;
-use crate::cluster::machine::{Command, Replicable};
-use crate::cluster::membership::contact::Contact;
 use crate::cluster::raft::applier::{Applier, Raft};
 use crate::cluster::raft::log_store::LogStore;
 use crate::cluster::raft::network::Network;
-use crate::cluster::raft::types::plain_cause;
+use crate::cluster::raft::workarounds::{self, plain_cause};
 use crate::cluster::recovery::MemberDir;
+use crate::cluster::recovery::rejoin::Rejoin;
+use crate::cluster::recovery::repair_handler::RepairHandler;
 use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Heading, Message};
 use crate::cluster::settings::Settings;
+use crate::cluster::storage::compactor::Compactor;
+use crate::cluster::storage::disk_reserve::DiskReserve;
 use crate::cluster::storage::{MemberEngine, Storage};
 use crate::cluster::transfer::{Receiver, Sender};
 use crate::error::Result;
@@ -63,7 +49,19 @@ use crate::log::Reclaim;
 use crate::store::cause::Cause;
 use crate::store::compaction::Compaction;
 use crate::units::{Boundary, Offset};
+use budget::Budget;
+use budget::Permit;
+use follower::Follower;
+use futures_util::FutureExt;
+use inbound::{Inbound, Parts};
+use lifecycle::Lifecycle;
 use overview::Overview;
+use status::Reporter;
+pub(crate) use status::{MemberState, Status};
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub(crate) struct Member<S: Replicable> {
     storage: Storage<S>,
@@ -404,7 +402,7 @@ impl<S: Replicable> Member<S> {
             cluster = self.rejoin.prepare().await?;
         }
         self.leader.take_forwards_after(self.log.term_and_last_id().term);
-        let config = settings.openraft().validate().map_err(io::Error::other)?;
+        let config = workarounds::config(&settings).validate().map_err(io::Error::other)?;
         let (log, applier) = (self.log.clone(), self.applier.clone());
         let raft = Raft::new(self.link.me(), Arc::new(config), network, log, applier).await;
         let raft = raft.map_err(io::Error::other)?;
@@ -419,7 +417,7 @@ impl<S: Replicable> Member<S> {
                 // Raft has stopped then, and the report of its leaders says why.
                 _ = self.elections.run_timers(&raft) => Ok(()),
                 () = self.leadership_transfer.transfer_when_full(&raft) => Ok(()),
-                () = self.reconfiguration.reconcile(&raft), if !self.link.book().is_fixed() => Ok(()),
+                () = self.reconfiguration.reconcile(&raft), if self.link.book().policy().can_change => Ok(()),
             }
         };
         let reporting = self.reporter.report_leaders(&raft);

@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::contact::{Contact, Origin};
+use super::policy::MembershipPolicy;
 use super::roster::{Listing, MemberId, Membership, Roster, id_among};
 use crate::log::format::metadata::FIRST_JOINER_ID;
 
@@ -65,7 +66,7 @@ impl AddressBook {
         let (known, dismissal) = Default::default();
         let book = Self { own, origin, founders, known, dismissal };
         book.set_latest(Listing::default());
-        if book.is_fixed() {
+        if !book.policy().can_change {
             book.known.lock().me = book.founder_named(&book.own.name);
         }
         book
@@ -83,9 +84,8 @@ impl AddressBook {
         &self.founders
     }
 
-    /// Whether the founders are the members for good, and have no addresses.
-    pub fn is_fixed(&self) -> bool {
-        self.origin == Origin::Listed
+    pub fn policy(&self) -> &'static MembershipPolicy {
+        MembershipPolicy::of(&self.origin)
     }
 
     pub fn me(&self) -> Option<MemberId> {
@@ -207,7 +207,7 @@ impl AddressBook {
     /// Every place at which another member may be, with its id where that is known.
     pub(crate) fn possible_addresses(&self, search: Search) -> BTreeMap<Contact, Option<MemberId>> {
         let mut places = BTreeMap::new();
-        if self.is_fixed() {
+        if !self.policy().has_addresses {
             return places;
         }
         if search == Search::Wide || !self.membership_locates_all() {

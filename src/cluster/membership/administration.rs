@@ -58,7 +58,7 @@ impl<S: Replicable> Administration<S> {
     }
 
     pub async fn remove(&self, member: MemberId) -> Result<(), ClusterError> {
-        if self.link.book().is_fixed() {
+        if !self.link.book().policy().can_change {
             return Err(ClusterError::Rejected("the members of this cluster are fixed".to_owned()));
         }
         let is_me = member == self.link.me();
@@ -103,7 +103,7 @@ impl<S: Replicable> Administration<S> {
                     _ => (obstacle, may_have_begun) = ("the leader fell silent".to_owned(), true),
                 }
             }
-            sleep(self.settings.election_timeout / 20).await;
+            sleep(self.settings.retry_pause()).await;
         }
         Err(if may_have_begun {
             ClusterError::TimedOut(format!("{obstacle}; the change may or may not take effect"))

@@ -15,9 +15,6 @@ use crate::cluster::raft::types::listing_of;
 use crate::cluster::rpc::link::Link;
 use crate::cluster::settings::Settings;
 
-/// A member without a leader searches widely after this many election timeouts. An election takes fewer.
-const TIMEOUTS_BEFORE_WIDE_SEARCH: u32 = 3;
-
 pub(crate) struct Discovery<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
     log: LogStore<S>,
@@ -67,7 +64,7 @@ impl<S: Replicable> Discovery<S> {
     /// is told that it has none.
     pub async fn keep_in_touch(self: Arc<Self>) {
         let greeting = async {
-            let time_limit = self.settings.election_timeout * TIMEOUTS_BEFORE_WIDE_SEARCH;
+            let time_limit = self.settings.wide_search_delay();
             let mut last_led = Instant::now();
             loop {
                 let raft = self.lifecycle.running();

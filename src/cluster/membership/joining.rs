@@ -15,14 +15,10 @@ use super::roster::MemberId;
 use crate::cluster::identity::IdBinding;
 use crate::cluster::machine::Replicable;
 use crate::cluster::raft::log_store::LogStore;
-use crate::cluster::rpc::gate::LOG_INTERVAL;
 use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Answer, Call};
-use crate::cluster::settings::Settings;
+use crate::cluster::settings::{LOG_INTERVAL, Settings};
 use crate::log::format::metadata::FIRST_JOINER_ID;
-
-/// A member that has been waiting says so after this many election timeouts.
-const TIMEOUTS_BEFORE_REPORT: u32 = 5;
 
 pub(crate) struct Joining<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -64,8 +60,7 @@ impl<S: Replicable> Joining<S> {
              they cannot reach this one at {:?} (`--advertise`)",
             self.link.book().own().address
         );
-        let mut next_report =
-            Instant::now() + self.settings.election_timeout * TIMEOUTS_BEFORE_REPORT;
+        let mut next_report = Instant::now() + self.settings.join_warning_delay();
         loop {
             // Whoever answers a greeting says who leads.
             let heard = || self.link.book().others(self.settings.election_timeout);
@@ -88,7 +83,7 @@ impl<S: Replicable> Joining<S> {
                 tracing::warn!("this member cannot join yet: {obstacle}");
                 next_report = Instant::now() + LOG_INTERVAL;
             }
-            sleep(self.settings.election_timeout / 20).await;
+            sleep(self.settings.retry_pause()).await;
         }
     }
 }

@@ -4,12 +4,14 @@
 //! - The [`address_book`] adds where each member was last heard, and [`discovery`] keeps it up to date.
 //! - The leader makes every change, in [`reconfiguration`]. A new member asks for one by [`joining`],
 //!   and an operator through [`administration`].
+//! - On stdin the members are fixed. The [`policy`] lists all that this changes.
 
 pub(super) mod address_book;
 pub(super) mod administration;
 pub(super) mod contact;
 pub(super) mod discovery;
 pub(super) mod joining;
+pub(super) mod policy;
 pub(super) mod reconfiguration;
 mod roster;
 

@@ -112,7 +112,7 @@ impl<S: Replicable> Reconfiguration<S> {
                 // What fails is tried again in the next round.
                 let _ = self.reconcile_once(raft, wanted).await;
             }
-            sleep(self.settings.election_timeout / 10).await;
+            sleep(self.settings.reconcile_interval()).await;
         }
     }
 

@@ -10,6 +10,7 @@ use crate::cluster::machine::{Command, DedupFilter, Filtered, Replicable};
 use crate::cluster::raft::applier::{Applier, Raft};
 use crate::cluster::raft::log_store::LogStore;
 use crate::cluster::raft::types::offset_after;
+use crate::cluster::raft::workarounds;
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
 use crate::units::Term;
@@ -102,8 +103,7 @@ impl<S: Replicable> Deduplication<S> {
 
     /// Waits until the state holds all that Raft was given, in this term or before. `None` if Raft stops.
     async fn apply_whole_log(&self, raft: &Raft<S>) -> Option<()> {
-        // Raft is asked, and not our log, since it answers only after the writes on their way to it.
-        let end = raft.with_raft_state(|state| offset_after(state.log_ids.last())).await.ok()?;
+        let end = offset_after(workarounds::last_log_id(raft).await.ok()?.as_ref());
         let mut progress = self.applier.watch_progress();
         progress.wait_for(|progress| progress.applied.offset >= end).await.ok().map(drop)
     }

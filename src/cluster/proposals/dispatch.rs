@@ -177,7 +177,7 @@ impl<S: Replicable> Dispatch<S> {
 
     /// Pauses, and turns away with `why` the writes whose patience would end meanwhile.
     fn hold_up(&mut self, why: &str) {
-        let shortest = self.settings.election_timeout / 1000;
+        let shortest = self.settings.shortest_write_retry_pause();
         let now = Instant::now();
         let next_try = now + shortest * (1 << self.setbacks_in_a_row.min(MOST_DOUBLINGS));
         self.setbacks_in_a_row = self.setbacks_in_a_row.saturating_add(1);

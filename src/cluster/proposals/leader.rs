@@ -8,7 +8,6 @@ use openraft::errors::ClientWriteError;
 use openraft::raft::ClientWriteResult;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
-use tokio::task::unconstrained;
 use tokio::time::timeout;
 
 use super::batch::{self, Batch, Verdict, WriteFailure};
@@ -20,6 +19,7 @@ use crate::cluster::raft::applier::{Applier, Raft};
 use crate::cluster::raft::gather::Gathering;
 use crate::cluster::raft::log_store::LogStore;
 use crate::cluster::raft::types::{Proposal, Types, offset_after};
+use crate::cluster::raft::workarounds;
 use crate::cluster::rpc::wire::{Answer, Counter};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::disk_reserve::DiskReserve;
@@ -157,18 +157,12 @@ impl<S: Replicable> Leader<S> {
         let filtered = self.deduplication.dedup(raft, term, &mut batch).await;
         let (filtered, _turn) = filtered.map_err(WriteFailure::refused)?;
         let (gathering, results) = Gathering::new(batch.len());
-        // openraft's own batch cannot name a term, but it joins the writes that it finds waiting.
-        // So this must not yield between them.
-        unconstrained(async {
-            for (index, command) in batch.into_iter().enumerate() {
-                if let Filtered::Append = filtered[index] {
-                    let write = raft.write(Proposal(command)).with_leader(term.0);
-                    // If Raft has stopped, the slot stays empty.
-                    let _ = write.responder(gathering.slot(index)).await;
-                }
-            }
-        })
-        .await;
+        let appended = batch
+            .into_iter()
+            .enumerate()
+            .filter(|&(index, _)| matches!(filtered[index], Filtered::Append));
+        let writes = appended.map(|(index, command)| (Proposal(command), gathering.slot(index)));
+        workarounds::propose_together(raft, term, writes).await;
         Ok(Proposed { filtered, results, _unanswered })
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use openraft::async_runtime::WatchReceiver;
+
 use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -17,6 +17,7 @@ use crate::cluster::error::ClusterError;
 use crate::cluster::machine::Replicable;
 use crate::cluster::member::lifecycle::Lifecycle;
 use crate::cluster::raft::applier::{Applier, Raft};
+use crate::cluster::raft::workarounds;
 use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Answer, Blob, Call, Counter};
 use crate::cluster::settings::Settings;
@@ -118,7 +119,10 @@ impl<S: Replicable> Requests<S> {
     /// leads, and what it is asked meanwhile need not fail.
     pub fn leader_wait(&self) -> Duration {
         let book = self.link.book();
-        if self.lifecycle.is_joining() && !book.is_fixed() && book.founders().len() == 1 {
+        if self.lifecycle.is_joining()
+            && !book.policy().majority_may_found
+            && book.founders().len() == 1
+        {
             self.settings.listening_time() + self.settings.leader_wait()
         } else {
             self.settings.leader_wait()
@@ -159,7 +163,7 @@ impl<S: Replicable> Requests<S> {
                 Err(NoLeader::Yet) if Instant::now() >= deadline => {
                     return Err(ClusterError::Unavailable(self.why_no_leader()));
                 }
-                Err(NoLeader::Yet) => sleep(self.settings.election_timeout / 100).await,
+                Err(NoLeader::Yet) => sleep(self.settings.leader_poll()).await,
             }
         }
     }
@@ -168,14 +172,13 @@ impl<S: Replicable> Requests<S> {
     /// one that is sent to a dead leader has an unknown outcome.
     fn live_leader(&self, raft: &Raft<S>) -> Option<Leadership> {
         let leading = self.detector.live_leader(raft)?;
-        // openraft refuses writes until a majority has answered its new leader.
-        let is_starting = leading.member == self.link.me()
-            && raft.metrics().borrow_watched().last_quorum_acked.is_none();
+        let is_starting =
+            leading.member == self.link.me() && workarounds::awaits_first_quorum(raft);
         (!is_starting).then_some(leading)
     }
 
     async fn pause_before_retry(&self, deadline: Instant, why: &str) -> Result<(), ClusterError> {
-        let pause = self.settings.election_timeout / 20;
+        let pause = self.settings.retry_pause();
         if Instant::now() + pause >= deadline {
             return Err(ClusterError::Unavailable(format!("{why}; try again")));
         }

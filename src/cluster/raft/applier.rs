@@ -6,7 +6,6 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
@@ -21,12 +20,10 @@ use super::types::{
 };
 use crate::cluster::machine::{Replicable, is_for_no_machine};
 use crate::cluster::membership::Membership;
+use crate::cluster::settings::READER_LINGER;
 use crate::cluster::storage::{Progress, Storage};
 use crate::log::{Entry, Kind};
 use crate::units::{Boundary, Offset};
-
-/// A client that has waited for an entry is expected to wait for another within this time.
-const LASTING_INTEREST: Duration = Duration::from_secs(1);
 
 pub(crate) type Raft<S> = openraft::Raft<Types, Applier<S>>;
 
@@ -75,7 +72,7 @@ impl<S: Replicable> Applier<S> {
 
     /// Whether a client waits for entries to be applied here, or is likely to.
     pub fn is_awaited(&self) -> bool {
-        let is_recent = |ended: Instant| ended.elapsed() < LASTING_INTEREST;
+        let is_recent = |ended: Instant| ended.elapsed() < READER_LINGER;
         self.0.awaited.receiver_count() > 0 || self.0.awaited.borrow().is_some_and(is_recent)
     }
 

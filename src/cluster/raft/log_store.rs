@@ -6,7 +6,6 @@ use std::iter;
 use std::ops::{Bound, Range, RangeBounds};
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
@@ -19,7 +18,9 @@ use super::types::{
     LogId, RaftEntry, Types, Vote, command_of, id_below, offset_after, our_vote, raft_entry,
     raft_vote, term_of, weight_bytes,
 };
+use super::workarounds::VanishedReads;
 use crate::audit::damage::Span;
+use crate::cluster::identity::rules;
 use crate::cluster::identity::{IdBinding, Identity};
 use crate::cluster::machine::{Command, Replicable};
 use crate::cluster::membership::MemberId;
@@ -30,9 +31,6 @@ use crate::error::{Error, Result};
 use crate::log::format::metadata::Metadata;
 use crate::log::{Kind, Log};
 use crate::units::{Boundary, Offset, Term};
-
-/// Keeps a follower's replication from spinning while openraft learns that its entries are gone.
-const OVERTAKEN_PAUSE: Duration = Duration::from_millis(10);
 
 /// So little is quickly gone through, even on the thread that sends heartbeats.
 const FEW_ENTRIES: u64 = 256;
@@ -56,8 +54,7 @@ struct Inner<S> {
     flushing: tokio::sync::Mutex<()>,
     end: watch::Sender<Offset>,
     disk_watch: DiskWatch,
-    /// Signalled when entries that were to be sent to a follower are gone.
-    overtaken: watch::Sender<()>,
+    vanished_reads: VanishedReads,
 }
 
 /// A member's term and last entry, or the highest of each among several members.
@@ -89,7 +86,7 @@ impl<S: Replicable> LogStore<S> {
             flushing: tokio::sync::Mutex::default(),
             end: watch::Sender::new(end),
             disk_watch: DiskWatch::default(),
-            overtaken: watch::Sender::default(),
+            vanished_reads: VanishedReads::default(),
         }))
     }
 
@@ -182,11 +179,8 @@ impl<S: Replicable> LogStore<S> {
         self.is_stalled() || self.0.storage.lacks_space()
     }
 
-    /// Returns once a read for a follower has found its entries gone. That read never returns, so
-    /// whoever waits for it must drop it.
-    pub(crate) fn overtaken(&self) -> impl Future<Output = ()> + use<S> {
-        let mut overtaken = self.0.overtaken.subscribe();
-        async move { _ = overtaken.changed().await }
+    pub(super) fn vanished_reads(&self) -> &VanishedReads {
+        &self.0.vanished_reads
     }
 
     /// Returns once the log reaches `end`.
@@ -352,11 +346,8 @@ impl<S: Replicable> RaftLogReader<Types> for LogStore<S> {
             Ok(_) | Err(Error::Compacted { .. } | Error::NotFound { .. }) => {}
             Err(error) => return Err(io::Error::other(error)),
         }
-        // A compaction or a truncation came first. openraft forbids an empty page, and an error
-        // would stop it. So the call that wanted the entries fails instead, and it plans anew.
-        tokio::time::sleep(OVERTAKEN_PAUSE).await;
-        self.0.overtaken.send_replace(());
-        std::future::pending().await
+        // A compaction or a truncation has removed the entries.
+        self.0.vanished_reads.hang().await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
@@ -383,7 +374,8 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
         let stored = our_vote(vote);
         let mut binding = self.0.identity.binding();
         if stored.won && stored.member == self.0.me {
-            binding = self.0.identity.binding_as_leader(self.term_and_last_id().has_history());
+            let has_history = self.term_and_last_id().has_history();
+            binding = rules::as_leader(binding, has_history, self.0.identity.drawn());
         }
         let record = move |metadata: &mut Metadata| {
             metadata.vote = Some(stored);

@@ -6,6 +6,7 @@
 //! - The log caches its [`recent`] entries, which Raft reads before they are synced.
 //! - The network sends each follower a [`pipeline`] of appends, and notes what it has [`acknowledged`].
 //! - [`gather`] collects the results of a batch of proposals.
+//! - Whatever relies on openraft's internals stands in [`workarounds`].
 
 mod acknowledged;
 pub(crate) mod applier;
@@ -15,3 +16,4 @@ pub(super) mod network;
 mod pipeline;
 mod recent;
 pub(crate) mod types;
+pub(super) mod workarounds;

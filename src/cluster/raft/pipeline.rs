@@ -9,7 +9,6 @@
 //!   unless the follower's clients are waiting.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, FuturesOrdered};
@@ -20,13 +19,12 @@ use tokio::time::timeout;
 use super::log_store::LogStore;
 use super::types::{Called, LogId, Types, offset_after, unreachable};
 use crate::cluster::machine::Replicable;
+use crate::cluster::settings::COMMIT_NOTICE_DELAY;
 use crate::units::Offset;
 
 /// Appends that may await their answers at once. While that many do, openraft reads no further, so
 /// what comes meanwhile is one batch.
 const DEPTH: usize = 4;
-
-const NOTICE_DELAY: Duration = Duration::from_millis(5);
 
 type Request = AppendEntriesRequest<Types>;
 
@@ -49,7 +47,7 @@ struct Pipeline<'a, S, R, F, A: Future> {
     /// The end of the entries that were sent.
     sent: Offset,
     delays_notice: bool,
-    overtaken: BoxFuture<'static, ()>,
+    vanished_read: BoxFuture<'static, ()>,
     left_behind: BoxFuture<'static, ()>,
 }
 
@@ -80,7 +78,7 @@ pub(super) fn results<S: Replicable, A: Future<Output = Called<Answered>>>(
         answers: FuturesOrdered::new(),
         sent: Offset(0),
         delays_notice: false,
-        overtaken: Box::pin(log.overtaken()),
+        vanished_read: Box::pin(log.vanished_reads().next()),
         left_behind,
     };
     stream::unfold(Some(pipeline), |pipeline| async {
@@ -109,7 +107,7 @@ where
                 if !is_idle {
                     more_entries.await;
                 } else if self.delays_notice {
-                    let _ = timeout(NOTICE_DELAY, more_entries).await;
+                    let _ = timeout(COMMIT_NOTICE_DELAY, more_entries).await;
                 }
                 self.requests.as_mut()?.next().await
             };
@@ -123,7 +121,7 @@ where
                 () = &mut self.left_behind => {
                     return Some(Err(unreachable("the entries must go, as the disk is low").into()));
                 }
-                () = &mut self.overtaken => {
+                () = &mut self.vanished_read => {
                     return Some(Err(unreachable("the entries are gone").into()));
                 }
             }

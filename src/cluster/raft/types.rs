@@ -133,15 +133,6 @@ pub(crate) fn unreachable(why: &str) -> Unreachable<Types> {
     Unreachable::new(&io::Error::other(why))
 }
 
-/// Why Raft stopped, less the names of its own types that openraft puts before an error of ours.
-pub(crate) fn plain_cause(error: &impl fmt::Display) -> String {
-    let text = error.to_string();
-    match text.split_once(&format!("{}: ", std::any::type_name::<io::Error>())) {
-        Some((_, ours)) => ours.to_owned(),
-        None => text,
-    }
-}
-
 /// What the log holds for `entry`.
 pub(crate) fn command_of(entry: &RaftEntry) -> Arc<Command> {
     let roster = match &entry.payload {

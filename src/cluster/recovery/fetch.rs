@@ -83,7 +83,7 @@ impl<R> Fetcher<R> {
         let answers = join_all(asked.into_iter().map(ask)).await;
 
         // The members that its own files name may be another cluster's.
-        let trusts_own = !is_unidentified || book.is_fixed();
+        let trusts_own = !is_unidentified || !book.policy().can_change;
         let own = if trusts_own { (*book.latest()).clone() } else { Listing::default() };
         let mut probe = RecoveryProbe::new(book.me(), own);
         let mut round = Round::default();
@@ -244,7 +244,7 @@ impl<R> Fetcher<R> {
         time_limit: Duration,
     ) -> Option<RepairResponse> {
         let (call, longest_pause) =
-            (Call::RepairRequest(request), self.settings.election_timeout / 4);
+            (Call::RepairRequest(request), self.settings.repair_retry_pause());
         match timeout(time_limit, self.link.call_until_answered(to, &call, longest_pause)).await {
             Ok(Answer::RepairResponse(response)) => Some(response),
             _ => None,

@@ -26,19 +26,16 @@ use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{
     Answer, Blob, Call, Counter, HealthReport, Message, RepairRequest, RepairResponse,
 };
-use crate::cluster::settings::Settings;
+use crate::cluster::settings::{LONGEST_HEALING_WAIT, Settings};
 use crate::error::Result;
 use crate::log::format::metadata::{MemberRecord, NOBODY};
 use crate::store::set_aside::{HOW_TO_READ, OffsetsOf};
 use crate::units::{Offset, Position, Term};
 
-/// Waits grow from one election timeout to this many.
-const LONGEST_WAIT: u32 = 8;
-
 const UNPROVEN: &str = "this member has lost its metadata, and the others can neither replace its \
     entries nor show them to be this cluster's, so it waits for an operator: if the directory is \
-    another cluster's, start this member on an empty one; if not, put back what another member \
-    lacks from that member's backup";
+    another cluster's, move it away and start this member again; if not, put back what another \
+    member lacks from that member's backup";
 
 const CONTESTED: &str = "members of two clusters answer it, so it waits for an operator: stop \
     those that are left from before a restore, or were given this one's address by mistake";
@@ -107,7 +104,7 @@ impl<S: Replicable> Healer<S> {
         let greeting = async {
             loop {
                 self.link.greet();
-                sleep(self.settings.election_timeout / 2).await;
+                sleep(self.settings.healer_greeting_interval()).await;
             }
         };
         tokio::select! {
@@ -129,7 +126,7 @@ impl<S: Replicable> Healer<S> {
                         Vec::new(),
                     );
                     sleep(self.settings.election_timeout * wait).await;
-                    wait = LONGEST_WAIT.min(wait * 2);
+                    wait = LONGEST_HEALING_WAIT.min(wait * 2);
                 }
             }
         }
@@ -234,11 +231,11 @@ impl<S: Replicable> Healer<S> {
                 _ => {}
             }
             if rounds >= 2 {
-                sleep(self.settings.election_timeout / 4).await;
+                sleep(self.settings.repair_retry_pause()).await;
             }
             // Every few rounds give a slow member more time than a dead one deserves.
             rounds += 1;
-            let wait = if rounds % 8 == 0 { LONGEST_WAIT } else { 1 };
+            let wait = if rounds % 8 == 0 { LONGEST_HEALING_WAIT } else { 1 };
             let time_limit = self.settings.election_timeout * wait;
             round = fetcher
                 .ask_everyone(self.identity.binding().id, needs_everyone, &round, time_limit)
@@ -272,10 +269,10 @@ impl<S: Replicable> Healer<S> {
         {
             binding.store_in(&mut member_record);
         }
-        // A rejoining server that finds a vote for itself believes a log in which it is the only voter.
-        // Fixed members never do, and drop an answer that names an unknown id.
+        // If the new log has a later term than the stored vote, a placeholder vote is recorded. A
+        // member that is the only voter may name itself under any policy.
         let is_sole_voter = round.voter_sets.iter().all(|set| *set == [Source::Own]);
-        let votes_for_itself = is_sole_voter || self.link.book().is_fixed();
+        let votes_for_itself = is_sole_voter || self.link.book().policy().placeholder_vote_is_own;
         let voted_for = member_record
             .filter(|_| votes_for_itself)
             .map_or(NOBODY, |member_record| member_record.member);
@@ -392,7 +389,8 @@ fn account_of_files(Replaced { set_aside, deleted, kept }: &Replaced) -> Vec<Str
     }
     if !kept.is_empty() {
         let why = "as nothing proves them to be this log's";
-        lines.push(format!("kept {}, {why}; they are yours to delete", kept.join(", ")));
+        let advice = "they may hold the only copy of some entries, so check before you delete them";
+        lines.push(format!("kept {}, {why}; {advice}", kept.join(", ")));
     }
     lines
 }

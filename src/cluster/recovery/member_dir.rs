@@ -17,6 +17,7 @@ use crate::cluster::host::{DiskWorkers, run_on};
 use crate::cluster::machine::{Replicable, Replicated};
 use crate::cluster::membership::address_book::{AddressBook, Dismissal};
 use crate::cluster::membership::contact::{Contact, Origin};
+use crate::cluster::settings::RELEASE_POLL;
 use crate::cluster::storage::MemberEngine;
 use crate::disk::{Dir, Lock};
 use crate::error::{Error, Result};
@@ -29,9 +30,6 @@ use crate::store::StoreOptions;
 use crate::store::engine::Engine;
 use crate::store::set_aside::UNFINISHED_COPY;
 use crate::units::Position;
-
-/// How often a store that is to be closed is asked whether it is still in use.
-const RELEASE_POLL: Duration = Duration::from_millis(5);
 
 /// Gives each state that is made or restored whatever else it needs.
 pub(crate) type SetUp<S> = Arc<dyn Fn(&mut S) + Send + Sync>;
@@ -188,7 +186,7 @@ impl<S: Replicable> MemberDir<S> {
         if let Some(member_record) = scan.log().inventory.metadata.member_record {
             self.take_record(member_record);
         }
-        if !self.book.is_fixed() {
+        if self.book.policy().can_change {
             let latest = latest_in_scan(&scan)?;
             if latest.is_newer_than(&self.book.latest()) {
                 self.book.set_latest(latest);
@@ -204,7 +202,7 @@ impl<S: Replicable> MemberDir<S> {
         let set_up = Box::new(move |state: &mut Replicated<S>| set_up(state.inner_mut()));
         let store = Engine::open_with(self.dir.clone(), self.options.clone(), set_up)?;
         self.take_record(store.log().metadata()?.member_record.unwrap_or_default());
-        if !self.book.is_fixed() {
+        if self.book.policy().can_change {
             let membership = store.machine().state.membership();
             self.book.set_latest(latest_in_log(store.log(), store.applied().offset, &membership)?);
             self.book.set_applied(membership);
@@ -226,7 +224,7 @@ impl<S: Replicable> MemberDir<S> {
             |&member: &_| self.book.contact(member).is_some_and(|it| it.address.is_empty());
         let others = self.book.others(Duration::ZERO);
         let has_seeds = matches!(self.book.origin(), Origin::Join(seeds) if !seeds.is_empty());
-        if self.book.is_fixed()
+        if !self.book.policy().has_addresses
             || has_seeds
             || self.store().is_none()
             || !others.iter().any(lacks_address)
@@ -252,7 +250,8 @@ impl<S: Replicable> MemberDir<S> {
 
     fn expect_recognised(&self, source: MetadataSource) -> Result<()> {
         if source == MetadataSource::Unrecognised {
-            let problem = "no file has a sound header, so start this member on an empty directory";
+            let problem = "no file has a sound header, so move this directory away, and start this \
+                member again";
             return Err(self.dir.damaged("metadata1", Position(0), None, problem));
         }
         Ok(())

@@ -9,7 +9,8 @@
 //! - A running member answers it in the [`repair_handler`], and another healer answers it itself. Both
 //!   read the data through [`repair_source`].
 //!
-//! A member that may have forgotten a vote or an entry must also [`rejoin`] before it votes again.
+//! A member that may have forgotten a vote or an entry must also [`rejoin`] before it votes again, as
+//! the [`rules`] allow.
 //! Healing and rejoining both use a [`probe`] to know when all other members have answered.
 
 mod fetch;
@@ -21,6 +22,7 @@ mod probe;
 pub(super) mod rejoin;
 pub(super) mod repair_handler;
 mod repair_source;
+mod rules;
 
 pub(crate) use healer::{Healer, HealingStatus};
 pub(crate) use member_dir::{MemberDir, SetUp};

@@ -18,24 +18,25 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use openraft::EntryPayload;
 use openraft::async_runtime::WatchReceiver;
-use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::storage::RaftLogStorage;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::probe::RecoveryProbe;
+use super::rules::{self, Decision, Facts};
 use crate::cluster::machine::Replicable;
 use crate::cluster::membership::{Listing, MemberId, Roster};
 use crate::cluster::raft::applier::Raft;
 use crate::cluster::raft::log_store::{LogStore, TermAndLastId};
-use crate::cluster::raft::types::{LogId, RaftEntry, log_id, our_vote, raft_membership, raft_vote};
+use crate::cluster::raft::types::{LogId, our_vote, raft_vote};
+use crate::cluster::raft::workarounds;
 use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Answer, Call};
 use crate::cluster::settings::Settings;
 use crate::cluster::storage::Storage;
 use crate::log::format::metadata::{self, NOBODY};
-use crate::units::{Offset, Term};
+use crate::units::Term;
 
 pub(crate) struct Rejoin<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
@@ -70,8 +71,8 @@ impl<S: Replicable> Rejoin<S> {
         self.floor.lock().is_some()
     }
 
-    pub fn may_vote_for(&self, candidates_last: Option<LogId>) -> bool {
-        candidates_last >= *self.floor.lock()
+    pub fn catching_up_to(&self) -> Option<LogId> {
+        *self.floor.lock()
     }
 
     /// The steps before Raft starts. Returns where the cluster stands, unless it is new.
@@ -86,10 +87,9 @@ impl<S: Replicable> Rejoin<S> {
         }
         let mut log = self.log.clone();
         if cluster.term > own.term {
-            // A vote for one who never stands in that term rules out any other vote in it. Fixed
-            // members drop an answer that names an unknown id, so such a member names itself. A
-            // server must not, since `may_go_on_alone` takes that for the vote of a sole voter.
-            let member = if self.link.book().is_fixed() { self.link.me() } else { NOBODY };
+            // A stored vote in that term, for a member that will not stand in it, rules out any other.
+            let is_own = self.link.book().policy().placeholder_vote_is_own;
+            let member = if is_own { self.link.me() } else { NOBODY };
             let vote = metadata::Vote { term: cluster.term, member, won: false };
             log.save_vote(&raft_vote(vote)).await?;
         }
@@ -99,11 +99,7 @@ impl<S: Replicable> Rejoin<S> {
         }
         if own.last.is_none() {
             let founding = Roster::founding(self.link.book().founders().len());
-            let first_entry = RaftEntry {
-                log_id: log_id(Term(0), Offset(0)),
-                payload: EntryPayload::Membership(raft_membership(&founding)),
-            };
-            log.append([first_entry], IOFlushed::noop()).await?;
+            workarounds::write_founding_entry(&mut log, &founding).await?;
         }
         // The mark goes before the first election. Founders that crashed during that election with
         // their marks still set could take each other for a wiped majority.
@@ -145,14 +141,12 @@ impl<S: Replicable> Rejoin<S> {
                 term: highest.term.max(theirs.term),
                 last: highest.last.max(theirs.last),
             });
-            let wait = if !self.has_heard_enough(&probe, cluster, started.elapsed()) {
-                Wait::ForAnswers(probe.silent())
-            } else if cluster.has_history()
-                && let Some(wiped) = self.wiped_majority(&probe, &states)
-            {
-                Wait::ForRestore(wiped)
-            } else {
-                return cluster;
+            let wiped = self.wiped(&states);
+            let facts = self.facts(&probe, cluster, &wiped, started.elapsed());
+            let wait = match rules::decide(facts, book.policy()) {
+                Decision::WaitForAnswers => Wait::ForAnswers(probe.silent()),
+                Decision::WaitForRestore => Wait::ForRestore(wiped),
+                Decision::Rejoin | Decision::Found => return cluster,
             };
             if started.elapsed() >= self.settings.election_timeout
                 && reported.as_ref() != Some(&wait)
@@ -177,7 +171,7 @@ impl<S: Replicable> Rejoin<S> {
                         states.insert(peer, theirs);
                     }
                 }
-                () = sleep(self.settings.election_timeout / 10) => {}
+                () = sleep(self.settings.probe_resend_pause()) => {}
             }
         }
     }
@@ -198,52 +192,33 @@ impl<S: Replicable> Rejoin<S> {
         );
     }
 
-    /// The members with empty logs, if they are a majority. Fixed members cannot be restored, and
-    /// go on with what is left.
-    fn wiped_majority(
-        &self,
-        probe: &RecoveryProbe,
-        states: &BTreeMap<MemberId, TermAndLastId>,
-    ) -> Option<BTreeSet<MemberId>> {
+    /// The members with empty logs, among this one and those that have answered with `states`.
+    fn wiped(&self, states: &BTreeMap<MemberId, TermAndLastId>) -> BTreeSet<MemberId> {
         let mut all = states.clone();
         all.insert(self.link.me(), self.log.term_and_last_id());
-        let wiped = all.into_iter().filter(|(_, it)| !it.has_history()).map(|(member, _)| member);
-        Some(wiped.collect())
-            .filter(|wiped| !self.link.book().is_fixed() && probe.may_have_held_alone(wiped))
+        all.into_iter().filter(|(_, it)| !it.has_history()).map(|(member, _)| member).collect()
     }
 
-    fn has_heard_enough(
+    fn facts(
         &self,
         probe: &RecoveryProbe,
         cluster: TermAndLastId,
+        wiped: &BTreeSet<MemberId>,
         waited: Duration,
-    ) -> bool {
-        if probe.is_sole_voter() && !self.may_go_on_alone(waited) {
-            return false;
-        }
-        let book = self.link.book();
-        let knew_a_leader = self.log.vote().is_some_and(|vote| vote.committed);
-        if knew_a_leader || cluster.has_history() {
-            return probe.is_complete();
-        }
-        if book.is_fixed() {
-            let is_a_majority = 2 * probe.silent().len() < book.founders().len();
-            return probe.is_complete()
-                || is_a_majority && waited >= self.settings.election_timeout;
-        }
-        probe.is_complete() && !self.link.gate().knows_of_a_cluster()
-    }
-
-    /// Whether this member may believe a log that names it as the only voter.
-    ///
-    /// A wiped founder that is sent the log anew passes through the time when it was alone, and may
-    /// be restarted just there. A healing or a repair can leave it there too. Its vote gives that
-    /// away: a true sole voter's is its own, and none of the three leaves such a vote to another. With
-    /// an empty directory it can only listen for a while, as those who joined it would be calling.
-    fn may_go_on_alone(&self, waited: Duration) -> bool {
+    ) -> Facts {
         let vote = self.log.vote().map(|vote| our_vote(&vote));
-        vote.is_none_or(|vote| vote.member == self.link.me())
-            && waited >= self.settings.listening_time()
+        let is_a_majority = 2 * probe.silent().len() < self.link.book().founders().len();
+        Facts {
+            all_answered: probe.is_complete(),
+            majority_answered: is_a_majority && waited >= self.settings.election_timeout,
+            has_history: cluster.has_history(),
+            knew_a_leader: vote.is_some_and(|vote| vote.won),
+            knows_of_a_cluster: self.link.gate().knows_of_a_cluster(),
+            majority_is_wiped: probe.may_have_held_alone(wiped),
+            is_sole_voter: probe.is_sole_voter(),
+            voted_for_another: vote.is_some_and(|vote| vote.member != self.link.me()),
+            has_listened: waited >= self.settings.listening_time(),
+        }
     }
 
     /// One that `has_answered` is asked again after a while, since the members may change meanwhile.
@@ -252,15 +227,15 @@ impl<S: Replicable> Rejoin<S> {
         peer: MemberId,
         has_answered: bool,
     ) -> (MemberId, Option<(TermAndLastId, Listing)>) {
-        if has_answered && self.link.book().is_fixed() {
+        if has_answered && !self.link.book().policy().can_change {
             std::future::pending::<()>().await;
         } else if has_answered {
-            sleep(self.settings.election_timeout / 2).await;
+            sleep(self.settings.probe_refresh_interval()).await;
         }
         let asking = self.link.call_until_answered(
             peer,
             &Call::RecoveryProbe,
-            self.settings.election_timeout / 10,
+            self.settings.probe_resend_pause(),
         );
         match timeout(self.settings.longest_outcome_wait(), asking).await {
             Ok(Answer::TermAndLastId { term, last, members }) => {

@@ -69,9 +69,9 @@ impl<S: Replicable> RepairHandler<S> {
         let leads = self.leads(term).then_some(Counter(term.0));
         let end = self.storage.log().end();
         // Entries that are only queued cannot be given. On a full disk they are left out.
-        let deadline = Instant::now() + self.settings.election_timeout / 4;
+        let deadline = Instant::now() + self.settings.inventory_sync_wait();
         while self.storage.log().committed() < end.offset && Instant::now() < deadline {
-            sleep(self.settings.election_timeout / 200).await;
+            sleep(self.settings.inventory_sync_poll()).await;
         }
         let inventory =
             self.storage.run(move |store| repair_source::inventory_of(store, end)).await?;

@@ -15,16 +15,16 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::gate::LOG_INTERVAL;
 use super::wire::Body;
 use crate::cluster::membership::address_book::MOST_KNOWN;
 use crate::cluster::membership::contact::Contact;
 use crate::cluster::membership::{Listing, MemberId};
+use crate::cluster::throttle::LogThrottle;
 
 pub(super) struct DuplicateDetector {
     suspects: BTreeMap<MemberId, Suspect>,
     probe_interval: Duration,
-    warned: Option<Instant>,
+    warning: LogThrottle,
 }
 
 struct Suspect {
@@ -48,13 +48,12 @@ pub(super) enum Step {
 
 impl DuplicateDetector {
     pub fn new(probe_interval: Duration) -> Self {
-        Self { suspects: BTreeMap::new(), probe_interval, warned: None }
+        Self { suspects: BTreeMap::new(), probe_interval, warning: LogThrottle::default() }
     }
 
     /// Logs a duplicate, but not each time that one which cannot read the notice is found again.
-    pub fn warn_of(&mut self, duplicate: &Contact, recorded: &Contact) {
-        if self.warned.is_none_or(|warned| warned.elapsed() >= LOG_INTERVAL) {
-            self.warned = Some(Instant::now());
+    pub fn warn_of(&self, duplicate: &Contact, recorded: &Contact) {
+        if self.warning.allows() {
             tracing::warn!(
                 "{duplicate} runs beside the member {recorded}, on a copy of its directory or under \
                  its name; it is told to stop"

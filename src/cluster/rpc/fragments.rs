@@ -1,8 +1,8 @@
 //! The bulk of one member's calls, which comes ahead of them in parts.
 
+use crate::cluster::settings::REASSEMBLY_TIMEOUT;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -11,9 +11,6 @@ const MOST_BYTES: usize = 320 << 20;
 
 /// What a part is charged at least, so that empty ones are bounded too.
 const LEAST_CHARGE_BYTES: usize = 256;
-
-/// A parcel that has not grown for this long is of a call that was given up, or already served.
-const ABANDONED_AFTER: Duration = Duration::from_secs(10);
 
 /// By the id of their call.
 #[derive(Default)]
@@ -63,7 +60,7 @@ impl Reassembler {
     /// Drops the oldest parcels, as long as they are abandoned or too much is held.
     pub fn sweep(&mut self) {
         while let Some((&id, oldest)) = self.payloads.first_key_value()
-            && (self.charged_bytes > MOST_BYTES || oldest.grown.elapsed() > ABANDONED_AFTER)
+            && (self.charged_bytes > MOST_BYTES || oldest.grown.elapsed() > REASSEMBLY_TIMEOUT)
         {
             self.remove(id);
         }

@@ -4,7 +4,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -14,14 +13,8 @@ use crate::cluster::identity::{Identity, PROTOCOL_VERSION};
 use crate::cluster::membership::MemberId;
 use crate::cluster::membership::address_book::AddressBook;
 use crate::cluster::membership::contact::{Contact, Origin};
-use crate::cluster::settings::Settings;
+use crate::cluster::settings::{LOG_INTERVAL, REFUSAL_INTERVAL, Settings};
 use crate::log::format::metadata::FIRST_JOINER_ID;
-
-/// How often one sender is told of its refusal.
-const TELL_INTERVAL: Duration = Duration::from_secs(1);
-
-/// How often a lasting trouble with who gets in is logged.
-pub(crate) const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Refusals are remembered for this many senders. Others are refused without a word.
 const REMEMBERED_SENDERS: usize = 64;
@@ -99,7 +92,7 @@ impl Gate {
     pub fn judge(&self, sender: &Contact, theirs: &Credentials, to: Option<MemberId>) -> Verdict {
         match self.book.founders().iter().position(|name| *name == sender.name) {
             Some(index) => self.bound_founders.lock()[index] = theirs.cluster.is_bound,
-            None if theirs.cluster.is_bound && !self.book.is_fixed() => {
+            None if theirs.cluster.is_bound && self.book.policy().can_change => {
                 self.has_met_a_joiner.store(true, Ordering::Relaxed);
             }
             None => {}
@@ -132,7 +125,7 @@ impl Gate {
         let member = claimed.or_else(|| self.book.id_of(&sender.name)).ok_or(NO_MEMBER)?;
         let is_its_name = match self.book.contact(member) {
             Some(known) => known.name == sender.name,
-            None => !self.book.is_fixed(),
+            None => self.book.policy().can_change,
         };
         if !is_its_name || Some(member) == self.book.me() {
             return Err(NO_MEMBER);
@@ -156,7 +149,7 @@ impl Gate {
 
     /// Why some other member is being refused, if any is.
     pub fn current_refusal(&self) -> Option<String> {
-        let knows_the_members = self.book.is_fixed() || self.identity.binding().is_bound;
+        let knows_the_members = !self.book.policy().can_change || self.identity.binding().is_bound;
         let could_be_a_member = |name: &str| !knows_the_members || self.book.id_of(name).is_some();
         let refusals = self.refusals.lock();
         let current = refusals.iter().find(|(name, it)| it.is_current && could_be_a_member(name));
@@ -184,7 +177,8 @@ impl Gate {
         // A member that joined has no list.
         let differ = |ours: u32, theirs: u32| ours != theirs && ours != 0 && theirs != 0;
         let are_founding = !ours.cluster.is_bound && !theirs.cluster.is_bound;
-        let remedy = if are_founding || self.book.is_fixed() { SAME_LIST } else { JOIN_ANEW };
+        let remedy =
+            if are_founding || !self.book.policy().can_change { SAME_LIST } else { JOIN_ANEW };
         if differ(ours.founders, theirs.founders) {
             return Some(format!(
                 "its cluster was founded with other members than this member's, {:?}; {remedy}",
@@ -203,7 +197,7 @@ impl Gate {
             ));
         }
         let (ours, theirs) = (ours.cluster, theirs.cluster);
-        let cause = if self.book.is_fixed() { OTHER_DIRECTORY } else { JOIN_ANEW };
+        let cause = if self.book.policy().can_change { JOIN_ANEW } else { OTHER_DIRECTORY };
         (ours.is_bound && theirs.is_bound && ours.id != theirs.id).then(|| {
             format!(
                 "it belongs to the cluster {}, and this member to {}; {cause}",
@@ -228,7 +222,7 @@ impl Gate {
             Refusal { why, is_current: true, logged: now, told: None }
         });
         refusal.is_current = true;
-        if refusal.told.is_some_and(|told| now < told + TELL_INTERVAL) {
+        if refusal.told.is_some_and(|told| now < told + REFUSAL_INTERVAL) {
             return Verdict::Refuse;
         }
         refusal.told = Some(now);

@@ -169,7 +169,7 @@ impl<R> Link<R> {
 
     /// Makes a call that needs no disk and no majority, and waits only briefly for a dead member.
     pub async fn call_briefly(&self, to: MemberId, call: Call) -> Option<Answer<R>> {
-        let time_limit = self.settings.election_timeout / 4 + self.majority_round_trip() * 2;
+        let time_limit = self.settings.brief_call_timeout() + self.majority_round_trip() * 2;
         timeout(time_limit, self.call(to, call)).await.ok()?
     }
 
@@ -242,7 +242,7 @@ impl<R> Link<R> {
         // While this member has lost its id, a message may be for an earlier one of its name.
         let is_for_this_member = message.to.is_some() && message.to == self.book.me();
         let may_dismiss =
-            is_for_this_member && message.sender.cluster.is_bound && !self.book.is_fixed();
+            is_for_this_member && message.sender.cluster.is_bound && self.book.policy().can_change;
         let is_removed = self.book.is_removed(from);
         match &message.body {
             Body::Removed if may_dismiss => self.book.dismiss(Dismissal::Removed),
@@ -355,7 +355,9 @@ impl<R> Link<R> {
     /// Greets those who are said to be elsewhere. Each that is there then finds this member.
     fn follow_directions(&self, contacts: &BTreeMap<MemberId, Contact>) {
         for (&member, contact) in contacts.iter().take(MOST_KNOWN) {
-            if self.book.contact(member).as_ref() != Some(contact) && !self.book.is_fixed() {
+            if self.book.contact(member).as_ref() != Some(contact)
+                && self.book.policy().has_addresses
+            {
                 self.transmit_to(contact, Some(member), Body::Greeting);
             }
         }
@@ -458,7 +460,7 @@ impl<R> Link<R> {
             .unwrap_or(for_cheap_calls);
         let is_reliable = self.transport.is_reliable();
         let time_limit = if is_reliable { time_limit.max(for_cheap_calls) } else { time_limit };
-        let longest = time_limit.max(self.settings.election_timeout / 2);
+        let longest = time_limit.max(self.settings.longest_bulk_resend_pause());
         if call.class() == RpcClass::Bulk || state.waiting.len() > FEW_CALLS {
             // Needless copies would add to the very load that delays the answers.
             (time_limit.max(for_cheap_calls), longest)
@@ -523,7 +525,8 @@ impl<R> Link<R> {
 
     /// A message for a member whose address is not known is lost, as any may be.
     fn transmit(&self, to: MemberId, body: Body<R, &Call>) {
-        let is_reachable = |it: &Contact| self.book.is_fixed() || !it.address.is_empty();
+        let is_reachable =
+            |it: &Contact| !self.book.policy().has_addresses || !it.address.is_empty();
         if let Some(contact) = self.book.contact(to).filter(is_reachable) {
             self.transmit_to(&contact, Some(to), body);
         }

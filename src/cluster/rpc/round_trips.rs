@@ -1,9 +1,7 @@
 //! How long one kind of call to one member takes, and so when to send it again.
 
+use crate::cluster::settings::LEAST_RESEND_MARGIN;
 use std::time::Duration;
-
-/// A timer may be a millisecond off, and so may the answer.
-const LEAST_MARGIN: Duration = Duration::from_millis(2);
 
 /// A running mean and deviation, with the weights that TCP uses (RFC 6298).
 #[derive(Clone, Copy, Default)]
@@ -29,6 +27,6 @@ impl RoundTrips {
 
     /// How long a call goes unanswered before it, or its answer, is taken for lost.
     pub fn retransmit_timeout(&self) -> Option<Duration> {
-        Some(self.mean? + LEAST_MARGIN.max(self.deviation * 4))
+        Some(self.mean? + LEAST_RESEND_MARGIN.max(self.deviation * 4))
     }
 }

@@ -3,6 +3,7 @@
 //! Only so many parts may be unanswered. The number grows while they are answered about as fast as
 //! the quickest was, and shrinks once they take longer, which shows that a queue has formed.
 
+use crate::cluster::settings::WINDOW_IDLE_RESET;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -11,9 +12,6 @@ use tokio::time::Instant;
 
 const FEWEST_FRAGMENTS: usize = 2;
 pub(super) const MOST_FRAGMENTS: usize = 64;
-
-/// After this long without a part, what was learnt of the way is out of date.
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Window {
     tolerated_delay: Duration,
@@ -71,7 +69,7 @@ impl Window {
 
     fn try_take(&self) -> bool {
         let mut state = self.state.lock();
-        if state.unanswered == 0 && state.last_used.elapsed() > FORGOTTEN_AFTER {
+        if state.unanswered == 0 && state.last_used.elapsed() > WINDOW_IDLE_RESET {
             *state = State::fresh();
         }
         let has_capacity = state.unanswered < state.limit;

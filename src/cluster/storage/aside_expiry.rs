@@ -1,16 +1,12 @@
 //! Applies retention to the entries that a member has [set aside](crate::store::set_aside).
 
-use std::time::Duration;
-
 use tokio::time::Instant;
 
 use super::store::Storage;
 use crate::cluster::machine::Replicable;
+use crate::cluster::settings::ASIDE_CHECK_INTERVAL;
 use crate::error::Result;
 use crate::units::Offset;
-
-/// Each look lists the directory, so there is none for each write, and none while nothing is set aside.
-const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct AsideExpiry {
     /// Where the log starts. Entries are set aside only as that changes, or before the member starts.
@@ -34,7 +30,7 @@ impl AsideExpiry {
         if storage.has_retention() && self.next_check.is_some_and(|due| due <= Instant::now()) {
             let known_age = self.since.elapsed();
             let is_any_left = storage.run(move |engine| engine.expire_set_aside(known_age)).await?;
-            self.next_check = is_any_left.then(|| Instant::now() + CHECK_INTERVAL);
+            self.next_check = is_any_left.then(|| Instant::now() + ASIDE_CHECK_INTERVAL);
         }
         Ok(())
     }

@@ -5,7 +5,6 @@
 //! for only while the disk has room.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
@@ -19,7 +18,9 @@ use crate::cluster::machine::Replicable;
 use crate::cluster::member::lifecycle::Lifecycle;
 use crate::cluster::membership::MemberId;
 use crate::cluster::raft::applier::{Applier, Raft};
-use crate::cluster::raft::types::{LogId, Types, offset_after, plain_cause};
+use crate::cluster::raft::types::{LogId, Types, offset_after};
+use crate::cluster::raft::workarounds::{self, plain_cause};
+use crate::cluster::settings::{CUT_POLL, CUT_TIMEOUT, MAINTENANCE_INTERVAL};
 use crate::cluster::transfer::{Receiver, Sender};
 use crate::error::Error;
 use crate::log::Demand;
@@ -28,11 +29,6 @@ use crate::store::engine::Engine;
 use crate::store::maintenance::{FAILED, LONGEST_PAUSE};
 use crate::store::retention::{Decision, Situation};
 use crate::units::{Boundary, Offset};
-
-/// How often the policy is asked when nothing is applied.
-const ROUND_INTERVAL: Duration = Duration::from_millis(100);
-const CUT_TIMEOUT: Duration = Duration::from_secs(10);
-const CUT_POLL: Duration = Duration::from_millis(2);
 
 pub(crate) struct Compactor<S: Replicable> {
     storage: Storage<S>,
@@ -120,7 +116,7 @@ impl<S: Replicable> Compactor<S> {
         let mut deleted_below = log.first_offset();
         let mut aside_expiry = AsideExpiry::new(deleted_below);
         while !log.is_broken() {
-            let _ = timeout(ROUND_INTERVAL, progress.changed()).await;
+            let _ = timeout(MAINTENANCE_INTERVAL, progress.changed()).await;
             let applied = progress.borrow_and_update().applied;
             self.receiver.discard_if_stale(applied.offset).await;
             // Retention goes on when a snapshot fails: on a full disk it is what makes room.
@@ -190,19 +186,16 @@ impl<S: Replicable> Compactor<S> {
         let (mut pause, mut has_warned) = (CUT_POLL, false);
         while self.storage.log().first_offset() < base {
             let raft = self.lifecycle.raft().await?;
-            // Both only ask, and are harmless to repeat. A purge reaches no further than the
-            // snapshot that openraft knows of.
-            raft.trigger().snapshot().await.map_err(stopped)?;
-            raft.trigger().purge_log(base.0 - 1).await.map_err(stopped)?;
+            workarounds::request_purge(&raft, base).await.map_err(stopped)?;
             // By now a follower that keeps up has taken the entries that were on their way to it.
-            if pause == ROUND_INTERVAL && self.storage.run(Engine::is_disk_low).await {
+            if pause == MAINTENANCE_INTERVAL && self.storage.run(Engine::is_disk_low).await {
                 let followers = self.sender.leave_behind(followers_short_of(&raft, base));
                 if !followers.is_empty() && !std::mem::replace(&mut has_warned, true) {
                     warn_of_leaving_behind(&followers);
                 }
             }
             sleep(pause).await;
-            pause = ROUND_INTERVAL.min(pause * 2);
+            pause = MAINTENANCE_INTERVAL.min(pause * 2);
         }
         Ok(())
     }

@@ -5,7 +5,6 @@
 //! when it is admitted, since it may wait in Raft for a while, and again when it is appended.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -15,12 +14,10 @@ use super::store::{MemberEngine, Storage};
 use crate::cluster::machine::Replicable;
 use crate::cluster::proposals::batch::Batch;
 use crate::cluster::raft::log_store::LogStore;
+use crate::cluster::settings::FREE_SPACE_LIFETIME;
 use crate::error::{Error, Result};
 use crate::log::Demand;
 use crate::log::format::record::record_bytes;
-
-/// Others may be filling the disk, or it may hang, so no look is trusted for longer than this.
-const CHECK_LIFETIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct DiskReserve<S: Replicable> {
     storage: Storage<S>,
@@ -60,7 +57,7 @@ impl<S: Replicable> DiskReserve<S> {
 
     async fn take_for(self: &Arc<Self>, demand: Demand) -> Result<()> {
         let mut checked = self.checked.clone().lock_owned().await;
-        let is_fresh = checked.is_some_and(|checked| checked.elapsed() < CHECK_LIFETIME);
+        let is_fresh = checked.is_some_and(|checked| checked.elapsed() < FREE_SPACE_LIFETIME);
         if is_fresh && self.storage.log().spend_allowance(demand) {
             return Ok(());
         }

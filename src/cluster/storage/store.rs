@@ -5,7 +5,6 @@ use std::borrow::Borrow;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -13,6 +12,7 @@ use tokio::sync::watch;
 use crate::cluster::host::{DiskWorkers, run_on};
 use crate::cluster::machine::{Replicable, Replicated};
 use crate::cluster::membership::Membership;
+use crate::cluster::settings::FULL_DISK_RETRY;
 use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::log::Reclaim;
@@ -23,9 +23,6 @@ use crate::store::compaction::{Compaction, Cut};
 use crate::store::engine::{Engine, PRESENT};
 use crate::store::machine::{Machine, catching_panics};
 use crate::units::{Boundary, Offset, Term};
-
-/// How often a write is tried again on a full disk.
-const STALL_RETRY: Duration = Duration::from_millis(100);
 
 /// A member's store.
 pub(crate) type MemberEngine<S> = Engine<Replicated<S>>;
@@ -260,7 +257,7 @@ impl<S: Replicable> Storage<S> {
             if !is_disk_full || self.giving_up.load(Ordering::Relaxed) {
                 return result.map_err(io::Error::other);
             }
-            tokio::time::sleep(STALL_RETRY).await;
+            tokio::time::sleep(FULL_DISK_RETRY).await;
         }
     }
 }

@@ -9,8 +9,9 @@ use tokio::time::Instant;
 use crate::cluster::machine::{Replicable, Replicated};
 use crate::cluster::raft::applier::Raft;
 use crate::cluster::raft::types::{
-    Snapshot, SnapshotFile, SnapshotMeta, Vote, id_below, plain_cause, stored_membership,
+    Snapshot, SnapshotFile, SnapshotMeta, Vote, id_below, stored_membership,
 };
+use crate::cluster::raft::workarounds::plain_cause;
 use crate::cluster::rpc::wire::{Answer, Counter, SnapshotId};
 use crate::cluster::settings::{STALL_TIMEOUT, WINDOW_CHUNKS};
 use crate::cluster::storage::Storage;

@@ -17,7 +17,9 @@ use crate::cluster::membership::MemberId;
 use crate::cluster::raft::types::{SnapshotFile, Types, Vote, unreachable};
 use crate::cluster::rpc::link::Link;
 use crate::cluster::rpc::wire::{Answer, Blob, Call, Counter, SnapshotId};
-use crate::cluster::settings::{MAX_CHUNK_BYTES, STALL_TIMEOUT, Settings, WINDOW_CHUNKS};
+use crate::cluster::settings::{
+    INSTALL_POLL, MAX_CHUNK_BYTES, STALL_TIMEOUT, Settings, WINDOW_CHUNKS,
+};
 use crate::cluster::storage::Storage;
 use crate::disk::{Access, File};
 use crate::error::{Error, Result};
@@ -134,7 +136,7 @@ impl<S: Replicable> Sender<S> {
 
         let install_time = Duration::from_secs(size_bytes / SLOWEST_INSTALL_BYTES_PER_SECOND);
         self.note_progress(to, snapshot, Stage::Installing, install_time);
-        let mut pause = Duration::from_millis(5);
+        let mut pause = INSTALL_POLL;
         loop {
             match self.ask(to, Call::Install { vote: vote.into(), snapshot }).await? {
                 Answer::Installed(vote) => {

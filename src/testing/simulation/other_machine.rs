@@ -175,7 +175,7 @@ fn a_snapshot_that_cannot_be_restored_is_refused_before_its_commit_point() {
         started[2].stop().await;
         let wiped = start("c", &members, 4);
         sleep_ms(3000).await;
-        assert!(journal::count("cannot take the leader's snapshot") > 0);
+        assert_eq!(journal::count("cannot take the leader's snapshot"), 1, "once a minute");
         assert!(matches!(wiped.status().role, MemberState::Joining));
         assert_eq!(wiped.with_store(|store| store.log().first_offset()).await, Offset(0));
     });
