@@ -98,7 +98,7 @@ fn a_waiting_follower_is_woken_by_a_truncation_and_told_of_a_compaction() {
 }
 
 #[test]
-fn a_cut_at_a_follower_is_no_news_to_it_even_if_all_below_goes_too() {
+fn a_cut_at_a_follower_does_not_affect_it_even_if_all_below_goes_too() {
     let directory = tempdir().unwrap();
     let log = Log::open(&directory, small_segments()).unwrap();
     log.append_batch(&["old"; 5]).unwrap();

@@ -120,12 +120,12 @@ fn a_background_snapshot_that_always_fails_is_reported_and_costs_no_entry() {
 
 #[test]
 fn a_policy_that_panics_fails_no_append_and_is_asked_again() {
-    static IS_MENDED: AtomicBool = AtomicBool::new(false);
+    static IS_FIXED: AtomicBool = AtomicBool::new(false);
     #[derive(Debug)]
     struct Moody;
     impl SnapshotPolicy for Moody {
         fn is_due(&self, _: &Backlog) -> bool {
-            assert!(IS_MENDED.load(Ordering::SeqCst), "in a mood");
+            assert!(IS_FIXED.load(Ordering::SeqCst), "in a mood");
             true
         }
     }
@@ -133,7 +133,7 @@ fn a_policy_that_panics_fails_no_append_and_is_asked_again() {
     let store = Store::<History>::open(&directory, small_store().snapshot_policy(Moody)).unwrap();
     store.append("a").unwrap();
     eventually(|| store.background_failure().is_some_and(|why| why.contains("in a mood")));
-    IS_MENDED.store(true, Ordering::SeqCst);
+    IS_FIXED.store(true, Ordering::SeqCst);
     eventually(|| store.snapshot_offset() == Some(Offset(1)));
 }
 

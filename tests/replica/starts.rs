@@ -18,6 +18,7 @@ fn options_that_cannot_work_are_named_and_leave_no_directory() {
         (ReplicaOptions::new("a", "nowhere").found_alone(), "HOST:PORT"),
         (ReplicaOptions::new("a", taken.address()).found_alone(), "cannot listen"),
         (ReplicaOptions::new("a", "0.0.0.0:0").found_alone(), "loopback"),
+        (ReplicaOptions::new("a", "0.0.0.0:0").found_alone(), "`ReplicaOptions::insecure`"),
         (ReplicaOptions::new("a b", site.address("a")).found_alone(), "no name for a member"),
         (a().advertise("0.0.0.0:7470"), "`advertise`"),
         (a().found([("b", "127.0.0.1:1")]), "not among the founders"),

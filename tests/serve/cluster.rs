@@ -53,7 +53,7 @@ fn pipelined_writes_enter_the_log_in_order_through_any_member() {
 }
 
 #[test]
-fn a_leader_that_gets_sigterm_hands_over_and_answers_what_it_took() {
+fn a_leader_that_gets_sigterm_transfers_leadership_and_answers_what_it_took() {
     let mut cluster = Cluster::start(3, STEADY);
     let leader = cluster.leader(0);
     let acknowledged = stop_under_load(&mut cluster.servers[leader]);
@@ -172,7 +172,7 @@ fn a_member_that_meets_damage_heals_and_keeps_its_connections() {
     let (mut client, mut waiter) =
         (cluster.servers[index].connect(), cluster.servers[index].connect());
     let offset = number(&client.ok(append("precious")), "offset");
-    // A later write in the same block would mend the file.
+    // A later write in the same block would repair the file.
     client.ok(append("x".repeat(1 << 16)));
     let read = json!({"type": "wal_read", "offset": offset});
     client.ok(read.clone());

@@ -75,7 +75,7 @@ fn each_request_sees_just_those_before_it_on_its_connection() {
 }
 
 #[test]
-fn a_wait_ends_with_news_time_the_next_request_or_the_end_of_input() {
+fn a_wait_ends_with_new_entries_time_the_next_request_or_the_end_of_input() {
     let sandbox = Sandbox::new();
     let server = Server::start(&sandbox, "");
     check_waits(server.connect(), server.connect());

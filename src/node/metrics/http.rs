@@ -112,7 +112,7 @@ async fn respond(request: Request, pages: &Pages) -> String {
             Ok(()) => plain("200 OK", "ok"),
             Err(why) => plain("503 Service Unavailable", &why),
         },
-        // It asks nothing of the server, since a restart mends no lost quorum and no slow recovery.
+        // It asks nothing of the server, since a restart fixes no lost quorum and no slow recovery.
         Page::Live => plain("200 OK", "ok"),
         Page::Missing => plain("404 Not Found", "the pages are /metrics, /health and /live"),
         Page::WrongMethod => plain("405 Method Not Allowed", "use GET or HEAD"),

@@ -25,7 +25,7 @@ pub(crate) struct Prepared {
 }
 
 impl Prepared {
-    /// The size of what the client gave, without any guard.
+    /// The size of what the client gave, without any precondition.
     pub fn payload_bytes(&self) -> usize {
         without_precondition(self.kind, &self.payload).1.len()
     }

@@ -18,7 +18,7 @@ pub(crate) struct Group<'a> {
     max_entry_bytes: usize,
     /// How many requests it covers, writes or not.
     request_count: usize,
-    /// `None` in a group without a guarded write, which then pays nothing for them.
+    /// `None` in a group without a numbered or conditional write, which then pays nothing for them.
     pending: Option<Pending>,
     /// The end of the entries that were queued.
     end: Option<Offset>,
@@ -53,7 +53,7 @@ impl<'a> Group<'a> {
     /// Queues the group after this committed one, and has the disk work on it while this one is
     /// answered. `None`, and no effect, if it must wait for that.
     pub fn queue_next(&self, requests: &mut [impl MayWrite]) -> Option<Self> {
-        // A guard is judged by a state that holds all earlier groups.
+        // A precondition is judged by a state that holds all earlier groups.
         if self.failure.is_some() || has_precondition(requests) {
             return None;
         }
@@ -106,7 +106,7 @@ impl<'a> Group<'a> {
         }
     }
 
-    /// A guard is judged against all entries before it, so those that a full disk has left in the
+    /// A precondition is judged against all entries before it, so those that a full disk has left in the
     /// queue must go through first. One of them may be the very write that is being repeated.
     fn start_deduplication(&mut self) {
         self.pending = Some(Pending::default());
@@ -136,7 +136,7 @@ impl<'a> Group<'a> {
         if self.pending.is_none() {
             return self.admit(write.kind, &write.payload);
         }
-        // Screening completes the guard, and so needs the payload for itself.
+        // The deduplication filter completes the precondition, and so needs the payload for itself.
         let payload = std::mem::take(&mut write.payload).into();
         let mut command = Command { kind: write.kind, payload };
         let placed = self.dedup(&mut command);
@@ -145,7 +145,7 @@ impl<'a> Group<'a> {
     }
 
     fn dedup(&mut self, command: &mut Command) -> Result<Placed, Error> {
-        let pending = self.pending.as_ref().expect("the group is screened");
+        let pending = self.pending.as_ref().expect("the group has a deduplication filter");
         let verdict = pending.judge(&self.engine.machine().state, command);
         let effect = match (verdict, &self.failure) {
             (Verdict::Withhold(repeat @ Withheld::Repeat(_)), _) => {

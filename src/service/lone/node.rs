@@ -26,7 +26,7 @@ pub(crate) struct LoneNode {
 }
 
 pub(crate) fn open(dir: Dir, mut options: StoreOptions) -> Result<Store<State>, Error> {
-    // The limit is for what a client gives, to which a guard may add. So the node applies it.
+    // The limit is for what a client gives, to which a precondition may add. So the node applies it.
     options.log.max_entry_bytes = MAX_ENTRY_BYTES;
     Store::open_in(dir, options)
 }

@@ -18,7 +18,7 @@ const CAS: &str = r#"{"key":"k","from":1,"to":2,"create_if_not_exists":false}"#;
 const COMMIT: &str =
     r#"{"group":"g","rewind":true,"offsets":[{"topic":"t","partition":0,"offset":1}]}"#;
 
-/// Edits one item of a snapshot, or one guarded entry after it, as the first byte picks. Nothing may
+/// Edits one item of a snapshot, or one numbered entry after it, as the first byte picks. Nothing may
 /// panic, and no entry may leave a state that cannot be restored from its own snapshot.
 pub fn state(input: &[u8]) {
     is_taken(input);
@@ -45,7 +45,7 @@ pub(super) fn is_taken(input: &[u8]) -> bool {
 
 const WRITES: u64 = 6;
 
-/// One producer's guarded entries from `first_sequence` on, laid out as `docs/format.md` says.
+/// One producer's numbered entries from `first_sequence` on, laid out as `docs/format.md` says.
 fn writes(first_sequence: u64) -> Vec<Vec<u8>> {
     let (timestamp, segment, expected_offset) = ([1; 8], [0; 8], 9_u64.to_le_bytes());
     let writes: [(u8, &[u8], &[u8], &str); WRITES as usize] = [

@@ -242,7 +242,7 @@ impl<S: Subject> Rig<S> {
                 Err(error) => return self.excuse(error),
                 Ok(Err(objection)) => objections.push(objection),
                 Ok(Ok(())) => {
-                    // What has been read once must never be taken back.
+                    // What has been read once must never disappear.
                     model.end_at(engine.log().next_offset().0);
                     let tidy = if self.faulty { Ok(()) } else { expect_tidy(&self.disk, &engine) };
                     (self.model, self.undone, self.engine) = (model, None, Some(engine));

@@ -149,7 +149,7 @@ fn a_leader_that_can_send_but_not_receive_is_replaced_as_soon_as_a_dead_one() {
 }
 
 #[test]
-fn a_leader_that_is_asked_to_stop_finishes_its_writes_and_hands_over() {
+fn a_leader_that_is_asked_to_stop_finishes_its_writes_and_transfers_leadership() {
     simulate(60, async {
         let cluster = Cluster::roomy(60);
         let [leader, one, other] = cluster.by_role().await;

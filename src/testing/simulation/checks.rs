@@ -26,7 +26,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// Mends everything, and checks that all members come to hold the same, and all that was
+    /// Ends all faults, and checks that all members come to hold the same, and all that was
     /// acknowledged, in directories that verify.
     pub async fn settle(&mut self) -> Verdict {
         self.network.heal();

@@ -1,4 +1,4 @@
-//! Named scenarios of damage, and of how members mend it.
+//! Named scenarios of damage, and of how members heal it.
 
 use serde_json::json;
 

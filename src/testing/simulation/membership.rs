@@ -1,4 +1,4 @@
-//! Named scenarios in which members join, leave, move and hand over.
+//! Named scenarios in which members join, leave, move and transfer leadership.
 
 use serde_json::json;
 
@@ -418,14 +418,14 @@ fn the_leadership_moves_only_to_a_member_that_can_lead() {
 }
 
 #[test]
-fn a_leader_whose_heir_is_wiped_during_the_hand_over_leads_again() {
+fn a_leader_whose_transferee_is_wiped_during_the_transfer_leads_again() {
     simulate(14, async {
         let mut cluster = founded(2, 14).await;
         cluster.network.set_weather(Weather { delay_ms: 20..=20, ..CALM });
         let before = journal::count("handing the leadership over");
         drop(cluster.ask_to_lead(0, 1));
         let has_begun = |_: &Cluster| journal::count("handing the leadership over") > before;
-        cluster.wait_until("it hands over", has_begun).await;
+        cluster.wait_until("it transfers leadership", has_begun).await;
         cluster.wipe(1);
         cluster.settle().await.unwrap();
     });

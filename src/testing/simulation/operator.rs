@@ -72,8 +72,8 @@ impl Cluster {
     /// former members.
     pub fn restore_from(&mut self, host: usize) -> Verdict {
         self.hosts().for_each(|host| self.kill(host));
-        let (copy, heir) = (SimDisk::new(self.rng.u64(..)), self.servers.contact(host));
-        restore(&self.disks[host].dir(), &copy.dir(), NewOwner::Founder(heir))
+        let (copy, founder) = (SimDisk::new(self.rng.u64(..)), self.servers.contact(host));
+        restore(&self.disks[host].dir(), &copy.dir(), NewOwner::Founder(founder))
             .map_err(|error| format!("the directory on host {host} is not restored: {error}"))?;
         self.disks[host] = copy;
         self.ledger.note_restore();

@@ -332,7 +332,7 @@ fn soak_changing_members_stay_linearizable_and_equal_under_random_faults() {
 }
 
 #[test]
-fn a_disk_that_filled_just_before_a_kill_is_mended_too() {
+fn a_disk_that_filled_just_before_a_kill_is_healed_too() {
     run(464);
 }
 
