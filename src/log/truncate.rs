@@ -75,8 +75,8 @@ impl Log {
             self.expect_no_state()?;
         }
         if self.commit_to(offset).is_err() {
-            // Only committed entries are cut: queued ones may be stalled until this cut frees disk
-            // space.
+            // The last entries may be stalled on a full disk. Cut below the committed ones first,
+            // which frees space, and then try again.
             self.start_at(self.boundary(offset.min(self.committed()))?, false)?;
             self.free_compacted(Reclaim::WholeSegments)?;
             self.commit_to(offset)?;

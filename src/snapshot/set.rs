@@ -103,7 +103,8 @@ impl Snapshots {
     pub fn publish(&self, name: &str, info: SnapshotInfo) -> Result<SnapshotInfo> {
         vacate(&self.dir, &SNAPSHOT.name(info.at.offset), Some(self.log_id))?;
         self.dir.rename(name, &SNAPSHOT.name(info.at.offset))?;
-        // Entries may be deleted on the strength of this name, and the old one may be used again.
+        // The rename must be durable: entries may be deleted once this snapshot exists, and the
+        // temp file's name may be used again.
         self.dir.sync()?;
         Ok(self.insert(info))
     }

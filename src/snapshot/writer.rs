@@ -7,7 +7,8 @@ use crate::disk::File;
 use crate::error::{Error, Result, within};
 use crate::units::{Boundary, Position};
 
-/// Syncing as it goes keeps the log's own syncs from queueing behind one huge one.
+/// A snapshot is synced in steps of this size, so that the log's syncs never queue behind a huge
+/// one.
 const SYNC_EVERY_BYTES: u64 = 512 << 10;
 
 /// Takes a state machine's items, in [`StateMachine::snapshot`](crate::StateMachine::snapshot).
@@ -101,7 +102,7 @@ impl SnapshotWriter {
         if let Some(file) = &self.file {
             file.write(&self.block, self.position)?;
             if end - self.synced >= SYNC_EVERY_BYTES {
-                // For speed alone.
+                // Not needed for safety: it only keeps the final sync short.
                 file.sync()?;
                 self.synced = end;
             }

@@ -127,8 +127,8 @@ impl Role {
     }
 }
 
-/// Comes before a file is given the name `name`. If another's file has that name, it is renamed.
-/// With an `own_id`, that includes a file of another log.
+/// Frees the name `name` for a new file, by renaming any foreign file that has it. With an
+/// `own_id`, a file of another log counts as foreign too.
 ///
 /// No sync: the sync that makes the new file's name durable covers this one too.
 pub(crate) fn vacate(dir: &Dir, name: &str, own_id: Option<u64>) -> Result<()> {
