@@ -57,7 +57,7 @@ fn a_pipeline_keeps_its_order_when_messages_are_lost_repeated_and_overtaken() {
 }
 
 #[test]
-fn a_pipeline_keeps_its_order_and_fails_nothing_when_the_leader_hands_over() {
+fn a_pipeline_keeps_its_order_and_fails_nothing_when_the_leadership_moves() {
     for seed in 73..77 {
         simulate(seed, async {
             let mut cluster = Cluster::roomy(seed);
@@ -91,15 +91,15 @@ fn a_pipeline_keeps_its_order_when_the_leader_is_cut_off_and_comes_back() {
 }
 
 #[test]
-fn a_leader_that_stops_stays_for_a_member_that_is_slow_to_hear_of_its_heir() {
+fn a_leader_that_stops_stays_for_a_member_that_is_slow_to_hear_of_its_transferee() {
     simulate(81, async {
         let mut cluster = Cluster::roomy(81);
-        let [leader, heir, slow] = cluster.by_role().await;
+        let [leader, transferee, slow] = cluster.by_role().await;
         let stop_leader = |cluster: &mut Cluster, round| match round {
             30 => {
-                // Only `heir` says that it could lead, and nothing of its own reaches `slow`.
+                // Only `transferee` says that it could lead, and nothing of its own reaches `slow`.
                 cluster.network.tap(move |from, to, line| {
-                    (from, to) != (heir, slow) && (to != slow || !line.contains("can_lead"))
+                    (from, to) != (transferee, slow) && (to != slow || !line.contains("can_lead"))
                 });
                 cluster.network.0.lock().inboxes[&leader].ask_to_stop();
             }
