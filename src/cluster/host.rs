@@ -33,8 +33,8 @@ pub(crate) trait Transport<R>: Send + Sync {
     /// Sends `message` to the member `to`, without waiting for it to arrive.
     fn send(&self, to: &Contact, message: &Outgoing<'_, R>);
 
-    /// Whether a message is lost only when a connection breaks. An answer that is late is then seldom
-    /// lost, so calls are repeated less eagerly, and bulk is cut into parts less often.
+    /// Whether a message is lost only when a connection breaks. An answer that is late is then
+    /// seldom lost, so calls are repeated less eagerly, and payloads are fragmented less often.
     fn is_reliable(&self) -> bool {
         false
     }

@@ -1,4 +1,5 @@
-//! What a cluster asks of a state machine, and what it keeps beside one.
+//! The traits that a replicated state machine implements, and the wrapper that stores the
+//! membership beside it.
 
 use std::borrow::Borrow;
 use std::convert::Infallible;
@@ -19,22 +20,25 @@ pub(crate) struct Command {
     pub payload: Vec<u8>,
 }
 
-/// What a leader keeps of the writes that it has proposed, in order to judge the next. It starts
-/// empty at a moment when the state `S` holds the whole log.
+/// A leader's filter for writes that need no log entry, such as a client's retries. It remembers
+/// the writes that it has let pass, and is created empty at a moment when the state `S` has applied
+/// the whole log.
 ///
-/// This only spares entries. Raft may refuse a write that has passed, so applying must check again.
+/// This is only an optimisation. Raft may refuse a write that has passed, so applying must check
+/// again.
 pub(crate) trait DedupFilter<S: Replicable>: Default + Send + 'static {
     /// Why a write takes no entry.
     type Withheld: Send + Sync;
 
-    /// Whether `command` could be withheld. No screen is kept until such a write comes.
+    /// Whether `command` could be withheld. No filter is created until such a write comes.
     fn is_needed_by(command: &Command) -> bool;
 
-    /// Judges `command`, which comes after all that has passed. It may add to it what only the
-    /// leader knows.
+    /// Decides whether `command` needs an entry, given `state` and all writes that have passed
+    /// since. It may add to the command what only the leader knows.
     fn dedup(&mut self, state: &S, log: &Log, command: &mut Command) -> Filtered<Self::Withheld>;
 
-    /// The answer to a withheld write, once `state` holds the writes that it follows from.
+    /// The answer to a withheld write, once `state` holds the earlier writes that the decision was
+    /// based on.
     fn receipt(withheld: &Self::Withheld, state: &S) -> Option<S::Receipt>;
 }
 
@@ -60,9 +64,9 @@ impl<S: Replicable> DedupFilter<S> for NoDedupFilter {
 
 pub(crate) enum Filtered<W> {
     Append,
-    /// The log has it already, which no later entry can change.
+    /// The write is a retry of one that is in the log. No later entry can change that.
     Repeat(W),
-    /// Its condition fails. Like a read, that holds only if this member still leads.
+    /// Its precondition fails. Like a read, that answer is valid only if this member still leads.
     Unmet(W),
 }
 
@@ -150,7 +154,8 @@ impl<S: StateMachine> StateMachine for Replicated<S> {
 
     fn restore(reader: &mut SnapshotReader) -> Result<Self> {
         let mut membership = Arc::default();
-        // The offset says whose the first item is. Its tag cannot, as `S` may write any bytes.
+        // Above offset 0, the first item is always the membership. Its tag alone would not prove
+        // that, as `S` may write any bytes.
         if reader.header().at.offset > Offset(0)
             && let Some(item) = reader.next_item()?
         {

@@ -1,8 +1,9 @@
 //! Any state machine, replicated over any transport: openraft, with our log as its log and our
 //! snapshots as its snapshots.
 //!
-//! A user of this layer supplies a [`Replicable`] state machine, a [`Host`] and [`Settings`], and talks
-//! to a [`Member`]. The [`Supervisor`] replaces that with a healer while its files are damaged.
+//! A user of this layer supplies a [`Replicable`] state machine, a [`Host`] and [`Settings`], and
+//! talks to a [`Member`]. The [`Supervisor`] replaces that with a healer while its files are
+//! damaged.
 //!
 //! | Folder | Subject |
 //! |---|---|
@@ -40,7 +41,7 @@ mod transfer;
 pub(crate) use error::{ClusterError, MAY_TAKE_EFFECT};
 pub(crate) use host::{BlockingPool, DiskWorkers, Host, Transport};
 pub(crate) use machine::{Command, DedupFilter, Filtered, NoDedupFilter, Replicable, Replicated};
-pub(crate) use member::overview::{Health, MemberOverview, Overview, RaftRole, RaftRole as Rank};
+pub(crate) use member::overview::{Health, MemberOverview, Overview, RaftRole};
 pub(crate) use member::{Member, MemberState, Status};
 pub(crate) use membership::contact::{Contact, Origin};
 pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entry};

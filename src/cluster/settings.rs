@@ -25,7 +25,8 @@ pub(super) const LOG_INTERVAL: Duration = Duration::from_secs(60);
 /// How often one sender is told that its messages are refused.
 pub(super) const REFUSAL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Added to a round trip before a call is resent, at least. The timers at both ends may each be 1 ms off.
+/// Added to a round trip before a call is resent, at least. The timers at both ends may each be 1
+/// ms off.
 pub(super) const LEAST_RESEND_MARGIN: Duration = Duration::from_millis(2);
 
 /// A congestion window that has been idle for this long starts over.
@@ -100,7 +101,7 @@ impl Settings {
         self.election_timeout * 4
     }
 
-    /// The same, for as long as large entries are seen to be on their way.
+    /// The limit on that wait while large entries are still being sent.
     pub(super) fn longest_outcome_wait(&self) -> Duration {
         self.election_timeout * 24
     }
@@ -109,13 +110,14 @@ impl Settings {
         self.election_timeout / 5
     }
 
-    /// How long a leader and its majority may hear nothing of each other, and still count on it.
+    /// How long a leader counts as live without contact with a majority. No read relies on it.
     pub(super) fn lease(&self) -> Duration {
         self.election_timeout * 3 / 5
     }
 
     /// How long a sole founder with an empty directory listens for a cluster that it has forgotten.
-    /// If it led that one, the others call it once its lease has run out and they have dialled again.
+    /// If it was that cluster's leader, the others call it once its lease has run out and they have
+    /// dialled again.
     pub(super) fn listening_time(&self) -> Duration {
         self.election_timeout * 3 / 2
     }
@@ -135,7 +137,7 @@ impl Settings {
         self.election_timeout / 8
     }
 
-    /// How long bulk may make other messages wait.
+    /// How long fragments may make other messages wait.
     pub(super) fn tolerated_queueing(&self) -> Duration {
         self.election_timeout / 10
     }
@@ -145,7 +147,7 @@ impl Settings {
         (self.election_timeout * 3 / 20).max(Duration::from_millis(100))
     }
 
-    /// How long a write to a quick disk may take before the member stands aside.
+    /// How long a write to a quick disk may take before the disk counts as stuck.
     pub(super) fn disk_timeout(&self) -> Duration {
         (self.election_timeout * 2).max(Duration::from_secs(1))
     }
@@ -155,7 +157,8 @@ impl Settings {
         self.election_timeout / 4
     }
 
-    /// The longest that a large call waits before it is sent again, unless its round trips take longer.
+    /// The longest that a large call waits before it is sent again, unless its round trips take
+    /// longer.
     pub(super) fn longest_bulk_resend_pause(&self) -> Duration {
         self.election_timeout / 2
     }

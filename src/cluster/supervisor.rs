@@ -29,12 +29,12 @@ pub(crate) struct Supervisor<S: Replicable> {
     is_stopped: AtomicBool,
 }
 
-/// Who has the directory.
+/// What is running on the directory.
 #[derive(Clone)]
 pub(crate) enum Mode<S: Replicable> {
     Member(Arc<Member<S>>),
     Healer(Arc<Healer<S>>),
-    /// Nobody: the store is being closed, for healing or for good.
+    /// Nothing: the store is being closed, for healing or for good.
     Closed,
 }
 
@@ -86,8 +86,8 @@ impl<S: Replicable> Supervisor<S> {
         matches!(self.mode(), Mode::Member(member) if member.refuses(sender, heading))
     }
 
-    /// Hands a message from `sender`, which was `size_bytes` long on the way, to whoever has the
-    /// duty. The error says what is wrong with it.
+    /// Hands a message from `sender`, which was `size_bytes` long on the way, to the member or the
+    /// healer. The error says what is wrong with it.
     pub fn receive(
         &self,
         sender: &Contact,
@@ -111,7 +111,8 @@ impl<S: Replicable> Supervisor<S> {
         received
     }
 
-    /// Returns once `member` is out of service. Whoever holds it must then let go, since healing waits for that.
+    /// Returns once `member` is out of service. Whoever holds it must then let go, since healing
+    /// waits for that.
     pub async fn replaced(&self, member: &Arc<Member<S>>) {
         let has_it = |mode: &Mode<S>| matches!(mode, Mode::Member(it) if Arc::ptr_eq(it, member));
         let _ = self.mode.subscribe().wait_for(|mode| !has_it(mode)).await;
@@ -123,8 +124,8 @@ impl<S: Replicable> Supervisor<S> {
         self.member_dir.book().dismissed().await.to_string()
     }
 
-    /// Has the member healed whenever it is damaged, and starts it again. A healer works only while this
-    /// is polled. It returns only if the member cannot be started again.
+    /// Has the member healed whenever it is damaged, and starts it again. A healer works only while
+    /// this is polled. It returns only if the member cannot be started again.
     pub async fn keep_in_service(&self) -> Error {
         loop {
             match self.mode() {
@@ -159,8 +160,9 @@ impl<S: Replicable> Supervisor<S> {
         }
     }
 
-    /// The mark is a file of its own, since a healer cannot write the metadata. It is made on the async
-    /// thread, so that it is durable before any task can end the process.
+    /// Records that this directory is a duplicate. The mark is a file of its own, since a healer
+    /// cannot write the metadata. It is made on the async thread, so that it is durable before any
+    /// task can end the process.
     fn mark_as_duplicate(&self) -> Result<()> {
         self.member_dir.dir().open(DUPLICATE, Access::Create)?;
         // The next start may come while the original is down, when nobody could tell it again.

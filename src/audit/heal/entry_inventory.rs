@@ -1,4 +1,5 @@
-//! What one member has, and knows of its log, in a form that is small enough to send.
+//! The inventory of one member: which entries it holds intact, and what it knows of the rest of its
+//! log. It is small enough to send.
 //!
 //! It all rests on Raft's log matching. One leader makes all entries of a term, so a term and an
 //! offset name one entry. And two logs that share an entry share all entries before it.
@@ -24,14 +25,15 @@ impl From<Boundary> for Tip {
     }
 }
 
-/// Which entries make up one log, whether they can be read or not: how far each term goes, at least.
+/// Identifies the entries of one log, readable or not: for each term, an offset that the log is
+/// known to reach in that term.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct TermHistory(BTreeMap<Term, Offset>);
 
 impl TermHistory {
     /// Notes that the log passes through `tip`.
     pub fn note(&mut self, tip: Tip) {
-        // Only the first entry has term 0. Anywhere else that stands for a term that is not known.
+        // Only the first entry has term 0. Anywhere else, term 0 means that the term is unknown.
         if tip.term > Term(0) || tip.end <= Offset(1) {
             let end = self.0.entry(tip.term).or_default();
             *end = tip.end.max(*end);
@@ -51,7 +53,8 @@ impl TermHistory {
         tip.end <= self.end_of(tip.term)
     }
 
-    /// Adds what `others` know of this log. One that shares a term with it shares all earlier ones.
+    /// Adds what `others` know of this log. By log matching, a log that shares a term with it
+    /// shares all earlier terms too.
     pub fn completed_by(&self, others: &[&Self]) -> Self {
         let mut completed = self.clone();
         loop {
@@ -86,25 +89,27 @@ impl Run {
 pub(crate) struct EntryInventory {
     /// The member has compacted the entries below this offset.
     pub start: Offset,
-    /// Those that are not known to be damaged.
+    /// The snapshots that are not known to be damaged.
     pub snapshots: Vec<Boundary>,
-    /// In the order of their offsets.
+    /// The intact entries, ordered by offset.
     pub runs: Vec<Run>,
-    /// The last is the member's log. The others are of segments that a break in the chain parts
-    /// from it, which may therefore hold entries that it had truncated.
+    /// The last history is that of the member's log. Any others are of segments that a lost header
+    /// disconnects from it. Those may hold entries that were truncated, so each counts as a
+    /// separate log.
     pub histories: Vec<TermHistory>,
-    /// The log is known to have gone this far, so no crash explains a flaw below it.
+    /// The log was durable at least this far, so a flaw below it is damage, and no torn write.
     pub proven: Tip,
     /// The log cannot have gone further than this.
     pub upper_bound: Tip,
-    /// The member may have acknowledged anything, and forgotten it.
+    /// The member may have forgotten entries that it acknowledged, so `upper_bound` proves nothing.
     pub is_rejoining: bool,
     /// The member has lost its metadata, so all this may be another cluster's.
     pub is_unidentified: bool,
 }
 
 impl EntryInventory {
-    /// The same member with nothing to give. It still counts as having held what it may have held.
+    /// This inventory with no entries or snapshots on offer. Its bounds stay, since they say what
+    /// the member may have acknowledged.
     pub fn withheld(&self) -> Self {
         let (start, snapshots, runs) = Default::default();
         Self { start, snapshots, runs, histories: vec![TermHistory::default()], ..*self }

@@ -1,9 +1,10 @@
-//! Mends a member's directory with what other members hold. `docs/healing.md` argues why it is safe.
+//! Heals a member's directory with what other members hold. `docs/healing.md` argues why it is
+//! safe.
 //!
-//! 1. The [`scan`] of the directory are read, and summed up as its [`inventory`]. How far the log
-//!    may have gone is told by its [`tail`].
-//! 2. The [`plan`] is decided from the holdings of all members that answer.
-//! 3. What it takes from them goes into a [`spool`].
+//! 1. A [`salvage_scan`] finds every intact entry in the directory, and sums them up as an
+//!    [`entry_inventory`]. The log's [`tail`] shows how far it may have gone.
+//! 2. The [`plan`] is decided from the inventories of all members that answer.
+//! 3. What the plan needs from other members goes into a [`spool`].
 //! 4. [`rebuild`] writes the new files, and swaps them in as a repair does. Of the [`originals`], it
 //!    keeps whatever the new log lacks.
 //!

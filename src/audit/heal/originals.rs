@@ -1,7 +1,8 @@
 //! What becomes of the files that a healing replaces.
 //!
-//! Entries that the new log lacks are [set aside](crate::store::set_aside) before the swap. After it,
-//! an original is deleted only if it is provably this log's and could be read. Any other is kept.
+//! Entries that the new log lacks are [set aside](crate::store::set_aside) before the swap. After
+//! it, an original is deleted only if it is provably this log's and could be read. Any other is
+//! kept, since it may hold the only copy of something.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -36,7 +37,8 @@ pub(super) fn set_aside(
         match needed.condition {
             Condition::Present => {}
             Condition::Broken(Break::BadHeader(_)) if has_sound_batches(checked) => {
-                // A guessed header lacks this figure. One that is too high only delays retention.
+                // A reconstructed header lacks this count. A count that is too high only delays
+                // retention.
                 header.start.bytes_before = plan.base.bytes_before;
             }
             _ => continue,
@@ -85,7 +87,7 @@ pub(super) fn deletable(scan: &SalvageScan) -> Result<HashSet<String>> {
     Ok(names)
 }
 
-/// Whether the healing knows of every intact entry in the file.
+/// Whether the salvage scan could read this segment, and so found every intact entry in it.
 fn was_read(needed: &NeededSegment, checked: &CheckedSegment) -> bool {
     match needed.condition {
         Condition::Present | Condition::Promised => true,

@@ -1,4 +1,4 @@
-//! Decides which log a damaged member takes for its own, touching no file.
+//! Decides what a damaged member's log should be after healing. It is a pure function.
 //!
 //! Raft asks one thing of a member's log: that it never falls behind what the member acknowledged, as
 //! far as that is or can become committed. So the plan is a whole log, put together from the intact
@@ -14,7 +14,7 @@ use crate::units::{Boundary, Offset, Term};
 /// An operator is told of this many gaps at most.
 const MAX_LISTED_GAPS: usize = 32;
 
-/// Another member's answer.
+/// Another member's answer to a request for its inventory.
 pub(crate) struct PeerReport {
     pub member: u64,
     pub inventory: EntryInventory,
@@ -30,7 +30,8 @@ pub(crate) struct Evidence<'a> {
     pub reports: &'a [PeerReport],
     /// A majority of any one of these may have committed an entry.
     pub voter_sets: &'a [Vec<Source>],
-    /// Every other member has reported, and had already answered once before any was asked for this.
+    /// Every other member has reported, in two rounds in a row. One round could miss an entry that
+    /// was committed between two of its answers.
     pub is_from_everyone: bool,
 }
 
@@ -40,13 +41,13 @@ pub(crate) enum Source {
     Peer(u64),
 }
 
-/// A whole log, and where each part of it is to be had.
+/// A whole log, and which member supplies each part of it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Plan {
     /// Where it starts. Above offset 0, `base_source` has a snapshot there.
     pub base: Boundary,
     pub base_source: Source,
-    /// With no gap between them.
+    /// The entries from `base` on, in order and without a gap.
     pub pieces: Vec<(Source, Run)>,
 }
 
@@ -70,7 +71,8 @@ pub(crate) fn decide(evidence: &Evidence<'_>) -> Result<Plan, Lack> {
 
     // 1. A log is new enough if it is as new as ours can have been.
     let mut needed = evidence.own.upper_bound;
-    // 2. Or as that of a leader of our term or a later one, who has all that can be committed of ours.
+    // 2. Or as that of a leader of our term or a later one, who has all that can be committed of
+    //    ours.
     for leader in evidence.reports.iter().filter(|it| it.leads >= Some(evidence.term)) {
         needed = needed.min(leader.inventory.upper_bound);
     }
@@ -89,13 +91,15 @@ pub(crate) fn decide(evidence: &Evidence<'_>) -> Result<Plan, Lack> {
 }
 
 impl Evidence<'_> {
-    /// Our own come first, so that nothing is fetched that is at hand.
+    /// All members' inventories. Our own comes first, so that nothing is fetched that is already
+    /// here.
     fn inventories(&self) -> impl Iterator<Item = (Source, &EntryInventory)> {
         let of_peers = self.reports.iter().map(|it| (Source::Peer(it.member), &it.inventory));
         iter::once((Source::Own, self.own)).chain(of_peers)
     }
 
-    /// Every log that anyone has a trace of, with all that is known of it. The first is ours.
+    /// Every term history that any member reports, each completed from the others. The first is
+    /// ours.
     fn histories(&self) -> Vec<TermHistory> {
         let all: Vec<_> =
             self.inventories().flat_map(|(_, it)| it.histories.iter().rev()).collect();
@@ -108,10 +112,11 @@ impl Evidence<'_> {
         for (source, inventory) in self.inventories() {
             bases.extend(inventory.snapshots.iter().map(|&at| (source, at)));
         }
-        // A snapshot may stand in only for entries that some member chose to compact,
+        // A snapshot may replace only entries that some member has compacted.
         let mut highest = self.compacted_end();
         if self.is_from_everyone {
-            // unless the base is lost there. The next snapshot is then all that holds the state.
+            // But if no member has a snapshot at that offset any more, the next later one is all
+            // that still holds the state.
             let from_there = bases.iter().map(|(_, at)| at.offset).filter(|&at| at >= highest);
             highest = from_there.min().unwrap_or(highest);
         }
@@ -149,7 +154,8 @@ impl Evidence<'_> {
         })
     }
 
-    /// Whether it is safe, and right, to give up whatever any member had past `tip`.
+    /// Whether the entries past `tip` can be dropped, because none of them is or can become
+    /// committed.
     fn shows_nothing_committed_past(&self, tip: Tip) -> bool {
         // A leader may yet commit its entries, counting on what we acknowledged.
         let may_yet_be_committed =
@@ -157,7 +163,7 @@ impl Evidence<'_> {
         if !self.is_from_everyone || may_yet_be_committed {
             return false;
         }
-        // A voter that has been removed since does not report.
+        // A voter that has been removed since does not report, and so may have held anything.
         let may_have_held = |voter: &&Source| {
             let reported = self.inventories().find(|(source, _)| source == *voter);
             reported.is_none_or(|(_, it)| it.is_rejoining || it.upper_bound > tip)
@@ -217,7 +223,8 @@ impl Plan {
         keeps_base || self.pieces.iter().any(|(source, _)| *source == Source::Own)
     }
 
-    /// Ends the log as soon as it is as new as `needed`. The rest is for a leader to send.
+    /// Ends the log as soon as it is as new as `needed`. A leader sends the rest by ordinary
+    /// replication.
     fn shortened_to(mut self, needed: Tip) -> Self {
         for (source, mut run) in std::mem::take(&mut self.pieces) {
             if self.tip() >= needed {

@@ -23,7 +23,7 @@ use crate::store::set_aside::AsideFile;
 use crate::units::Offset;
 
 /// Whether an ordinary recovery leaves the log that `plan` asks for. It trims a torn write and
-/// restores one copy of the metadata, and needs no room on the disk for that.
+/// restores one copy of the metadata, and needs no free space on the disk for that.
 pub(crate) fn is_left_to_recovery(scan: &SalvageScan, plan: &Plan) -> bool {
     let log = scan.log();
     log.inventory.source == MetadataSource::Read
@@ -43,13 +43,15 @@ pub(crate) struct Replaced {
     pub kept: Vec<String>,
 }
 
-/// Whether `plan` replaces files that may be another cluster's, so that none of them stays in the log.
+/// Whether `plan` replaces files that may be another cluster's, so that none of them stays in the
+/// log.
 pub(crate) fn sets_all_aside(scan: &SalvageScan, plan: &Plan) -> bool {
     scan.entry_inventory().is_unidentified && !plan.keeps_anything()
 }
 
-/// `spool` holds all that `plan` takes from others, and `member_record` is the member's. If the new log has a
-/// later term than the stored vote, that term counts as voted for `voted_for`. The caller holds the lock.
+/// `spool` holds all that `plan` takes from others, and `member_record` is the member's. If the new
+/// log has a later term than the stored vote, that term counts as voted for `voted_for`. The caller
+/// holds the lock.
 pub(crate) fn rebuild(
     scan: &SalvageScan,
     plan: &Plan,
@@ -75,7 +77,8 @@ pub(crate) fn rebuild(
     for name in swap::originals(dir, number)? {
         let present_name = swap::aside_name(&name, number);
         if deletable.contains(&name) {
-            // No operator may ever come by. No sync: an original that comes back does no harm.
+            // Healing runs unattended, so it cleans up after itself. No sync: an original that
+            // comes back does no harm.
             dir.remove_or_warn(&present_name);
             replaced.deleted.push(name);
         } else {
@@ -134,7 +137,8 @@ impl Rebuild<'_> {
         chain.finish(&mut metadata)
     }
 
-    /// The sound segments whose entries all stay. The newest never does, as it may not be durable.
+    /// The undamaged segments that the new log reuses as they are. The newest is always rewritten,
+    /// as it may not be durable.
     fn kept_segments(&self) -> Vec<(&NeededSegment, &SegmentContents)> {
         let log = self.scan.log();
         let contents = log.segments.iter().map(|checked| &checked.contents);
@@ -184,18 +188,18 @@ impl Rebuild<'_> {
         chain.close_temp_segment()
     }
 
-    /// All of the new metadata but what only writing the segments tells.
+    /// The new metadata, except for the fields that are known only once the segments are written.
     fn metadata(&self) -> Metadata {
         let mut metadata = self.scan.log().inventory.metadata.clone();
         metadata.start = self.plan.base;
         metadata.has_base = self.plan.base.offset > Offset(0);
         metadata.confirmed = self.plan.tip().end;
         metadata.rejoining = self.scan.entry_inventory().is_rejoining;
-        // With both copies lost, these are nowhere in the directory.
+        // If both copies of the metadata were lost, the directory no longer records these two.
         metadata.owner = self.options.owner.clone();
         metadata.member_record = self.member_record;
 
-        // No log may be of a later term than its vote.
+        // Raft requires the stored vote's term to be at least that of the last entry.
         let term = self.plan.tip().term;
         if term > metadata.vote.map(|vote| vote.term).unwrap_or_default() {
             metadata.vote = Some(Vote { term, member: self.voted_for, won: false });

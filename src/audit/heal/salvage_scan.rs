@@ -1,4 +1,5 @@
-//! What is left of a member's log: every entry that is intact, also past damage and in a torn write.
+//! The salvage scan of a damaged log. It finds every intact entry, also past damage and in a torn
+//! write.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -25,7 +26,8 @@ pub(crate) struct SalvageScan {
     dir: Dir,
     log: CheckedLog,
     entry_inventory: EntryInventory,
-    /// Some batches by their first offsets: the segment's index in the inventory, and the position.
+    /// Where some of the batches are, by their first offset: the segment's index in the list of
+    /// segments, and the position in it.
     sparse_index: BTreeMap<Offset, (usize, Position)>,
 }
 
@@ -132,7 +134,7 @@ impl SalvageScan {
         self.entry_inventory.start <= offset && needed.end.is_none_or(|end| offset < end)
     }
 
-    /// Adds a segment's entries to the holdings, and returns its last sound batch header.
+    /// Adds a segment's entries to the entry inventory, and returns its last sound batch header.
     fn take_segment(
         &mut self,
         index: usize,
@@ -173,7 +175,8 @@ impl SalvageScan {
         }
     }
 
-    /// Works out how far the log went, at least and at most. `known` is the last entry whose term is known.
+    /// Works out how far the log went, at least and at most. `known` is the last entry whose term
+    /// is known.
     fn measure(&mut self, known: Tip, last_batch: Option<(Position, BatchHeader)>) -> Result<()> {
         let newest = self.log.inventory.segments.last().expect("a log has a segment");
         let first = newest.header.first();
@@ -185,14 +188,16 @@ impl SalvageScan {
             Condition::Broken(_) => None,
         };
         let proven_end = self.log.offsets().end;
-        // Where the log is known to have gone past its last trace, it may have gone anywhere.
+        // If the log is known to have been longer than the bytes that are left, its end is lost,
+        // and there is no upper bound.
         self.entry_inventory.upper_bound = match farthest_end.filter(|&end| end >= proven_end) {
             Some(end) if end == known.end => known,
             end => Tip { term: self.term(), end: end.unwrap_or(Offset(MAX_COUNTER)) },
         };
-        // A later term, if the log's torn write has one, says nothing of what was durable.
+        // The term of the last durable entry. A torn write may have a later term, which must not
+        // count.
         let history =
-            self.entry_inventory.histories.last().expect("the log's own lineage is there");
+            self.entry_inventory.histories.last().expect("the log's own history is there");
         let durable_runs =
             self.entry_inventory.runs.iter().filter(|run| run.offsets.start < proven_end);
         let terms = durable_runs.map(|run| run.term).filter(|&it| history.end_of(it) > Offset(0));

@@ -94,7 +94,7 @@ impl Spool {
         Ok(Self { dir: dir.clone(), entries, pages: Mutex::default(), base })
     }
 
-    /// Keeps a [`Page`] of `wanted`, and returns how many entries it has: none if it makes no sense.
+    /// Keeps a [`Page`] of `wanted`, and returns how many entries it has: 0 if it is malformed.
     pub fn add_page(&self, wanted: &Run, bytes: &[u8]) -> Result<u64> {
         let intact = || records(bytes).take_while(Record::is_intact);
         let is_whole = intact().map(|it| it.size_bytes()).sum::<u64>() == bytes.len() as u64;
@@ -140,7 +140,7 @@ impl Spool {
         Ok(DamagedPlace::catch(checked)? == Ok(at))
     }
 
-    /// Makes the snapshot one of our own, and gives it the name `name`.
+    /// Gives the fetched snapshot a header with this log's id, and renames it to `name`.
     pub(super) fn adopt_base(&self, header: SnapshotHeader, name: &str) -> Result<()> {
         header.write(&self.base)?;
         // The swap relies on each staged file being whole.

@@ -1,7 +1,8 @@
 //! How far a log may have gone, to judge by the last bytes of its newest segment.
 //!
-//! A torn write looks just like a last batch that was synced, acknowledged and then damaged. So
-//! whatever left a trace there counts as acknowledged, and where the traces give no bound, there is none.
+//! A torn write looks just like a last batch that was synced, acknowledged and then damaged. So any
+//! bytes there count as acknowledged entries. If they do not show how many there were, the log may
+//! have had any length.
 
 use crate::codec::Fields;
 use crate::disk::File;
@@ -15,8 +16,8 @@ use crate::units::{Offset, Position};
 /// More bytes than this without a batch header are not worth counting.
 const MAX_COUNTED_BYTES: u64 = 64 << 20;
 
-/// An offset that no entry of the segment in `file` had, nor any higher one. `last` is the last sound
-/// batch header in it, and `header` its own. `None` if there is no telling.
+/// An upper bound on the end offset of the segment in `file`, or `None` if its bytes give none.
+/// `header` is the segment's header, and `last` its last intact batch header.
 pub(super) fn farthest_end(
     file: &File,
     header: &SegmentHeader,
@@ -40,27 +41,29 @@ pub(super) fn farthest_end(
         return Ok(None);
     }
     let bytes = file.read_vec((written_end - explained_end) as usize, explained_end)?;
-    // A batch overwrites the marker before it, so what follows a marker is records.
+    // A marker is a batch header without entries, and the next batch's header overwrites it. If the
+    // marker is still there, only that header was lost, and the bytes after it are records.
     let follows_marker = last.is_some_and(|(_, batch)| batch.count == 0);
     let most_in = if follows_marker { most_records_in } else { most_entries_in };
     Ok(Some(next + most_in(&bytes, header.seed())))
 }
 
-/// `bytes` start with a damaged batch header.
+/// The most entries that `bytes` can hold, which start with a damaged batch header.
 fn most_entries_in(bytes: &[u8], seed: Seed) -> u64 {
     // Empty entries at the end are all zeros, so only the header's count can show them.
     let counted = bytes.get(BATCH_HEADER_BYTES..).map_or(0, |rest| most_records_in(rest, seed));
     counted.max(stated_count(bytes).unwrap_or(0))
 }
 
-/// The count in a damaged header, unless its size belies it.
+/// The entry count in a damaged header, unless the header's size field contradicts it.
 fn stated_count(header: &[u8]) -> Option<u64> {
     let mut fields = Fields(header.get(BATCH_MAGIC.len()..)?);
     let (count, record_bytes) = (u64::from(fields.u32()?), u64::from(fields.u32()?));
     (count * RECORD_HEADER_BYTES as u64..=MAX_BATCH_BYTES).contains(&record_bytes).then_some(count)
 }
 
-/// Exact for as long as the records are intact. After that, each might have been empty.
+/// The most records that `bytes` can hold. Intact ones are counted, and the rest is taken to be
+/// empty records, which are the smallest.
 fn most_records_in(bytes: &[u8], seed: Seed) -> u64 {
     let (mut count, mut rest_bytes) = (0, bytes.len() as u64);
     for record in records(bytes).take_while(|record| record.is_intact_in(seed)) {

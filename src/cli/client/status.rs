@@ -13,7 +13,7 @@ use super::runtime::runtime;
 use crate::cli::diagnostics::printable;
 use crate::cli::tools::output;
 use crate::client::{self, Connection, Failover, Greeting, Refusal, Unwanted};
-use crate::cluster::{Health, Rank};
+use crate::cluster::{Health, RaftRole};
 use crate::net::{Address, Staggered};
 use crate::protocol::reply::{ClusterStatus, MemberStatus};
 
@@ -115,8 +115,9 @@ async fn ask(failover: &Failover, mut connection: Connection) -> anyhow::Result<
         let read = br#"{"type":"list_committed_offsets","keys":[]}"#;
         if Refusal::find(&connection.ask(read, failover.timeout()).await?).is_some() {
             status.leader = None;
-            for row in status.members.iter_mut().filter(|row| row.role == Rank::Leader.as_str()) {
-                row.role = Rank::Follower.as_str().to_owned();
+            for row in status.members.iter_mut().filter(|row| row.role == RaftRole::Leader.as_str())
+            {
+                row.role = RaftRole::Follower.as_str().to_owned();
             }
         }
     }

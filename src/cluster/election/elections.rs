@@ -1,8 +1,9 @@
 //! When a member sends heartbeats, stands for election, and gives its vote.
 //!
-//! openraft counts the votes. Its timers are off, since they are fixed when it starts, and these
-//! [stretch](Conditions::stretch) with the network and the disk. Before it stands, a member asks
-//! whether it would win, so that one that was merely cut off deposes nobody.
+//! openraft counts the votes, but the timers are here, so that they can
+//! [adapt](FailureDetector::adaptive_margin) to the network and the disk. A member stands only
+//! after a pre-vote shows that it would win, so one that was merely cut off does not depose a
+//! working leader.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -74,7 +75,7 @@ impl<S: Replicable> Elections<S> {
         })
     }
 
-    /// Keeps this member from standing again.
+    /// Keeps this member from standing for election again.
     pub fn retire(&self) {
         self.is_retired.store(true, Ordering::Relaxed);
     }
@@ -83,10 +84,12 @@ impl<S: Replicable> Elections<S> {
         self.elector().may_stand()
     }
 
-    /// Keeps time until Raft stops.
+    /// Sends heartbeats while this member leads, and stands for election when no leader is heard.
+    /// It returns only when Raft stops.
     pub async fn run_timers(&self, raft: &Raft<S>) -> io::Result<Infallible> {
         let tick = self.settings.heartbeat_interval();
-        // A new cluster need not wait for a timeout, and nor does a member that needs no other's vote.
+        // The first election is delayed, to give an existing leader time to call. The first founder
+        // of a new cluster does not wait, nor does a sole voter.
         let me = self.link.me();
         let founds = me == 0 && !self.log.term_and_last_id().has_history();
         let is_alone = self.link.book().latest().roster.is_majority(|voter| voter == me);
@@ -99,7 +102,8 @@ impl<S: Replicable> Elections<S> {
             if self.detector.term_led(raft).is_some() {
                 *self.ballots.lock() = Ballots::default();
                 not_before = Instant::now() + self.leader_timeout(jitter);
-                // Silence makes way for a leader that can write.
+                // A leader whose disk is stuck sends no heartbeats, so that the others elect one
+                // that can write.
                 if !self.detector.disk_is_stuck() {
                     raft.trigger().heartbeat().await.map_err(io::Error::other)?;
                 }
@@ -147,7 +151,8 @@ impl<S: Replicable> Elections<S> {
         Some(Answer::Voted { vote: response.vote.into(), granted: response.vote_granted, last })
     }
 
-    /// Stands at once, at the wish of the leader with `vote`, whose log ends with `last`.
+    /// Raft's TimeoutNow: stands at once, as the transferee of the leader with `vote`, whose log
+    /// ends with `last`.
     pub async fn timeout_now(
         &self,
         raft: &Raft<S>,
@@ -174,7 +179,8 @@ impl<S: Replicable> Elections<S> {
         }
     }
 
-    /// Asks the others until a majority is willing. False once there is no longer reason to stand.
+    /// The pre-vote: asks the other voters until a majority is willing. False if there is no longer
+    /// a reason to stand, as when a leader is heard.
     async fn would_win(&self, raft: &Raft<S>, jitter: f64) -> bool {
         let is_due = || {
             Some(Instant::now()) >= self.due(jitter)
@@ -218,7 +224,8 @@ impl<S: Replicable> Elections<S> {
         }
     }
 
-    /// When this member should stand. `None` if nothing holds it back.
+    /// The earliest time at which this member may stand. `None` if it has neither heard a leader
+    /// nor voted.
     fn due(&self, jitter: f64) -> Option<Instant> {
         let timed_out = self.detector.leader_heard().map(|it| it + self.leader_timeout(jitter));
         timed_out.max(self.ballot_settled(jitter))
@@ -229,7 +236,8 @@ impl<S: Replicable> Elections<S> {
             .mul_f64(1.0 + jitter / 4.0)
     }
 
-    /// When the last election in which this member voted has had its time to bring a leader.
+    /// When the last election in which this member voted counts as failed. The wait doubles with
+    /// repeated failures.
     fn ballot_settled(&self, jitter: f64) -> Option<Instant> {
         let mut ballots = self.ballots.lock();
         if self.detector.leader_heard() > ballots.cast {
@@ -240,7 +248,7 @@ impl<S: Replicable> Elections<S> {
         Some(ballots.cast? + (pause * (1 << doublings)).mul_f64(1.0 + jitter))
     }
 
-    /// From 0 to 1. It lengthens a wait, so that two members seldom stand together.
+    /// A random number from 0 to 1. It lengthens a wait, so that two members seldom stand together.
     fn jitter(&self) -> f64 {
         self.rng.lock().f64()
     }

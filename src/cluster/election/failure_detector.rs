@@ -1,4 +1,5 @@
-//! What a member makes of its network and its disk, and whom it takes for the leader.
+//! The failure detector: whether there is a live leader, and whether this member's network and disk
+//! work. Its timeouts adapt to the measured round trips and disk writes.
 //!
 //! All of this serves availability alone. No clock decides what is committed, or what a read sees.
 
@@ -26,7 +27,8 @@ pub(crate) struct FailureDetector<S: Replicable> {
     settings: Settings,
     /// The newest leader that has called, and when it was last known to have a majority.
     contact: Mutex<Option<(Leadership, Instant)>>,
-    /// When a leader last left the outcome of a write open.
+    /// When a leader last answered that a write's outcome is unknown, as it does when it loses
+    /// office.
     doubted: Mutex<Option<Instant>>,
 }
 
@@ -71,10 +73,11 @@ impl<S: Replicable> FailureDetector<S> {
         }
     }
 
-    /// Notes a call of the leader with `vote`, to which no majority has responded for `unheard`.
+    /// Records a call from the leader with `vote`, which has had no response from a majority for
+    /// `unheard`.
     ///
-    /// Time runs from that response. So a leader that can send but not receive is replaced as soon
-    /// as a dead one would be.
+    /// The election timeout runs from that response, and not from this call. So a leader that can
+    /// send but not receive is replaced as soon as a dead one would be.
     pub fn hear_leader(&self, vote: Vote, unheard: Duration) {
         if self.log.vote().is_some_and(|own| own.partial_cmp(&vote).is_none_or(|it| it.is_gt())) {
             return;
@@ -89,7 +92,8 @@ impl<S: Replicable> FailureDetector<S> {
         }
     }
 
-    /// Takes the leader for gone until it is heard again, so that no more writes are left in doubt.
+    /// Treats the leader as failed until it is heard again, so that no more writes are sent to it
+    /// and end with an unknown outcome.
     pub fn doubt_leader(&self) {
         *self.doubted.lock() = Some(Instant::now());
     }
@@ -113,7 +117,8 @@ impl<S: Replicable> FailureDetector<S> {
         (is_live && leadership.term >= self.log.term_and_last_id().term).then_some(leadership)
     }
 
-    /// The term that this member leads. Raft may be waiting for the disk, and not know of a later one.
+    /// The term that this member leads, if any. Raft may be blocked on the disk and still think
+    /// that it leads, so a call from a later leader overrules it.
     pub fn term_led(&self, raft: &Raft<S>) -> Option<Term> {
         let metrics = raft.metrics();
         let metrics = metrics.borrow_watched();
@@ -122,29 +127,29 @@ impl<S: Replicable> FailureDetector<S> {
         (metrics.state == ServerState::Leader && !is_superseded).then_some(term)
     }
 
-    /// Why this member, if it leads, can serve nobody.
+    /// Why this member cannot serve requests as a leader, if it cannot.
     pub fn leaders_trouble(&self) -> Option<&'static str> {
         if self.disk_is_stuck() {
             return Some("the leader cannot write to its disk");
         }
         let silence = self.link.majority_silence();
-        // The first comparison only spares working out the stretch for every request.
+        // The first comparison is a shortcut, which saves computing the margin for every request.
         let is_cut_off = silence >= self.settings.lease()
             && silence >= self.settings.lease() + self.adaptive_margin();
         is_cut_off.then_some("the leader cannot reach a majority")
     }
 
-    /// Whether a write is long overdue, because the disk hangs or is full. Whatever Raft is given
-    /// then only piles up.
+    /// Whether a write is long overdue, because the disk hangs or is full. Anything passed to Raft
+    /// then would only queue up in memory.
     pub fn disk_is_stuck(&self) -> bool {
         let watch = self.log.disk_watch();
         watch.longest_wait() > self.settings.disk_timeout().max(watch.typical() * 4)
     }
 
-    /// Returns once the disk does not respond. A full one does, if only with an error.
+    /// Returns once the disk hangs. A full disk does not count, since it answers with an error.
     pub async fn disk_hangs(&self) {
         loop {
-            // The pause comes first, since what needs no sync may still get through.
+            // Sleep first, to give the caller's work a chance: what needs no sync may still finish.
             sleep(self.settings.heartbeat_interval()).await;
             if self.disk_is_stuck() && !self.log.is_stalled() {
                 return;

@@ -1,4 +1,6 @@
-//! How a leader that is leaving, or has no room, gives its place to a member that can fill it.
+//! Leadership transfer (section 3.10 of Ongaro's thesis on Raft): a leader has another voter, the
+//! transferee, replace it without an election timeout. It does so when it stops, is removed, runs
+//! out of disk space, or is asked to.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -38,7 +40,8 @@ impl<S: Replicable> LeadershipTransfer<S> {
         Arc::new(Self { link, leader, detector, settings })
     }
 
-    /// Hands over whenever a write is refused for lack of room, and another member has it.
+    /// The task that transfers the leadership whenever a write is refused for lack of disk space,
+    /// if another member has the space.
     pub async fn transfer_when_full(&self, raft: &Raft<S>) {
         loop {
             let refused_bytes = self.leader.ran_out_of_space().await;
@@ -47,8 +50,8 @@ impl<S: Replicable> LeadershipTransfer<S> {
         }
     }
 
-    /// If this member leads, hands over, and stays until the others have turned to its heir. A write
-    /// that they sent here after it had stopped would have an unknown outcome.
+    /// If this member leads, transfers the leadership, and stays until the others follow the new
+    /// leader. A write that they sent here after it had stopped would have an unknown outcome.
     pub async fn retire(&self, raft: &Raft<S>) {
         let has_led = self.detector.term_led(raft).is_some();
         self.transfer(raft, 0).await;
@@ -67,15 +70,15 @@ impl<S: Replicable> LeadershipTransfer<S> {
         let _ = timeout(time_limit, join_all(others.into_iter().map(released_by))).await;
     }
 
-    /// If this member leads, finishes its writes and has one with `free_bytes` free take over.
-    /// Returns once that one leads, or it is clear that none will soon.
+    /// If this member leads, finishes its writes and transfers the leadership to any voter with
+    /// `free_bytes` of disk space. Returns once that voter leads, or the attempt has timed out.
     pub async fn transfer(&self, raft: &Raft<S>, free_bytes: u64) {
         let mut candidates = self.link.book().latest().roster.staying_voters();
         candidates.remove(&self.link.me());
         self.transfer_to(raft, candidates, free_bytes).await;
     }
 
-    /// The same, with one of `candidates` to take over.
+    /// As [`Self::transfer`], but only to one of `candidates`.
     pub async fn transfer_to(
         &self,
         raft: &Raft<S>,
@@ -118,7 +121,7 @@ impl<S: Replicable> LeadershipTransfer<S> {
         matches!(answer.await, Some(Answer::Willing(true)))
     }
 
-    /// The first of `candidates` that is able to lead, and holds all that this one held when it asked.
+    /// The first of `candidates` that is able to lead, and has caught up with the log as it is now.
     async fn find_transferee(
         &self,
         raft: &Raft<S>,

@@ -1,5 +1,4 @@
-//! How a member comes by its cluster's identity, and whose calls it heeds until all have it.
-//! [`identity`](crate::cluster::identity) has the argument.
+//! Adopts a leader's cluster id, binds it, and screens calls by it.
 
 use std::sync::Arc;
 
@@ -21,7 +20,8 @@ pub(crate) struct Binder<S> {
     identity: Arc<Identity>,
     log: LogStore<S>,
     applier: Applier<S>,
-    /// One change at a time, or a second would drop the entries that came after the first.
+    /// Held while the id changes. A second change at the same time would drop entries that arrived
+    /// after the first.
     changing: tokio::sync::Mutex<()>,
 }
 
@@ -43,7 +43,7 @@ impl<S: Replicable> Binder<S> {
         })
     }
 
-    /// The task that binds the identity once an entry of the present leader's is committed.
+    /// The task that binds the id once an entry of the present leader's term is committed.
     pub async fn bind_once_committed(self: Arc<Self>) {
         let mut progress = self.applier.watch_progress();
         while !self.identity.binding().is_bound && progress.changed().await.is_ok() {
@@ -52,18 +52,19 @@ impl<S: Replicable> Binder<S> {
             if let Some(vote) = self.log.vote()
                 && rules::may_bind(binding, our_vote(&vote).term, applied.term)
             {
-                // A failure has broken the log, and the member withdraws for that.
+                // The error can be ignored: it has broken the log, which makes the member withdraw.
                 let _ = self.log.save_binding(vote, IdBinding { is_bound: true, ..binding }).await;
             }
         }
     }
 
-    /// Whether a leader that claims `theirs` is, or could become, this member's.
+    /// Whether a leader whose binding is `theirs` is, or could become, this member's.
     pub fn could_follow(&self, theirs: IdBinding) -> bool {
         rules::compare(self.identity.binding(), theirs) != IdMatch::Foreign
     }
 
-    /// Decides on a `call` from a member that claims `theirs`, and takes a leader's identity.
+    /// Decides whether to serve a `call` from a member whose binding is `theirs`. If the caller
+    /// leads, its id may be adopted first.
     pub async fn check_caller(
         &self,
         raft: &Raft<S>,
@@ -81,7 +82,7 @@ impl<S: Replicable> Binder<S> {
         }
     }
 
-    /// `None` if the caller's claim could change this member's.
+    /// `None` if the caller's binding could replace this member's.
     fn settled_verdict(&self, theirs: IdBinding) -> Option<Disposition<S::Receipt>> {
         match rules::compare(self.identity.binding(), theirs) {
             IdMatch::Same => Some(Disposition::Serve),

@@ -1,16 +1,17 @@
-//! Which cluster a member belongs to, so that two histories never merge.
+//! The cluster id, and why two logs with different ids never merge.
 //!
-//! The identity is a random number, and takes no room in the log. It travels with every message.
+//! The id is a random number. It is kept in the metadata, not in the log, and travels with every
+//! message.
 //!
-//! 1. A member that wins an election draws one, unless it has both one and a history. It is stored
-//!    with the winning vote, and so before any entry of that term.
-//! 2. A follower stores its leader's before it takes anything from that leader.
-//! 3. So once an entry of a leader's term is committed, every later leader has that leader's
-//!    identity. A member that learns of this *binds* it, and never takes another.
+//! 1. A member that wins an election draws an id, unless it already has one and entries from a
+//!    leader. It is stored with the winning vote, and so before any entry of that term.
+//! 2. A follower stores its leader's id before it accepts anything from that leader.
+//! 3. So once an entry of a leader's term is committed, every later leader has that leader's id. A
+//!    member that learns of this *binds* the id, and never adopts another.
 //!
 //! A leader takes no write until it is bound, and its followers bind before they take one. So a
-//! member that can still change its identity holds nothing but Raft's empty entries, which it drops
-//! when it does. The exception is a cluster of format version 1, which had entries first.
+//! member that can still change its id holds nothing but Raft's empty entries, which it drops when
+//! it does. The exception is a cluster of format version 1, which had entries first.
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -48,7 +49,7 @@ impl TryFrom<String> for ClusterId {
     }
 }
 
-/// The identity that a member has stored.
+/// The cluster id that a member has stored, and whether it is bound to it for good.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct IdBinding {
     pub id: ClusterId,
@@ -68,7 +69,7 @@ impl IdBinding {
     }
 }
 
-/// A copy of this member's stored claim, which can be read without waiting for the disk.
+/// A copy of this member's stored binding, which can be read without waiting for the disk.
 pub(crate) struct Identity {
     binding: watch::Sender<IdBinding>,
 
@@ -103,7 +104,7 @@ impl Identity {
         }
     }
 
-    /// Returns once the identity is bound.
+    /// Returns once the id is bound.
     pub(crate) async fn bound(&self) {
         let _ = self.binding.subscribe().wait_for(|binding| binding.is_bound).await;
     }

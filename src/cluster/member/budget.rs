@@ -21,7 +21,7 @@ impl Budget {
         Self(Arc::new(Semaphore::new(BUDGET_BYTES as usize)))
     }
 
-    /// However large a request is, it leaves room for small ones such as heartbeats.
+    /// However large a request is, it leaves some of the budget for small ones such as heartbeats.
     pub fn admit(&self, size_bytes: usize) -> Option<Permit> {
         let charge = size_bytes.clamp(LEAST_CHARGE_BYTES as usize, BUDGET_BYTES as usize * 3 / 4);
         self.0.clone().try_acquire_many_owned(charge as u32).ok()

@@ -75,7 +75,8 @@ impl<S: Replicable> Follower<S> {
             leader_commit: append.committed.map(LogId::from),
         };
         if append.pipelined {
-            // If it has overtaken the append before it, a conflict would send the leader searching.
+            // This append may have arrived before the one that precedes it, so wait for that.
+            // Answering with a conflict would make the leader search backwards for a match.
             let start = offset_after(request.prev_log_id.as_ref());
             timeout(self.settings.outcome_wait(), self.log.reached(start)).await.ok()?;
         }
@@ -96,10 +97,10 @@ impl<S: Replicable> Follower<S> {
         }
     }
 
-    /// Whether `entries`, from the leader of `term`, may be refused for lack of room.
+    /// Whether `entries`, from the leader of `term`, may be refused for lack of disk space.
     ///
-    /// A member can compact only what it has applied. Until a new leader has committed an entry that
-    /// may be next to nothing, and that leader may need this member in order to commit one.
+    /// Not before that leader has committed an entry. Until then this member may have applied too
+    /// little to free any space by compacting, and the leader may need it in order to commit.
     fn may_refuse(&self, entries: &[RaftEntry], term: Term) -> bool {
         let is_a_write = |entry: &RaftEntry| matches!(entry.payload, EntryPayload::Normal(_));
         let leader_has_committed = self.applier.applied().term == term;

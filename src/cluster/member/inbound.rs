@@ -32,9 +32,10 @@ use crate::units::{Position, Term};
 pub(super) struct Inbound<S: Replicable> {
     parts: Parts<S>,
     settings: Settings,
-    /// Other members' clients share this with our own.
+    /// The memory budget for forwarded requests, shared with this member's own clients.
     clients: Budget,
-    /// For all other calls, so that clients cannot crowd out Raft.
+    /// The memory budget for all other calls. It is separate, so that clients cannot crowd out
+    /// Raft.
     calls: Budget,
 }
 
@@ -80,7 +81,8 @@ impl<S: Replicable> Inbound<S> {
             })?,
             Body::Call { call, unheard_ms, .. } => {
                 call.check(from)?;
-                // Each copy counts, and also one that a stuck disk keeps this member from serving.
+                // Any call from the leader shows that it is alive, even a repeated one, or one that
+                // a stuck disk keeps this member from serving.
                 if let Some(vote) = call.leaders_vote()
                     && binder.could_follow(caller.binding)
                 {
@@ -113,7 +115,8 @@ impl<S: Replicable> Inbound<S> {
         let budget = if is_for_a_client { &self.clients } else { &self.calls };
         let permit = budget.admit(size_bytes);
         let would_pile_up = call.leaders_vote().is_some() && self.parts.detector.disk_is_stuck();
-        // Raft sends again what it needs, but a client is better told that there is no room.
+        // Raft's calls are dropped, since it resends them. A client's request goes on without a
+        // permit, to be refused with a reason.
         if would_pile_up || (permit.is_none() && !is_for_a_client) {
             return;
         }
@@ -134,11 +137,13 @@ impl<S: Replicable> Inbound<S> {
     ) -> Option<Answer<S::Receipt>> {
         let Parts { log, lifecycle, binder, elections, disk_reserve, leader, follower, .. } =
             &self.parts;
-        // A member that has withdrawn may still hold the only intact copy.
+        // Served even without Raft, since a member that has withdrawn may hold the only intact
+        // copy.
         if let Call::RepairRequest(request) = call {
             return self.parts.repair_handler.answer(request).await.map(Answer::RepairResponse);
         }
-        // Members that are joining ask this of each other, so it cannot wait for Raft.
+        // Rejoining members ask this of each other before their Raft starts, so it cannot wait for
+        // Raft.
         if let Call::RecoveryProbe = call {
             let state = log.term_and_last_id();
             let last = state.last.map(Into::into);
@@ -148,8 +153,9 @@ impl<S: Replicable> Inbound<S> {
         if let Call::HealthReport = call {
             return Some(Answer::HealthReport(self.parts.reporter.health_report()));
         }
-        // A joiner is yet to be told the identity that all other callers must have. It waits for
-        // everyone whom it has asked, and so two joiners must not keep each other waiting.
+        // A joiner has no cluster id yet, so this comes before the check of the id. It does not
+        // wait for Raft either: a joiner waits for all whom it asks, so two that ask each other
+        // would both hang.
         if let Call::Join = call {
             return Some(match lifecycle.running() {
                 Some(raft) => self.parts.reconfiguration.admit(&raft, caller.member).await,

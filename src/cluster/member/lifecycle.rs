@@ -20,7 +20,7 @@ pub(crate) struct Lifecycle<S: Replicable> {
 enum Phase<S: Replicable> {
     Joining,
     Running(Raft<S>),
-    /// Why this member no longer takes part. It still answers, if only with this.
+    /// Why this member no longer takes part. It still answers requests, with this as the error.
     Withdrawn(String),
     /// Why it is no member at all.
     Dismissed(String),

@@ -2,8 +2,8 @@
 //! spawns their tasks. Its other methods are all that the layers above can ask of it.
 //!
 //! - [`lifecycle`] knows whether Raft is running, and ends every task when the member stops.
-//! - [`inbound`] checks other members' calls, and routes each to its part, within a memory [`budget`].
-//!   A leader's entries and snapshots go to the [`follower`].
+//! - [`inbound`] checks other members' calls, and routes each to its part, within a memory
+//!   [`budget`]. A leader's entries and snapshots go to the [`follower`].
 //! - [`status`] reports on this member, and gathers an [`overview`] of the cluster.
 
 mod budget;
@@ -190,7 +190,7 @@ impl<S: Replicable> Member<S> {
         Ok(member)
     }
 
-    /// Room for a client's request, unless too much is in flight.
+    /// A share of the memory budget for a client's request, unless too much is in flight.
     pub fn admit(&self, size_bytes: usize) -> Option<Permit> {
         self.clients.admit(size_bytes)
     }
@@ -212,20 +212,22 @@ impl<S: Replicable> Member<S> {
         self.submitter.submit(commands)
     }
 
-    /// Returns once the state holds every write that any member acknowledged before this call.
+    /// The barrier for a linearizable read: returns once the state holds every write that any
+    /// member acknowledged before this call.
     pub async fn order_read(&self) -> Result<(), ClusterError> {
         tokio::select! {
             biased;
             ordered = self.requests.order_read() => ordered,
-            // It is sent no more entries, and so would wait in vain to catch up.
+            // A removed member is sent no more entries, and so would wait in vain to catch up.
             why = self.link.book().dismissed() => Err(ClusterError::Unavailable(why.to_string())),
         }?;
         self.has_ordered_a_read.store(true, Ordering::Relaxed);
         Ok(())
     }
 
-    /// For a read that was ordered earlier, perhaps by the member whose place this one took when it
-    /// healed. A new member's state is back at its snapshot, until it has ordered a read of its own.
+    /// For a read that passed [`Self::order_read`] earlier, and now reads again. A healing may have
+    /// replaced the member meanwhile, and a new member's state starts back at its snapshot. So this
+    /// repeats the barrier, unless this member has passed one itself.
     pub async fn keep_read_in_order(&self) -> Result<(), ClusterError> {
         if self.has_ordered_a_read.load(Ordering::Relaxed) {
             return Ok(());
@@ -238,7 +240,8 @@ impl<S: Replicable> Member<S> {
         self.requests.why_no_read()
     }
 
-    /// Whether every majority counts this member. Until then a joiner cannot stand in for another.
+    /// Whether this member is a full voter: its promotion is complete, and it is not rejoining.
+    /// Until then the cluster cannot count on it to replace a lost member.
     pub fn votes(&self) -> bool {
         let voters = &self.applier.membership().roster.voters;
         voters.iter().all(|set| set.contains(&self.link.me())) && !self.rejoin.is_catching_up()
@@ -270,7 +273,7 @@ impl<S: Replicable> Member<S> {
         self.compact_for(Cause::Call, offset).await
     }
 
-    /// As [`Self::compact`], when it is not the program that asks.
+    /// As [`Self::compact`], with the `cause` that the log message names.
     pub async fn compact_for(
         &self,
         cause: Cause,
@@ -353,14 +356,16 @@ impl<S: Replicable> Member<S> {
         self.lifecycle.spawn(task);
     }
 
-    /// For damage that a job met in the store.
+    /// Has this member healed, after a job of [`Self::with_store`] met damage.
     pub fn report_damage(&self) {
         self.storage.report_damage();
     }
 
-    /// Returns once `member_dir`, whose store this member runs on, needs healing. The member has then withdrawn.
+    /// Returns once `member_dir`, whose store this member runs on, needs healing. The member has
+    /// then withdrawn.
     pub async fn needs_healing(&self, member_dir: &MemberDir<S>) {
-        // Whatever else makes a member withdraw may come from damage too, such as a deleted file.
+        // A withdrawal for any other reason may be caused by damage too, such as a deleted file, so
+        // it triggers a check of the files.
         let suspect_on_withdrawal = async {
             self.lifecycle.withdrawn().await;
             member_dir.suspect();
@@ -375,7 +380,7 @@ impl<S: Replicable> Member<S> {
         self.lifecycle.withdraw("its files are damaged").await;
     }
 
-    /// Prepares to stop: this member stands no more, and if it leads, has another take over.
+    /// Prepares to stop: this member stands no more, and if it leads, transfers the leadership.
     pub async fn retire(&self) {
         self.elections.retire();
         if let Some(raft) = self.lifecycle.running() {
@@ -414,7 +419,7 @@ impl<S: Replicable> Member<S> {
             }
             tokio::select! {
                 biased;
-                // Raft has stopped then, and the report of its leaders says why.
+                // The timers end only when Raft stops, and `report_leaders` returns the cause.
                 _ = self.elections.run_timers(&raft) => Ok(()),
                 () = self.leadership_transfer.transfer_when_full(&raft) => Ok(()),
                 () = self.reconfiguration.reconcile(&raft), if self.link.book().policy().can_change => Ok(()),

@@ -8,9 +8,9 @@ use crate::units::{Offset, Term};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Overview {
-    /// `None` until it is bound.
+    /// `None` until the member is bound to a cluster id.
     pub cluster: Option<ClusterId>,
-    /// `None` unless one is known to be at work.
+    /// `None` unless a live leader is known.
     pub leader: Option<String>,
     pub term: Term,
     /// Ordered by name.
@@ -58,8 +58,9 @@ pub(crate) enum Health {
     Stalled,
     Withdrawn,
     Unreachable,
-    /// Its log ends below the start of the leader's, so it needs a snapshot. The member that makes the
-    /// overview works that out, and never sends it. It comes last, since frames number these variants.
+    /// Its log ends below the start of the leader's, so it needs a snapshot. The member that makes
+    /// the overview works that out, and never sends it. It comes last, since frames number these
+    /// variants.
     Lagging,
 }
 

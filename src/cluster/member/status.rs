@@ -25,7 +25,7 @@ use crate::cluster::rpc::wire::{Answer, Call, Counter, HealthReport};
 use crate::units::{Offset, Term};
 
 pub(crate) struct Status {
-    /// `None` until it is bound.
+    /// `None` until the member is bound to a cluster id.
     pub cluster: Option<ClusterId>,
     pub role: MemberState,
     pub leader: Option<String>,
@@ -41,6 +41,7 @@ pub(crate) struct Status {
     pub followers: BTreeMap<String, Offset>,
 }
 
+/// A member's role in Raft, or why it has none. `wal_stats` shows it as `role`.
 pub(crate) enum MemberState {
     Leader,
     Follower,
@@ -178,8 +179,9 @@ impl<S: Replicable> Reporter<S> {
             contact: self.link.book().contact(member).unwrap_or_default(),
             role: match roster.is_voter(member) {
                 _ if leader == Some(member) => RaftRole::Leader,
-                // An operator counts on a follower to stand in for a lost member. Without a leader
-                // nothing is applied, so then the log is the better guide.
+                // A joiner shows as a learner until its promotion is applied, since an operator
+                // will count on a follower to replace a lost member. Without a leader nothing is
+                // applied, so then the latest membership in the log decides.
                 true if leader.is_some() && self.link.book().awaits_promotion(member) => {
                     RaftRole::Learner
                 }

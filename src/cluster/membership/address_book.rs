@@ -1,4 +1,4 @@
-//! Who the members are and where, as far as this process knows. It outlasts a healing.
+//! Who the members are and where, as far as this process knows. It is kept across a healing.
 //!
 //! An address has three sources. The best is the member itself, which states it in every message.
 //! Next comes the membership, this member's own or another's, and last the [`Origin`].
@@ -52,12 +52,13 @@ pub(crate) enum Search {
 struct Known {
     /// `None` only while the metadata is lost, until all other members have answered.
     me: Option<MemberId>,
-    /// The last in this member's log, which counts even before it is committed.
+    /// The last membership in this member's log. In Raft it takes effect even before it is
+    /// committed.
     latest: Arc<Listing>,
     applied: Arc<Membership>,
-    /// What each sender last said of itself, and when.
+    /// The name and address that each sender last stated, and when.
     heard: BTreeMap<MemberId, (Contact, Instant)>,
-    /// What other members have said of third ones.
+    /// Addresses that were learnt second-hand, from other members.
     gossip: BTreeMap<MemberId, Contact>,
 }
 
@@ -100,14 +101,15 @@ impl AddressBook {
         self.known.lock().latest.clone()
     }
 
-    /// While the log names no members, the founders stand in.
+    /// While the log names no members, the founders are taken as the members.
     pub fn set_latest(&self, mut latest: Listing) {
         if latest.roster.is_empty() && !self.founders.is_empty() {
             latest.roster = Roster::founding(self.founders.len());
         }
         let known = &mut *self.known.lock();
         for (id, contact) in &latest.roster.contacts {
-            // A member that has moved may never speak to this one, if neither leads.
+            // The membership records a move, so forget the old address that was heard. Followers do
+            // not talk to each other, so nothing else would correct it.
             let has_moved = known.latest.roster.contacts.get(id).is_some_and(|old| old != contact);
             if has_moved && known.heard.get(id).is_some_and(|(heard, _)| heard != contact) {
                 known.heard.remove(id);
@@ -123,7 +125,8 @@ impl AddressBook {
     /// Whether the removal of `member` is known to be committed.
     pub fn is_removed(&self, member: MemberId) -> bool {
         let applied = &self.known.lock().applied;
-        // A restored cluster has forgotten all founders but one.
+        // A cluster that was restored from a backup starts with one founder, and has no record that
+        // the others were removed.
         let is_a_lost_founder = member < FIRST_JOINER_ID
             && !applied.roster.is_empty()
             && !applied.roster.contains(member);
@@ -157,8 +160,8 @@ impl AddressBook {
         self.contact(member).is_some_and(|contact| contact.name == self.own.name)
     }
 
-    /// The id of the member called `name`, for a sender that has lost its own. Hearsay comes last,
-    /// and is all that is left if this member has lost its membership as well.
+    /// The id of the member called `name`, for a sender that has lost its own. Gossip is tried
+    /// last, and is all that is left if this member has lost its membership as well.
     pub fn id_of(&self, name: &str) -> Option<MemberId> {
         let listed = self.latest().roster.members().into_iter().find(|&it| self.name(it) == name);
         listed.or_else(|| id_among(&self.known.lock().gossip, name))

@@ -1,4 +1,4 @@
-//! Takes an operator's changes of the members to whichever member leads.
+//! Forwards an operator's membership changes and leadership transfers to whichever member leads.
 
 use std::sync::Arc;
 

@@ -34,8 +34,8 @@ impl fmt::Display for Contact {
 /// else the other members may be found.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Origin {
-    /// The directory's owner lists the founders, and a majority of them founds the cluster. They have
-    /// no addresses, and never change.
+    /// Fixed membership: the log's options list the founders, and a majority of them founds the
+    /// cluster. They have no addresses, and never change.
     Listed,
     /// All of these found a cluster together. This member is one of them.
     Found(Vec<Contact>),

@@ -60,8 +60,8 @@ impl<S: Replicable> Discovery<S> {
         }
     }
 
-    /// The task that greets the others whenever no leader calls, and ends this member's part once it
-    /// is told that it has none.
+    /// The task that greets the others whenever no leader calls, and shuts Raft down once this
+    /// process is told that it is no member.
     pub async fn keep_in_touch(self: Arc<Self>) {
         let greeting = async {
             let time_limit = self.settings.wide_search_delay();
@@ -83,7 +83,8 @@ impl<S: Replicable> Discovery<S> {
             dismissal = self.link.book().dismissed() => dismissal,
             never = greeting => never,
         };
-        // By its next start, all who could tell it again may be gone.
+        // The removal is recorded, since by the next start all members that could tell this one
+        // again may be gone.
         let record_removal = async {
             if dismissal == Dismissal::Removed
                 && self.log.identity().binding().is_bound

@@ -1,7 +1,8 @@
 //! How a new member gets into a cluster that others have founded.
 //!
-//! It drew its id when its directory was made, so asking again, after a lost answer or a crash, asks
-//! for the same thing. It runs no Raft until it is let in, and so has nothing to make up for.
+//! It drew its id when its directory was made, so asking again, after a lost answer or a crash,
+//! asks for the same thing. It runs no Raft until it is let in, so it cannot have forgotten a vote,
+//! and need not rejoin.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -52,7 +53,8 @@ impl<S: Replicable> Joining<S> {
         Ok(())
     }
 
-    /// The cluster's identity, or why it will not have this member.
+    /// Asks to join until the leader decides. Returns the cluster's id, or why this member is
+    /// rejected.
     async fn apply(&self) -> Result<IdBinding, String> {
         let mut leader: Option<MemberId> = None;
         let mut obstacle = format!(
@@ -62,7 +64,8 @@ impl<S: Replicable> Joining<S> {
         );
         let mut next_report = Instant::now() + self.settings.join_warning_delay();
         loop {
-            // Whoever answers a greeting says who leads.
+            // Ask the leader if one was named. Otherwise ask all members that have answered a
+            // greeting, and they will name it.
             let heard = || self.link.book().others(self.settings.election_timeout);
             let asked = leader.take().map_or_else(heard, |leader| [leader].into());
             let ask = |member| self.link.call(member, Call::Join);

@@ -86,7 +86,8 @@ impl<S: Replicable> Reconfiguration<S> {
     pub async fn make(&self, raft: &Raft<S>, change: Change) -> Answer<S::Receipt> {
         let made = match change {
             Change::Remove(member) => self.remove(raft, member).await,
-            // A late copy of the request must not move the leadership once more.
+            // The request names a term, so that a delayed duplicate cannot transfer the leadership
+            // a second time.
             Change::Lead { term, .. }
                 if self.detector.term_led(raft).map(|it| it.0) != Some(term.0) =>
             {
@@ -100,7 +101,8 @@ impl<S: Replicable> Reconfiguration<S> {
     /// The task that, whenever this member leads, finishes a change that was left halfway, records
     /// addresses, and makes voters of the learners that have caught up.
     pub async fn reconcile(&self, raft: &Raft<S>) {
-        // The founders' addresses are then recorded at once, and as a rule before any write.
+        // Start as soon as the cluster id is bound, so that the founders' addresses are usually
+        // recorded before the first write.
         self.identity.bound().await;
         // A learner has caught up once it has what was committed one round ago.
         let mut applied_before = self.applier.applied().offset;
@@ -213,7 +215,7 @@ impl<S: Replicable> Reconfiguration<S> {
         if member == self.link.me() {
             self.leadership_transfer.transfer(raft, 0).await;
             return Err(Answer::Refused(
-                "the leader must hand over before it is removed".to_owned(),
+                "the leader must transfer the leadership before it is removed".to_owned(),
             ));
         }
         self.commit(raft, &membership, change).await?;
@@ -264,7 +266,7 @@ impl<S: Replicable> Reconfiguration<S> {
             return Err(Answer::Rejected(format!("{name:?} is no voter, and so cannot lead")));
         }
         if !self.leadership_transfer.can_lead(transferee, 0).await {
-            let why = "it is down, stopping, catching up or short of room";
+            let why = "it is down, stopping, catching up or short of disk space";
             return Err(Answer::Rejected(format!("{name:?} cannot lead now: {why}")));
         }
         self.leadership_transfer.transfer_to(raft, [transferee].into(), 0).await;
@@ -274,7 +276,8 @@ impl<S: Replicable> Reconfiguration<S> {
         Err(Answer::Uncertain(format!("{name:?} has not taken over")))
     }
 
-    /// Waits for the changes before, and gives the membership as of now, which a majority confirms.
+    /// Waits for earlier changes to finish, and returns the current membership, confirmed by a read
+    /// index.
     async fn take_turn(&self, raft: &Raft<S>) -> Step<(MutexGuard<'_, ()>, Arc<Membership>), S> {
         let confirmed = async {
             let turn = self.changing.lock().await;

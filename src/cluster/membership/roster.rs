@@ -19,13 +19,15 @@ pub(crate) type MemberId = u64;
 /// The members, as one of Raft's own entries names them. A leader's first entry names none.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Roster {
-    /// There are two sets only while one gives way to another. A majority is then one of each.
+    /// There are two sets only during a change (joint consensus). A decision then needs a majority
+    /// of each.
     pub voters: Vec<BTreeSet<MemberId>>,
-    /// Whoever is here and is no voter is a learner. Founders are here once their addresses are.
+    /// Names and addresses. A member that is listed here and is no voter is a learner. A founder is
+    /// listed once its address has been recorded.
     pub contacts: BTreeMap<MemberId, Contact>,
 }
 
-/// A roster, and the entry that holds it.
+/// A roster, with the term and the offset of the entry that holds it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Listing {
     pub term: u64,
@@ -33,13 +35,14 @@ pub(crate) struct Listing {
     pub roster: Roster,
 }
 
-/// What the entries that are applied say of the members. The offset and the term are the last one's.
+/// The membership as of the applied entries. The offset and the term are those of the last entry
+/// that changed it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Membership {
     pub offset: Offset,
     pub term: Term,
     pub roster: Roster,
-    /// All whom an earlier entry named and this one does not. Their ids are never taken again.
+    /// The members that have been removed. Their ids are never used again.
     pub removed: BTreeSet<MemberId>,
 }
 
@@ -183,7 +186,7 @@ impl Membership {
         Listing { term: self.term.0, offset: self.offset.0, roster: self.roster.clone() }
     }
 
-    /// What follows this membership, if `entry` names members.
+    /// The membership after `entry`, if that entry changes it.
     pub fn changed_by(&self, entry: Entry<'_>) -> Option<Self> {
         let roster = Listing::in_entry(entry)?.roster;
         let mut removed = self.removed.clone();
@@ -203,7 +206,7 @@ impl Membership {
         if self.roster.contacts.is_empty() && self.removed.is_empty() {
             return item;
         }
-        // No set of voters is empty, so an empty one ends them.
+        // No set of voters is empty, so an empty set marks the end of the voter sets.
         put_set(&mut item, &BTreeSet::new());
         put_set(&mut item, &self.removed);
         for (&id, contact) in &self.roster.contacts {

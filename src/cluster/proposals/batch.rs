@@ -27,9 +27,10 @@ pub(crate) type Verdict<R> = Result<Vec<Result<R, WriteFailure>>, WriteFailure>;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum WriteFailure {
-    /// It had no effect, and no copy of it ever will.
+    /// It had no effect, and a duplicate of the same call never will.
     Refused(String),
-    /// The same, because the leader is handing over. Another is about to take it.
+    /// Refused, because a leadership transfer is under way. The next leader is about to accept
+    /// writes.
     #[serde(rename = "handing_over")]
     TransferringLeadership,
     /// It may have had an effect.
@@ -52,7 +53,7 @@ impl WriteFailure {
         match self {
             Self::Refused(why) => ClusterError::Unavailable(format!("{why}; try again")),
             Self::TransferringLeadership => {
-                Self::refused("the leader is handing over").into_error()
+                Self::refused("the leadership is being transferred").into_error()
             }
             Self::Uncertain(why) => ClusterError::Uncertain(format!("{why}{MAY_TAKE_EFFECT}")),
             Self::Overdue => {

@@ -1,4 +1,5 @@
-//! Takes a leader's writes through the state machine's [`DedupFilter`], a batch at a time and in their order.
+//! Takes a leader's writes through the state machine's [`DedupFilter`], a batch at a time and in
+//! their order.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -20,7 +21,7 @@ const BEHIND: &str = "the leader has yet to commit the entries before this write
 
 pub(crate) type Withheld<S> = <<S as Replicable>::DedupFilter as DedupFilter<S>>::Withheld;
 
-/// The screen, if a write has needed one, and the term whose writes it has seen.
+/// The filter, if a write has needed one, and the term whose writes it has seen.
 type Kept<S> = Option<(Term, <S as Replicable>::DedupFilter)>;
 
 pub(crate) struct Deduplication<S: Replicable> {
@@ -29,11 +30,13 @@ pub(crate) struct Deduplication<S: Replicable> {
     applier: Applier<S>,
     settings: Settings,
     kept: Mutex<Kept<S>>,
-    /// The screen has passed a write that Raft then refused.
+    /// The filter has passed a write that Raft then refused, so its memory is wrong and it must
+    /// start over.
     is_mistaken: AtomicBool,
 }
 
-/// Holds back later writes until it is dropped, so that Raft gets them in the order of screening.
+/// Holds back later writes until it is dropped, so that Raft gets them in the order in which they
+/// were filtered.
 pub(crate) struct Turn<'a, S: Replicable> {
     _kept: MutexGuard<'a, Kept<S>>,
 }
@@ -55,7 +58,8 @@ impl<S: Replicable> Deduplication<S> {
         }
     }
 
-    /// Judges each write for the leader of `term`. The error says why all are refused for the moment.
+    /// Filters each write for the leader of `term`. The error says why all are refused for the
+    /// moment.
     pub async fn dedup(
         &self,
         raft: &Raft<S>,
@@ -80,7 +84,7 @@ impl<S: Replicable> Deduplication<S> {
         Ok((filtered, Turn { _kept: kept }))
     }
 
-    /// Says that a write which passed has not entered the log.
+    /// Reports that a write which passed the filter did not enter the log.
     pub fn retract(&self) {
         self.is_mistaken.store(true, Ordering::Relaxed);
     }
@@ -101,14 +105,16 @@ impl<S: Replicable> Deduplication<S> {
         }
     }
 
-    /// Waits until the state holds all that Raft was given, in this term or before. `None` if Raft stops.
+    /// Waits until the state holds all that Raft was given, in this term or before. `None` if Raft
+    /// stops.
     async fn apply_whole_log(&self, raft: &Raft<S>) -> Option<()> {
         let end = offset_after(workarounds::last_log_id(raft).await.ok()?.as_ref());
         let mut progress = self.applier.watch_progress();
         progress.wait_for(|progress| progress.applied.offset >= end).await.ok().map(drop)
     }
 
-    /// An install needs a later term than a leader's own, so this never waits for one.
+    /// Reads the state, if this member is still in `term`. That never blocks on a snapshot install,
+    /// since a leader installs one only after it has moved to a later term.
     fn with_state<T>(&self, term: Term, look: impl FnOnce(&S) -> T) -> Result<T, &'static str> {
         if self.log.term_and_last_id().term != term {
             return Err(DEPOSED);

@@ -1,10 +1,11 @@
 //! The queue of this member's writes, and the task that takes them to the leader in their order.
 //!
-//! Whatever has come together goes as one batch, and several batches are on their way at once.
-//! Three rules keep the order among the writes that take effect:
+//! The writes that are waiting go as one batch, and several batches are on their way at once. Three
+//! rules keep the order among the writes that take effect:
 //!
 //! 1. The leader takes a member's batches only in their order; see [`forward`](super::forward).
-//! 2. After a setback, or for another leader, nothing is sent until all on its way is answered.
+//! 2. After a failed write, or a change of leader, nothing is sent until all batches in flight are
+//!    answered.
 //! 3. A refused write is proposed anew only if every write after it was refused too.
 
 use std::collections::VecDeque;
@@ -25,7 +26,7 @@ use crate::cluster::settings::Settings;
 
 const UNSETTLED: &str = "earlier writes still await their outcome; try again";
 
-/// The pause before another try doubles with each setback in a row, up to this many times.
+/// The pause before another try doubles with each failure in a row, up to this many times.
 const MOST_DOUBLINGS: u32 = 5;
 
 /// The submissions of a batch, and what came of it.
@@ -40,9 +41,9 @@ pub(crate) struct Dispatch<S: Replicable> {
     /// Whom the batches in flight were sent to.
     addressee: Option<Leadership>,
     next_number: u64,
-    /// What was refused, and why. It goes before all that is waiting.
+    /// What was refused, and why. It is retried ahead of the waiting writes.
     refused: Vec<(Submission<S::Receipt>, WriteFailure)>,
-    /// A batch has missed, and others may still be in flight.
+    /// A write has failed, and others may still be in flight.
     is_set_back: bool,
     setbacks_in_a_row: u32,
     /// When to try again, while writes are held up.
@@ -133,7 +134,8 @@ impl<S: Replicable> Dispatch<S> {
         self.waiting.drain(..count).collect()
     }
 
-    /// Answers the submissions of the oldest batch, but for the writes that may be tried again.
+    /// Answers the submissions of the oldest batch, except for the refused writes at its end, which
+    /// may be retried.
     fn complete(&mut self, (submissions, verdict): Completed<S::Receipt>) {
         let count = submissions.iter().map(|submission| submission.commands().len()).sum();
         let outcomes = verdict.unwrap_or_else(|failure| vec![Err(failure); count]);
@@ -175,7 +177,7 @@ impl<S: Replicable> Dispatch<S> {
         self.hold_up(&cause.into_error().to_string());
     }
 
-    /// Pauses, and turns away with `why` the writes whose patience would end meanwhile.
+    /// Schedules the next try, and fails with `why` the writes whose deadline comes before it.
     fn hold_up(&mut self, why: &str) {
         let shortest = self.settings.shortest_write_retry_pause();
         let now = Instant::now();

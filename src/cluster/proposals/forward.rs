@@ -1,5 +1,6 @@
-//! Sees to it that a member's forwards enter the log in their order, and each at most once, however
-//! often and in whatever order they arrive. A forward is a batch of writes with a number.
+//! Deduplicates and orders forwards on the leader. A *forward* is a numbered batch of writes from
+//! one member. However often and in whatever order the network delivers them, each member's
+//! forwards enter the log in their order, and at most once.
 //!
 //! A forward names a term, and is taken only by that term's leader. One process leads a term from
 //! its start to its end, so that process's memory of the forwards it has seen is all that is needed.
@@ -15,9 +16,10 @@ use crate::units::Term;
 
 /// `R` is the state machine's receipt.
 pub(crate) struct Forwards<R> {
-    /// Forwards for an earlier term may have been taken, and forgotten.
+    /// The term whose forwards are remembered. One for an earlier term may have been proposed and
+    /// forgotten, so its outcome is unknown.
     term: Term,
-    /// By member and boot.
+    /// By the caller's id, and the random number that identifies its process.
     callers: HashMap<(MemberId, u64), Seen<R>>,
 }
 
@@ -34,7 +36,8 @@ pub(crate) struct ForwardId {
 }
 
 struct Seen<R> {
-    /// The caller no longer waits for those below this, and they are no longer told apart.
+    /// The caller no longer waits for the forwards below this number, so their verdicts have been
+    /// dropped.
     floor: u64,
     /// By number. One that is under way has no verdict yet.
     verdicts: BTreeMap<u64, Option<Verdict<R>>>,
@@ -47,7 +50,7 @@ pub(crate) enum Arrival<R> {
     Copy(Verdict<R>),
 }
 
-/// Where one caller's forwards wait for their turn.
+/// Lets one caller's forwards into the log in the order of their numbers.
 #[derive(Default)]
 pub(crate) struct Sequencer {
     /// The highest forward that has had its turn.
@@ -87,7 +90,7 @@ impl<R: Clone> Forwards<R> {
         Arrival::First(seen.sequencer.clone())
     }
 
-    /// Keeps the verdict for the next copy, in case this answer is lost.
+    /// Keeps the verdict for a retransmission, in case this answer is lost.
     pub fn settle(&mut self, id: ForwardId, verdict: &Verdict<R>) {
         if let Some(known) = self.caller(id).and_then(|seen| seen.verdicts.get_mut(&id.number)) {
             *known = Some(verdict.clone());
@@ -178,7 +181,7 @@ mod tests {
     fn a_forward_enters_the_log_neither_before_an_earlier_one_nor_after_a_later() {
         let sequencer = Sequencer::default();
         let enters = |id, has_space: bool| {
-            let take = async { has_space.then_some(()).ok_or(WriteFailure::refused("no room")) };
+            let take = async { has_space.then_some(()).ok_or(WriteFailure::refused("no space")) };
             sequencer.pass(id, take).now_or_never().unwrap().is_ok()
         };
         assert!(sequencer.reached(id(1, 0)).now_or_never().is_none());

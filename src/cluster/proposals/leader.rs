@@ -39,15 +39,15 @@ pub(crate) struct Leader<S: Replicable> {
     detector: Arc<FailureDetector<S>>,
     disk_reserve: Arc<DiskReserve<S>>,
     forwards: Mutex<Forwards<S::Receipt>>,
-    /// The size of the last batch that was refused for lack of room.
+    /// The size of the last batch that was refused for lack of disk space.
     lacked_space: watch::Sender<u64>,
-    /// How many hand-overs are under way.
+    /// How many leadership transfers are under way.
     pauses: AtomicUsize,
     /// How many batches have been admitted, and have no verdict yet.
     unanswered: AtomicUsize,
 }
 
-/// Counts as one until it is dropped.
+/// Adds one to a counter until it is dropped.
 pub(crate) struct Counted<'a>(&'a AtomicUsize);
 
 impl<'a> Counted<'a> {
@@ -63,7 +63,7 @@ impl Drop for Counted<'_> {
     }
 }
 
-/// A batch that Raft has been given, less the writes that the screen withheld.
+/// A batch that Raft has been given, less the writes that the deduplication filter withheld.
 struct Proposed<'a, S: Replicable> {
     filtered: Vec<Filtered<Withheld<S>>>,
     results: oneshot::Receiver<Vec<Option<ClientWriteResult<Types>>>>,
@@ -109,15 +109,16 @@ impl<S: Replicable> Leader<S> {
         self.unanswered.load(Ordering::Relaxed) == 0
     }
 
-    /// Returns the size of the next batch that is refused for lack of room.
+    /// Returns the size of the next batch that is refused for lack of disk space.
     pub async fn ran_out_of_space(&self) -> u64 {
         let mut lacked_space = self.lacked_space.subscribe();
         let _ = lacked_space.changed().await;
         *lacked_space.borrow()
     }
 
-    /// Proposes a batch in its turn, unless a copy of it came before. An error in its place says why
-    /// it cannot be taken. This member's own batches come this way too.
+    /// Proposes a forwarded batch in its order, or repeats the verdict if it is a retransmission.
+    /// If `batch` is an error, the forward is refused with that reason. This member's own batches
+    /// come this way too.
     pub async fn take_forward(
         &self,
         raft: &Raft<S>,
@@ -140,7 +141,9 @@ impl<S: Replicable> Leader<S> {
             }
             Err(refusal) => Err(refusal),
         };
-        // Even a refusal is remembered, so that no later copy can belie it.
+        // A refusal is remembered too. The caller takes it as a promise that the writes had no
+        // effect, and retries them. A delayed duplicate of this forward must not then be accepted,
+        // or they would be applied twice.
         self.forwards.lock().settle(id, &verdict);
         verdict
     }
@@ -185,7 +188,8 @@ impl<S: Replicable> Leader<S> {
             outcomes.push(match (filtered, &doubt) {
                 (Filtered::Append, _) => self.outcome_of(result),
                 (Filtered::Unmet(_), Some(why)) => Err(WriteFailure::refused(why)),
-                // The state might never come to hold the write that this was judged by.
+                // An earlier write of the batch has failed. The filter may have withheld this one
+                // because of that write, so it is refused too.
                 _ if outcomes.last().is_some_and(Result::is_err) => {
                     Err(WriteFailure::refused(DISPLACED))
                 }
@@ -233,7 +237,7 @@ impl<S: Replicable> Leader<S> {
         }
     }
 
-    /// Takes room for `batch`, or says why this member takes none now.
+    /// Reserves disk space for `batch`, or says why this member takes none now.
     async fn admit(&self, batch: &Batch) -> Result<(), WriteFailure> {
         self.check_takes_writes()?;
         let prepared = async {
@@ -242,7 +246,7 @@ impl<S: Replicable> Leader<S> {
         };
         match timeout(self.settings.leader_wait() + self.detector.adaptive_margin(), prepared).await
         {
-            // A hand-over may have begun meanwhile.
+            // A leadership transfer may have begun meanwhile.
             Ok(Ok(())) => self.check_takes_writes(),
             Ok(Err(no_space)) => {
                 self.lacked_space.send_replace(batch::payload_bytes(batch) as u64);

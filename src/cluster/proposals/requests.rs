@@ -1,4 +1,4 @@
-//! Takes a batch of writes, or the ordering of a read, to whichever member leads.
+//! Sends a batch of writes, or a request for a read index, to whichever member leads.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -92,7 +92,8 @@ impl<S: Replicable> Requests<S> {
 
     /// This member's Raft, and the leader as far as it knows.
     pub fn leader_now(&self) -> Result<(Raft<S>, Leadership), NoLeader> {
-        // Unconstrained, or tokio would tell a task that has had its share of time to wait.
+        // Without `unconstrained`, tokio's cooperative budget could make this pending although Raft
+        // is running.
         let raft = unconstrained(self.lifecycle.raft()).now_or_never().ok_or(NoLeader::Yet)?;
         let raft = raft.map_err(|why| NoLeader::Ever(why.to_string()))?;
         let leading = self.live_leader(&raft).ok_or(NoLeader::Yet)?;
@@ -115,8 +116,8 @@ impl<S: Replicable> Requests<S> {
         }
     }
 
-    /// How long a request waits for there to be a leader. A sole founder listens before it first
-    /// leads, and what it is asked meanwhile need not fail.
+    /// How long a request waits for there to be a leader. A sole founder first listens for a
+    /// cluster that it may have forgotten, and requests wait that out too.
     pub fn leader_wait(&self) -> Duration {
         let book = self.link.book();
         if self.lifecycle.is_joining()

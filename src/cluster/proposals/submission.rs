@@ -1,4 +1,4 @@
-//! Writes from the call that submits them to the results that it gets.
+//! A caller's writes, from when they are queued until each has a result.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ pub(crate) struct Submission<R> {
     commands: Batch,
     results: Results<R>,
     reply: oneshot::Sender<Results<R>>,
-    /// Until when it is tried. Its patience runs from when it is first held up.
+    /// When to stop retrying. It is set when the submission first has to wait.
     deadline: Option<Instant>,
     awaits_a_transfer: bool,
 }
@@ -39,7 +39,7 @@ enum Part<R> {
 }
 
 impl<S: Replicable> Submitter<S> {
-    /// The queue has no bound of its own: whoever submits has been admitted.
+    /// The queue has no bound of its own: each caller already holds a share of the memory budget.
     pub fn new(settings: Settings) -> (Self, mpsc::UnboundedReceiver<Submission<S::Receipt>>) {
         let (queue, arrivals) = mpsc::unbounded_channel();
         (Self { queue, settings }, arrivals)
@@ -124,12 +124,13 @@ impl<R> Submission<R> {
         batch::payload_bytes(&self.commands)
     }
 
-    /// Its deadline, which is `first` unless it has one.
+    /// Its deadline. If it has none yet, that becomes `first`.
     pub fn deadline_or(&mut self, first: Instant) -> Instant {
         *self.deadline.get_or_insert(first)
     }
 
-    /// Moves its deadline, but only for the first hand-over that it meets.
+    /// Extends its deadline to outlast a leadership transfer. It does so only once, so that the
+    /// wait is bounded.
     pub fn await_transfer(&mut self, deadline: Instant) {
         if !std::mem::replace(&mut self.awaits_a_transfer, true) {
             self.deadline = Some(deadline);

@@ -23,7 +23,7 @@ impl Acknowledged {
         self.0.lock().insert(follower, (vote, last));
     }
 
-    /// False if that has been done already.
+    /// Forgets what `follower` has acknowledged. False if nothing was recorded.
     pub fn forget(&self, follower: MemberId) -> bool {
         self.0.lock().remove(&follower).is_some()
     }

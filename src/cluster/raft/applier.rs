@@ -1,7 +1,8 @@
 //! Our store as openraft's state machine.
 //!
-//! openraft knows of one snapshot, and sends it to a follower whose entries are gone. We show it the
-//! base, never a newer one, so that such a follower ends with every entry that the leader holds.
+//! openraft knows of one snapshot, and sends it to a follower whose entries are gone. We show it
+//! the *base*, the snapshot at which the log starts, and never a newer one, so that such a follower
+//! ends with every entry that the leader holds.
 
 use std::io;
 use std::sync::Arc;
@@ -36,7 +37,7 @@ struct Inner<S> {
     base: Mutex<Boundary>,
     /// A copy for the async thread, which must not wait for an install to let go of the state.
     progress: watch::Sender<Progress>,
-    /// It changes far more seldom than the progress does.
+    /// Also part of the progress, but watched separately, since it seldom changes.
     membership: watch::Sender<Arc<Membership>>,
     installs: AtomicU64,
     /// When a client's wait for an entry last ended. Each that is waiting holds a receiver.
@@ -108,7 +109,8 @@ impl<S: Replicable> Applier<S> {
         } else if present.offset < at.offset {
             Some(present)
         } else {
-            // The members have changed since the base, which alone knows its own.
+            // The members have changed since the base, so its membership must be read from its
+            // file.
             let stored = self.0.storage.membership_at(at.offset).await;
             stored.map_err(io::Error::other)?.map(Arc::new)
         };
@@ -156,7 +158,8 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
             });
             let receipt = receipt.map_err(|error| io::Error::other(error.to_string()))?;
             if command.kind == Kind::RAFT {
-                // Whoever is told that the members have changed must find them changed.
+                // Published before the response below, so that whoever asked for a membership
+                // change sees it in effect.
                 self.publish_progress();
             }
             if let Some(responder) = responder {
@@ -167,8 +170,8 @@ impl<S: Replicable> RaftStateMachine<Types> for Applier<S> {
         Ok(())
     }
 
-    /// openraft forces a snapshot when it needs one of the present state. Otherwise it is here
-    /// because a compaction told it to look at the one that was announced.
+    /// openraft passes `force` when it needs a snapshot of the present state. Otherwise a
+    /// compaction has triggered this, only to make openraft learn of the announced base.
     async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Builder<S>> {
         Some(Builder { applier: self.clone(), take_new: force })
     }

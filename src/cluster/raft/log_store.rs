@@ -32,7 +32,8 @@ use crate::log::format::metadata::Metadata;
 use crate::log::{Kind, Log};
 use crate::units::{Boundary, Offset, Term};
 
-/// So little is quickly gone through, even on the thread that sends heartbeats.
+/// The limits on a read from the cache. It runs on the thread that sends heartbeats, so it must be
+/// short.
 const FEW_ENTRIES: u64 = 256;
 const FEW_BYTES: usize = 64 << 10;
 
@@ -44,13 +45,15 @@ struct Inner<S> {
     vote: Mutex<Option<Vote>>,
     me: MemberId,
     identity: Arc<Identity>,
-    /// Held while the vote or the identity is being saved, since each decides on the other.
+    /// Held while the vote or the cluster id is being saved, since what is saved for each depends
+    /// on the other.
     voting: tokio::sync::Mutex<()>,
     recent: Mutex<Recent>,
-    /// Whom to tell when what has been appended is durable.
+    /// openraft's callbacks for the appends that are not yet durable.
     unflushed: Mutex<Vec<IOFlushed<Types>>>,
     appended: Notify,
-    /// Keeps the callbacks of one flush ahead of whatever openraft is told next.
+    /// Held during a flush, so that its callbacks run before any later change is reported to
+    /// openraft.
     flushing: tokio::sync::Mutex<()>,
     end: watch::Sender<Offset>,
     disk_watch: DiskWatch,
@@ -65,7 +68,8 @@ pub(crate) struct TermAndLastId {
 }
 
 impl TermAndLastId {
-    /// Every founder writes an entry of term 0 for itself. All others come from a leader.
+    /// Whether the log has an entry from a leader. The entry of term 0 does not count, since each
+    /// founder writes that one for itself.
     pub fn has_history(&self) -> bool {
         self.last.is_some_and(|last| term_of(&last) > Term(0))
     }
@@ -107,7 +111,7 @@ impl<S: Replicable> LogStore<S> {
         &self.0.identity
     }
 
-    /// Stores the identity of the leader with `vote`. False if this member has voted again since.
+    /// Stores the cluster id of the leader with `vote`. False if this member has voted again since.
     pub(crate) async fn save_binding(&self, vote: Vote, binding: IdBinding) -> io::Result<bool> {
         let _voting = self.0.voting.lock().await;
         if self.vote() != Some(vote) {
@@ -174,7 +178,7 @@ impl<S: Replicable> LogStore<S> {
         self.log().is_stalled()
     }
 
-    /// Whether entries cannot be written, or are turned away to keep room for a compaction.
+    /// Whether entries cannot be written, or are turned away to keep space for a compaction.
     pub fn is_full(&self) -> bool {
         self.is_stalled() || self.0.storage.lacks_space()
     }
@@ -237,7 +241,7 @@ impl<S: Replicable> LogStore<S> {
         self.0.storage.change_log(change).await
     }
 
-    /// For after the end of the log has moved other than by an append.
+    /// Empties the cache, after a truncation or a snapshot install has moved the end of the log.
     fn forget_recent(&self) {
         let end = self.log().next_offset();
         *self.0.recent.lock() = Recent::starting_at(end);
@@ -277,8 +281,9 @@ impl<S: Replicable> LogStore<S> {
 
     fn pages(&self, range: Range<Offset>) -> impl Stream<Item = io::Result<RaftEntry>> + use<S> {
         let pages = stream::try_unfold((self.clone(), range), |(store, range)| async move {
-            // Only the range says when to stop. A truncation above it can cut a page short, even to
-            // nothing, and openraft would not notice entries that it was never given to apply.
+            // Stop only at the end of the range, and not at a short page. A truncation above the
+            // range can cut a page short, even to nothing, and openraft would not notice that
+            // entries were skipped.
             let range = range.start..range.end.min(store.log().next_offset());
             if range.is_empty() {
                 return io::Result::Ok(None);
@@ -400,7 +405,8 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
             );
             let (term, command) = (term_of(&entry.log_id), command_of(&entry));
             if !self.log().has_queue_capacity() {
-                // A leader that waits here sends no heartbeat, and so makes way for another.
+                // The write queue is full. On a stuck disk this blocks Raft, and so its heartbeats,
+                // which lets another member take the lead.
                 self.write(Log::write_queue).await?;
             }
             let queued = self.log().enqueue(term, iter::once((command.kind, &command.payload[..])));
@@ -426,7 +432,8 @@ impl<S: Replicable> RaftLogStorage<Types> for LogStore<S> {
 
     /// Only the commit point of a compaction. The deleting is slow, and is done off Raft's own task.
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
-        // Not after the appends before it: on a full disk, this is what makes room for them.
+        // This does not flush the pending appends first: on a full disk, they wait for the space
+        // that it frees.
         self.0.storage.cut(offset_after(Some(&last)), term_of(&last)).await?;
         if *self.0.end.borrow() != self.log().next_offset() {
             self.forget_recent();

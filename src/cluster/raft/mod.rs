@@ -4,7 +4,8 @@
 //! [`network`]. [`types`] converts between its types and ours.
 //!
 //! - The log caches its [`recent`] entries, which Raft reads before they are synced.
-//! - The network sends each follower a [`pipeline`] of appends, and notes what it has [`acknowledged`].
+//! - The network sends each follower a [`pipeline`] of appends, and notes what it has
+//!   [`acknowledged`].
 //! - [`gather`] collects the results of a batch of proposals.
 //! - Whatever relies on openraft's internals stands in [`workarounds`].
 

@@ -143,7 +143,7 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
         }
     }
 
-    /// openraft would tell every member, but only the heir needs to know.
+    /// openraft would tell every member, but only the transferee needs to know.
     async fn transfer_leader(
         &mut self,
         request: TransferLeaderRequest<Types>,
@@ -153,7 +153,7 @@ impl<S: Replicable> RaftNetworkV2<Types> for Connection<S> {
             let vote = (*request.from_leader()).into();
             let last = request.last_log_id().copied().map(Into::into);
             let answer = self.network.link.call(self.to, Call::TimeoutNow { vote, last }).await;
-            answer.ok_or_else(|| unreachable("the heir did not answer"))?;
+            answer.ok_or_else(|| unreachable("the transferee did not answer"))?;
         }
         Ok(Ok(()))
     }

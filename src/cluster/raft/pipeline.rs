@@ -40,9 +40,9 @@ struct Pipeline<'a, S, R, F, A: Future> {
     /// `None` once they have ended.
     requests: Option<R>,
     send: F,
-    /// The appends that await their answers, oldest first,
+    /// The appends that await their answers, oldest first.
     unanswered: VecDeque<Span>,
-    /// and those answers.
+    /// The answers to `unanswered`, in the same order.
     answers: FuturesOrdered<A>,
     /// The end of the entries that were sent.
     sent: Offset,
@@ -139,7 +139,8 @@ where
     fn finish(&mut self, answer: Answered) -> StreamAppendResult<Types> {
         let Span { previous, last } =
             self.unanswered.pop_front().expect("each answer has its span");
-        // A heartbeat comes this way too, and a read waits until its requests are seen to end.
+        // Never delay after a heartbeat. Heartbeats use this stream too, and a read index is
+        // confirmed only once their stream has ended.
         self.delays_notice = previous != last && !answer.is_awaited;
         answer.response.into_stream_result(previous, last)
     }

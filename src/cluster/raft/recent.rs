@@ -1,5 +1,5 @@
-//! The newest entries, in memory. Raft reads an entry as soon as it is appended, to send and then to
-//! apply it, which the log itself allows only once it is synced.
+//! The newest entries, in memory. Raft reads an entry as soon as it is appended, to send and then
+//! to apply it, but the log on disk serves an entry only once it is synced.
 
 use std::collections::VecDeque;
 use std::ops::Range;

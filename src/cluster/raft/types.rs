@@ -61,7 +61,8 @@ pub(crate) type Snapshot = alias::SnapshotOf<Types, SnapshotFile>;
 /// The outcome of a call that openraft makes to another member.
 pub(crate) type Called<T> = Result<T, RPCError<Types>>;
 
-/// Where a snapshot is: under its own name if it is ours, or its incoming one if it was received.
+/// A snapshot file. One of our own has the usual name, and one that was received has its incoming
+/// name until it is installed.
 pub(crate) struct SnapshotFile {
     pub dir: Dir,
     pub at: Boundary,
@@ -143,7 +144,7 @@ pub(crate) fn command_of(entry: &RaftEntry) -> Arc<Command> {
     Arc::new(Command { kind: Kind::RAFT, payload: roster.encode() })
 }
 
-/// `None` for one of Raft's own entries that makes no sense.
+/// `None` for one of Raft's own entries that cannot be decoded.
 pub(crate) fn raft_entry(entry: log::Entry<'_>) -> Option<RaftEntry> {
     let payload = if entry.kind == Kind::RAFT {
         match Roster::decode(entry.payload)? {
@@ -157,7 +158,7 @@ pub(crate) fn raft_entry(entry: log::Entry<'_>) -> Option<RaftEntry> {
     Some(RaftEntry { log_id: log_id(entry.term, entry.offset), payload })
 }
 
-/// About how much memory, or room in a message, `entry` takes.
+/// About how much memory, or space in a message, `entry` takes.
 pub(crate) fn weight_bytes(entry: &RaftEntry) -> usize {
     match &entry.payload {
         EntryPayload::Normal(proposal) => 128 + proposal.0.payload.len(),

@@ -43,9 +43,9 @@ pub(super) struct Round {
     pub is_complete: bool,
     /// Each set of voters that may have committed one of the last entries.
     pub voter_sets: Vec<Vec<Source>>,
-    /// The cluster's identity, if a member that answered is bound to it.
+    /// The cluster id, if a member that answered is bound to it.
     pub bound: Option<IdBinding>,
-    /// Members of two clusters answered one that has lost its identity.
+    /// Members of two clusters answered one that has lost its cluster id.
     pub is_contested: bool,
 }
 
@@ -65,8 +65,8 @@ impl<R> Fetcher<R> {
         Self { link: link.clone(), workers: workers.clone(), settings }
     }
 
-    /// Waits up to `time_limit` for each member. `ours` is the identity that this one has stored, and
-    /// the round `before` may have shown members that it does not know of.
+    /// Waits up to `time_limit` for each member. `ours` is the cluster id that this one has stored.
+    /// Members that the round `before` revealed are asked too.
     pub async fn ask_everyone(
         &self,
         ours: ClusterId,
@@ -82,7 +82,8 @@ impl<R> Fetcher<R> {
             async |member| (member, self.ask(member, RepairRequest::Inventory, time_limit).await);
         let answers = join_all(asked.into_iter().map(ask)).await;
 
-        // The members that its own files name may be another cluster's.
+        // Without its metadata, a member cannot trust the membership in its files, which may be
+        // another cluster's.
         let trusts_own = !is_unidentified || !book.policy().can_change;
         let own = if trusts_own { (*book.latest()).clone() } else { Listing::default() };
         let mut probe = RecoveryProbe::new(book.me(), own);
@@ -92,7 +93,8 @@ impl<R> Fetcher<R> {
             else {
                 continue;
             };
-            // A member with no identity cannot choose between two, so it waits until one is gone.
+            // A member with no cluster id cannot choose between two clusters, so it waits until
+            // only one answers.
             let is_a_rival = cluster.is_bound && round.bound.is_some_and(|it| it.id != cluster.id);
             if ours == ClusterId::default() && is_a_rival {
                 round.is_contested = true;
@@ -102,7 +104,8 @@ impl<R> Fetcher<R> {
             probe.note(member, members);
             let mut inventory = EntryInventory::decode(&inventory.0);
             let mut leads = leads.map(|term| Term(term.0));
-            // A term and an offset name an entry only within one history.
+            // Terms and offsets identify entries only within one cluster, so an inventory under
+            // another cluster id is ignored.
             if ours != cluster.id && ![ours, cluster.id].contains(&ClusterId::default()) {
                 (inventory, leads) = (None, None);
             }
@@ -154,7 +157,7 @@ impl<R> Fetcher<R> {
         Ok(Some(spool))
     }
 
-    /// Compares each entry that is both in `scan` and among `theirs`, the holdings of `member`.
+    /// Compares each entry that is both in `scan` and among `theirs`, the inventory of `member`.
     pub async fn compare(
         &self,
         scan: &Arc<SalvageScan>,
@@ -224,7 +227,8 @@ impl<R> Fetcher<R> {
         let spool = spool.clone();
         let is_sound = run_on(&*self.workers, move || spool.has_base(at)).await?;
         if !is_sound {
-            // Its owner would go on offering it, until a scrub came by.
+            // Tell the source, which would otherwise keep offering the damaged snapshot until its
+            // scrub finds the damage.
             self.bytes(from, RepairRequest::Recheck { snapshot: offset }).await;
         }
         Ok(is_sound)

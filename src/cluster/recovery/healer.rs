@@ -1,4 +1,5 @@
-//! A member whose store is closed: it gets its directory mended, and helps others to the same.
+//! Runs in place of a member while its store is closed for healing. It fetches what the directory
+//! lacks, and answers other healers from what is intact.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -52,7 +53,8 @@ pub(crate) struct Healer<S: Replicable> {
     settings: Settings,
     identity: Arc<Identity>,
     link: Arc<Link<S::Receipt>>,
-    /// What others are served from. `None` while the files are being examined or replaced.
+    /// The intact entries, which other healers are served from. `None` while the files are being
+    /// examined or replaced.
     scan: Mutex<Option<Arc<SalvageScan>>>,
     /// The files turned out to have more damage than `scan` knows of.
     is_outdated: AtomicBool,
@@ -79,7 +81,8 @@ impl<S: Replicable> Healer<S> {
         settings: Settings,
         host: Host<S::Receipt>,
     ) -> Arc<Self> {
-        // It is read with the rest of the files, before any call is made or answered.
+        // The real cluster id is published once the files are read, which is before any call is
+        // made or answered.
         let identity = Arc::new(Identity::new(None, host.seed));
         let text = "this member is checking its files, to heal them".to_owned();
         Arc::new(Self {
@@ -224,7 +227,8 @@ impl<S: Replicable> Healer<S> {
                     self.explain(UNPROVEN.to_owned(), Vec::new());
                 }
                 decision if is_from_everyone || (rounds > 0 && !round.is_complete) => {
-                    // Until all have answered, it has not looked at what it holds itself.
+                    // A member without metadata does not count its own entries until all have
+                    // answered, so the gaps would be misleading.
                     let lack = decision.err().filter(|_| is_from_everyone || !needs_everyone);
                     self.explain_wait(lack.unwrap_or_default(), scan, &round);
                 }
@@ -233,7 +237,8 @@ impl<S: Replicable> Healer<S> {
             if rounds >= 2 {
                 sleep(self.settings.repair_retry_pause()).await;
             }
-            // Every few rounds give a slow member more time than a dead one deserves.
+            // Every eighth round waits longer, so that a slow member is heard, and a dead one does
+            // not slow down every round.
             rounds += 1;
             let wait = if rounds % 8 == 0 { LONGEST_HEALING_WAIT } else { 1 };
             let time_limit = self.settings.election_timeout * wait;
@@ -300,7 +305,8 @@ impl<S: Replicable> Healer<S> {
                 lines.push(format!("took {span} from {}", self.link.name(*member)));
             }
         }
-        // Its old offsets may be another cluster's.
+        // The old entries may be another cluster's, so their offsets say nothing about what was
+        // replaced or dropped.
         if sets_all_aside(scan, plan) {
             return lines;
         }

@@ -1,8 +1,10 @@
-//! Whether the entries of a member that has lost its metadata are this cluster's.
+//! Decides whether the entries of a member that has lost its metadata belong to this cluster's
+//! history.
 //!
 //! A term and an offset name an entry only within one cluster, and only the metadata says which
-//! cluster a directory is of. So such entries are done without if that is possible. If it is not,
-//! they count once they are found to be the same as another member's, wherever both have a copy.
+//! cluster a directory is of. So healing first tries to do without such entries. If it cannot, it
+//! compares them byte for byte with another member's, wherever both have a copy, and uses them only
+//! if they match.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,7 +19,8 @@ use crate::error::Result;
 /// How the entries of other members compare with this one's.
 #[derive(Default)]
 pub(super) struct HistoryMatch {
-    /// Each comparison stands for as long as that member holds what it did then.
+    /// The result for each member. It is valid for as long as that member reports the same
+    /// inventory.
     compared: BTreeMap<MemberId, (EntryInventory, Comparison)>,
 }
 
@@ -62,7 +65,8 @@ impl HistoryMatch {
         }
         let (agrees, differs) =
             (found.contains(&Comparison::Same), found.contains(&Comparison::Different));
-        // Where no member knows an identity, there is no other history for these entries to spoil.
+        // If no member knows a cluster id, there is no established history that these entries could
+        // corrupt, so less evidence is enough.
         if is_identity_known { agrees && !differs } else { agrees || !differs }
     }
 
@@ -95,7 +99,8 @@ impl HistoryMatch {
             let (own, term) = (scan.entry_inventory(), scan.term());
             return plan::decide(&Evidence { own, term, reports, voter_sets, is_from_everyone });
         }
-        // Its own terms may be another cluster's. Any that committed an entry is in another log too.
+        // This member's own terms may be another cluster's, so the others' highest is used. Any
+        // term that committed an entry shows in another member's log too.
         let term = reports.iter().map(|it| it.inventory.upper_bound.term).max().unwrap_or_default();
         let own = &scan.entry_inventory().withheld();
         plan::decide(&Evidence { own, term, reports, voter_sets, is_from_everyone })

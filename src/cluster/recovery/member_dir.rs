@@ -31,7 +31,7 @@ use crate::store::engine::Engine;
 use crate::store::set_aside::UNFINISHED_COPY;
 use crate::units::Position;
 
-/// Gives each state that is made or restored whatever else it needs.
+/// A hook that runs on each state that is created or restored.
 pub(crate) type SetUp<S> = Arc<dyn Fn(&mut S) + Send + Sync>;
 
 pub(crate) struct MemberDir<S> {
@@ -71,7 +71,7 @@ impl<S: Replicable> MemberDir<S> {
         if origin != Origin::Listed {
             options.log.owner = settle_owner(&dir, &own, &origin)?;
         }
-        // The limit is for clients. What a leader has taken, its followers must take too.
+        // The limit is for clients. A follower must accept any entry that its leader has accepted.
         options.log.max_entry_bytes = MAX_ENTRY_BYTES;
         let book = Arc::new(AddressBook::new(own, origin, options.log.owner.members.clone()));
         let (store, findings, suspicion) = Default::default();
@@ -195,7 +195,7 @@ impl<S: Replicable> MemberDir<S> {
         Ok(Some(scan))
     }
 
-    /// This trims a torn write, so a healer must have found that to be safe.
+    /// Opens the store. That trims a torn write, so a healer must have found this to be safe.
     pub(super) fn open_store(&self) -> Result<()> {
         *self.lock.lock() = None;
         let set_up = self.set_up.clone();
@@ -257,7 +257,8 @@ impl<S: Replicable> MemberDir<S> {
         Ok(())
     }
 
-    /// Another node's directory is never healed into this member's.
+    /// Whether the directory is this member's. Another node's must never be healed, as that would
+    /// overwrite it.
     fn is_ours(&self) -> Result<bool> {
         match Metadata::read_newer(&self.dir) {
             Ok((metadata, _)) => Ok(metadata.owner == self.options.log.owner),
@@ -276,7 +277,8 @@ fn finish_healing(dir: &Dir) -> Result<()> {
     if names.iter().any(|name| name == REPAIRING) {
         swap::finish(dir)?;
     } else if swap::is_begun(&names) {
-        // The marker of a swap that is finished must not come back, and commit half of this one.
+        // Sync first. Otherwise a crash could bring back the deleted commit marker of an earlier
+        // swap, which would then commit what is left of this one.
         dir.sync()?;
         swap::discard(dir)?;
     }

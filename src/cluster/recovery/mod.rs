@@ -1,13 +1,14 @@
 //! How a member recovers from lost or damaged files. `docs/healing.md` argues why that is safe.
 //!
-//! **Healing** restores damaged files from other members. While the store of a [`MemberDir`] is open,
-//! a [`Member`](super::Member) runs Raft on it. While it is damaged or ends in a torn write, the store
-//! is closed and a [`Healer`] works on the files, and neither votes nor acknowledges anything.
+//! **Healing** restores damaged files from other members. While the store of a [`MemberDir`] is
+//! open, a [`Member`](super::Member) runs Raft on it. While it is damaged or ends in a torn write,
+//! the store is closed and a [`Healer`] works on the files, and neither votes nor acknowledges
+//! anything.
 //!
 //! - The healer [`fetch`]es what it lacks. If it has lost its metadata, [`history_match`] decides
 //!   whether its own entries are this cluster's. [`origin`] reads whose the directory is.
-//! - A running member answers it in the [`repair_handler`], and another healer answers it itself. Both
-//!   read the data through [`repair_source`].
+//! - A running member answers it in the [`repair_handler`], and another healer answers it itself.
+//!   Both read the data through [`repair_source`].
 //!
 //! A member that may have forgotten a vote or an entry must also [`rejoin`] before it votes again, as
 //! the [`rules`] allow.

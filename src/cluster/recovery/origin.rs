@@ -1,4 +1,4 @@
-//! Whose a server's directory is, and which members its files name.
+//! Reads which member owns a server's directory, and the last membership in its files.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -42,8 +42,8 @@ pub(super) fn settle_owner(dir: &Dir, own: &Contact, origin: &Origin) -> Result<
     let stored = stored.filter(|stored| stored.is_replicated() && stored.node == own.name);
     match (stored, asked) {
         (Some(stored), Some(asked)) if stored != asked && is_blank(dir) => {
-            // A first start with a mistake in its flags must not decide for all later ones. What is
-            // left looks like a creation that was interrupted.
+            // A first start with a mistake in its flags must not decide for all later ones. Without
+            // its metadata, the directory looks like a creation that was interrupted.
             check_founders(dir, &asked)?;
             METADATA_NAMES.iter().try_for_each(|name| dir.remove(name))?;
             dir.sync()?;
@@ -87,7 +87,8 @@ fn is_blank(dir: &Dir) -> bool {
     end.offset == Offset(0) && metadata.vote.is_none() && metadata.rejoining && has_no_identity
 }
 
-/// The last membership in `log`, of which the one below the offset `applied` is `known`.
+/// The last membership in `log`. `known` is the membership as of the offset `applied`, so only
+/// later entries are read.
 pub(super) fn latest_in_log(log: &Log, applied: Offset, known: &Membership) -> Result<Listing> {
     let mut latest = known.listing();
     let mut entries = log.entries_in(applied..log.next_offset());

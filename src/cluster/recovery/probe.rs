@@ -1,9 +1,9 @@
-//! Who "all other members" are, for a member that must hear from them because its own memory cannot
-//! be trusted. Its idea of the members may be out of date too, so each answer brings the sender's.
+//! The recovery probe's bookkeeping: which members must answer one that cannot trust its own files.
+//! Its own membership may be out of date, so each answer brings the sender's.
 //!
 //! Every change of the voters is stored by a majority of the voters before it. So whoever has heard
-//! from all the others of one membership has heard of the next, if there is one. That
-//! fails only for a [sole voter](Census::is_sole_voter), who is such a majority by itself.
+//! from all the others of one membership has heard of the next, if there is one. That fails only
+//! for a [sole voter](RecoveryProbe::is_sole_voter), who is such a majority by itself.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,7 +26,8 @@ impl RecoveryProbe {
     }
 
     /// For a member that has lost its id: takes that of the present member who `has_its_name`.
-    /// Returns it once all have answered, as one that is behind may know an earlier namesake.
+    /// Returns it once all have answered, since a member that is behind may know only an earlier
+    /// member of that name.
     pub fn find_me(&mut self, has_its_name: impl Fn(MemberId) -> bool) -> Option<MemberId> {
         self.me = self.newest().roster.members().into_iter().find(|&member| has_its_name(member));
         self.me.filter(|_| self.is_complete())
@@ -55,7 +56,8 @@ impl RecoveryProbe {
     pub fn needed(&self) -> BTreeSet<MemberId> {
         let newest = self.newest();
         let mut needed = newest.roster.members();
-        // A member that the newest membership leaves out can still be elected by those who lack that.
+        // A member that the newest membership removes can still be elected while a majority may
+        // lack that membership. It must then answer too.
         let held_by = |member| {
             if Some(member) == self.me { Some(&self.own) } else { self.answers.get(&member) }
         };

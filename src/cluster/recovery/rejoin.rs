@@ -1,10 +1,11 @@
-//! How a member that is new, wiped or repaired takes its place without harm.
+//! How a member that is new, wiped or repaired safely becomes a voter.
 //!
-//! Raft counts on a member never forgetting a vote or an entry. One that may have must first ask the
-//! others. Any term that it voted in is known to that term's candidate, and any committed entry that
-//! it held is on another member too. So with *all* their answers it can make up for both: it takes
-//! the highest term as already voted in, and until its log is as new as the newest of theirs, it
-//! stands for nothing and votes only for a candidate whose log is.
+//! Raft counts on a member never forgetting a vote or an entry. One that may have must first ask
+//! the others. Any term that it voted in is known to that term's candidate, and any committed entry
+//! that it held is on another member too. So it probes *all* of them, and then:
+//! - It records the highest of their terms as one that it has voted in, so it cannot vote twice.
+//! - Until its log is as new as the newest of theirs, it does not stand, and votes only for a
+//!   candidate whose log is that new. So it cannot help to elect one that lacks a committed entry.
 //!
 //! That does not hold if a majority is wiped at once. Servers then wait for an operator.
 //!
@@ -75,19 +76,22 @@ impl<S: Replicable> Rejoin<S> {
         *self.floor.lock()
     }
 
-    /// The steps before Raft starts. Returns where the cluster stands, unless it is new.
+    /// The steps before Raft starts. Returns the highest term and last entry among all members, or
+    /// `None` if the cluster is new.
     pub async fn prepare(&self) -> io::Result<Option<TermAndLastId>> {
         let own = self.log.term_and_last_id();
         let mut cluster = self.probe_cluster(own).await;
         if cluster.has_history() {
-            // Between two answers, a leader may have committed an entry on this member's earlier
-            // word, and then lost its own copy, which it had not synced. One who answered before
-            // that has the entry by now.
+            // Probe twice. During the first round, a leader may have committed an entry by counting
+            // an acknowledgement that this member gave before it was wiped, and then lost its own
+            // unsynced copy in a crash. The member that still holds that entry may have answered
+            // before it had it.
             cluster = self.probe_cluster(cluster).await;
         }
         let mut log = self.log.clone();
         if cluster.term > own.term {
-            // A stored vote in that term, for a member that will not stand in it, rules out any other.
+            // A stored vote in that term, for a member that will not stand in it, rules out any
+            // other.
             let is_own = self.link.book().policy().placeholder_vote_is_own;
             let member = if is_own { self.link.me() } else { NOBODY };
             let vote = metadata::Vote { term: cluster.term, member, won: false };
@@ -101,13 +105,14 @@ impl<S: Replicable> Rejoin<S> {
             let founding = Roster::founding(self.link.book().founders().len());
             workarounds::write_founding_entry(&mut log, &founding).await?;
         }
-        // The mark goes before the first election. Founders that crashed during that election with
-        // their marks still set could take each other for a wiped majority.
+        // The `rejoining` flag is cleared before the first election. Founders that crashed during
+        // that election with the flag still set could mistake each other for a wiped majority.
         self.clear_mark().await?;
         Ok(None)
     }
 
-    /// Waits until the log is as new as the `cluster`'s was. The member then counts in full.
+    /// Waits until the log is as new as the `cluster`'s was. The member may then stand, and vote
+    /// freely.
     pub async fn finish(&self, raft: &Raft<S>, cluster: TermAndLastId) -> io::Result<()> {
         let mut metrics = raft.metrics();
         while self.log.last_id() < cluster.last {
@@ -119,7 +124,7 @@ impl<S: Replicable> Rejoin<S> {
         Ok(())
     }
 
-    /// Records that this member lacks nothing, once what it holds is durable.
+    /// Clears the `rejoining` flag in the metadata, after making the log durable.
     async fn clear_mark(&self) -> io::Result<()> {
         self.log.flush().await?;
         let recorded =
@@ -221,7 +226,8 @@ impl<S: Replicable> Rejoin<S> {
         }
     }
 
-    /// One that `has_answered` is asked again after a while, since the members may change meanwhile.
+    /// Probes `peer`. If it `has_answered` before, this waits first, and is only to learn of
+    /// membership changes.
     async fn ask(
         &self,
         peer: MemberId,

@@ -1,4 +1,4 @@
-//! Answers a damaged member's pleas from this member's open store. It needs no running Raft.
+//! Answers a healer's repair requests from this member's open store. It needs no running Raft.
 
 use std::sync::Arc;
 
@@ -42,7 +42,7 @@ impl<S: Replicable> RepairHandler<S> {
         Self { book, storage, log, lifecycle, settings, turns: Semaphore::new(REPAIRS_AT_ONCE) }
     }
 
-    /// `None` if there is no answer just now. Damage that it meets has this member healed in turn.
+    /// `None` if there is no answer just now. If the read meets damage, this member is healed too.
     pub async fn answer(&self, request: RepairRequest) -> Option<RepairResponse> {
         let _turn = self.turns.try_acquire().ok()?;
         let bytes = match request {
@@ -68,14 +68,16 @@ impl<S: Replicable> RepairHandler<S> {
         let term = self.log.term_and_last_id().term;
         let leads = self.leads(term).then_some(Counter(term.0));
         let end = self.storage.log().end();
-        // Entries that are only queued cannot be given. On a full disk they are left out.
+        // Entries that are still queued for the disk cannot be read, so wait briefly for them. On a
+        // full disk they are left out.
         let deadline = Instant::now() + self.settings.inventory_sync_wait();
         while self.storage.log().committed() < end.offset && Instant::now() < deadline {
             sleep(self.settings.inventory_sync_poll()).await;
         }
         let inventory =
             self.storage.run(move |store| repair_source::inventory_of(store, end)).await?;
-        // Within one term, what a log has dropped never comes back. So the holdings are of one log.
+        // If the term has changed, a new leader may have rewritten the log during the scan, and the
+        // inventory could mix two logs.
         let inventory = inventory.filter(|_| self.log.term_and_last_id().term == term);
         let cluster = self.log.identity().binding();
         let members = (*self.book.latest()).clone();

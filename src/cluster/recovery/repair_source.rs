@@ -1,4 +1,5 @@
-//! What a member gives to a damaged one: from its open store, or from what remains of its own files.
+//! Reads the data that a healer asks for: from an open store, or from the salvage scan of a damaged
+//! one.
 
 use std::ops::ControlFlow;
 
@@ -11,10 +12,12 @@ use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::units::{Boundary, Offset};
 
-/// A member works on this many requests for help at once. The others are asked again.
+/// A member works on this many repair requests at once. It drops further ones, which their callers
+/// resend.
 pub(super) const REPAIRS_AT_ONCE: usize = 2;
 
-/// What an open store holds, as of when its log ended at `end`. `None` if that is no longer part of it.
+/// The inventory of an open store, up to `end`. `None` if the log has since been truncated below
+/// `end`, or compacted past it.
 ///
 /// Its entries are taken to be intact. If one is not, the member finds out when it is asked for it.
 pub(super) fn inventory_of<S: Replicable>(
@@ -43,7 +46,7 @@ pub(super) fn inventory_of<S: Replicable>(
         histories: vec![history],
         proven: Tip::from(end),
         upper_bound: Tip::from(end),
-        // The metadata of a broken log cannot be asked, so the worse is assumed.
+        // The metadata of a broken log cannot be asked, so the worst is assumed.
         is_rejoining: log.metadata().map_or(true, |metadata| metadata.rejoining),
         is_unidentified: false,
     }))
@@ -86,7 +89,7 @@ pub(super) fn page_of_log(log: &Log, wanted: Run) -> Result<Vec<u8>> {
     }
 }
 
-/// The same from a damaged directory.
+/// A [`Page`] of `wanted` from a damaged directory.
 pub(super) fn page_of_scan(scan: &SalvageScan, wanted: Run) -> Result<Vec<u8>> {
     let held =
         scan.entry_inventory().run_at(wanted.offsets.start).filter(|it| it.term == wanted.term);

@@ -23,7 +23,8 @@ pub(super) struct Facts {
     pub is_sole_voter: bool,
     /// It has stored a vote, and not for itself.
     pub voted_for_another: bool,
-    /// It has waited for long enough that the members of a cluster it has forgotten would have called.
+    /// It has waited for long enough that the members of a cluster it has forgotten would have
+    /// called.
     pub has_listened: bool,
 }
 

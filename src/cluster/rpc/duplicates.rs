@@ -3,12 +3,13 @@
 //! Both speak under a member's id from another address than the membership records. Late messages
 //! can make a move look like two processes, so neither their order nor a clock is taken as proof:
 //!
-//! 1. A member, the witness, gets a call from such a suspect.
+//! 1. Another member, the observer, gets a call from such a suspect.
 //! 2. It then sends a probe to the recorded address. Only a process that still runs there can answer.
-//! 3. If one does, the witness tells the suspect, and quotes the id of its call.
+//! 3. If one does, the observer tells the suspect, and quotes the id of its call.
 //! 4. A suspect that made that call ran both before and after the answer, and so is a duplicate.
 //!
-//! The process at the recorded address is never a suspect, whichever of the two a witness heard first.
+//! The process at the recorded address is never a suspect, whichever of the two an observer heard
+//! first.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -29,14 +30,14 @@ pub(super) struct DuplicateDetector {
 
 struct Suspect {
     contact: Contact,
-    /// The id of its call.
+    /// The id of the suspect's call.
     call: u64,
     /// The id of the probe, which was drawn after that call came.
     probe: u64,
     probed: Instant,
 }
 
-/// What a witness is to send.
+/// What an observer is to send.
 pub(super) enum Step {
     /// To the sender, which has only greeted: a message that makes it call.
     PromptCall,
@@ -51,7 +52,8 @@ impl DuplicateDetector {
         Self { suspects: BTreeMap::new(), probe_interval, warning: LogThrottle::default() }
     }
 
-    /// Logs a duplicate, but not each time that one which cannot read the notice is found again.
+    /// Logs a duplicate. One of release 0.2 cannot read the notice and keeps running, so this is
+    /// throttled.
     pub fn warn_of(&self, duplicate: &Contact, recorded: &Contact) {
         if self.warning.allows() {
             tracing::warn!(
@@ -93,7 +95,8 @@ impl DuplicateDetector {
         let now = Instant::now();
         match self.suspects.get_mut(&member) {
             Some(suspect) if now < suspect.probed + self.probe_interval => None,
-            // The id stays, or on a slow network each answer would come too late to match.
+            // Resend the probe under the same id. With a new id each time, every answer on a slow
+            // network would come too late to match.
             Some(suspect) if suspect.contact == *sender => {
                 suspect.probed = now;
                 Some(Step::Probe(suspect.probe))
@@ -110,7 +113,7 @@ impl DuplicateDetector {
     }
 }
 
-/// Whether the newer of two memberships has `member` at another address than `address`. A witness
+/// Whether the newer of two memberships has `member` at another address than `address`. An observer
 /// that is behind may take a member that has moved for the duplicate of what it left running.
 pub(super) fn is_recorded_elsewhere(
     member: MemberId,

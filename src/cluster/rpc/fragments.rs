@@ -1,4 +1,5 @@
-//! The bulk of one member's calls, which comes ahead of them in parts.
+//! Reassembles the large payloads of one member's calls, which arrive ahead of those calls in
+//! fragments.
 
 use crate::cluster::settings::REASSEMBLY_TIMEOUT;
 use std::collections::BTreeMap;
@@ -9,10 +10,10 @@ use tokio::time::Instant;
 /// More than a member has on the way to another: its clients' budget, or a pipeline of appends.
 const MOST_BYTES: usize = 320 << 20;
 
-/// What a part is charged at least, so that empty ones are bounded too.
+/// What a fragment is charged at least, so that empty ones are bounded too.
 const LEAST_CHARGE_BYTES: usize = 256;
 
-/// By the id of their call.
+/// The partial payloads, by the id of their call.
 #[derive(Default)]
 pub(super) struct Reassembler {
     payloads: BTreeMap<u64, PartialPayload>,
@@ -20,7 +21,7 @@ pub(super) struct Reassembler {
 }
 
 struct PartialPayload {
-    /// By their position.
+    /// By their position in the payload.
     fragments: BTreeMap<u64, Vec<u8>>,
     charged_bytes: usize,
     grown: Instant,
@@ -57,7 +58,7 @@ impl Reassembler {
         Some(fragments.concat())
     }
 
-    /// Drops the oldest parcels, as long as they are abandoned or too much is held.
+    /// Drops the oldest payloads, as long as they are abandoned or too much is held.
     pub fn sweep(&mut self) {
         while let Some((&id, oldest)) = self.payloads.first_key_value()
             && (self.charged_bytes > MOST_BYTES || oldest.grown.elapsed() > REASSEMBLY_TIMEOUT)

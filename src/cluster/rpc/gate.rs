@@ -16,7 +16,8 @@ use crate::cluster::membership::contact::{Contact, Origin};
 use crate::cluster::settings::{LOG_INTERVAL, REFUSAL_INTERVAL, Settings};
 use crate::log::format::metadata::FIRST_JOINER_ID;
 
-/// Refusals are remembered for this many senders. Others are refused without a word.
+/// Refusals are remembered for this many senders. Any further sender is refused without being
+/// logged or told.
 const REMEMBERED_SENDERS: usize = 64;
 
 const NO_MEMBER: &str = "it is not another member of this cluster";
@@ -42,8 +43,9 @@ pub(crate) struct Gate {
 
 struct Refusal {
     why: String,
-    /// No message under this name has been admitted since. The record outlasts that, or a member and
-    /// a refused namesake that speak in turn would have the refusal logged each time.
+    /// No message under this name has been admitted since. The record is kept even after one is.
+    /// Otherwise a member and a refused process of the same name would have the refusal logged each
+    /// time they alternate.
     is_current: bool,
     logged: Instant,
     told: Option<Instant>,
@@ -52,7 +54,7 @@ struct Refusal {
 pub(crate) enum Verdict {
     Admit,
     Refuse,
-    /// The sender is due to be told.
+    /// As `Refuse`, and the sender is to be told, which is rate-limited.
     RefuseAndTell,
 }
 
@@ -68,7 +70,7 @@ impl Gate {
             identity: identity.clone(),
             book: book.clone(),
             settings,
-            // No name holds a NUL, since each is also that of a directory. No names give 0.
+            // No name holds a NUL, since each is also that of a directory. An empty list gives 0.
             founders_crc: crc32fast::hash(book.founders().join("\0").as_bytes()),
             addresses_crc: crc32fast::hash(addresses.join("\0").as_bytes()),
             bound_founders: Mutex::new(vec![false; book.founders().len()]),
@@ -101,7 +103,8 @@ impl Gate {
             return self.refuse(&sender.name, &objection);
         }
         if to.zip(self.book.me()).is_some_and(|(to, me)| to != me) {
-            // That is usual for a while after a member is replaced, and nothing to tell the sender.
+            // The message is for another id. That is normal for a while after a member is replaced,
+            // so the sender is not told.
             if theirs.cluster.is_bound && self.is_an_unbound_founder() {
                 let objection = "its cluster has another member of this one's name or address; \
                     remove that one, and have this one join (`--join`) instead of founding";

@@ -1,10 +1,10 @@
-//! Calls to other members, over a network that may lose, repeat, delay and reorder messages.
+//! Sends calls to other members, and matches their answers.
 //!
-//! - A call is sent again until it is answered, first after its measured [`round_trips`], and then
-//!   after ever longer pauses. The callee serves one copy at a time.
-//! - No message is large. Bulk goes ahead of its call in parts, which pass through a [`window`] and
-//!   are put together in [`reassembler`]. So a loss costs one part, and a heartbeat waits for few.
-//! - A member's id is one process's. [`duplicates`] finds a second one, which then falls silent.
+//! - A call is sent again until it is answered, first after its measured round trip, and then after
+//!   ever longer pauses. The callee serves one copy at a time.
+//! - No message is large. A large payload goes ahead of its call in fragments, which pass through a
+//!   congestion window. So a loss costs one fragment, and a heartbeat waits behind few.
+//! - Only one process may run under a member's id. A second one is told so, and stops sending.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -29,22 +29,24 @@ use crate::cluster::membership::contact::Contact;
 use crate::cluster::membership::{Listing, MemberId};
 use crate::cluster::settings::Settings;
 
-/// More bulk than this goes in parts.
+/// A payload that is larger than this is sent in fragments.
 const INLINE_BYTES: usize = 16 << 10;
 
-/// The same limit on a reliable transport, where parts cost a round trip and save no resending. They
-/// still pace what is very large, and show that it is moving.
+/// That limit on a reliable transport, where fragments cost a round trip and save no resending.
+/// They still pace a very large payload, and show that it is making progress.
 const RELIABLE_BYTES: usize = 256 << 10;
 
 const FRAGMENT_BYTES: usize = 64 << 10;
 
-/// A call with no more bulk than this is cheap enough to send again before its answer is overdue.
+/// A call with no more payload than this is cheap enough to send again before its answer is
+/// overdue.
 const CHEAP_BYTES: usize = 1 << 10;
 
 /// With more calls than this waiting for one member, a late answer more likely means load than loss.
 const FEW_CALLS: usize = 64;
 
-/// How often a parcel is sent to a member that then says that it lacks it.
+/// How often a fragmented payload is sent, if the callee keeps answering that some of it is
+/// missing.
 const PAYLOAD_TRIES: usize = 3;
 
 /// Every message that a member sends or takes goes through here. `R` is the state machine's receipt.
@@ -60,7 +62,7 @@ pub(crate) struct Link<R> {
     transport: Arc<dyn Transport<R>>,
 }
 
-/// All that concerns one other member.
+/// The link's state for one other member.
 struct Peer<R> {
     state: Mutex<PeerState<R>>,
     window: Window,
@@ -69,7 +71,7 @@ struct Peer<R> {
 struct PeerState<R> {
     /// Our calls that await its answer, by id.
     waiting: BTreeMap<u64, (RpcClass, oneshot::Sender<Answer<R>>)>,
-    /// By pace.
+    /// Indexed by [`RpcClass`].
     round_trips: [RoundTrips; RpcClass::COUNT],
     /// When it last responded to a call of ours, which shows that messages pass both ways.
     responded: Instant,
@@ -78,7 +80,7 @@ struct PeerState<R> {
     reassembler: Reassembler,
 }
 
-/// The duty to answer a call. If it is dropped, the next copy of that call is served.
+/// The means to answer one call. While it exists, retransmissions of the call are not served again.
 pub(crate) struct Ticket<R> {
     link: Arc<Link<R>>,
     from: MemberId,
@@ -86,7 +88,7 @@ pub(crate) struct Ticket<R> {
     sent_us: u64,
 }
 
-/// Takes a call out of those that wait, however its future ends.
+/// Removes a call from `waiting`, however its future ends.
 struct Waiting<'a, R> {
     state: &'a Mutex<PeerState<R>>,
     id: u64,
@@ -115,12 +117,13 @@ impl<R> Link<R> {
         })
     }
 
-    /// Not for a healer, which may have lost its id.
+    /// This member's id. A healer must not call this, as it may have lost its id.
     pub fn me(&self) -> MemberId {
         self.book.me().expect("the metadata of an open store has the member's id")
     }
 
-    /// Random. Ids count up from it, so an answer to an earlier process is never taken for ours.
+    /// A random number that identifies this process. Call ids count up from it, so an answer to an
+    /// earlier process is never mistaken for ours.
     pub fn boot(&self) -> u64 {
         self.boot
     }
@@ -147,7 +150,8 @@ impl<R> Link<R> {
         self.of_quickest_majority(|state| state.round_trip())
     }
 
-    /// Whether some member has just taken a part of something large.
+    /// Whether some member has just acknowledged a fragment, so that a large payload is still
+    /// making progress.
     pub fn is_moving_bulk(&self) -> bool {
         let period = self.settings.election_timeout;
         self.peers.lock().values().any(|peer| peer.window.has_moved_within(period))
@@ -160,7 +164,8 @@ impl<R> Link<R> {
         state.responded.elapsed() < self.settings.lease() + state.round_trip()
     }
 
-    /// Whether a client's request, or a part of one, may be waiting for an answer from `member`.
+    /// Whether a client's request, or a fragment of one, may be waiting for an answer from
+    /// `member`.
     pub fn has_requests_at(&self, member: MemberId) -> bool {
         let peer = self.peer(member);
         let state = peer.state.lock();
@@ -173,8 +178,8 @@ impl<R> Link<R> {
         timeout(time_limit, self.call(to, call)).await.ok()?
     }
 
-    /// Shows this member to all others, wherever they may be. So it is found after it has moved, finds
-    /// those who have, and is told if it has been removed.
+    /// Sends a greeting to every address at which another member may be. That is how a member is
+    /// found after it has moved, finds others that have, and learns that it was removed.
     pub fn greet(&self) {
         self.greet_within(Search::Wide);
     }
@@ -195,7 +200,7 @@ impl<R> Link<R> {
     }
 
     /// Makes a call that is harmless to repeat. `None` once the callee has fallen silent, or has
-    /// taken too long. A call without bulk is sent at the first poll.
+    /// taken too long. A call that needs no fragments is sent at the first poll.
     pub async fn call(&self, to: MemberId, call: Call) -> Option<Answer<R>> {
         tokio::select! {
             biased;
@@ -233,13 +238,15 @@ impl<R> Link<R> {
         if self.book.is_duplicate() || !self.admits(sender, &message.sender, message.to) {
             return Ok(None);
         }
-        // A joiner cannot yet tell its cluster from another, so it heeds only those whom it called.
+        // A joiner has no cluster id to compare yet. So it accepts only messages that are addressed
+        // to its id, which only those whom it has called can know.
         if message.to.is_none() && self.gate.is_an_unbound_joiner() {
             return Ok(None);
         }
         self.look_for_duplicate(sender, message);
         let from = self.gate.identify(sender, message.sender.member)?;
-        // While this member has lost its id, a message may be for an earlier one of its name.
+        // Only a message for this member's id may dismiss it. Any other may be meant for an earlier
+        // member of the same name.
         let is_for_this_member = message.to.is_some() && message.to == self.book.me();
         let may_dismiss =
             is_for_this_member && message.sender.cluster.is_bound && self.book.policy().can_change;
@@ -255,7 +262,8 @@ impl<R> Link<R> {
             Body::Greeting if message.to.is_none() => self.transmit(from, Body::Greeting),
             _ => {}
         }
-        // A write that it forwarded just before may be in the log, and its client must hear of that.
+        // A removed member's forwards are still answered: one may have entered the log just before
+        // the removal, and its client must learn the outcome.
         let is_a_write = matches!(
             message.body,
             Body::Call { call: Call::Forward { .. } | Call::Fragment { .. }, .. }
@@ -285,7 +293,8 @@ impl<R> Link<R> {
                 }
             }
             Body::Working => peer.state.lock().responded = Instant::now(),
-            // The gate found no reason for it, so the sender is a witness that wants a call.
+            // The gate admitted this sender, so it does not really refuse us. It suspects a
+            // duplicate, and wants a call from this process; see `duplicates`.
             Body::Refusal => self.transmit(from, self.probe(self.fresh_id())),
             Body::Greeting => self.give_directions(from),
             Body::Directions(contacts) => self.follow_directions(&contacts),
@@ -294,7 +303,8 @@ impl<R> Link<R> {
         None
     }
 
-    /// Does a witness's part, before the gate can turn `sender` away for having a rival.
+    /// Looks for a second process under the sender's id. It runs before the gate, which would drop
+    /// the messages of one of the two.
     fn look_for_duplicate(&self, sender: &Contact, message: &Message<R>) {
         let latest = self.book.latest();
         let Some(member) = message.sender.member.filter(|&it| Some(it) != self.book.me()) else {
@@ -318,7 +328,8 @@ impl<R> Link<R> {
         }
     }
 
-    /// Whether a witness, which quotes `call` and has `members`, shows this process to be a duplicate.
+    /// Whether a notice proves this process to be a duplicate: it quotes a `call` that this process
+    /// made, and the newer of `members` and our own membership has our id at another address.
     fn is_shown_duplicate(&self, call: u64, members: &Listing) -> bool {
         let is_own_call = (self.boot..self.next_id.load(Ordering::Relaxed)).contains(&call);
         let (address, ours) = (&self.book.own().address, self.book.latest());
@@ -338,7 +349,8 @@ impl<R> Link<R> {
         }
     }
 
-    /// Two members that have both moved find each other only through a third.
+    /// Tells `to` where the other members were last heard. Two members that have both moved find
+    /// each other only through a third.
     fn give_directions(&self, to: MemberId) {
         let mut members = self.book.latest().roster.members();
         if !members.remove(&to) {
@@ -363,7 +375,7 @@ impl<R> Link<R> {
         }
     }
 
-    /// Keeps a part, or gives a call the bulk that came ahead of it.
+    /// Stores a fragment, or puts the reassembled payload back into its call.
     fn unpack(
         &self,
         mut call: Call,
@@ -393,7 +405,7 @@ impl<R> Link<R> {
         let payload = call.bulk_mut().filter(|bulk| bulk.len() > inline_bytes).map(std::mem::take);
         let fragmented_bytes = payload.as_ref().map(|payload| payload.len() as u64);
         let time_limit = match call.class() {
-            // The leader bounds these itself, and says so.
+            // The leader has its own timeout for these, and answers when that expires.
             RpcClass::Quorum => self.settings.longest_outcome_wait(),
             _ => self.settings.outcome_wait(),
         };
@@ -486,7 +498,7 @@ impl<R> Link<R> {
         }
     }
 
-    /// The largest `measure` among the voters with the smallest that make a majority. This member's is 0.
+    /// The `measure` of the slowest voter in the fastest majority. This member's own is 0.
     fn of_quickest_majority(&self, measure: impl Fn(&PeerState<R>) -> Duration) -> Duration {
         let me = self.book.me();
         let of_voter = |&voter: &MemberId| {
@@ -533,7 +545,8 @@ impl<R> Link<R> {
     }
 
     fn transmit_to(&self, contact: &Contact, to: Option<MemberId>, body: Body<R, &Call>) {
-        // With its original down, one word from a duplicate would pass for a move.
+        // A duplicate sends nothing. If the original were down, one message would look like a move,
+        // and the duplicate would take its place.
         if !self.book.is_duplicate() {
             self.transport.send(contact, &Message { sender: self.gate.credentials(), to, body });
         }
@@ -541,7 +554,7 @@ impl<R> Link<R> {
 }
 
 impl<R> PeerState<R> {
-    /// Of the network alone, or zero.
+    /// The mean round trip of calls that need no disk, or zero before the first.
     fn round_trip(&self) -> Duration {
         self.round_trips[RpcClass::Network as usize].mean().unwrap_or_default()
     }

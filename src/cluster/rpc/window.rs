@@ -1,7 +1,8 @@
-//! Keeps bulk from queueing up on the way to a member, where heartbeats would wait behind it.
+//! A delay-based congestion window. It keeps fragments from queueing up on the path to a member,
+//! where heartbeats would wait behind them.
 //!
-//! Only so many parts may be unanswered. The number grows while they are answered about as fast as
-//! the quickest was, and shrinks once they take longer, which shows that a queue has formed.
+//! Only so many fragments may be unanswered. The number grows while they are answered about as fast
+//! as the quickest was, and shrinks once they take longer, which shows that a queue has formed.
 
 use crate::cluster::settings::WINDOW_IDLE_RESET;
 use std::time::Duration;
@@ -15,7 +16,7 @@ pub(super) const MOST_FRAGMENTS: usize = 64;
 
 pub(super) struct Window {
     tolerated_delay: Duration,
-    /// Serves those who wait in their order.
+    /// A fair lock, so that fragments are sent in the order in which they asked.
     queue: tokio::sync::Mutex<()>,
     state: Mutex<State>,
     freed: Notify,
@@ -29,7 +30,7 @@ struct State {
     last_used: Instant,
 }
 
-/// Room for one part, until it is dropped.
+/// One fragment's place in the window, until it is dropped.
 pub(super) struct Slot<'a> {
     window: &'a Window,
     taken: Instant,
@@ -62,7 +63,7 @@ impl Window {
         Slot { window: self, taken: Instant::now() }
     }
 
-    /// Whether a part has been answered within the last `period`.
+    /// Whether a fragment has been answered within the last `period`.
     pub fn has_moved_within(&self, period: Duration) -> bool {
         self.moved.lock().is_some_and(|moved| moved.elapsed() < period)
     }
@@ -87,7 +88,8 @@ impl Slot<'_> {
         if took > state.quickest + self.window.tolerated_delay {
             state.limit = FEWEST_FRAGMENTS.max(state.limit - 1);
         } else if 2 * state.unanswered >= state.limit {
-            // A window that was not used has not been shown to be safe.
+            // Grow only a window that is at least half full. An emptier one says nothing of how
+            // much the path can carry.
             state.limit = MOST_FRAGMENTS.min(state.limit + 1);
         }
     }

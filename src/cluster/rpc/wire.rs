@@ -2,8 +2,8 @@
 //!
 //! Decoding checks all that can be checked without knowing the sender. In a text format, entries
 //! and chunks travel as base64 with a CRC, so that nothing that rewrites text on the way can change
-//! them. In a binary format they are raw bytes, which the transport checks. Such a format has no field
-//! names, so nothing here may be skipped, flattened or untagged.
+//! them. In a binary format they are raw bytes, which the transport checks. Such a format has no
+//! field names, so nothing here may be skipped, flattened or untagged.
 
 use std::collections::BTreeMap;
 
@@ -34,7 +34,8 @@ pub(crate) type Outgoing<'a, R> = Message<R, &'a Call>;
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Message<R, C = Call> {
     pub sender: Credentials,
-    /// The id of the member that it is for, if the sender knows. A namesake must not take it.
+    /// The id of the member that it is for, if the sender knows. Another member of the same name
+    /// must not accept it.
     pub to: Option<MemberId>,
     pub body: Body<R, C>,
 }
@@ -81,29 +82,31 @@ pub(crate) struct Credentials {
 pub(crate) enum Body<R, C = Call> {
     #[serde(serialize_with = "serialize_call")]
     Call {
-        /// The same in each copy.
+        /// The same in each retransmission.
         id: u64,
         /// When this copy was sent, by the caller's clock.
         sent_us: u64,
         /// From a leader: for how long no majority has responded to it.
         unheard_ms: Option<u64>,
-        /// The size of the call's bulk, if that has gone ahead in parts.
+        /// The size of the call's payload, if that was sent ahead in fragments.
         #[serde(rename = "parcel_bytes")]
         fragmented_bytes: Option<u64>,
         call: C,
     },
     /// It repeats the `id` and the `sent_us` of the copy that was served.
     Answer { id: u64, sent_us: u64, answer: Answer<R> },
-    /// A copy has come of a call that is still being served.
+    /// The answer to a retransmission of a call that is still being served.
     Working,
     /// The sender refuses the receiver's messages, and its credentials show why. If they show no
     /// reason, it has the receiver at another address, and wants a call from it.
     Refusal,
-    /// It only shows who and where the sender is. One that is for no id is greeted back.
+    /// It only announces the sender's name and address. If it is addressed to no id, the receiver
+    /// greets back.
     Greeting,
     /// The receiver has been removed from the cluster.
     Removed,
-    /// For a member that has greeted: from where the sender has just heard the others.
+    /// The reply to a greeting: the addresses from which the sender has just heard the other
+    /// members.
     Directions(BTreeMap<MemberId, Contact>),
     /// After the receiver's call with this id, another process has answered under its id, from the
     /// address that `members` records. Release 0.2 cannot read it, and drops it with a warning.
@@ -114,12 +117,13 @@ pub(crate) enum Body<R, C = Call> {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Call {
     Append(Append),
-    /// Asks whether the callee would vote for a log that ends with `last`. It binds nobody.
+    /// Asks whether the callee would vote for a log that ends with `last`. The answer changes no
+    /// state.
     PreVote {
         last: Option<WireId>,
     },
     Vote(Candidacy),
-    /// Asks whether the callee could take over, with room for a write of this size.
+    /// Asks whether the callee could lead, and has the disk space for a write of this size.
     CanLead {
         #[serde(rename = "room_bytes")]
         free_bytes: Counter,
@@ -130,14 +134,15 @@ pub(crate) enum Call {
         vote: WireVote,
         last: Option<WireId>,
     },
-    /// Some of the bulk of the call with the id `of`.
+    /// A fragment of the payload of the call with the id `of`.
     #[serde(rename = "part")]
     Fragment {
         of: u64,
         position: Counter,
         data: Blob,
     },
-    /// Clients' writes, for the leader of `term`. `boot` tells the caller's process from earlier ones.
+    /// Clients' writes, for the leader of `term`. `boot` tells the caller's process from earlier
+    /// ones.
     Forward {
         boot: u64,
         /// It counts the caller's forwards.
@@ -154,7 +159,7 @@ pub(crate) enum Call {
     /// The caller asks to become a learner, under the id and the contact that its message has.
     Join,
     Change(Change),
-    /// Asks how the callee is.
+    /// Asks for the callee's health and offsets.
     #[serde(rename = "vitals")]
     HealthReport,
     #[serde(rename = "plea")]
@@ -172,7 +177,8 @@ pub(crate) enum Call {
         vote: WireVote,
         snapshot: SnapshotId,
     },
-    /// The caller has handed over, and asks whether it can stop without leaving a request unanswered.
+    /// The caller has transferred its leadership, and asks whether it can stop without leaving a
+    /// request unanswered.
     MayLeave,
 }
 
@@ -191,10 +197,10 @@ pub(crate) enum Answer<R> {
         last: Option<WireId>,
     },
     Willing(bool),
-    /// Not all of the call's parts are here.
+    /// Not all of the call's fragments are here.
     Missing,
     Written(Verdict<R>),
-    /// The call had no effect, and no copy of it ever will.
+    /// The call had no effect, and no retransmission of it ever will.
     Refused(String),
     /// A read must wait for the entries below this offset.
     ReadIndex(Counter),
@@ -204,7 +210,7 @@ pub(crate) enum Answer<R> {
         last: Option<WireId>,
         members: Listing,
     },
-    /// The caller is a member of the cluster with this identity.
+    /// The caller is a member of the cluster with this id.
     Welcome(IdBinding),
     /// The caller should ask this member, which leads.
     LedBy {
@@ -236,7 +242,7 @@ pub(crate) enum Answer<R> {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Change {
     Remove(MemberId),
-    /// The leader of `term` is to hand over to `transferee`.
+    /// The leader of `term` is to transfer the leadership to `transferee`.
     Lead {
         #[serde(rename = "heir")]
         transferee: MemberId,
@@ -256,7 +262,7 @@ pub(crate) struct HealthReport {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum RepairRequest {
-    /// What does the callee hold?
+    /// Asks which entries and snapshots the callee holds intact.
     #[serde(rename = "holdings")]
     Inventory,
     /// The first of these entries, as records.
@@ -319,7 +325,7 @@ impl<R> Outgoing<'_, R> {
     }
 }
 
-/// What an answer waits for. Round trips are measured apart for each.
+/// What an answer waits for. Round trips are measured separately for each.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum RpcClass {
     /// The network alone, as a rule.
@@ -328,7 +334,7 @@ pub(crate) enum RpcClass {
     Disk,
     /// A majority.
     Quorum,
-    /// The way's bandwidth.
+    /// The bandwidth of the path.
     Bulk,
 }
 
@@ -431,14 +437,14 @@ pub(crate) struct Append {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Candidacy {
-    /// The leader asked the candidate to take over.
+    /// The candidate is the transferee of a leadership transfer.
     #[serde(rename = "is_invited")]
     pub is_transfer: bool,
     pub vote: WireVote,
     pub last: Option<WireId>,
 }
 
-/// A number that is safe to do arithmetic on.
+/// A number from another member. Decoding bounds it, so that adding to it cannot overflow.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "u64")]
 pub(crate) struct Counter(pub u64);
@@ -605,5 +611,50 @@ impl Append {
         }
         let committed_term = self.committed.map_or(0, |id| id.term.0);
         (last_term.0.max(committed_term) <= self.vote.term.0).then_some(entries)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::de::DeserializeOwned;
+
+    use super::*;
+
+    fn assert_round_trip<T: Serialize + DeserializeOwned>(json: &str) {
+        let decoded: T = serde_json::from_str(json).expect(json);
+        assert_eq!(serde_json::to_string(&decoded).unwrap(), json);
+    }
+
+    #[test]
+    fn what_has_another_name_in_the_code_keeps_its_released_name_in_json() {
+        let vote = r#""vote":{"term":1,"member":0,"won":true},"last":null"#;
+        let blob = r#"{"crc":0,"base64":""}"#;
+        let members = r#""members":{"term":0,"offset":0,"roster":{"voters":[],"contacts":{}}}"#;
+        let cluster = format!(r#""cluster":{{"id":"{:032x}","is_bound":true}}"#, 1);
+        for call in [
+            r#""canvass""#,
+            r#""vitals""#,
+            r#"{"plea":"holdings"}"#,
+            r#"{"can_lead":{"room_bytes":1}}"#,
+            r#"{"change":{"lead":{"heir":1,"term":1}}}"#,
+            &format!(r#"{{"take_over":{{{vote}}}}}"#),
+            &format!(r#"{{"vote":{{"is_invited":true,{vote}}}}}"#),
+            &format!(r#"{{"part":{{"of":1,"position":0,"data":{blob}}}}}"#),
+        ] {
+            assert_round_trip::<Call>(call);
+        }
+        for answer in [
+            r#"{"written":{"Err":"handing_over"}}"#,
+            r#"{"vitals":{"health":"healthy","term":1,"offsets":null}}"#,
+            &format!(r#"{{"standing":{{"term":1,"last":null,{members}}}}}"#),
+            &format!(
+                r#"{{"aid":{{"holdings":{{"holdings":{blob},"leads":null,{cluster},{members}}}}}}}"#
+            ),
+        ] {
+            assert_round_trip::<Answer<()>>(answer);
+        }
+        assert_round_trip::<Body<()>>(
+            r#"{"call":{"id":1,"sent_us":2,"parcel_bytes":3,"call":"join"}}"#,
+        );
     }
 }

@@ -1,8 +1,8 @@
 //! Snapshots, retention and compaction on a member.
 //!
-//! The decisions and the steps are the store's, but openraft makes the cut itself: it must know where the log starts,
-//! and it waits until no follower is being sent the entries below that. Such a follower is waited
-//! for only while the disk has room.
+//! The store decides and prepares a compaction, but openraft makes the *cut*, which moves the start
+//! of the log. It has to know where the log starts, and it waits until no follower is being sent
+//! the entries below the cut. Such a follower is waited for only while the disk has space.
 
 use std::sync::Arc;
 
@@ -73,9 +73,10 @@ impl<S: Replicable> Compactor<S> {
         self.carry_out(compaction).await
     }
 
-    /// Cuts as deep as retention allows, if `demand` needs the room. No follower holds this cut back.
+    /// Cuts as deep as retention allows, if `demand` needs the space. No follower holds this cut
+    /// back.
     pub async fn make_room(&self, demand: Demand) -> Result<(), Error> {
-        // A compaction that is under way may make the room.
+        // A compaction that is under way may free the space.
         let _compacting = self.compacting.lock().await;
         let cut = self.storage.run(move |engine| engine.cut_to_free_space(demand)).await?;
         if let Some(compaction) = cut
@@ -92,7 +93,7 @@ impl<S: Replicable> Compactor<S> {
         &self,
         compaction: Compaction,
     ) -> Result<(Boundary, Boundary), ClusterError> {
-        // First, since on a full disk this may be what makes room for the snapshot.
+        // First, since on a full disk this may be what frees space for the snapshot.
         let asked = compaction.clone();
         self.storage.run(move |engine| engine.compact_set_aside(&asked)).await?;
         // One cut at a time, since the store keeps only one snapshot from being cleaned up for it.
@@ -109,7 +110,8 @@ impl<S: Replicable> Compactor<S> {
         }
     }
 
-    /// The task that takes the place of a lone store's background thread.
+    /// The task that takes snapshots and applies retention, as a lone store's background thread
+    /// does.
     pub async fn snapshot_and_retain(self: Arc<Self>) {
         let log = self.storage.log();
         let mut progress = self.applier.watch_progress();
@@ -119,7 +121,7 @@ impl<S: Replicable> Compactor<S> {
             let _ = timeout(MAINTENANCE_INTERVAL, progress.changed()).await;
             let applied = progress.borrow_and_update().applied;
             self.receiver.discard_if_stale(applied.offset).await;
-            // Retention goes on when a snapshot fails: on a full disk it is what makes room.
+            // Retention goes on when a snapshot fails: on a full disk it is what frees space.
             let expired = aside_expiry.run(&self.storage).await;
             let snapshot = self.storage.snapshot_if_due(applied).await.and(expired);
             let retention = self.retain(applied, deleted_below).await;
@@ -141,7 +143,7 @@ impl<S: Replicable> Compactor<S> {
         let raft = self.lifecycle.running();
         // Only Raft can make a cut.
         let cut = self.storage.retention_cut(applied).filter(|_| raft.is_some());
-        // Asked even with no cut in sight, so that a follower is let go as soon as it has caught up.
+        // Called even when no cut is due, since it also forgets the followers that have caught up.
         let followers = raft.map(|raft| self.followers_below(&raft, cut.unwrap_or(applied.offset)));
         let followers = followers.unwrap_or_default();
         let is_needed_by_follower = cut.is_some() && !followers.is_empty();
@@ -152,7 +154,8 @@ impl<S: Replicable> Compactor<S> {
                 warn_of_leaving_behind(&followers);
                 self.compact(self.storage.retention_at(cut)).await?;
             }
-            // A cut may have come after its compaction gave up waiting.
+            // openraft may have made a cut after its compaction timed out, which leaves files to
+            // delete.
             Decision::Keep if self.storage.log().first_offset() > deleted_below => {
                 let late = self.storage.retention_at(self.storage.log().first_offset());
                 self.storage.delete_compacted(late.reclaim).await?;
@@ -162,7 +165,8 @@ impl<S: Replicable> Compactor<S> {
         Ok(())
     }
 
-    /// The names of the followers that are being brought back, and need entries below `cut`.
+    /// The names of the followers that are catching up from a snapshot, and need entries below
+    /// `cut`.
     fn followers_below(&self, raft: &Raft<S>, cut: Offset) -> Vec<String> {
         self.sender.catching_up_below(cut, |follower| {
             let metrics = raft.metrics();
@@ -187,7 +191,8 @@ impl<S: Replicable> Compactor<S> {
         while self.storage.log().first_offset() < base {
             let raft = self.lifecycle.raft().await?;
             workarounds::request_purge(&raft, base).await.map_err(stopped)?;
-            // By now a follower that keeps up has taken the entries that were on their way to it.
+            // Once the pause has grown to its limit, any follower that keeps up has received its
+            // entries. Those that still hold up the cut are too slow.
             if pause == MAINTENANCE_INTERVAL && self.storage.run(Engine::is_disk_low).await {
                 let followers = self.sender.leave_behind(followers_short_of(&raft, base));
                 if !followers.is_empty() && !std::mem::replace(&mut has_warned, true) {

@@ -1,8 +1,9 @@
-//! Turns entries away while the disk still has the room that a compaction needs, so that a member
-//! can always get itself out of a disk that it filled.
+//! The disk reserve: entries are refused while there is still enough free space for a compaction,
+//! so that a member can always recover from a disk that it filled.
 //!
-//! The log's allowance says how much may be taken without a look at the disk. An entry is charged to it
-//! when it is admitted, since it may wait in Raft for a while, and again when it is appended.
+//! The log's allowance says how much may be taken without measuring the free space again. An entry
+//! is charged to it when it is admitted, since it may wait in Raft for a while, and again when it
+//! is appended.
 
 use std::sync::Arc;
 
@@ -23,7 +24,8 @@ pub(crate) struct DiskReserve<S: Replicable> {
     storage: Storage<S>,
     log: LogStore<S>,
     compactor: Arc<Compactor<S>>,
-    /// When a look last found room. Its queue keeps entries in their order during a look.
+    /// When a measurement last found enough space. The lock is fair, so entries keep their order
+    /// while they wait for one.
     checked: Arc<Mutex<Option<Instant>>>,
 }
 
@@ -37,7 +39,7 @@ impl<S: Replicable> DiskReserve<S> {
         Arc::new(Self { storage, log, compactor, checked: Arc::default() })
     }
 
-    /// Takes room for `count` entries with `payload_bytes` in all, or says that there is none.
+    /// Reserves space for `count` entries with `payload_bytes` in all, or says that there is none.
     pub async fn take(self: &Arc<Self>, count: u64, payload_bytes: u64) -> Result<()> {
         self.take_for(demand(count, payload_bytes)).await
     }
@@ -50,7 +52,7 @@ impl<S: Replicable> DiskReserve<S> {
     }
 
     /// As [`Self::take`], for entries that the leader has admitted. They all have priority, since a
-    /// deletion could not pass an entry that a follower refuses.
+    /// follower that refused one would also block the deletions behind it.
     pub async fn take_for_leader(self: &Arc<Self>, count: u64, payload_bytes: u64) -> Result<()> {
         self.take_for(Demand { has_priority: true, ..demand(count, payload_bytes) }).await
     }
@@ -61,14 +63,14 @@ impl<S: Replicable> DiskReserve<S> {
         if is_fresh && self.storage.log().spend_allowance(demand) {
             return Ok(());
         }
-        // A task of its own, which outlasts a caller that gives up. So there is never a second look
-        // at a disk that hangs, and the first shows for how long it has.
+        // The measurement is a task of its own, and goes on if the caller gives up. So a disk that
+        // hangs is never asked twice, and the one pending request shows how long it has hung.
         let this = self.clone();
         let checking = tokio::spawn(async move {
             let found = this.make(demand).await;
             let is_spent = found.is_ok() && this.storage.log().spend_allowance(demand);
             *checked = is_spent.then(Instant::now);
-            // The caller goes on before the next in the queue does.
+            // The lock is handed to the caller, so that it proceeds before the next waiter does.
             found.map(|()| checked)
         });
         match checking.await {
@@ -79,7 +81,7 @@ impl<S: Replicable> DiskReserve<S> {
         }
     }
 
-    /// The steps by which a lone store makes room, with the cut left to the compactor.
+    /// The steps by which a lone store frees space, with the cut left to the compactor.
     async fn make(&self, demand: Demand) -> Result<()> {
         let timing = self.log.disk_watch().begin_space_check();
         if self.storage.run(move |engine| engine.find_space(demand)).await? {

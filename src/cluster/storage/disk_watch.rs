@@ -28,7 +28,8 @@ impl DiskWatch {
         self.begin(true)
     }
 
-    /// For a job that writes wait for, but that says nothing of how long they take.
+    /// Times a measurement of free space. It counts towards a stuck disk, but not towards the
+    /// typical time of a write.
     pub fn begin_space_check(&self) -> Timing<'_> {
         self.begin(false)
     }
@@ -39,7 +40,7 @@ impl DiskWatch {
         Timing { watch: self, began, is_a_write }
     }
 
-    /// A median, so that one write that hung does not count.
+    /// The typical time of a write. It is a median, so that one write that hung does not count.
     pub fn typical(&self) -> Duration {
         let mut latest = self.0.lock().latest;
         latest.sort_unstable();

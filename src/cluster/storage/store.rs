@@ -37,7 +37,7 @@ pub(crate) struct Storage<S> {
     restored: Arc<Mutex<Option<Machine<Replicated<S>>>>>,
 }
 
-/// How far the state is.
+/// How much of the log is applied, and the membership at that point.
 #[derive(Clone)]
 pub(crate) struct Progress {
     pub applied: Boundary,
@@ -60,7 +60,9 @@ impl<S: Replicable> Storage<S> {
         self.engine.log()
     }
 
-    /// It looks at the disk only after that has just answered, with a refusal.
+    /// Whether writes are being refused to protect the disk reserve. It measures the free space
+    /// only right after a refusal, when the disk is known to respond, so the async thread may call
+    /// it.
     pub(crate) fn lacks_space(&self) -> bool {
         self.engine.lacks_space()
     }
@@ -88,7 +90,7 @@ impl<S: Replicable> Storage<S> {
         self.run_until_space(move |engine| change(engine.log())).await
     }
 
-    /// Has the member healed.
+    /// Reports damage, upon which the supervisor has the member healed.
     pub fn report_damage(&self) {
         self.has_met_damage.send_replace(true);
     }
@@ -101,8 +103,9 @@ impl<S: Replicable> Storage<S> {
         result
     }
 
-    /// Passes on the `result` of opening the snapshot that openraft knows of. If the log is not yet
-    /// cut there, no check misses that file. Healing then only opens the store again, without it.
+    /// Passes on the `result` of opening the base snapshot, and reports a missing file as damage.
+    /// If the log is not yet cut there, the file is not needed, and healing merely reopens the
+    /// store.
     pub fn note_lost_base<T>(&self, result: Result<T>) -> Result<T> {
         if result.as_ref().is_err_and(Error::is_missing_file) {
             self.report_damage();
@@ -119,7 +122,7 @@ impl<S: Replicable> Storage<S> {
         &*self.workers
     }
 
-    /// Ends all waiting for room, so that Raft can stop.
+    /// Ends all waiting for disk space, so that Raft can stop.
     pub fn give_up(&self) {
         self.giving_up.store(true, Ordering::Relaxed);
     }
@@ -223,7 +226,8 @@ impl<S: Replicable> Storage<S> {
         self.run(move |engine| engine.prepare_cut(&compaction)).await
     }
 
-    /// Its second step, and commit point: the log starts at `offset`, after an entry of `term`.
+    /// A compaction's second step, and its commit point: the log starts at `offset`, after an entry
+    /// of `term`.
     pub async fn cut(&self, offset: Offset, term: Term) -> io::Result<()> {
         self.run_until_space(move |engine| {
             let log = engine.log();
@@ -241,7 +245,7 @@ impl<S: Replicable> Storage<S> {
         .await
     }
 
-    /// Its last step.
+    /// A compaction's last step: deletes the files below the cut.
     pub async fn delete_compacted(&self, reclaim: Reclaim) -> Result<()> {
         self.run(move |engine| engine.delete_compacted(reclaim)).await
     }

@@ -64,8 +64,9 @@ impl<S: Replicable> Receiver<S> {
         let mut current = self.transfer.lock().await;
         if let Some(transfer) = current.as_mut().filter(|transfer| transfer.snapshot == snapshot) {
             transfer.heard = Instant::now();
-            // This may be a late copy of an offer whose chunks have been acknowledged since. So only
-            // what several attempts have left behind is forgotten.
+            // This may be a delayed duplicate of an offer whose chunks have been acknowledged
+            // since, and those must not be forgotten. So the early chunks are cleared only when
+            // more have piled up than one attempt can leave.
             if transfer.ahead.len() > 2 * WINDOW_CHUNKS {
                 transfer.ahead.clear();
             }
@@ -96,7 +97,7 @@ impl<S: Replicable> Receiver<S> {
         if end > transfer.received {
             let file = transfer.file.clone();
             if let Err(error) = self.storage.run(move |_| file.write(&data, start)).await {
-                // Most likely the file has filled the disk, and the log needs the room more.
+                // Most likely the file has filled the disk, and the log needs the space more.
                 self.discard(current.take()).await;
                 return Err(error);
             }
@@ -125,7 +126,7 @@ impl<S: Replicable> Receiver<S> {
             return Ok(no_such_transfer());
         };
         let checking = self.storage.with_log(move |log| check::<S>(log.dir(), snapshot));
-        // The install would sync the file, but here the disk works while the processor does.
+        // The install would sync the file, but doing it here overlaps the sync with the check.
         let file = transfer.file.clone();
         let syncing = self.storage.run(move |_| file.sync());
         let (checked, synced) = tokio::join!(biased; checking, syncing);
@@ -215,8 +216,9 @@ fn create(dir: &Dir, snapshot: SnapshotId) -> Result<File> {
     dir.open(&name(snapshot), Access::Create)
 }
 
-/// Restores a state from the file, since past its commit point an install has no way back from one
-/// that cannot be. `None` if it is a sound snapshot, but not the one that was offered.
+/// Checks the file by restoring a state from it. That must succeed before the install's commit
+/// point, after which there is no way back. `None` if the snapshot is sound, but not the one that
+/// was offered.
 fn check<S: Replicable>(dir: &Dir, snapshot: SnapshotId) -> Result<Option<Machine<Replicated<S>>>> {
     let file = dir.open(&name(snapshot), Access::Read)?;
     let checksum = stated_checksum(&file)?;

@@ -36,7 +36,7 @@ pub(in crate::cluster) struct Sender<S: Replicable> {
     link: Arc<Link<S::Receipt>>,
     storage: Storage<S>,
     settings: Settings,
-    /// The followers that a transfer is bringing back.
+    /// The followers that are catching up from a snapshot, for which retention waits.
     catching_up: Mutex<BTreeMap<MemberId, CatchUp>>,
     /// The furthest that any transfer to each follower has come since its last install.
     furthest: Mutex<BTreeMap<MemberId, Stage>>,
@@ -74,8 +74,9 @@ impl<S: Replicable> Sender<S> {
         })
     }
 
-    /// The names of the followers for which retention should not cut at `cut` yet. If it did so during
-    /// each transfer, they would need one after another for ever. `log_end` says where their logs end.
+    /// The names of the followers for which retention should not cut at `cut` yet. If it cut during
+    /// every transfer, they would need one snapshot after another, and never catch up. `log_end`
+    /// says where their logs end.
     pub fn catching_up_below(
         &self,
         cut: Offset,
@@ -92,8 +93,8 @@ impl<S: Replicable> Sender<S> {
         catching_up.keys().map(|&follower| self.link.name(follower)).collect()
     }
 
-    /// Ends the streams of entries to `followers`, and returns their names. openraft then makes the cut
-    /// that it had put off for those streams, and sends the snapshot instead.
+    /// Ends the streams of entries to `followers`, and returns their names. openraft then makes the
+    /// cut that it had put off for those streams, and sends the snapshot instead.
     pub fn leave_behind(&self, followers: Vec<MemberId>) -> Vec<String> {
         let names = followers.iter().map(|&follower| self.link.name(follower)).collect();
         self.left_behind.send_replace(followers);
@@ -200,8 +201,9 @@ impl<S: Replicable> Sender<S> {
         }
     }
 
-    /// Only what is new counts. A follower that fails at the same place again and again, as on a
-    /// disk that is too small, must not keep the leader's from being emptied.
+    /// Makes retention wait for `follower`, but only if it has come further than in any earlier
+    /// attempt. One that keeps failing at the same place, as on a disk that is too small, must not
+    /// make the leader's disk fill up.
     fn note_progress(
         &self,
         follower: MemberId,

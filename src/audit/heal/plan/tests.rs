@@ -1,7 +1,8 @@
 use super::*;
 
-/// The holdings of a log from offset 1 on. A digit is an intact entry of that term, a letter one that
-/// is damaged but known to be of term 1 for `a`, 2 for `b` and so on, and `?` one of an unknown term.
+/// The inventory of a log from offset 1 on. A digit is an intact entry of that term, a letter one
+/// that is damaged but known to be of term 1 for `a`, 2 for `b` and so on, and `?` one of an
+/// unknown term.
 fn log(entries: &str) -> EntryInventory {
     let (mut history, mut runs) = (TermHistory::default(), Vec::new());
     for (entry, offset) in iter::once('0').chain(entries.chars()).zip((0..).map(Offset)) {
