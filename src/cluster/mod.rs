@@ -48,6 +48,8 @@ pub(crate) use membership::{MEMBERSHIP_TAG, no_membership_item, sole_member_entr
 #[cfg(any(test, fuzzing))]
 pub(crate) use proposals::batch;
 pub(crate) use recovery::{HealingStatus, MemberDir, SetUp, is_members_directory};
-pub(crate) use rpc::wire::{self, Credentials, Heading, Message, Outgoing};
+#[cfg(any(test, fuzzing))]
+pub(crate) use rpc::wire;
+pub(crate) use rpc::wire::{Credentials, Heading, Message, Outgoing};
 pub(crate) use settings::{ELECTION_TIMEOUTS, MAX_CHUNK_BYTES, PEER_MESSAGE_BYTES, Settings};
 pub(crate) use supervisor::{Mode, Supervisor};

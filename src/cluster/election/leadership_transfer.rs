@@ -101,7 +101,7 @@ impl<S: Replicable> LeadershipTransfer<S> {
             while !self.leader.is_idle() || !is_ready_for(raft, transferee) {
                 sleep(TRANSFER_POLL).await;
             }
-            tracing::info!("handing the leadership over to {}", self.link.name(transferee));
+            tracing::info!("transferring the leadership to {}", self.link.name(transferee));
             has_begun = true;
             let _ = raft.trigger().transfer_leader(transferee).await;
             while self.detector.live_leader(raft).is_none_or(|it| it.member == self.link.me()) {

@@ -24,7 +24,7 @@ const MILESTONES: [(&str, &str); 14] = [
     ("joins under a used name", "joins under a used name"),
     ("moves", "moves a member"),
     ("leaderships moved on request", "has moved the leadership"),
-    ("hand-overs", "handing the leadership over"),
+    ("hand-overs", "transferring the leadership"),
     ("restores", "restores the newest log"),
     ("faults in a joint membership", "a fault meets a joint membership"),
     ("changes beside a damaged or wiped member", "a change meets a damaged or wiped member"),

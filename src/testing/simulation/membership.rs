@@ -422,9 +422,9 @@ fn a_leader_whose_transferee_is_wiped_during_the_transfer_leads_again() {
     simulate(14, async {
         let mut cluster = founded(2, 14).await;
         cluster.network.set_weather(Weather { delay_ms: 20..=20, ..CALM });
-        let before = journal::count("handing the leadership over");
+        let before = journal::count("transferring the leadership");
         drop(cluster.ask_to_lead(0, 1));
-        let has_begun = |_: &Cluster| journal::count("handing the leadership over") > before;
+        let has_begun = |_: &Cluster| journal::count("transferring the leadership") > before;
         cluster.wait_until("it transfers leadership", has_begun).await;
         cluster.wipe(1);
         cluster.settle().await.unwrap();
