@@ -74,7 +74,11 @@ impl Signature {
         self.optional.iter().chain(number).chain(&["msg_id"]).copied()
     }
 
+    pub fn fields(&self) -> impl Iterator<Item = &'static str> {
+        self.required.iter().copied().chain(self.optional())
+    }
+
     pub fn takes(&self, name: &str) -> bool {
-        self.required.contains(&name) || self.optional().any(|optional| optional == name)
+        self.fields().any(|field| field == name)
     }
 }

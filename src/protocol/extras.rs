@@ -10,41 +10,41 @@ use super::catalog::{Class, Signature};
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Field, Fields, MAX_FIELDS};
 use super::spelling::{letters, resembles};
-use super::vocabulary::{self, MEANINGS, Meaning, OPTION_HOLDERS, Scope, Shape};
+use super::vocabulary::{self, Meaning, Meanings, OPTION_HOLDERS, Scope, Shape};
 use crate::state::Json;
-
-/// A longer name is no instruction. This bounds the work on each.
-const MAX_NAME_BYTES: usize = 64;
 
 /// Clients also use these words in labels of their own, as in `"meta":{"producer":"billing"}`.
 const COMMON_LABELS: &str = "msg_id producer sequence payload";
 
 /// Fails if the message has a field that its request would pass over, and must not.
 pub(super) fn check(signature: &Signature, envelope: &Envelope<'_>) -> Result<(), Failure> {
-    let request = Judge { signature, given: envelope.request() };
-    let inside = request.given.unread().filter(|(name, _)| !signature.takes(name));
+    let request = Judge::new(signature, envelope.request());
+    let inside = envelope.request().unread().filter(|(name, _)| !signature.takes(name));
     let outside = envelope.body.iter().flat_map(|_| envelope.top.unread());
     let extras = inside.map(|it| (it, "")).chain(outside.map(|it| (it, " outside `body`")));
     let mut nested_left = MAX_FIELDS;
     for ((name, value), place) in extras {
         if let Some(objection) = request.objection(name, value) {
             return Err(
-                Code::Malformed.because(format!("{}{place} {objection}", Json::string(name)))
+                Code::Malformed.because(format!("{}{place} {objection}", Json::excerpt(name)))
             );
         }
         let Some(object) = value.starts_with('{').then(|| Fields::decode(value)).flatten() else {
             continue;
         };
-        let holds_options = name.len() <= MAX_NAME_BYTES && has(OPTION_HOLDERS, &letters(name));
+        let holds_options = has(OPTION_HOLDERS, &letters(name));
         for (inner, value) in object.unread().take(nested_left) {
             nested_left -= 1;
             let objection = if holds_options {
                 request.objection(inner, value)
             } else {
-                request.misspelt(inner).filter(|it| !has(COMMON_LABELS, it)).map(did_you_mean)
+                request
+                    .misspelt(&letters(inner))
+                    .filter(|it| !has(COMMON_LABELS, it))
+                    .map(did_you_mean)
             };
             if let Some(objection) = objection {
-                let (inner, outer) = (Json::string(inner), Json::string(name));
+                let (inner, outer) = (Json::excerpt(inner), Json::excerpt(name));
                 return Err(Code::Malformed.because(format!("{inner} inside {outer} {objection}")));
             }
         }
@@ -52,91 +52,144 @@ pub(super) fn check(signature: &Signature, envelope: &Envelope<'_>) -> Result<()
     Ok(())
 }
 
+/// All that depends only on the request is worked out once, since it may have a thousand extra fields.
 struct Judge<'a> {
-    signature: &'a Signature,
-    given: &'a Fields<'a>,
+    kind: &'static str,
+    /// The request's own fields that were given,
+    given: Vec<OwnField<'a>>,
+    /// and its optional ones that were not.
+    left_out: Vec<&'static str>,
+    /// The meanings that a field can have on this type of request.
+    in_scope: Meanings,
+    /// What gives a name a meaning by being a part of it,
+    stems: Vec<(&'static str, Meanings)>,
+    /// or by resembling it.
+    slip_words: Vec<(&'static str, Meanings)>,
 }
 
-impl Judge<'_> {
+struct OwnField<'a> {
+    name: &'static str,
+    value: &'a str,
+    /// For a list or a map: its text from the first item on, and where the last comma is in that.
+    items: Option<(&'a str, Option<usize>)>,
+}
+
+impl<'a> Judge<'a> {
+    fn new(signature: &Signature, fields: &Fields<'a>) -> Self {
+        // `wal_append` takes one of the two.
+        let has_payload = fields.text("payload").or(fields.text("payload_base64")).is_some();
+        let is_left_out = |field: &&str| {
+            fields.text(field).is_none() && !(has_payload && field.starts_with("payload"))
+        };
+        let own = |name| Some(OwnField::new(name, fields.text(name)?));
+        let mut judge = Self {
+            kind: signature.kind,
+            given: signature.fields().filter_map(own).collect(),
+            left_out: signature.optional().filter(is_left_out).collect(),
+            in_scope: 0,
+            stems: Vec::new(),
+            slip_words: Vec::new(),
+        };
+        for (meaning, set) in vocabulary::meanings() {
+            if is_within(signature, meaning.scope) {
+                judge.consider(meaning, set);
+            }
+        }
+        judge
+    }
+
+    fn consider(&mut self, meaning: &Meaning, set: Meanings) {
+        self.in_scope |= set;
+        // A stem guards a default, and none is taken if the field itself is given.
+        if !meaning.stems.is_empty() && self.given_for(meaning).next().is_none() {
+            self.stems.extend(meaning.stems.split_ascii_whitespace().map(|stem| (stem, set)));
+        }
+        if meaning.fields.is_empty() {
+            return;
+        }
+        // Most words have innocent neighbours, as `block` has `clock`. So a misspelling counts only if
+        // the word is one of walnode's fields, or if a field was left out which the value would fit.
+        let would_fit =
+            !matches!(meaning.shape, Shape::Any) && self.left_out_for(meaning).is_some();
+        let words = meaning.words.split_ascii_whitespace();
+        let counting = words.filter(|word| would_fit || has(meaning.fields, word));
+        self.slip_words.extend(counting.map(|word| (word, set)));
+    }
+
     /// Why an extra field cannot be ignored, as the rest of a sentence that starts with its name.
     fn objection(&self, name: &str, value: &str) -> Option<String> {
-        if value == "null" || name.len() > MAX_NAME_BYTES {
+        let letters = letters(name);
+        if value == "null" || letters.is_empty() {
             return None;
         }
-        if let Some(field) = self.misspelt(name) {
+        if let Some(field) = self.misspelt(&letters) {
             return Some(did_you_mean(field));
         }
-        let meaning = self.meaning(name, value).filter(|it| !self.happens_anyway(it, value))?;
-        let kind = self.signature.kind;
-        Some(match self.left_out().find(|field| has(meaning.fields, field)) {
+        let meaning = self.meaning(&letters, value).filter(|it| !self.happens_anyway(it, value))?;
+        Some(match self.left_out_for(meaning) {
             Some(field) => did_you_mean(field),
-            None => format!("is not a field of `{kind}`; {}", meaning.advice),
+            None => format!("is not a field of `{}`; {}", self.kind, meaning.advice),
         })
     }
 
-    fn left_out(&self) -> impl Iterator<Item = &'static str> {
-        // `wal_append` takes one of the two.
-        let has_payload =
-            self.given.text("payload").or(self.given.text("payload_base64")).is_some();
-        let is_left_out = move |field: &&str| {
-            self.given.text(field).is_none() && !(has_payload && field.starts_with("payload"))
+    fn misspelt(&self, letters: &str) -> Option<&'static str> {
+        self.left_out.iter().copied().find(|field| resembles(letters, field))
+    }
+
+    fn meaning(&self, letters: &str, value: &str) -> Option<&'static Meaning> {
+        let matching = |words: &[(&str, Meanings)], matches: fn(&str, &str) -> bool| {
+            words.iter().filter(|(word, _)| matches(letters, word)).fold(0, |all, it| all | it.1)
         };
-        self.signature.optional().filter(is_left_out)
+        let by_words = vocabulary::meanings_of(letters)
+            .unwrap_or_else(|| matching(&self.slip_words, resembles));
+        let by_stems = matching(&self.stems, |letters, stem| letters.contains(stem));
+        let named = (by_words | by_stems) & self.in_scope;
+        vocabulary::meanings()
+            .find(|(meaning, set)| named & set != 0 && has_shape(value, meaning.shape))
+            .map(|(meaning, _)| meaning)
     }
 
-    fn misspelt(&self, name: &str) -> Option<&'static str> {
-        self.left_out().find(|field| resembles(name, field))
+    fn given_for(&self, meaning: &Meaning) -> impl Iterator<Item = &OwnField<'a>> {
+        self.given.iter().filter(|field| has(meaning.fields, field.name))
     }
 
-    fn meaning(&self, name: &str, value: &str) -> Option<&'static Meaning> {
-        let letters = letters(name);
-        let words = vocabulary::split(&letters).unwrap_or_default();
-        MEANINGS.iter().filter(|meaning| self.is_within(meaning.scope)).find(|meaning| {
-            // A stem guards a default, and none is taken if the field itself is given.
-            let has_stem = meaning.stems.split_whitespace().any(|stem| letters.contains(stem))
-                && self.own_values(meaning).next().is_none();
-            let is_named = has_stem
-                || words.iter().any(|word| has(meaning.words, word))
-                || words.is_empty() && self.is_slip_for(meaning, name);
-            is_named && has_shape(value, meaning.shape)
-        })
-    }
-
-    /// Whether `name` is a misspelling of one of the meaning's words. Most words have innocent
-    /// neighbours, as `block` has `clock`, so only those count for which there is a second sign: that
-    /// it is one of walnode's fields, or that a field was left out which the value would fit.
-    fn is_slip_for(&self, meaning: &Meaning, name: &str) -> bool {
-        let would_fit = !matches!(meaning.shape, Shape::Any)
-            && self.left_out().any(|field| has(meaning.fields, field));
-        let mut words = meaning.words.split_whitespace();
-        words.any(|word| (would_fit || has(meaning.fields, word)) && resembles(name, word))
-    }
-
-    fn is_within(&self, scope: Scope) -> bool {
-        match (scope, self.signature.class) {
-            (_, Class::Session) => false,
-            (Scope::All, _) => true,
-            (Scope::Writes, class) => class == Class::Write,
-            (Scope::AllButWrites, class) => class != Class::Write,
-            (Scope::Only(kinds), _) => has(kinds, self.signature.kind),
-        }
-    }
-
-    /// The values of the request's own fields that have this meaning.
-    fn own_values(&self, meaning: &Meaning) -> impl Iterator<Item = &str> {
-        let own = meaning.fields.split_whitespace().filter(|field| self.signature.takes(field));
-        own.filter_map(|field| self.given.text(field))
+    fn left_out_for(&self, meaning: &Meaning) -> Option<&'static str> {
+        self.left_out.iter().copied().find(|field| has(meaning.fields, field))
     }
 
     /// Whether `value` repeats what the request's own field says, or else is the default.
     fn happens_anyway(&self, meaning: &Meaning, value: &str) -> bool {
-        let mut own_values = self.own_values(meaning).peekable();
-        if own_values.peek().is_some() {
-            return own_values.any(|own| own == value || names_only(own, value));
+        let mut given = self.given_for(meaning).peekable();
+        if given.peek().is_some() {
+            return given.any(|own| own.value == value || own.names_only(value));
         }
         let value = value.trim_matches('"');
         let value = value.strip_suffix(".0").unwrap_or(value);
         meaning.defaults.split_whitespace().any(|default| default.eq_ignore_ascii_case(value))
+    }
+}
+
+impl<'a> OwnField<'a> {
+    fn new(name: &'static str, value: &'a str) -> Self {
+        let items = value.strip_prefix(['[', '{']).map(str::trim_ascii_start);
+        Self { name, value, items: items.map(|items| (items, items.rfind(','))) }
+    }
+
+    /// Whether it is a list or a map whose only key is the JSON string `key`.
+    fn names_only(&self, key: &str) -> bool {
+        self.items.is_some_and(|(items, last_comma)| {
+            key.starts_with('"') && items.starts_with(key) && last_comma < Some(key.len())
+        })
+    }
+}
+
+fn is_within(signature: &Signature, scope: Scope) -> bool {
+    match (scope, signature.class) {
+        (_, Class::Session) => false,
+        (Scope::All, _) => true,
+        (Scope::Writes, class) => class == Class::Write,
+        (Scope::AllButWrites, class) => class != Class::Write,
+        (Scope::Only(kinds), _) => has(kinds, signature.kind),
     }
 }
 
@@ -145,7 +198,7 @@ fn did_you_mean(field: &str) -> String {
 }
 
 fn has(list: &str, word: &str) -> bool {
-    list.split_whitespace().any(|listed| listed == word)
+    list.split_ascii_whitespace().any(|listed| listed == word)
 }
 
 fn has_shape(value: &str, shape: Shape) -> bool {
@@ -156,10 +209,4 @@ fn has_shape(value: &str, shape: Shape) -> bool {
         Shape::Number => value.trim_matches(['"', '[', ']', ' ']).parse::<f64>().is_ok(),
         Shape::Collection => value.starts_with(['[', '{']),
     }
-}
-
-/// Whether the JSON text `keys` is a list or a map whose only key is the JSON string `key`.
-fn names_only(keys: &str, key: &str) -> bool {
-    let after_key = keys.strip_prefix(['[', '{']).and_then(|it| it.trim_start().strip_prefix(key));
-    key.starts_with('"') && after_key.is_some_and(|rest| !rest.contains(','))
 }

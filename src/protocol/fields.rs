@@ -7,13 +7,13 @@ use std::fmt;
 
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 use serde::Deserialize;
-use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
+use serde::de::{Deserializer, IgnoredAny, MapAccess, Unexpected, Visitor};
 use serde_json::value::RawValue;
 
 use super::failure::{Code, Failure};
 use super::nesting::{has_more_items_than, is_too_deep};
 use super::scanner::Scanner;
-use super::spelling::resembles;
+use super::spelling::{letters, resembles};
 use crate::state::{Json, RESERVED_NAME};
 
 /// Room for this many fields is made at once.
@@ -62,7 +62,7 @@ impl<'a> Envelope<'a> {
 
     fn deserialize(text: &'a str) -> serde_json::Result<Self> {
         let mut deserializer = serde_json::Deserializer::from_str(text);
-        let envelope = deserializer.deserialize_map(ObjectVisitor { has_body: true })?;
+        let envelope = deserializer.deserialize_any(ObjectVisitor { has_body: true })?;
         deserializer.end().map(|()| envelope)
     }
 
@@ -119,8 +119,9 @@ impl<'a> Fields<'a> {
             return decode(name, value);
         }
         let mut text = format!("`{name}` is missing; it must be {}", T::EXPECTED);
-        if let Some((given, _)) = self.unread().find(|(given, _)| resembles(given, name)) {
-            text += &format!(". Is {} a misspelling of it?", Json::string(given));
+        if let Some((given, _)) = self.unread().find(|(given, _)| resembles(&letters(given), name))
+        {
+            text += &format!(". Is {} a misspelling of it?", Json::excerpt(given));
         }
         Err(Code::Malformed.because(text))
     }
@@ -135,7 +136,7 @@ impl<'a> Fields<'a> {
     /// All fields in the order given, for an object whose names are the user's.
     pub(super) fn all<T: Field<'a>>(&self, object: &str) -> Result<Vec<(&str, T)>, Failure> {
         let each = self.0.iter().map(|Named { name, value, .. }| {
-            let path = || format!("{object}.{}", Json::string(name));
+            let path = || format!("{object}.{}", Json::excerpt(name));
             Ok((&**name, T::decode(value).ok_or_else(|| mistyped::<T>(&path(), value))?))
         });
         each.collect()
@@ -254,6 +255,14 @@ impl Field<'_> for Json {
     }
 }
 
+impl Field<'_> for bool {
+    const EXPECTED: &'static str = "true or false";
+
+    fn decode(value: &str) -> Option<Self> {
+        value.parse().ok()
+    }
+}
+
 macro_rules! serde_fields {
     ($($type:ty: $expected:literal, has_items: $has_items:literal;)*) => {$(
         impl<'a> Field<'a> for $type {
@@ -261,6 +270,10 @@ macro_rules! serde_fields {
             const HAS_ITEMS: bool = $has_items;
 
             fn decode(value: &'a str) -> Option<Self> {
+                // serde would quote all of a string in an error, only for that to be dropped.
+                if Self::HAS_ITEMS && value.starts_with('"') {
+                    return None;
+                }
                 serde_json::from_str(value).ok()
             }
         }
@@ -268,7 +281,6 @@ macro_rules! serde_fields {
 }
 
 serde_fields! {
-    bool: "true or false", has_items: false;
     &'a RawValue: "a JSON value", has_items: false;
     Vec<String>: "a list of strings", has_items: true;
     Fields<'a>: "an object", has_items: true;
@@ -298,7 +310,7 @@ whole_number_fields! {
 
 impl<'de> Deserialize<'de> for Fields<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(deserializer.deserialize_map(ObjectVisitor { has_body: false })?.top)
+        Ok(deserializer.deserialize_any(ObjectVisitor { has_body: false })?.top)
     }
 }
 
@@ -312,6 +324,11 @@ impl<'de> Visitor<'de> for ObjectVisitor {
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("an object")
+    }
+
+    /// serde's own error would quote all of `text`, at up to six times its size.
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        Err(E::invalid_type(Unexpected::Other(&format!("string {}", Json::excerpt(text))), &self))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {

@@ -272,6 +272,8 @@ impl Framer {
     fn close_open(&mut self, out: &mut impl FnMut(Incoming)) {
         if let Some((text, line_number)) = self.open.take().and_then(Open::into_text) {
             let parsed = self.parser.parse(text.trim_ascii_end(), line_number);
+            // `out` makes another copy of a write.
+            drop(text);
             parsed.unwrap_or_else(Some).into_iter().for_each(out);
         }
     }

@@ -7,13 +7,21 @@ use serde_json::value::RawValue;
 
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Fields, MAX_FIELDS};
-use super::nesting::{MAX_NESTING, is_too_deep};
+use super::nesting::{MAX_NESTING, has_more_fields_than, is_too_deep};
+use super::output::escaped_bytes;
 use super::request::{Request, Source, Submission};
 use super::syntax;
 use crate::state::{Json, RESERVED_NAME};
 
 /// The `type` of every message between the members of a cluster.
 pub(super) const PEER_TYPE: &str = "raft";
+
+/// The most fields of all objects in a message. Sorting a field takes ten times the memory of its text.
+/// No entry of the default limit, 16 MiB, can hold so many.
+const MAX_NESTED_FIELDS: usize = 4_000_000;
+
+/// The limit on `src` and on `dest`, which every reply repeats.
+const MAX_ADDRESS_BYTES: usize = 64 << 10;
 
 /// `W` is as in [`Request`].
 pub(crate) enum Incoming<W = Submission> {
@@ -54,7 +62,9 @@ pub(crate) struct Route {
 impl ReplyTo {
     /// How much of the reply is its envelope.
     pub fn size_bytes(&self) -> usize {
-        self.route.as_ref().map_or(0, |route| route.src.len() + route.dest.len())
+        self.route
+            .as_ref()
+            .map_or(0, |route| escaped_bytes(&route.src) + escaped_bytes(&route.dest))
     }
 }
 
@@ -148,6 +158,10 @@ impl Parser {
             flaw = Some(format!("the message nests deeper than the limit of {MAX_NESTING}"));
         } else if envelope.has_too_many_fields() {
             flaw = Some(format!("the message has more than the limit of {MAX_FIELDS} fields"));
+        } else if has_more_fields_than(MAX_NESTED_FIELDS, bytes) {
+            flaw = Some(format!(
+                "the message's objects have more than the limit of {MAX_NESTED_FIELDS} fields in all"
+            ));
         }
         let opened = self.open(&envelope, &text, flaw, line_number);
         Ok(opened.unwrap_or_else(|failure| Some(unanswerable(failure.text))))
@@ -207,6 +221,10 @@ impl Parser {
 
     fn route(&mut self, top: &Fields<'_>) -> Result<Arc<Route>, Failure> {
         let (src, dest) = (top.get::<Cow<'_, str>>("src")?, top.get::<Cow<'_, str>>("dest")?);
+        if src.len().max(dest.len()) > MAX_ADDRESS_BYTES {
+            let text = format!("`src` or `dest` is over the limit of {MAX_ADDRESS_BYTES} bytes");
+            return Err(Code::Malformed.because(text));
+        }
         self.last_route.take_if(|last| last.src != src || last.dest != dest);
         let fresh = || Arc::new(Route { src: src.into_owned(), dest: dest.into_owned() });
         Ok(self.last_route.get_or_insert_with(fresh).clone())
@@ -216,7 +234,7 @@ impl Parser {
 fn bare_reply(body: &Fields<'_>, kind: &str) -> Failure {
     let sign = match body.text("in_reply_to") {
         Some(_) => "`in_reply_to`".to_owned(),
-        None => format!("the type {}", Json::string(kind)),
+        None => format!("the type {}", Json::excerpt(kind)),
     };
     Code::Malformed.because(format!(
         "a message with {sign} is a reply, not a request; to store it, make it the `msg` of a `send`"

@@ -6,6 +6,8 @@ pub(super) const MAX_NESTING: usize = 128;
 pub(super) struct Nesting {
     depth: usize,
     deepest: usize,
+    /// How many fields the objects have had, at any depth.
+    fields: usize,
     /// A bit for each open bracket, the innermost lowest, set for an array.
     arrays: u128,
     in_string: bool,
@@ -31,6 +33,7 @@ impl Nesting {
                     self.deepest = self.deepest.max(self.depth);
                     self.arrays = self.arrays << 1 | u128::from(byte == b'[');
                 }
+                b':' => self.fields += 1,
                 b',' | b']' if self.depth == 0 => return Some(index),
                 b'}' | b']' if self.depth <= 1 => return Some(index + 1),
                 b'}' | b']' => {
@@ -85,6 +88,16 @@ pub(super) fn has_more_items_than(limit: usize, text: &[u8]) -> bool {
         }
     }
     true
+}
+
+/// Whether the objects in `text`, at any depth, have more than `limit` fields together.
+pub(super) fn has_more_fields_than(limit: usize, text: &[u8]) -> bool {
+    if text.len() <= limit || memchr::memchr_iter(b':', text).count() <= limit {
+        return false;
+    }
+    let mut nesting = Nesting::default();
+    nesting.follow(text);
+    nesting.fields > limit
 }
 
 pub(super) fn is_too_deep(text: &[u8]) -> bool {

@@ -6,6 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
 use super::failure::Failure;
+use super::output::{escaped_bytes, json_bytes};
 use crate::state::Json;
 
 /// A page of `wal_scan` or `poll` ends at this many entries, or with the one that passes these bytes.
@@ -149,11 +150,11 @@ impl Reply {
 
     fn data_bytes(&self) -> usize {
         let key_bytes = |key: &str| ITEM_BYTES + escaped_bytes(key);
-        let item = |key: &str, value: &Json| key_bytes(key) + escaped_bytes(value.text());
+        let item = |key: &str, value: &Json| key_bytes(key) + json_bytes(value.text());
         match self {
             Self::EchoOk { echo: value }
             | Self::ReadOk { value }
-            | Self::PartitionReadOk { message: value, .. } => escaped_bytes(value.text()),
+            | Self::PartitionReadOk { message: value, .. } => json_bytes(value.text()),
             Self::WalReadOk { content, .. } => content.as_ref().map_or(0, |it| it.size_bytes),
             Self::WalScanOk { entries, .. } => {
                 entries.iter().map(|entry| ITEM_BYTES + entry.content.size_bytes).sum()
@@ -179,11 +180,6 @@ impl Reply {
 /// About how long the line of `answer` is.
 pub(crate) fn answer_bytes(answer: &Answer) -> usize {
     REPLY_BYTES + answer.as_ref().map_or_else(|it| escaped_bytes(&it.text), Reply::data_bytes)
-}
-
-/// About how long `text` is in a reply, where a control character takes up to six bytes.
-fn escaped_bytes(text: &str) -> usize {
-    text.len() + 5 * text.bytes().filter(u8::is_ascii_control).count()
 }
 
 /// A CRC as 8 hex digits.

@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 use super::catalog::{Class, SIGNATURES, Signature};
 use super::failure::{Code, Failure};
 use super::fields::{Base64, Envelope, Field, Fields};
+use super::output::{escaped_bytes, json_bytes};
 use super::server::Server;
 use super::{extras, spelling};
 use crate::state::topics::PartitionId;
@@ -18,7 +19,10 @@ use crate::units::Offset;
 
 const MAX_BENCHMARK_ENTRIES: u64 = 100_000;
 pub(crate) const MAX_MEMBERS: usize = 255;
-const MAX_NODE_ID_BYTES: usize = 255;
+pub(super) const MAX_NODE_ID_BYTES: usize = 255;
+
+/// The most of a request that its reply may have to repeat. Escapes can make that six times as large.
+const MAX_REPEATED_BYTES: usize = 32 << 20;
 
 /// A longer `wait_ms` is cut to this, so that no sum of times overflows.
 const MAX_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
@@ -117,7 +121,7 @@ pub(crate) enum Query {
     ListCommittedOffsets { keys: Arc<Vec<String>> },
     PartitionRead { id: PartitionId, offset: u64 },
     PartitionInfo { id: PartitionId },
-    FetchOffset { group: String, id: PartitionId },
+    FetchOffset { group: Arc<str>, id: PartitionId },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -126,7 +130,7 @@ pub(crate) enum Admin {
     Stats,
     Snapshot,
     Recover,
-    DryRun(Vec<GivenEntry>),
+    DryRun(Arc<Vec<GivenEntry>>),
     SegmentConfig { max_segment_bytes: u64 },
     SegmentInfo,
     Benchmark { entries: u64, strategies: Vec<Strategy> },
@@ -169,10 +173,14 @@ impl Request {
                 Self::Query(Query::WalScan { offset, max_entries, wait: wait(body)? })
             }
             "poll" => {
-                Self::Query(Query::Poll { offsets: Arc::new(offsets(body)?), wait: wait(body)? })
+                let offsets = offsets(body)?;
+                repeatable("offsets", offsets.keys().map(|key| escaped_bytes(key)).sum())?;
+                Self::Query(Query::Poll { offsets: Arc::new(offsets), wait: wait(body)? })
             }
             "list_committed_offsets" => {
-                Self::Query(Query::ListCommittedOffsets { keys: Arc::new(body.get("keys")?) })
+                let keys: Vec<String> = body.get("keys")?;
+                repeatable("keys", keys.iter().map(|key| escaped_bytes(key)).sum())?;
+                Self::Query(Query::ListCommittedOffsets { keys: Arc::new(keys) })
             }
             "partition_read" => Self::Query(Query::PartitionRead {
                 id: partition(body)?,
@@ -180,7 +188,8 @@ impl Request {
             }),
             "partition_info" => Self::Query(Query::PartitionInfo { id: partition(body)? }),
             "fetch_offset" => {
-                Self::Query(Query::FetchOffset { group: body.get("group")?, id: partition(body)? })
+                let group = body.get::<Cow<'_, str>>("group")?.into();
+                Self::Query(Query::FetchOffset { group, id: partition(body)? })
             }
 
             "wal_info" => Self::Admin(Admin::Info),
@@ -200,7 +209,11 @@ impl Request {
             "wal_compact" => Self::Compact(body.optional("snapshot_at_offset")?.map(Offset)),
 
             "init" => Self::Session(init(body.get("node_id")?, body.get("node_ids")?)?),
-            "echo" => Self::Session(Session::Echo(body.get("echo")?)),
+            "echo" => {
+                let echo: Json = body.get("echo")?;
+                repeatable("echo", json_bytes(echo.text()))?;
+                Self::Session(Session::Echo(echo))
+            }
             _ if source == Source::Stdin => return Err(unknown_type(kind, source)),
             _ => match Server::parse(kind, envelope)? {
                 Some(request) => Self::Server(request),
@@ -327,7 +340,7 @@ fn unknown_type(kind: &str, source: Source) -> Failure {
         Some(nearest) => format!("did you mean `{nearest}`?"),
         None => format!("the types are {}", types.join(", ")),
     };
-    Code::NotSupported.because(format!("unknown type {}; {advice}", Json::string(kind)))
+    Code::NotSupported.because(format!("unknown type {}; {advice}", Json::excerpt(kind)))
 }
 
 fn malformed<T>(text: String) -> Parsed<T> {
@@ -336,6 +349,16 @@ fn malformed<T>(text: String) -> Parsed<T> {
 
 fn positive(name: &str, value: u64) -> Parsed<u64> {
     if value > 0 { Ok(value) } else { malformed(format!("`{name}` must be at least 1")) }
+}
+
+/// Checks a field that would take `size_bytes` in the reply.
+fn repeatable(name: &str, size_bytes: usize) -> Parsed<()> {
+    if size_bytes <= MAX_REPEATED_BYTES {
+        return Ok(());
+    }
+    malformed(format!(
+        "`{name}` is over the limit of {MAX_REPEATED_BYTES} bytes on what a reply repeats"
+    ))
 }
 
 fn partition(body: &Fields<'_>) -> Parsed<PartitionId> {
@@ -347,7 +370,7 @@ fn offsets(body: &Fields<'_>) -> Parsed<BTreeMap<String, u64>> {
     let mut offsets = BTreeMap::new();
     for (key, offset) in object.all("offsets")? {
         if offsets.insert(key.to_owned(), offset).is_some() {
-            return malformed(format!("`offsets` gives the key {} twice", Json::string(key)));
+            return malformed(format!("`offsets` gives the key {} twice", Json::excerpt(key)));
         }
     }
     Ok(offsets)
@@ -363,7 +386,7 @@ fn dry_run(entries: Vec<&RawValue>) -> Parsed<Admin> {
             }
         }
     }
-    Ok(Admin::DryRun(given))
+    Ok(Admin::DryRun(Arc::new(given)))
 }
 
 fn given_entry(entry: &RawValue) -> Parsed<GivenEntry> {
@@ -394,7 +417,7 @@ fn benchmark(body: &Fields<'_>) -> Parsed<Admin> {
         let named = STRATEGIES.into_iter().find(|strategy| strategy.name == name);
         let Some(strategy) = named.filter(|strategy| !strategies.contains(strategy)) else {
             let known = STRATEGIES.map(|strategy| strategy.name).join(", ");
-            let name = Json::string(&name);
+            let name = Json::excerpt(&name);
             return malformed(format!(
                 "`strategies` takes each of {known} at most once, so not {name}"
             ));
@@ -412,7 +435,10 @@ pub(crate) fn is_node_id(id: &str) -> bool {
 
 fn init(node: String, mut members: Vec<String>) -> Parsed<Session> {
     if let Some(id) = [&node].into_iter().chain(&members).find(|id| !is_node_id(id)) {
-        return malformed(format!("a node id must be a plain file name, not {}", Json::string(id)));
+        return malformed(format!(
+            "a node id must be a plain file name, not {}",
+            Json::excerpt(id)
+        ));
     }
     members.sort();
     if !members.contains(&node)

@@ -1,7 +1,8 @@
 //! The requests that only a server takes. On stdin their types are unknown.
 
-use super::failure::Failure;
-use super::fields::Envelope;
+use super::failure::{Code, Failure};
+use super::fields::{Envelope, Fields};
+use super::request::MAX_NODE_ID_BYTES;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Server {
@@ -30,8 +31,8 @@ impl Server {
             "cluster_status" => {
                 Self::ClusterStatus { is_brief: body.optional("brief")?.unwrap_or(false) }
             }
-            "member_remove" => Self::MemberRemove { name: body.get("name")? },
-            "member_lead" => Self::MemberLead { name: body.get("name")? },
+            "member_remove" => Self::MemberRemove { name: member_name(body)? },
+            "member_lead" => Self::MemberLead { name: member_name(body)? },
             "backup_begin" => Self::BackupBegin,
             "backup_read" => {
                 Self::BackupRead { backup: body.get("backup")?, part: body.get("part")? }
@@ -39,4 +40,13 @@ impl Server {
             _ => return Ok(None),
         }))
     }
+}
+
+fn member_name(body: &Fields<'_>) -> Result<String, Failure> {
+    let name: String = body.get("name")?;
+    if name.len() > MAX_NODE_ID_BYTES {
+        let text = format!("`name` is over the limit of {MAX_NODE_ID_BYTES} bytes");
+        return Err(Code::Malformed.because(text));
+    }
+    Ok(name)
 }

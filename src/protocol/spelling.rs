@@ -1,35 +1,44 @@
 //! Tells a misspelt name from one that is merely unknown.
 
-/// Whether `given` is `known` but for case, punctuation, and a slip or two of the finger.
+/// A longer name resembles nothing and means nothing. This bounds the work on each.
+const MAX_NAME_BYTES: usize = 64;
+
+/// Whether `given`, which are a name's [`letters`], are `known` but for a slip or two of the finger.
 pub(super) fn resembles(given: &str, known: &str) -> bool {
     slips(given, known).is_some()
 }
 
-/// The one of `known` that `given` resembles most, if any.
+/// The one of `known` that the name `given` resembles most, if any.
 pub(super) fn nearest<'a>(given: &str, known: &[&'a str]) -> Option<&'a str> {
-    let resembling = known.iter().filter_map(|&name| Some((slips(given, name)?, name)));
+    let given = letters(given);
+    let resembling = known.iter().filter_map(|&name| Some((slips(&given, name)?, name)));
     resembling.min().map(|(_, name)| name)
 }
 
-/// How many edits turn `given` into `known`, if they are few for a name of that length.
+/// How many edits turn the letters `given` into those of `known`, if they are few for that length.
 fn slips(given: &str, known: &str) -> Option<usize> {
-    let known_letters = known.bytes().filter(u8::is_ascii_alphanumeric).count();
-    let allowed = match known_letters {
+    let known_letters = || known.chars().filter(char::is_ascii_alphanumeric);
+    let known_count = known_letters().count();
+    let allowed = match known_count {
         0..=4 => 0,
         5..=8 => 1,
         9..=13 => 2,
         _ => 3,
     };
-    // The lengths rule out most names, and bound the work on a huge one.
-    let given_letters = given.chars().filter(|character| character.is_alphanumeric()).count();
-    if given_letters.abs_diff(known_letters) > allowed {
+    // Each letter that is too many, too few or foreign takes an edit. That rules out most names cheaply.
+    if given.chars().count().abs_diff(known_count) > allowed
+        || given.chars().filter(|&letter| !known.contains(letter)).nth(allowed).is_some()
+    {
         return None;
     }
-    Some(strsim::osa_distance(&letters(given), &letters(known))).filter(|&edits| edits <= allowed)
+    Some(strsim::osa_distance(given, &letters(known))).filter(|&edits| edits <= allowed)
 }
 
-/// `maxEntries`, `MAX-ENTRIES` and `max entries` all give `maxentries`.
+/// `maxEntries`, `MAX-ENTRIES` and `max entries` all give `maxentries`. A name that is too long has none.
 pub(super) fn letters(name: &str) -> String {
+    if name.len() > MAX_NAME_BYTES {
+        return String::new();
+    }
     name.chars()
         .filter(|character| character.is_alphanumeric())
         .flat_map(char::to_lowercase)

@@ -3,7 +3,7 @@
 //! The words are walnode's own, and those of Kafka, Redis, etcd, NATS, SQS, AMQP and EventStore.
 //! [`extras`](super::extras) has the rule that uses them. Each list is split at white space.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::LazyLock;
 
 /// One thing that a field can ask for.
@@ -69,7 +69,7 @@ const COMPACTION: &str = "`wal_compact` deletes all entries below `snapshot_at_o
 const PAGES: &str = "`wal_scan` takes `max_entries`, and it and `poll` return a page at a time";
 
 /// Of the meanings that a name's words have, the first counts.
-pub(super) static MEANINGS: &[Meaning] = &[
+static MEANINGS: &[Meaning] = &[
     // What is deleted.
     Meaning {
         scope: Scope::Only("wal_compact"),
@@ -393,24 +393,37 @@ pub(super) static MEANINGS: &[Meaning] = &[
     },
 ];
 
-/// `letters` cut into words of the vocabulary, the longest first. `None` if that cannot be done.
-pub(super) fn split(letters: &str) -> Option<Vec<&str>> {
-    static WORDS: LazyLock<HashSet<&str>> = LazyLock::new(|| {
-        let lists = MEANINGS.iter().map(|meaning| meaning.words).chain([QUALIFIERS]);
-        lists.flat_map(str::split_whitespace).collect()
+/// Some of the [`MEANINGS`], with one bit for each.
+pub(super) type Meanings = u64;
+
+const _: () = assert!(MEANINGS.len() <= Meanings::BITS as usize);
+
+const LONGEST_WORD_BYTES: usize = 16;
+
+/// Each meaning, with the set that holds only it.
+pub(super) fn meanings() -> impl Iterator<Item = (&'static Meaning, Meanings)> {
+    MEANINGS.iter().enumerate().map(|(index, meaning)| (meaning, 1 << index))
+}
+
+/// Cuts `letters` into words of the vocabulary, the longest first, and gives what those mean. `None` if
+/// that cannot be done.
+pub(super) fn meanings_of(letters: &str) -> Option<Meanings> {
+    static WORDS: LazyLock<HashMap<&str, Meanings>> = LazyLock::new(|| {
+        let mut words = HashMap::new();
+        for (list, set) in meanings().map(|(it, set)| (it.words, set)).chain([(QUALIFIERS, 0)]) {
+            for word in list.split_whitespace() {
+                assert!(word.len() <= LONGEST_WORD_BYTES, "{word} would never be found");
+                *words.entry(word).or_default() |= set;
+            }
+        }
+        words
     });
-    // For each place, where the longest word ends that starts there and has only words after it.
-    let mut word_ends = vec![None; letters.len()];
+    // For each place, what the letters from there on mean, if they are only words.
+    let mut from = vec![None; letters.len() + 1];
+    from[letters.len()] = Some(0);
     for start in (0..letters.len()).rev() {
-        word_ends[start] = (start + 1..=letters.len()).rev().find(|&end| {
-            word_ends.get(end).is_none_or(Option::is_some)
-                && letters.get(start..end).is_some_and(|word| WORDS.contains(word))
-        });
+        let mut ends = (start + 1..=letters.len().min(start + LONGEST_WORD_BYTES)).rev();
+        from[start] = ends.find_map(|end| Some(from[end]? | WORDS.get(letters.get(start..end)?)?));
     }
-    let (mut words, mut start) = (Vec::new(), 0);
-    while let Some(&end) = word_ends.get(start) {
-        words.push(&letters[start..end?]);
-        start = end?;
-    }
-    Some(words)
+    from[0]
 }

@@ -12,6 +12,9 @@ use smol_str::SmolStr;
 /// any spelling. So an entry that held one could not be applied.
 pub(crate) const RESERVED_NAME: &str = "$serde_json::private::RawValue";
 
+/// An error message shows this much of a value.
+const SHOWN_CHARACTERS: usize = 80;
+
 /// Any JSON value as text without white space, with object keys sorted and strings escaped one way.
 /// So equal values are equal text. Numbers stay exactly as they were written, and are never rounded.
 ///
@@ -27,15 +30,25 @@ impl Json {
         if is_canonical_scalar(source) {
             return Ok(Self::from_text(source));
         }
-        let mut text = String::with_capacity(source.len());
+        let mut text = Vec::with_capacity(source.len());
         Source::new(source).write_value(0, &mut text)?;
-        Ok(Self(text.into()))
+        Ok(Self::from_written(&text))
     }
 
     pub fn string(string: &str) -> Self {
-        let mut text = String::with_capacity(string.len() + 2);
+        let mut text = Vec::with_capacity(string.len() + 2);
         write_string(string, &mut text);
-        Self(text.into())
+        Self::from_written(&text)
+    }
+
+    /// `string` in quotes, for an error message. Of a long one, only the start is shown or even copied.
+    pub fn excerpt(string: &str) -> impl fmt::Display + use<> {
+        let cut = string.char_indices().nth(SHOWN_CHARACTERS).map_or(string.len(), |it| it.0);
+        Self::string(&string[..cut])
+    }
+
+    fn from_written(text: &[u8]) -> Self {
+        Self::from_text(std::str::from_utf8(text).expect("only whole characters were written"))
     }
 
     /// Text that [`Self::text`] gave.
@@ -90,14 +103,14 @@ impl<'a> Source<'a> {
     }
 
     /// Writes the value that starts at `start`, and returns where it ends.
-    fn write_value(&self, start: usize, out: &mut String) -> serde_json::Result<usize> {
+    fn write_value(&self, start: usize, out: &mut Vec<u8>) -> serde_json::Result<usize> {
         match self.byte(start) {
             Some(b'[') => self.write_list(start, out),
             Some(b'{') => self.write_object(start, out),
             _ => {
                 let scalar = &self.text[start..self.value_end(start)];
                 if is_canonical_scalar(scalar) {
-                    out.push_str(scalar);
+                    out.extend_from_slice(scalar.as_bytes());
                 } else {
                     write_string(&decode_string(scalar)?, out);
                 }
@@ -106,18 +119,18 @@ impl<'a> Source<'a> {
         }
     }
 
-    fn write_list(&self, start: usize, out: &mut String) -> serde_json::Result<usize> {
-        out.push('[');
-        let (mut place, mut separator) = (self.next_token(start + 1), "");
+    fn write_list(&self, start: usize, out: &mut Vec<u8>) -> serde_json::Result<usize> {
+        out.push(b'[');
+        let (mut place, mut separator) = (self.next_token(start + 1), None);
         while self.byte(place).is_some_and(|byte| byte != b']') {
-            out.push_str(std::mem::replace(&mut separator, ","));
+            out.extend(separator.replace(b','));
             place = self.next_token(self.write_value(place, out)?);
         }
-        out.push(']');
+        out.push(b']');
         Ok(place + 1)
     }
 
-    fn write_object(&self, start: usize, out: &mut String) -> serde_json::Result<usize> {
+    fn write_object(&self, start: usize, out: &mut Vec<u8>) -> serde_json::Result<usize> {
         let (mut place, mut fields) = (self.next_token(start + 1), BTreeMap::new());
         while self.byte(place) == Some(b'"') {
             let name_end = self.string_end(place);
@@ -128,14 +141,14 @@ impl<'a> Source<'a> {
         if fields.first_key_value().is_some_and(|(name, _)| name == RESERVED_NAME) {
             return Err(serde::de::Error::custom("the object starts with a reserved name"));
         }
-        out.push('{');
+        out.push(b'{');
         for (index, (name, &value_start)) in fields.iter().enumerate() {
-            out.push_str(if index > 0 { "," } else { "" });
+            out.extend((index > 0).then_some(b','));
             write_string(name, out);
-            out.push(':');
+            out.push(b':');
             self.write_value(value_start, out)?;
         }
-        out.push('}');
+        out.push(b'}');
         Ok(place + 1)
     }
 
@@ -183,15 +196,15 @@ fn decode_string(quoted: &str) -> serde_json::Result<Cow<'_, str>> {
     }
 }
 
-fn write_string(string: &str, text: &mut String) {
+fn write_string(string: &str, text: &mut Vec<u8>) {
     // A fold rather than `any`, so that it is vectorised.
     let special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
     if string.bytes().fold(false, |found, byte| found | special(byte)) {
-        text.push_str(&serde_json::Value::from(string).to_string());
+        serde_json::to_writer(text, string).expect("a `Vec` takes all that is written to it");
     } else {
-        text.push('"');
-        text.push_str(string);
-        text.push('"');
+        text.push(b'"');
+        text.extend_from_slice(string.as_bytes());
+        text.push(b'"');
     }
 }
 
@@ -212,7 +225,7 @@ impl<'de> Deserialize<'de> for Json {
 /// For error messages, so a long value is cut short.
 impl fmt::Display for Json {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.char_indices().nth(80) {
+        match self.0.char_indices().nth(SHOWN_CHARACTERS) {
             Some((cut, _)) => write!(formatter, "{}…", &self.0[..cut]),
             None => formatter.write_str(&self.0),
         }

@@ -52,7 +52,10 @@ pub(crate) struct Place {
 impl Topics {
     /// Returns the message's offset.
     pub fn send(&mut self, id: PartitionId, entry: Offset, size_bytes: u64) -> u64 {
-        self.recent.note_append(entry, &id.topic);
+        // The partition's own name is noted, or each recent append would keep a copy of a long one.
+        let is_long = id.topic.is_heap_allocated();
+        let known = is_long.then(|| self.partitions.get_key_value(&id)).flatten();
+        self.recent.note_append(entry, known.map_or(&id.topic, |(known, _)| &known.topic));
         // `entry` would search the map twice, even for a partition that is there.
         match self.partitions.get_mut(&id) {
             Some(partition) => partition.push(entry, size_bytes),

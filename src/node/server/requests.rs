@@ -150,7 +150,12 @@ impl Taken {
                 (anybody(line_number), Err(code.because(text)))
             }
         };
-        let failure_bytes = request.as_ref().err().map_or(0, |failure| failure.text.len());
-        Self { reply_to, request, size_bytes: size_bytes + failure_bytes }
+        let size_bytes = match &request {
+            // The entry of a `commit_offsets` is several times as large as its request.
+            Ok(Request::Write(write)) => size_bytes.max(write.payload.len()),
+            Ok(_) => size_bytes,
+            Err(failure) => size_bytes + failure.text.len(),
+        };
+        Self { reply_to, request, size_bytes }
     }
 }

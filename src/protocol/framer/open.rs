@@ -19,6 +19,30 @@ pub(super) struct Open {
     line_number: u64,
     indent: usize,
     layout: Layout,
+    lookahead: Lookahead,
+}
+
+/// Follows a line that starts with a brace, while it is not known whether that is a new message.
+///
+/// Only a line of one object can be. Any other must not be held to its end, or the millions of
+/// messages that it may go on with would all be parsed at once.
+#[derive(Default)]
+struct Lookahead {
+    nesting: Nesting,
+    seen_bytes: usize,
+    is_object_closed: bool,
+}
+
+impl Lookahead {
+    /// Whether `line`, as far as it has come, has more than commas after its first object.
+    fn sees_more_than_an_object(&mut self, line: &[u8]) -> bool {
+        let mut fresh = &line[std::mem::replace(&mut self.seen_bytes, line.len())..];
+        if !self.is_object_closed {
+            let Some(end) = self.nesting.follow(fresh) else { return false };
+            (self.is_object_closed, fresh) = (true, &fresh[end..]);
+        }
+        fresh.iter().any(|&byte| byte != b',' && !byte.is_ascii_whitespace())
+    }
 }
 
 /// Text that is no message is gathered like one, so that the parser can say what is wrong with it.
@@ -56,7 +80,8 @@ pub(super) struct NextLine<'a> {
 impl Open {
     pub fn new(kind: Kind, line_number: u64, indent: usize) -> Self {
         let (text, nesting) = (Some(Vec::new()), Nesting::default());
-        Self { kind, text, nesting, line_number, indent, layout: Layout::Unknown }
+        let (layout, lookahead) = (Layout::Unknown, Lookahead::default());
+        Self { kind, text, nesting, line_number, indent, layout, lookahead }
     }
 
     /// Takes a part of a line. If the message ends in it, returns the index after that.
@@ -103,6 +128,7 @@ impl Open {
 
     /// Notes a line that belongs to the message.
     pub fn start_line(&mut self, indent: usize) {
+        self.lookahead = Lookahead::default();
         if self.layout == Layout::Flat && indent > self.indent {
             self.layout = Layout::Pretty;
         }
@@ -110,7 +136,7 @@ impl Open {
 
     /// Whether `line` starts a new message, which means that this one is broken. `None` if only the
     /// rest of the line can tell.
-    pub fn is_interrupted_by(&self, line: &NextLine<'_>, limit_bytes: usize) -> Option<bool> {
+    pub fn is_interrupted_by(&mut self, line: &NextLine<'_>, limit_bytes: usize) -> Option<bool> {
         let is_outdented = line.indent <= self.indent;
         let is_out_of_place = !self.nesting.expects_value();
         match line.text[0] {
@@ -120,6 +146,9 @@ impl Open {
         }
         if is_out_of_place && (is_outdented || self.layout != Layout::Pretty) {
             return Some(true);
+        }
+        if self.lookahead.sees_more_than_an_object(&line.text[..line.text.len().min(limit_bytes)]) {
+            return Some(false);
         }
         if line.text.len() > limit_bytes {
             return Some(is_outdented);

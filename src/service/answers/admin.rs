@@ -18,7 +18,9 @@ use crate::store::StateMachine;
 use crate::store::engine::Engine;
 use crate::units::{Boundary, Offset, Term};
 
+/// The `state` of `wal_recover` ends at this many keys, or with the one that passes these bytes.
 const MAX_SHOWN_KEYS: usize = 1000;
+const MAX_SHOWN_BYTES: usize = 16 << 20;
 
 /// The lines that stderr did not take. Whoever prints the process's diagnostics counts them here.
 pub(crate) static DIAGNOSTICS_DROPPED: AtomicU64 = AtomicU64::new(0);
@@ -103,8 +105,12 @@ fn recovered(state: &State, replayed: u64, skipped: u64, from: Option<Offset>) -
         }
     }
     // An object's names are strings, so any other key is shown as its JSON text.
-    let mut shown = BTreeMap::new();
+    let (mut shown, mut shown_bytes) = (BTreeMap::new(), 0);
     for (key, value) in lowest.into_sorted_vec() {
+        if shown_bytes >= MAX_SHOWN_BYTES {
+            break;
+        }
+        shown_bytes += key.text().len() + value.text().len();
         let name = serde_json::from_str(key.text()).unwrap_or_else(|_| key.text().to_owned());
         shown.entry(name).or_insert_with(|| value.clone());
     }
