@@ -1,6 +1,7 @@
 //! Answers to reads of topics. Each message is one read of the log.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::log::Log;
@@ -19,46 +20,20 @@ pub(super) fn poll(
         let partition = topics.partitions.get(&PartitionId::new(key, 0))?;
         let kept = partition.kept(first);
         let news = from.max(kept.start)..kept.end;
-        (!news.is_empty()).then_some((key, partition, news))
+        let share = Share { key, partition, news, messages: Vec::new(), size_bytes: 0 };
+        (!share.news.is_empty()).then_some(share)
     });
-    let with_news: Vec<_> = with_news.take(PAGE_ENTRIES as usize).collect();
-    // Each key gets an equal share of the page, so that a busy one cannot starve the others.
-    let keys = with_news.len().max(1);
-    let (share_entries, share_bytes) = (PAGE_ENTRIES as usize / keys, PAGE_BYTES / keys);
+    let mut shares: Vec<_> = with_news.collect();
+    // A page may be full before each key has had a message. The consumer's next offsets are then higher
+    // by one for each key that had one, so its next poll starts with the first key that had none.
+    let turn = offsets.values().fold(0, |sum, &offset| offset.wrapping_add(sum));
+    let first_key = turn.checked_rem(shares.len() as u64).unwrap_or(0);
+    shares.rotate_left(first_key as usize);
+    fill_page(&mut shares, log)?;
+    // An empty list can crash Jepsen's checker.
+    let served = shares.into_iter().filter(|share| !share.messages.is_empty());
+    let msgs = served.map(|share| (share.key.to_owned(), share.messages)).collect();
 
-    let (mut msgs, mut page_bytes) = (BTreeMap::new(), 0);
-    for (key, partition, news) in with_news {
-        let (mut messages, mut key_bytes) = (Vec::new(), 0);
-        for offset in news {
-            if messages.len() == share_entries
-                || key_bytes >= share_bytes
-                || page_bytes >= PAGE_BYTES
-            {
-                break;
-            }
-            match message(partition, log, offset) {
-                Ok(message) => {
-                    key_bytes += message.text().len();
-                    page_bytes += message.text().len();
-                    messages.push((offset, message));
-                }
-                // A member heals damage as soon as it is told of it.
-                Err(error @ Error::Damaged(_)) if log.is_replicated() => return Err(error.into()),
-                // What is returned must be contiguous. The next poll starts at the trouble.
-                Err(Error::Compacted { .. } | Error::Lost { .. } | Error::Damaged(_))
-                    if !messages.is_empty() =>
-                {
-                    break;
-                }
-                Err(Error::Compacted { .. } | Error::Lost { .. }) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        // An empty list can crash Jepsen's checker.
-        if !messages.is_empty() {
-            msgs.insert(key.clone(), messages);
-        }
-    }
     let (mut start_offsets, mut end_offsets) = (BTreeMap::new(), BTreeMap::new());
     for (key, &from) in offsets {
         let partition = topics.partitions.get(&PartitionId::new(key, 0));
@@ -70,6 +45,66 @@ pub(super) fn poll(
         }
     }
     Ok(Reply::PollOk { end_offsets, msgs, start_offsets })
+}
+
+/// One key's part of a page.
+struct Share<'a> {
+    key: &'a str,
+    partition: &'a Partition,
+    /// The offsets of the messages that it can still take.
+    news: Range<u64>,
+    messages: Vec<(u64, Json)>,
+    size_bytes: usize,
+}
+
+/// Gives each key one message, and then more up to an equal share, so that none can starve another.
+fn fill_page(shares: &mut [Share<'_>], log: &Log) -> Result<()> {
+    let keys = shares.len().max(1);
+    let (share_entries, share_bytes) = (PAGE_ENTRIES as usize / keys, PAGE_BYTES / keys);
+    let mut page_bytes = 0;
+    for share in shares.iter_mut().take(PAGE_ENTRIES as usize) {
+        if page_bytes < PAGE_BYTES {
+            page_bytes += share.take_next(log)?;
+        }
+    }
+    for share in shares {
+        while !share.news.is_empty()
+            && share.messages.len() < share_entries
+            && share.size_bytes < share_bytes
+            && page_bytes < PAGE_BYTES
+        {
+            page_bytes += share.take_next(log)?;
+        }
+    }
+    Ok(())
+}
+
+impl Share<'_> {
+    /// Takes the next message if there is one, and returns what it counts for.
+    fn take_next(&mut self, log: &Log) -> Result<usize> {
+        while let Some(offset) = self.news.next() {
+            match message(self.partition, log, offset) {
+                Ok(message) => {
+                    // Each entry holds the key too, so a long key makes even a short message costly.
+                    let size_bytes = message.text().len().max(self.key.len());
+                    self.size_bytes += size_bytes;
+                    self.messages.push((offset, message));
+                    return Ok(size_bytes);
+                }
+                // A member heals damage as soon as it is told of it.
+                Err(error @ Error::Damaged(_)) if log.is_replicated() => return Err(error),
+                // What is returned must be contiguous. The next poll starts at the trouble.
+                Err(Error::Compacted { .. } | Error::Lost { .. } | Error::Damaged(_))
+                    if !self.messages.is_empty() =>
+                {
+                    self.news = 0..0;
+                }
+                Err(Error::Compacted { .. } | Error::Lost { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(0)
+    }
 }
 
 pub(super) fn list_committed(topics: &Topics, keys: &[String]) -> Reply {
@@ -86,7 +121,7 @@ pub(super) fn read(
     offset: u64,
 ) -> Result<Reply, Failure> {
     let partition = topics.partitions.get(id).cloned().unwrap_or_default();
-    let name = || format!("partition {} of topic {}", id.partition, Json::string(&id.topic));
+    let name = || format!("partition {} of topic {}", id.partition, Json::excerpt(&id.topic));
     if offset >= partition.end {
         let text =
             format!("{} has no offset {offset}; its next message gets {}", name(), partition.end);

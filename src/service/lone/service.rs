@@ -217,7 +217,7 @@ impl Service for LoneService {
         let answer = match request {
             Server::ClusterStatus { .. } => Ok(Reply::ClusterStatusOk(Box::new(self.status()))),
             Server::MemberLead { name } | Server::MemberRemove { name } if name != *own_name => {
-                let (name, own_name) = (Json::string(&name), Json::string(own_name));
+                let (name, own_name) = (Json::excerpt(&name), Json::excerpt(own_name));
                 let text = format!("there is no member {name}; this is the lone node {own_name}");
                 Err(Code::NotFound.because(text))
             }
