@@ -32,7 +32,7 @@ const STALL: Duration = Duration::from_secs(3);
 const PROGRESS_BYTES: usize = 64 << 10;
 
 /// A connection that has moved this much lets the others have the thread.
-const SLICE_BYTES: usize = 256 << 10;
+const SLICE_BYTES: usize = MAX_READ_BYTES;
 
 /// After the last reply, a client that has sent nothing for this long is taken to be done.
 const QUIET: Duration = Duration::from_millis(500);
@@ -76,8 +76,12 @@ pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
         stall: None,
     };
     if connection.converse(stream).await.is_err() {
-        connection.account.give_up_turn();
-        connection.pipeline.finish_work().await;
+        let Connection { requests, mut pipeline, replies, mut account, .. } = connection;
+        // These may be in the queue for a worker, which would be kept for them.
+        drop((requests, replies));
+        account.hold_replies(0);
+        account.give_up_turn();
+        pipeline.finish_work().await;
     }
 }
 
@@ -138,7 +142,7 @@ impl Connection {
         let waits_for_client = if self.replies.is_empty() {
             !is_working && !self.account.awaits_turn()
         } else {
-            !self.replies.is_encoding()
+            !self.replies.awaits_worker()
         };
         self.time_stall(waits_for_client && (self.is_stopping || self.account.draws_on_budget()));
         read_bytes

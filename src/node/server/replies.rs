@@ -58,8 +58,9 @@ impl Replies {
         self.size_bytes() >= MAX_UNSENT_BYTES
     }
 
-    pub fn is_encoding(&self) -> bool {
-        self.encoding.is_some()
+    /// Whether the next to be sent are with a worker, or are about to go to one.
+    pub fn awaits_worker(&self) -> bool {
+        self.encoding.is_some() || self.sending.is_empty() && self.unencoded_bytes >= LARGE_BYTES
     }
 
     /// Whether it is worth making an answer whose size is not yet known.
