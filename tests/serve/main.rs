@@ -18,6 +18,7 @@ mod clients;
 mod cluster;
 mod compaction;
 mod connections;
+mod fairness;
 mod flags;
 mod last_copies;
 mod limits;
