@@ -11,6 +11,8 @@ pub(crate) mod disk;
 mod floods;
 pub mod fuzzing;
 #[cfg(all(test, feature = "node"))]
+mod large_requests;
+#[cfg(all(test, feature = "node"))]
 mod lone;
 #[cfg(all(test, feature = "node"))]
 mod messages;
