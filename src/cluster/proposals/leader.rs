@@ -155,7 +155,7 @@ impl<S: Replicable> Leader<S> {
         term: Term,
         mut batch: Batch,
     ) -> Result<Proposed<'_, S>, WriteFailure> {
-        self.admit(&batch).await?;
+        self.admit(raft, &batch).await?;
         let _unanswered = Counted::among(&self.unanswered);
         let filtered = self.deduplication.dedup(raft, term, &mut batch).await;
         let (filtered, _turn) = filtered.map_err(WriteFailure::refused)?;
@@ -238,9 +238,12 @@ impl<S: Replicable> Leader<S> {
     }
 
     /// Reserves disk space for `batch`, or says why this member takes none now.
-    async fn admit(&self, batch: &Batch) -> Result<(), WriteFailure> {
+    async fn admit(&self, raft: &Raft<S>, batch: &Batch) -> Result<(), WriteFailure> {
         self.check_takes_writes()?;
         let prepared = async {
+            // If Raft refused this batch and took the next, the writes of this one would fail, since
+            // proposing them again would break their order.
+            workarounds::first_quorum(raft).await;
             self.log.identity().bound().await;
             self.disk_reserve.take_for_batch(batch).await
         };

@@ -145,6 +145,16 @@ pub(crate) fn awaits_first_quorum<S: Replicable>(raft: &Raft<S>) -> bool {
     raft.metrics().borrow_watched().last_quorum_acked.is_none()
 }
 
+/// Returns once [`awaits_first_quorum`] is false, or this member does not lead.
+pub(crate) async fn first_quorum<S: Replicable>(raft: &Raft<S>) {
+    let mut metrics = raft.metrics();
+    while metrics.borrow_watched().state.is_leader() && awaits_first_quorum(raft) {
+        if metrics.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
 /// Asks Raft to purge the entries below `base`, where the store has a snapshot. Harmless to repeat.
 ///
 /// openraft purges no further than the last snapshot that it built itself. So it is first told to
