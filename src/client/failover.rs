@@ -31,7 +31,7 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Head starts grow with each server that is left in one outage, up to this factor. Otherwise a near
 /// server that greets and cannot serve would always outrun a distant one that can.
-const LONGEST_HEAD_STARTS: u32 = 8;
+const MOST_SLOWDOWN: u32 = 8;
 
 /// An address, and how the server there answered a greeting.
 type Greeted = (Address, Greeting);
@@ -43,6 +43,8 @@ pub(crate) struct Failover {
     timeout: Duration,
     patience: Duration,
     last_used: Option<Address>,
+    /// Whether the next connection should be to `last_used` again.
+    is_returning: bool,
     outage: Option<Outage>,
     complaints: Arc<Complaints>,
 }
@@ -71,6 +73,7 @@ impl Failover {
             timeout,
             patience: FIRST_PATIENCE.min(timeout / 3),
             last_used: None,
+            is_returning: false,
             outage: None,
             complaints: Arc::default(),
         }
@@ -117,7 +120,7 @@ impl Failover {
         if status.is_of_a_lone_node() && !others.is_empty() {
             let greet =
                 async |other| (other, self.greet_if(other, |it| !it.is_of_a_lone_node()).await);
-            let mut greetings = Staggered::new(others.iter().map(|other| greet(other)));
+            let mut greetings = Staggered::new(others.iter().map(&greet));
             while let Some((member, greeting)) = greetings.next().await {
                 let Ok((_, its_view)) = greeting else { continue };
                 self.complaints.warn(&format!(
@@ -141,8 +144,10 @@ impl Failover {
         let mut pending = BTreeSet::from_iter(addresses.clone());
         let mut hopeless = BTreeSet::new();
         let departures = self.outage.as_ref().map_or(0, |outage| outage.departures);
-        let mut attempts = Staggered::new(addresses.into_iter().map(|it| self.attempt(it)))
-            .slowed_by(departures.clamp(1, LONGEST_HEAD_STARTS));
+        let slowdown =
+            if self.is_returning { MOST_SLOWDOWN } else { departures.clamp(1, MOST_SLOWDOWN) };
+        let mut attempts =
+            Staggered::new(addresses.into_iter().map(|it| self.attempt(it))).slowed_by(slowdown);
         loop {
             self.warn_of_long_outage();
             let greeted = attempts.next().await.expect("each address has an attempt pending");
@@ -169,7 +174,7 @@ impl Failover {
     fn in_turn(&self) -> Vec<Address> {
         let mut addresses = self.roster().addresses();
         if let Some(last) = addresses.iter().position(|it| Some(it) == self.last_used.as_ref()) {
-            let stays = self.outage.as_ref().is_some_and(|outage| outage.is_a_hang_up);
+            let stays = self.is_returning || self.outage.as_ref().is_some_and(|it| it.is_a_hang_up);
             addresses.rotate_left(if stays { last } else { last + 1 });
         }
         addresses
@@ -199,10 +204,15 @@ impl Failover {
             Err(cause) => Err(cause),
         };
         match &admitted {
-            Ok(_) => self.last_used = Some(address),
+            Ok(_) => (self.last_used, self.is_returning) = (Some(address), false),
             Err(cause) => _ = self.record_failure(&address, cause),
         }
         admitted
+    }
+
+    /// Has the next connection be to `address`. The others are tried only if that one is slow or fails.
+    pub fn return_to(&mut self, address: Address) {
+        (self.last_used, self.is_returning) = (Some(address), true);
     }
 
     pub fn note_progress(&mut self) {

@@ -28,10 +28,13 @@ use self::series::Random;
 pub(crate) use self::sink::Sink;
 use super::connection::{Connection, silence};
 use super::failover::Failover;
+use crate::net::Address;
 
 pub(crate) struct Relay<'a> {
     failover: Failover,
     connection: Option<Connection>,
+    /// The server that was left only to search the others for compacted entries.
+    left_for_search: Option<Address>,
     /// `None` once it has ended.
     input: Option<mpsc::Receiver<Batch>>,
     interrupt: Arc<Notify>,
@@ -66,6 +69,7 @@ impl<'a> Relay<'a> {
         Self {
             failover,
             connection: None,
+            left_for_search: None,
             input: Some(input),
             interrupt,
             cut_short: None,
@@ -86,6 +90,7 @@ impl<'a> Relay<'a> {
         let mut wire = Vec::new();
         loop {
             self.pipeline.settle(self.sink)?;
+            self.return_for_action();
             if let Some(connection) = &mut self.connection {
                 self.pipeline.send(Instant::now(), &mut wire);
                 connection.send(&wire);
@@ -101,6 +106,16 @@ impl<'a> Relay<'a> {
                 (self.progressed_at, self.heard_at) = (Instant::now(), Instant::now());
             }
             self.handle(event)?;
+        }
+    }
+
+    /// An action such as `wal_compact` concerns one member. It must not hit the one that a search has
+    /// ended at, which may hold the last copy of what the search was for.
+    fn return_for_action(&mut self) {
+        if let Some(address) = self.left_for_search.take_if(|_| self.pipeline.is_action_due()) {
+            self.pipeline.disconnect();
+            self.connection = None;
+            self.failover.return_to(address);
         }
     }
 
@@ -198,6 +213,10 @@ impl<'a> Relay<'a> {
                 }
                 Next::Continue => {}
                 Next::Leave(cause) => self.leave(&cause),
+                Next::Search => {
+                    self.left_for_search.get_or_insert_with(|| servers.asked.clone());
+                    self.leave(&anyhow!("it has compacted what a read asks for"));
+                }
             }
         }
         // Read anew, since the sink may have blocked.

@@ -11,7 +11,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail};
+use anyhow::bail;
 use tokio::time::Instant;
 
 use super::input::{Item, Kind, Outgoing};
@@ -71,6 +71,8 @@ pub(super) enum Next {
     Continue,
     /// This server cannot serve the oldest request now.
     Leave(anyhow::Error),
+    /// This server has compacted what the oldest request reads, and another may still hold it.
+    Search,
 }
 
 impl Pipeline {
@@ -118,6 +120,12 @@ impl Pipeline {
     /// The oldest request's kind, if it is on its way.
     pub fn awaited(&self) -> Option<Kind> {
         Some(self.queue.front().filter(|_| self.sent > 0)?.request()?.kind)
+    }
+
+    /// Whether the next request to be sent is an action.
+    pub fn is_action_due(&self) -> bool {
+        let oldest = self.queue.front().and_then(Held::request);
+        self.sent == 0 && oldest.is_some_and(|request| request.kind == Kind::Action)
     }
 
     /// The line of the last write that was sent and has no reply.
@@ -216,7 +224,7 @@ impl Pipeline {
             Finding::Settle(best) => best,
             Finding::AskAnother => {
                 self.window = 1;
-                return Ok(Next::Leave(anyhow!("it has compacted what a read asks for")));
+                return Ok(Next::Search);
             }
         };
         let Some(refusal) = Refusal::find(reply) else {

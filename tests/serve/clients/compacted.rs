@@ -44,3 +44,18 @@ fn a_read_goes_to_the_member_that_holds_most() {
     let page = ask(&cluster, poll);
     assert!(page["msgs"]["t"] == json!([[1, 1], [2, 2]]) && page["start_offsets"]["t"] == 1);
 }
+
+#[test]
+fn a_compaction_after_such_a_read_goes_to_the_member_that_was_named() {
+    let cluster = Cluster::start(3, STEADY);
+    cluster.servers[0].connect().ok(json!({"type": "send", "key": "t", "msg": 7}));
+    for member in [0, 1] {
+        cluster.await_serving(member);
+        cluster.servers[member].connect().ok(request("wal_compact"));
+    }
+    let flags = format!("connect --timeout 2m --server {}", cluster.servers[0].address);
+    let mut connect = cluster.sandbox.walnode(&flags);
+    assert_eq!(connect.ask(partition_read(0))["message"], 7);
+    assert_eq!(connect.ask(request("wal_compact"))["type"], "wal_compact_ok");
+    assert_eq!(cluster.servers[2].connect().ok(partition_read(0))["message"], 7);
+}
