@@ -47,9 +47,9 @@ impl Log {
     }
 
     /// The error for entries that do not fit beside a snapshot of `reserve_bytes`. It is logged
-    /// only if it `is_final`.
-    pub(crate) fn disk_full_error(&self, is_final: bool, reserve_bytes: u64) -> Error {
-        self.disk_reserve.refusal(is_final, reserve_bytes)
+    /// only if it `is_final`, and its text ends with `note`.
+    pub(crate) fn disk_full_error(&self, is_final: bool, reserve_bytes: u64, note: &str) -> Error {
+        self.disk_reserve.refusal(is_final, reserve_bytes, note)
     }
 
     /// Gives offsets to a leader's `entries`, even if they cut into the disk reserve.

@@ -11,6 +11,7 @@ use std::ops::Range;
 
 use super::engine::Engine;
 use super::machine::StateMachine;
+use super::set_aside::{AsideFile, OffsetsOf};
 use crate::error::Result;
 use crate::log::{Demand, Kind, ReserveSize};
 use crate::snapshot::SnapshotWriter;
@@ -85,7 +86,14 @@ impl<S: StateMachine> Engine<S> {
         }
         // What the entries that are not yet applied add to the state is only a guess.
         let is_final = self.applied() == self.log().end();
-        Err(self.log().disk_full_error(is_final, self.known_state_size().size_bytes))
+        // A client's large write may be refused by a disk that is fine. A leader's entries must fit.
+        self.note_required(if demand.has_priority { demand } else { Demand::default() });
+        let set_aside = AsideFile::among(&self.log().dir().list().unwrap_or_default());
+        let note = match &set_aside[..] {
+            [] => String::new(),
+            files => format!("; compacting also deletes the set-aside {}", OffsetsOf(files)),
+        };
+        Err(self.log().disk_full_error(is_final, self.known_state_size().size_bytes, &note))
     }
 
     /// Whether appends were refused for lack of disk space, and the disk is still that full. It
@@ -94,8 +102,10 @@ impl<S: StateMachine> Engine<S> {
     pub fn lacks_space(&self) -> bool {
         const SPARE_BYTES: u64 = 1 << 20;
         let log = self.log();
-        let ReserveSize { snapshot_bytes, headroom_bytes } = self.reserve(Demand::default());
-        log.is_refusing() && !log.fits(snapshot_bytes + headroom_bytes + SPARE_BYTES)
+        let required = self.required();
+        let ReserveSize { snapshot_bytes, headroom_bytes } = self.reserve(required);
+        let spare_bytes = required.record_bytes.max(SPARE_BYTES);
+        log.is_refusing() && !log.fits(snapshot_bytes + headroom_bytes + spare_bytes)
     }
 
     /// Whether the log has taken four fifths of the space that it can have before appends are refused.

@@ -16,7 +16,7 @@ use crate::disk::Dir;
 use crate::error::{Error, Result};
 use crate::log::format::metadata::Owner;
 use crate::log::open::recovery::Recovery;
-use crate::log::{Entry, Log, Stats};
+use crate::log::{Demand, Entry, Log, Stats};
 use crate::snapshot::set::{SnapshotInfo, Snapshots};
 use crate::units::{Boundary, Offset};
 
@@ -56,6 +56,8 @@ struct Tally {
     last_snapshot: Instant,
     /// The newest point at which the size of a snapshot is known.
     state_size: SnapshotInfo,
+    /// The entries that were last refused for lack of space, if the log cannot go on without them.
+    required: Demand,
     /// Retention has already handled the expiry of the entries below this offset.
     expiry_handled: Offset,
     /// The offset and the cause of the last compaction that was prepared.
@@ -101,6 +103,7 @@ impl<S: StateMachine> Engine<S> {
             snapshots_taken: 0,
             last_snapshot: Instant::now(),
             state_size: newest,
+            required: Demand::default(),
             expiry_handled: Offset(0),
             prepared_cut: None,
             displaced: SnapshotInfo::default(),
@@ -257,6 +260,14 @@ impl<S: StateMachine> Engine<S> {
         let (newest, displaced) =
             (self.newest_snapshot().unwrap_or_default(), self.tally.lock().displaced);
         if displaced.at.offset > newest.at.offset { displaced } else { newest }
+    }
+
+    pub(super) fn required(&self) -> Demand {
+        self.tally.lock().required
+    }
+
+    pub(super) fn note_required(&self, demand: Demand) {
+        self.tally.lock().required = demand;
     }
 
     pub(super) fn known_state_size(&self) -> SnapshotInfo {

@@ -3,7 +3,7 @@
 //! A member sometimes has to start its log at a later snapshot: its leader's, or one that gets it past
 //! damage. It may hold the last copy of the entries below that, so their segments first get a second
 //! name. Those files go when the entries would have gone: by this member's own compaction or retention.
-//! So they never take more of the disk than the log would have.
+//! Until then they take the disk space that the entries would have taken in the log.
 
 use std::fmt;
 use std::ops::Range;
@@ -120,13 +120,14 @@ impl fmt::Display for OffsetsOf<'_> {
 
 impl<S: StateMachine> Engine<S> {
     /// Sets aside the durable entries from `from` on that the leader's snapshot at `at` is about to
-    /// replace, except those that this member's retention would not keep either.
-    pub fn set_aside_for_install(&self, from: Offset, at: Boundary) -> Result<()> {
+    /// replace, except those that this member's retention would not keep either. Returns the end of
+    /// the entries that it has dealt with.
+    pub fn set_aside_for_install(&self, from: Offset, at: Boundary) -> Result<Offset> {
         let _no_compaction = self.lock_snapshots();
         let (log, dir) = (&self.log, self.log.dir());
         let replaced = from.max(log.first_offset())..at.offset.min(log.durable());
         if replaced.is_empty() || self.holds_only_rafts_entries(replaced.clone()) {
-            return Ok(());
+            return Ok(replaced.end);
         }
         // The install leaves the segments that end by this offset as they are, until it deletes them.
         let segments = log.segments();
@@ -160,18 +161,7 @@ impl<S: StateMachine> Engine<S> {
                 at.offset
             );
         }
-        Ok(())
-    }
-
-    /// The first offset of the log that no file has set aside.
-    pub fn first_not_set_aside(&self) -> Result<Offset> {
-        let mut next = self.log.first_offset();
-        for file in AsideFile::among(&self.log.dir().list()?) {
-            if file.offsets.contains(&next) {
-                next = file.offsets.end;
-            }
-        }
-        Ok(next)
+        Ok(replaced.end)
     }
 
     /// Deletes the files whose entries all lie below the offset of `compaction`.

@@ -35,6 +35,8 @@ pub(crate) struct Storage<S> {
     has_met_damage: watch::Sender<bool>,
     /// The state of an incoming snapshot, from its check to its install.
     restored: Arc<Mutex<Option<Machine<Replicated<S>>>>>,
+    /// How far the entries that this snapshot replaces were set aside before Raft heard of it.
+    set_aside_end: Arc<Mutex<Offset>>,
 }
 
 /// How much of the log is applied, and the membership at that point.
@@ -52,6 +54,7 @@ impl<S: Replicable> Storage<S> {
             giving_up: Arc::default(),
             has_met_damage: watch::Sender::default(),
             restored: Arc::default(),
+            set_aside_end: Arc::default(),
         }
     }
 
@@ -147,16 +150,22 @@ impl<S: Replicable> Storage<S> {
     /// Keeps the entries that the incoming snapshot at `at` replaces. Call it before Raft hears of
     /// that snapshot, since Raft may then truncate committed entries.
     pub async fn set_aside_for_install(&self, at: Boundary) -> Result<()> {
-        self.note_damage(self.run(move |engine| engine.set_aside_for_install(Offset(0), at)).await)
+        let end = self.run(move |engine| engine.set_aside_for_install(Offset(0), at)).await;
+        *self.set_aside_end.lock() = self.note_damage(end)?;
+        Ok(())
     }
 
     /// Replaces the history with the incoming snapshot at `at`.
     pub async fn install(&self, at: Boundary) -> io::Result<()> {
-        let restored = self.restored.clone();
+        let (restored, rest) =
+            (self.restored.clone(), std::mem::take(&mut *self.set_aside_end.lock()));
         self.run_until_space(move |engine| {
             // Entries may have come since the others were set aside.
             engine.log().sync_to(engine.log().next_offset())?;
-            engine.set_aside_for_install(engine.first_not_set_aside()?, at)?;
+            // It is too late to refuse the snapshot, so a full disk is waited out.
+            let wait_if_full =
+                |it: Error| if it.is_out_of_space() { it.to_uncertain() } else { it };
+            engine.set_aside_for_install(rest, at).map_err(wait_if_full)?;
             engine.install(at, &restored)
         })
         .await

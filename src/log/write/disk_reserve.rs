@@ -82,7 +82,7 @@ impl DiskReserve {
         if self.admit(demand, ReserveSize::default())? {
             Ok(())
         } else {
-            Err(self.refusal(true, 0))
+            Err(self.refusal(true, 0, ""))
         }
     }
 
@@ -131,7 +131,7 @@ impl DiskReserve {
 
     /// The error for entries that were not admitted. The first of a series is logged, but only if
     /// it `is_final`: a refusal that rests on an estimate of the state's size may be overturned.
-    pub fn refusal(&self, is_final: bool, reserve_bytes: u64) -> Error {
+    pub fn refusal(&self, is_final: bool, reserve_bytes: u64, note: &str) -> Error {
         let advice = match reserve_bytes {
             0 => "compact it, or free other space".to_owned(),
             _ => format!(
@@ -141,7 +141,7 @@ impl DiskReserve {
         };
         let cause = format!(
             "No space left on device, but for {} bytes that are kept so that {} can be compacted; \
-             {advice}",
+             {advice}{note}",
             self.dir.free_bytes(),
             Quoted(self.dir.path()),
         );
