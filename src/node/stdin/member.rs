@@ -239,27 +239,30 @@ impl FrontEnd {
             for (answer, (query, reader)) in
                 answers.into_iter().zip(std::iter::from_fn(|| reads.pop_front()))
             {
-                if query.wait().is_zero() || !answer.as_ref().is_ok_and(Reply::is_empty_page) {
-                    self.reply(reader, &answer);
-                    continue;
-                }
+                let page = match answer {
+                    Ok(page) if page.is_empty_page() && !query.wait().is_zero() => page,
+                    answer => {
+                        self.reply(reader, &answer);
+                        continue;
+                    }
+                };
                 // A waiting read has a quota of its own, so that it crowds out no other request.
                 let Admitted { reply_to, size_bytes, .. } = reader;
                 let this = self.clone();
                 self.spawn(async move {
-                    let answer = this.read_again(query, seen, size_bytes, arrival).await;
+                    let answer = this.wait(query, (page, seen), size_bytes, arrival).await;
                     this.outbox.reply(&reply_to, &answer);
                 });
             }
         }
     }
 
-    /// Waits until `query`, for which the entries below `seen` held nothing, has something to return
-    /// or no time left.
-    async fn read_again(
+    /// Waits until `query` has something to return, or no time left. It has had the empty `page` from
+    /// the entries below `seen`.
+    async fn wait(
         &self,
         mut query: Query,
-        mut seen: Offset,
+        (mut page, mut seen): (Reply, Offset),
         size_bytes: usize,
         arrival: Instant,
     ) -> Answer {
@@ -270,11 +273,12 @@ impl FrontEnd {
             self.ending.run_until_cancelled(woken).await;
             let is_late = self.ending.is_cancelled() || deadline <= Instant::now();
             let mut reading = self.backend.service.clone().read_again(query.clone()).await;
-            let answer = reading.answers.swap_remove(0);
-            if is_late || !answer.as_ref().is_ok_and(Reply::is_empty_page) {
-                return answer;
-            }
-            seen = reading.seen;
+            (page, seen) = match reading.answers.swap_remove(0) {
+                Ok(page) if page.is_empty_page() && !is_late => (page, reading.seen),
+                // A healing only cuts the wait short.
+                Err(_) if self.supervisor.member().is_err() => return Ok(page),
+                answer => return answer,
+            };
         }
     }
 

@@ -8,6 +8,7 @@ use futures_util::FutureExt;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use self::in_service::InService;
+#[cfg(test)]
 pub(crate) use self::in_service::MemberStore;
 use super::answers::backups;
 use super::answers::queries::{Page, Reading};

@@ -79,10 +79,13 @@ fn waits_beyond_their_budget_are_refused_and_the_rest_hold_up_no_other_request()
     simulate(0, async {
         let cluster = Cluster::new(3, 0).without_retention().started();
         let [leader, ..] = cluster.by_role().await;
-        let mut large = poll(&"k".repeat(1 << 20));
+        let mut large = poll(&"k".repeat(2 << 20));
         large["offsets"]["t"] = 0.into();
-        let waiting: Vec<_> = (0..40).map(|_| cluster.ask(leader, large.clone())).collect();
-        sleep_ms(100).await;
+        let mut waiting = Vec::new();
+        for _ in 0..40 {
+            waiting.push(cluster.ask(leader, large.clone()));
+            sleep_ms(20).await;
+        }
 
         let started = Instant::now();
         assert_eq!(cluster.ask(leader, json!({"type": "read", "key": "x"})).await["code"], 20);
