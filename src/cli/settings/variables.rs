@@ -10,6 +10,9 @@ const PREFIX: &str = "WALNODE";
 /// What this project's tests read, after `WALNODE_`. A name that starts with `TEST_` is theirs too.
 const OF_THE_TESTS: [&str; 6] = ["BINARY", "BLESS", "NO_SKIP", "SEED", "SEEDS", "SOAK"];
 
+/// A setting that is less like an unknown name than this would be no help as a hint. 1 is the same name.
+const LEAST_LIKENESS: f64 = 0.8;
+
 /// A slip in the name of a setting that `command` would then lack is an error. Any other unknown name
 /// gets a warning, since it may be a script's own. `whole` is the parser of all commands.
 pub(super) fn check(
@@ -39,10 +42,19 @@ pub(super) fn check(
             continue;
         }
         let letters = |setting: &str| letters_after_prefix(setting).unwrap_or_default();
-        let likeness = |setting: &str| strsim::jaro_winkler(&given, &letters(setting));
+        let words: Vec<_> = name.split('_').skip(1).collect();
+        let likeness = |setting: &str| {
+            let shares_a_word = setting.split('_').skip(1).any(|word| words.contains(&word));
+            strsim::jaro_winkler(&given, &letters(setting)) + if shares_a_word { 1.0 } else { 0.0 }
+        };
         let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
         let nearest = nearest.expect("this command has variables");
-        let complaint = format!("{} is no setting; the nearest is {nearest}", name.escape_debug());
+        let mut complaint = format!("{} is no setting; ", name.escape_debug());
+        if likeness(nearest) < LEAST_LIKENESS {
+            complaint += "--help lists them";
+        } else {
+            complaint += &format!("the nearest is {nearest}");
+        }
         let is_slip = strsim::osa_distance(&given, &letters(nearest)) <= (given.len() / 4).max(1);
         if is_slip && is_lacking(nearest) {
             return Err(complaint);

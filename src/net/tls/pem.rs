@@ -194,8 +194,11 @@ fn trimmed(line: &str) -> &str {
 /// Whether `BEGIN` follows dashes, even those that a word processor has made of them.
 fn looks_like_a_start(line: &str) -> bool {
     let line = line.to_uppercase();
-    line.match_indices("BEGIN").any(|(index, _)| {
-        let before = line[..index].trim_end();
-        before == "-" || before.ends_with("--") || before.ends_with(['–', '—'])
-    })
+    // A banner such as `--- Begin of our CA ---` names nothing that a block could hold.
+    let names_a_block = ["CERTIFICATE", "KEY"].iter().any(|label| line.contains(label));
+    names_a_block
+        && line.match_indices("BEGIN").any(|(index, _)| {
+            let before = line[..index].trim_end();
+            before == "-" || before.ends_with("--") || before.ends_with(['–', '—'])
+        })
 }
