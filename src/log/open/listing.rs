@@ -40,7 +40,12 @@ impl Listing {
             let Some(role) = Role::of(name).filter(|&role| role != Role::Metadata) else {
                 continue;
             };
-            match (Signature::of(dir, name)?, role) {
+            let signature = match (Signature::of(dir, name), role) {
+                // An index is only a cache, so one that cannot be read must not keep the log closed.
+                (Err(_), Role::Numbered(INDEX, _)) => continue,
+                (signature, _) => signature?,
+            };
+            match (signature, role) {
                 (Signature::Walnode { .. }, _) => signed.push(name.clone()),
                 (Signature::Foreign, Role::Spare) => foreign.push(name.clone()),
                 (found @ (Signature::Blank | Signature::Foreign), Role::Numbered(family, at)) => {
