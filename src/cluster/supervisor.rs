@@ -106,7 +106,9 @@ impl<S: Replicable> Supervisor<S> {
             && self.member_dir.book().is_duplicate()
             && let Err(error) = self.mark_as_duplicate()
         {
-            tracing::error!("cannot record that this directory is a copy, so delete it: {error}");
+            tracing::error!(
+                "cannot record that this directory is a copy, so move it away: {error}"
+            );
         }
         received
     }

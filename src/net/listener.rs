@@ -169,16 +169,16 @@ impl Acceptor {
         let rejected = match self.sort(stream, &place).await {
             Ok((stream, caller, Opening::Member)) => match self.capacity.place_for_member() {
                 Some(place) => {
-                    return Some(Accepted::Member(member_record(stream, caller, from, place)));
+                    return Some(Accepted::Member(establish(stream, caller, from, place)));
                 }
                 None => self.refuse(stream, Opening::Member, Refusal::FullOfMembers),
             },
             Ok((stream, caller, _)) if !place.is_in_lobby => {
-                return Some(Accepted::Client(member_record(stream, caller, from, place)));
+                return Some(Accepted::Client(establish(stream, caller, from, place)));
             }
             Ok((stream, caller, opening)) => match self.capacity.place_for_client() {
                 Some(place) => {
-                    return Some(Accepted::Client(member_record(stream, caller, from, place)));
+                    return Some(Accepted::Client(establish(stream, caller, from, place)));
                 }
                 None => self.refuse(stream, opening, self.full()),
             },
@@ -283,7 +283,7 @@ impl Rejected {
     }
 }
 
-fn member_record(mut stream: Stream, caller: Caller, from: String, place: Place) -> Connection {
+fn establish(mut stream: Stream, caller: Caller, from: String, place: Place) -> Connection {
     stream.occupy(place);
     Connection { stream, caller, from }
 }

@@ -250,7 +250,7 @@ fn a_backup_logs_its_caller_and_holds_no_slot_once_that_has_left() {
     for _ in 0..8 {
         let mut client = server.connect();
         let backup = client.ok(request("backup_begin"))["backup"].take();
-        let address = client.stream().local_addr().unwrap();
+        let address = client.stream().local_addr().unwrap().ip();
         server.await_log(&format!("backup {backup} has begun, for {address}"));
     }
     run(&sandbox, &format!("backup copy --server {}", server.address), 0);

@@ -107,7 +107,7 @@ impl TcpTransport {
             };
         self.redial(inlet.sender());
         let ended = inlet.deliver(recipient, &self.large_frames, &self.complaints).await;
-        if let Some(error) = ended.err().filter(|error| !outlet::is_hang_up(error)) {
+        if let Some(error) = ended.err().filter(|error| !super::stream::is_hang_up(error)) {
             let sender = inlet.sender();
             self.complaints.warn(&format!("closed a connection from {sender}: {error}"));
         }

@@ -25,7 +25,7 @@ use crate::net::dial::{Dial, Patience};
 use crate::net::frame::{self, Frames, malformed};
 use crate::net::handshake::{HANDSHAKE_BYTES, Hello, IDLE_TIME, RECEIPT_DELAY, Reply};
 use crate::net::opening::MEMBER_MAGIC;
-use crate::net::stream::Stream;
+use crate::net::stream::{Stream, is_hang_up};
 use crate::net::tls::Tls;
 
 /// The pause before dialling again doubles from the first to a quarter of the election timeout, or
@@ -202,12 +202,6 @@ impl Outlet {
             }
         }
     }
-}
-
-/// Whether the other end merely closed the connection, as it does when it stops.
-pub(super) fn is_hang_up(error: &io::Error) -> bool {
-    use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-    matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof)
 }
 
 async fn write(writer: &mut WriteHalf<Stream>, bytes: &[u8]) -> io::Result<()> {
