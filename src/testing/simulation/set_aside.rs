@@ -235,3 +235,20 @@ fn soak_a_power_loss_at_any_step_of_a_healing_keeps_the_last_copy() {
         }
     });
 }
+
+#[test]
+fn a_follower_whose_disk_the_set_aside_entries_fill_is_stalled_and_names_them() {
+    simulate(88, async {
+        let cluster = Cluster::new(3, 88).without_retention().started();
+        let (mut cluster, behind) = cluster.with_a_lagging_last_copy().await;
+        cluster.settle().await.unwrap();
+        // Enough for small entries, but not for the one that comes.
+        cluster.disks[behind].fill(2 << 20);
+        sleep_ms(2000).await;
+        let large = json!({"type": "wal_append", "payload": "x".repeat(1 << 20)});
+        assert_eq!(cluster.ask((behind + 1) % 3, large).await["type"], "wal_append_ok");
+        sleep_ms(3000).await;
+        assert!(cluster.engine(behind).lacks_space());
+        assert_eq!(journal::count("compacting also deletes the set-aside offsets"), 1);
+    });
+}
