@@ -17,8 +17,8 @@ use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 const BUDGET_BYTES: usize = 256 << 20;
 
 /// The part of the budget that is kept for what the workers are reading, parsing or encoding. Its size
-/// is known only once they are done.
-const WORKERS_BYTES: usize = 96 << 20;
+/// is known only once they are done, and the allocator keeps some of it for each of their threads.
+const WORKERS_BYTES: usize = 128 << 20;
 
 /// An account may always hold this much in requests, and as much again in replies.
 pub(crate) const ALLOWANCE_BYTES: usize = 8 << 10;

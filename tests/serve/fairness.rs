@@ -8,7 +8,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::common::{Sandbox, append, eventually, request};
+use crate::common::{Sandbox, WALNODE, append, eventually, request};
 use crate::rig::{Client, Cluster, STEADY, Server};
 
 const MIB: usize = 1 << 20;
@@ -176,6 +176,31 @@ fn a_lone_server_reads_a_backlog_on_another_thread_than_its_async_one() {
         assert!(bytes_until_closed(&reader) > 40 * 400_000);
     });
     assert!(ticks.async_thread <= ticks.all / 5 + 2, "{} of {}", ticks.async_thread, ticks.all);
+}
+
+#[test]
+fn readers_of_one_large_entry_stay_within_the_budget_and_all_get_it() {
+    let sandbox = Sandbox::new();
+    let mut command = sandbox.command(WALNODE);
+    command.args(["serve", "--listen", "127.0.0.1:0", "--scrub-rate", "0"]);
+    // Or glibc keeps freed blocks, and how many depends on which threads happened to do the work.
+    command.env("MALLOC_MMAP_THRESHOLD_", MIB.to_string());
+    let server = Server::spawn(command);
+    let mut client = server.connect();
+    client.ok(append("x".repeat(16 * MIB)));
+    let before_bytes = server.process_figure("VmRSS").unwrap() << 10;
+    let readers = crowd(&server, 20, "{\"type\":\"wal_read\",\"offset\":0}\n");
+    let ticks = ticks_during(&server, || {
+        std::thread::scope(|scope| {
+            for reader in &readers {
+                scope.spawn(|| assert!(bytes_until_closed(reader) > 16 * MIB));
+            }
+            client.ok(json!({"type": "echo", "echo": 1}));
+        });
+    });
+    let grown_bytes = peak_bytes(&server) - before_bytes;
+    assert!(grown_bytes < BUDGET_BYTES, "{} MiB", grown_bytes / MIB);
+    assert!(ticks.async_thread <= ticks.all / 3, "{} of {}", ticks.async_thread, ticks.all);
 }
 
 #[test]

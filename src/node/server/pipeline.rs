@@ -12,12 +12,12 @@ use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::Instant;
 
-use super::replies::Replies;
+use super::replies::{Replies, memory_to_encode};
 use super::requests::Taken;
 use super::roles;
 use super::shared::Shared;
 use crate::protocol::request::Admin;
-use crate::protocol::{Answer, Failure, Reply, ReplyTo, Request};
+use crate::protocol::{Answer, Failure, Reply, ReplyTo, Request, answer_bytes};
 use crate::service::{
     self, ALLOWANCE_BYTES, Account, Later, Prepared, READS_AT_ONCE, Reading, Service,
 };
@@ -40,6 +40,9 @@ pub(super) struct Pipeline {
     head: Head,
     /// If the first of the queue is a read that found nothing, when its wait ends.
     deadline: Option<Instant>,
+    /// If its answer was dropped for lack of memory, what that would have taken. This is set aside when
+    /// it runs again, or all who wait for memory would run at once, and all but one in vain.
+    dropped_bytes: usize,
     /// Whether the state may lack one of this connection's writes. A follower applies a write
     /// only after the leader has acknowledged it.
     may_lack_writes: bool,
@@ -66,6 +69,7 @@ impl Pipeline {
             queue: VecDeque::new(),
             head: Head::Unstarted,
             deadline: None,
+            dropped_bytes: 0,
             may_lack_writes: false,
             size_bytes: 0,
         }
@@ -82,7 +86,11 @@ impl Pipeline {
 
     /// The size of the requests that have no reply yet. A read that waits is charged to the registry instead.
     pub fn size_bytes(&self) -> usize {
-        self.size_bytes - if self.is_waiting() { self.queue[0].size_bytes } else { 0 }
+        match self.head {
+            Head::Waiting(_) => self.size_bytes - self.queue[0].size_bytes,
+            Head::Running(_) => self.size_bytes + self.dropped_bytes,
+            Head::Unstarted | Head::Answered(_) => self.size_bytes,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -179,12 +187,13 @@ impl Pipeline {
             }
             let request = self.queue[0].request.as_ref();
             if request.is_ok_and(roles::only_looks) && !replies.can_afford(&answer, account) {
+                self.dropped_bytes = memory_to_encode(answer_bytes(&answer));
                 return;
             }
             self.may_lack_writes &= !(answer.is_ok() && request.is_ok_and(sees_writes));
             let taken = self.queue.pop_front().expect("it has an answer");
             self.size_bytes -= taken.size_bytes;
-            self.deadline = None;
+            (self.deadline, self.dropped_bytes) = (None, 0);
             replies.push(taken.reply_to, answer, account);
         }
     }

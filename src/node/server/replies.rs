@@ -29,6 +29,11 @@ struct Encoding {
     size_bytes: usize,
 }
 
+/// The memory that answers of `size_bytes` take until a worker has encoded them: theirs, and their lines'.
+pub(super) fn memory_to_encode(size_bytes: usize) -> usize {
+    if size_bytes < LARGE_BYTES { size_bytes } else { 2 * size_bytes }
+}
+
 impl Replies {
     pub fn new(node: &str, workers: Pool) -> Self {
         let mut encoder = Encoder::default();
@@ -47,7 +52,7 @@ impl Replies {
 
     pub fn size_bytes(&self) -> usize {
         let encoding_bytes = self.encoding.as_ref().map_or(0, |encoding| encoding.size_bytes);
-        self.unencoded_bytes + encoding_bytes + self.sending.len()
+        memory_to_encode(self.unencoded_bytes + encoding_bytes) + self.sending.len()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -76,7 +76,12 @@ fn read(log: &Log, state: &State, offset: Offset, end: Offset) -> Result<Reply, 
             let text = format!("offset {offset} holds nothing: its write was turned down");
             return Err(Code::NotFound.because(text));
         }
-        Ok((kind, payload)) => Some(content(kind, &payload)),
+        Ok((kind, mut payload)) => {
+            // In place, since a copy of a large entry would double what each reader takes.
+            let (kind, shown) = without_precondition(kind, &payload);
+            payload.drain(..payload.len() - shown.len());
+            Some(Content::new(kind.name(), payload))
+        }
         Err(error @ Error::Damaged(_)) => {
             tracing::error!("{error}");
             None
