@@ -10,7 +10,9 @@ use super::catalog::{Class, Signature};
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Field, Fields, MAX_FIELDS};
 use super::spelling::{letters, resembles};
-use super::vocabulary::{self, Meaning, Meanings, OPTION_HOLDERS, Scope, Shape};
+use super::vocabulary::{
+    self, COMPACTION, HARMLESS_ENDINGS, Meaning, Meanings, OPTION_HOLDERS, Scope, Shape,
+};
 use crate::state::Json;
 
 /// Clients also use these words in labels of their own, as in `"meta":{"producer":"billing"}`.
@@ -125,11 +127,27 @@ impl<'a> Judge<'a> {
         if let Some(field) = self.misspelt(&letters) {
             return Some(did_you_mean(field));
         }
-        let meaning = self.meaning(&letters, value).filter(|it| !self.happens_anyway(it, value))?;
+        let Some(meaning) = self.meaning(&letters, value) else {
+            let advice = || format!("is not a field of `wal_compact`; {COMPACTION}");
+            return self.may_limit_a_full_compaction(&letters, value).then(advice);
+        };
+        if self.happens_anyway(meaning, value) {
+            return None;
+        }
         Some(match self.left_out_for(meaning) {
             Some(field) => did_you_mean(field),
             None => format!("is not a field of `{}`; {}", self.kind, meaning.advice),
         })
+    }
+
+    /// A `wal_compact` without an offset deletes every entry, and no list of words could cover all ways
+    /// to ask for less. So there the rule is reversed: a number or a flag must be known to be harmless.
+    fn may_limit_a_full_compaction(&self, letters: &str, value: &str) -> bool {
+        self.kind == "wal_compact"
+            && self.given.is_empty()
+            && letters != "ts"
+            && (has_shape(value, Shape::Number) || has_shape(value, Shape::Flag))
+            && !HARMLESS_ENDINGS.split_ascii_whitespace().any(|ending| letters.ends_with(ending))
     }
 
     fn misspelt(&self, letters: &str) -> Option<&'static str> {

@@ -51,11 +51,15 @@ const ANY: Meaning = Meaning {
 
 /// These mean nothing alone, and join the others in names such as `max_wait_ms` or `GroupId`.
 const QUALIFIERS: &str = "id ids name names number num no url arn type mode level policy size \
-    ms millis milliseconds s sec secs second seconds minutes hours days time timestamp interval \
+    ms millis milliseconds sec secs second seconds minutes hours days time timestamp interval \
     at in on of for to from up per by is not none only with use enable auto allow max min last \
-    next new current target default message msg event value payload data body content log wal \
+    next new current target dest default message msg event value payload data body content log wal \
     snapshot segment poll fetch read request delivery opt x nats kafka mod seq state token \
     eq equal equals present unchanged modified us ns micros nanos period duration cache";
+
+/// A number or a flag whose name ends in one of these says nothing about what a compaction deletes.
+pub(super) const HARMLESS_ENDINGS: &str = "id seq timestamp created createdat sentat traceparent version attempt attempts \
+    retry retries retrycount timeout timeoutms deadline durationms priority force sync debug";
 
 /// Objects of these names hold a request's options, whereas any other is its sender's own.
 pub(super) const OPTION_HOLDERS: &str =
@@ -64,8 +68,9 @@ pub(super) const OPTION_HOLDERS: &str =
 const TOPIC: &str = "topic topics stream streams subject subjects queue channel exchange \
     destination";
 const AMOUNT: &str = "limit count max maximum n batch page entries messages records items results";
-const COMPACTION: &str = "`wal_compact` deletes all entries below `snapshot_at_offset`, of every \
+pub(super) const COMPACTION: &str = "`wal_compact` deletes all entries below `snapshot_at_offset`, of every \
     topic, and the `--retain-` flags delete by count, size or age";
+const WAITING: &str = "`poll` and `wal_scan` wait for entries, with `wait_ms`";
 const PAGES: &str = "`wal_scan` takes `max_entries`, and it and `poll` return a page at a time";
 
 /// Of the meanings that a name's words have, the first counts.
@@ -84,7 +89,7 @@ static MEANINGS: &[Meaning] = &[
     },
     Meaning {
         scope: Scope::Only("wal_compact"),
-        words: "age ttl key keys check noop producer sequence member",
+        words: "age ttl key keys check noop producer sequence member node server size",
         stems: "retain retention keep older before bytes topic partition dryrun preview simulate \
             pretend",
         defaults: "false",
@@ -129,8 +134,8 @@ static MEANINGS: &[Meaning] = &[
     },
     Meaning {
         scope: Scope::Only("write cas"),
-        words: "prevexist prevexists",
-        stems: "mustexist",
+        words: "prevexist prevexists createonly",
+        stems: "mustexist mustnotexist",
         advice: "`cas` writes on a condition, given by `from` and `create_if_not_exists`",
         ..ANY
     },
@@ -224,7 +229,7 @@ static MEANINGS: &[Meaning] = &[
     },
     Meaning {
         scope: Scope::Writes,
-        words: "delay deliver schedule scheduled notbefore priority",
+        words: "delay deliver schedule scheduled notbefore",
         defaults: "false 0",
         advice: "a write takes effect at once, in the order of the log",
         ..ANY
@@ -242,21 +247,24 @@ static MEANINGS: &[Meaning] = &[
         words: "block blocking follow watch subscribe",
         fields: "wait_ms",
         defaults: "false",
-        advice: "`poll` and `wal_scan` wait for entries, with `wait_ms`",
+        advice: WAITING,
         ..ANY
     },
     Meaning {
         scope: Scope::Writes,
-        words: "wait timeout deadline",
+        words: "wait",
         defaults: "true false 0",
         advice: "a write is answered once it is stored; `poll` and `wal_scan` take `wait_ms`",
         ..ANY
     },
+    Meaning { words: "wait", fields: "wait_ms", defaults: "false 0", advice: WAITING, ..ANY },
     Meaning {
-        words: "wait timeout deadline",
+        // On any other request, these only say how long its sender will wait for the reply.
+        scope: Scope::Only("poll wal_scan wal_read partition_read"),
+        words: "timeout deadline",
         fields: "wait_ms",
         defaults: "false 0",
-        advice: "`poll` and `wal_scan` wait for entries, with `wait_ms`",
+        advice: WAITING,
         ..ANY
     },
     // Where.
@@ -421,9 +429,14 @@ pub(super) fn meanings_of(letters: &str) -> Option<Meanings> {
     // For each place, what the letters from there on mean, if they are only words.
     let mut from = vec![None; letters.len() + 1];
     from[letters.len()] = Some(0);
+    // An `s` for seconds or a plural can only end a name. Elsewhere it would make `sex` a time to live.
+    if letters.ends_with('s') {
+        from[letters.len() - 1] = Some(0);
+    }
     for start in (0..letters.len()).rev() {
         let mut ends = (start + 1..=letters.len().min(start + LONGEST_WORD_BYTES)).rev();
-        from[start] = ends.find_map(|end| Some(from[end]? | WORDS.get(letters.get(start..end)?)?));
+        let word = |end: usize| Some(from[end]? | WORDS.get(letters.get(start..end)?)?);
+        from[start] = ends.find_map(word).or(from[start]);
     }
     from[0]
 }

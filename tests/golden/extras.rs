@@ -76,6 +76,13 @@ const REFUSED: &[(&str, &str, &str)] = &[
     ("read", r#""revision":3 "prefix":true"#, "`wal_scan`"),
     ("wal_scan", r#""limt":5 "max_records":5"#, "`max_entries`"),
     ("write cas", r#""tombstone":true "merge":true"#, "`del KEY`"),
+    (
+        "wal_compact",
+        r#""days":7 "confirm":false "what_if":true "preserve":3 "size":"1MB" "node":"n3""#,
+        "`snapshot_at_offset`",
+    ),
+    ("write", r#""must_not_exist":true "create_only":true"#, "`cas`"),
+    ("send", r#""dest_topic":"u" "dest_partition":3 "ttl_s":5"#, "is not a field of `send`"),
     ("wal_snapshot", r#""snapshot_at_offset":1"#, "`wal_compact`"),
     ("partition_append", r#""messages":[1,2]"#, "one request for each"),
 ];
@@ -112,6 +119,7 @@ fn a_field_that_asks_for_what_happens_anyway_passes() {
         request("write", r#""ttl_ms":0,"nx":false,"overwrite":true,"db":0"#),
         request("wal_append", r#""encoding":"UTF-8","compression":"none","offset":null"#),
         request("partition_append", r#""expected_offset":1,"offset":1"#),
+        request("write", r#""timeout_ms":500,"deadline":9,"priority":"normal","sex":"f""#),
         request("partition_read", r#""wait_ms":0,"count":1"#),
     ]);
 }
