@@ -8,8 +8,9 @@ build:
 	cargo build --release --locked
 
 # Appends, takes a snapshot, compacts, restarts and reads back.
-demo: build
-	@sh examples/demo.sh $(WALNODE)
+demo:
+	cargo build --profile demo --locked
+	@sh examples/demo.sh target/demo/walnode
 
 test:
 	cargo test --locked
