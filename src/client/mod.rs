@@ -16,6 +16,8 @@ mod requests;
 mod roster;
 
 pub(crate) use connection::{Connection, Unwanted};
+#[cfg(test)]
+pub(crate) use dialler::{Dialler, Greet};
 pub(crate) use dialler::{Greeting, Sockets};
 pub(crate) use failover::Failover;
 pub(crate) use relay::{Batch, Parser, Relay, Sink};

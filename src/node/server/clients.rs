@@ -9,18 +9,24 @@ use tokio::time::timeout;
 use super::connection;
 use super::shared::Shared;
 use crate::net::Connection;
+use crate::node::config::Config;
+use crate::service::Service;
 
 /// How long a stopping server gives its connections to finish.
 const GRACE: Duration = Duration::from_secs(10);
 
-pub(super) struct Clients {
+pub(crate) struct Clients {
     shared: Arc<Shared>,
     tasks: JoinSet<()>,
 }
 
 impl Clients {
-    pub fn new(shared: Arc<Shared>) -> Self {
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
         Self { shared, tasks: JoinSet::new() }
+    }
+
+    pub fn unmonitored(config: Config, service: Arc<dyn Service>) -> Self {
+        Self::new(Shared::new(config, service, None))
     }
 
     pub fn serve(&mut self, client: Connection) {

@@ -18,7 +18,7 @@ use anyhow::{Context, bail};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use self::clients::Clients;
+pub(crate) use self::clients::Clients;
 use self::shared::Shared;
 use super::config::Config;
 use super::directory::node_directory;
@@ -226,16 +226,15 @@ fn open_to_clients(
     occupancy: Occupancy,
     monitor: Option<&Monitor>,
 ) -> Clients {
-    if let Some(monitor) = monitor {
-        let (measured, checked) = (service.clone(), service.clone());
-        monitor.watch(
-            dir,
-            occupancy,
-            move || measured.figures(),
-            move || checked.clone().check_health(),
-        );
-    }
-    Clients::new(Shared::new(config, service, monitor.map(Monitor::commits)))
+    let Some(monitor) = monitor else { return Clients::unmonitored(config, service) };
+    let (measured, checked) = (service.clone(), service.clone());
+    monitor.watch(
+        dir,
+        occupancy,
+        move || measured.figures(),
+        move || checked.clone().check_health(),
+    );
+    Clients::new(Shared::new(config, service, Some(monitor.commits())))
 }
 
 /// For the line with which a server says that it is ready.

@@ -13,7 +13,7 @@ use super::servers::Servers;
 use crate::cluster::{Host, MemberDir, Settings, Supervisor, Transport};
 use crate::error::Result;
 use crate::log::format::metadata::Owner;
-use crate::node::stdin::{Inbox, Outbox, member};
+use crate::node::stdin::{Outbox, member};
 use crate::service::MemberStore;
 use crate::snapshot::CountPolicy;
 use crate::state::{Receipt, State};
@@ -97,9 +97,9 @@ impl Cluster {
         let (own, origin) = (self.servers.contact(index), self.servers.origin(index));
         let member_dir =
             MemberDir::open_as(self.disks[index].dir(), self.options.clone(), own.clone(), origin)?;
-        let network = self.network.clone();
-        let supervisor =
-            self.run(index, member_dir, |inbox, _| network.socket(index, &own, inbox))?;
+        let (inbox, _) = self.network.plug_in(index);
+        let supervisor = self.run(index, member_dir, self.network.socket(index, &own, &inbox))?;
+        self.serve_connections(index, supervisor.clone(), inbox);
         self.network.0.lock().servers.insert(index, (own.name, Arc::downgrade(&supervisor)));
         Ok(())
     }
@@ -110,28 +110,27 @@ impl Cluster {
         let members = (0..size).map(|member| format!("n{member}")).collect();
         options.log.owner = Owner::listed(format!("n{index}"), members);
         let member_dir = MemberDir::open(self.disks[index].dir(), options)?;
-        self.run(index, member_dir, |_, outbox| outbox.clone()).map(drop)
+        let (inbox, port) = self.network.plug_in(index);
+        let outbox = Arc::new(Outbox::new(port));
+        outbox.identify(&format!("n{index}"));
+        let supervisor = self.run(index, member_dir, outbox.clone())?;
+        // It fails only if the process is killed just as it has healed.
+        tokio::spawn(async move { member::serve(supervisor, Vec::new(), &inbox, outbox).await });
+        Ok(())
     }
 
-    /// Starts a process on `member_dir`, which reaches the other members by its `transport`.
+    /// Starts a member on `member_dir`, which reaches the other members by its `transport`.
     fn run(
         &mut self,
         index: usize,
         member_dir: Arc<MemberDir<State>>,
-        transport: impl FnOnce(&Arc<Inbox>, &Arc<Outbox>) -> Arc<dyn Transport<Receipt>>,
+        transport: Arc<dyn Transport<Receipt>>,
     ) -> Result<Arc<Supervisor<State>>> {
         self.member_dirs[index] = Some(member_dir.clone());
-        let (inbox, port) = self.network.plug_in(index);
-        let outbox = Arc::new(Outbox::new(port));
-        outbox.identify(&format!("n{index}"));
         let (disk_workers, seed) = (self.workers[index].clone(), self.rng.u64(..));
         disk_workers.time(&self.disks[index]);
-        let host = Host { transport: transport(&inbox, &outbox), disk_workers, seed };
-        let supervisor = Arc::new(Supervisor::start(&member_dir, self.settings, host)?);
-        let running = supervisor.clone();
-        // It fails only if the process is killed just as it has healed.
-        tokio::spawn(async move { member::serve(running, Vec::new(), &inbox, outbox).await });
-        Ok(supervisor)
+        let host = Host { transport, disk_workers, seed };
+        Ok(Arc::new(Supervisor::start(&member_dir, self.settings, host)?))
     }
 
     /// Ends the process, and leaves the page cache.
@@ -142,6 +141,7 @@ impl Cluster {
         let mut wires = self.network.0.lock();
         wires.waiting.retain(|_, (asked, _)| *asked != index);
         wires.servers.remove(&index);
+        wires.listeners.remove(&index);
         if let Some(inbox) = wires.inboxes.remove(&index) {
             inbox.stop();
         }

@@ -44,12 +44,13 @@ fn founding_needs_the_same_addresses_in_every_list() {
     simulate(2, async {
         let mut cluster = Cluster::of_servers(3, 2);
         (0..2).for_each(|host| cluster.start(host).unwrap());
-        let right = std::mem::replace(&mut cluster.servers.founders[1].address, "host5".to_owned());
+        let right =
+            std::mem::replace(&mut cluster.servers.founders[1].address, "host5:7470".to_owned());
         cluster.start(2).unwrap();
         sleep_ms(10_000).await;
         assert!(cluster.refuses_writes(0).await);
         assert!(journal::count("its list of founders has other addresses") > 0);
-        assert!(journal::count(r#""n1" at "host5""#) > 0);
+        assert!(journal::count(r#""n1" at "host5:7470""#) > 0);
 
         cluster.kill(2);
         cluster.servers.founders[1].address = right;

@@ -298,7 +298,7 @@ fn a_copy_that_runs_beside_its_original_stops_for_good() {
             assert!(cluster.is_told_to_be_a_copy(3));
             sleep_ms(5000).await;
             let members = cluster.member_dirs[2].as_ref().unwrap().book().latest();
-            assert!(members.roster.contacts.values().all(|it| it.address != "host3"));
+            assert!(members.roster.contacts.values().all(|it| it.address != "host3:7470"));
             cluster.settle().await.unwrap();
         });
     }
@@ -315,11 +315,11 @@ fn a_follower_that_hears_the_copy_first_stops_the_copy_and_not_the_original() {
         sleep_ms(3000).await;
         let address_at_n1 =
             |it: &Cluster| it.member_dirs[1].as_ref().unwrap().book().contact(2).unwrap().address;
-        assert_eq!(address_at_n1(&cluster), "host3");
+        assert_eq!(address_at_n1(&cluster), "host3:7470");
 
         cluster.network.0.lock().cut.remove(&(2, 1));
         cluster.wait_until("the copy is told", |it| it.is_told_to_be_a_copy(3)).await;
-        assert_eq!((cluster.dismissal(2), &*address_at_n1(&cluster)), (None, "host2"));
+        assert_eq!((cluster.dismissal(2), &*address_at_n1(&cluster)), (None, "host2:7470"));
         cluster.settle().await.unwrap();
     });
 }

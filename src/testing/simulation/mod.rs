@@ -5,7 +5,8 @@
 //!
 //! A [`cluster`] has fixed members that talk in lines, as on stdin, or [`servers`] that talk in a
 //! server's binary messages. An [`operator`] can change the servers, and [`changes`] has one do so
-//! at random.
+//! at random. A server runs the real [`front_end`], and [`streams`] of requests reach it through the
+//! real client, over [`sockets`] that fail.
 
 mod bad_disks;
 mod bad_networks;
@@ -16,6 +17,7 @@ mod cluster;
 mod copies;
 mod damage;
 mod founding;
+mod front_end;
 mod healing;
 mod history;
 mod identities;
@@ -34,5 +36,7 @@ mod replication;
 mod retries;
 mod servers;
 mod set_aside;
+mod sockets;
+mod streams;
 mod transfers;
 mod waits;

@@ -9,11 +9,12 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::clock::sleep_ms;
 use crate::cluster::Supervisor;
+use crate::net::Stream;
 use crate::node::stdin::Inbox;
 use crate::protocol::Framer;
 use crate::service;
@@ -36,6 +37,8 @@ pub(super) struct Wires {
     pub inboxes: BTreeMap<usize, Arc<Inbox>>,
     /// The name and the supervisor of each server that is running.
     pub servers: BTreeMap<usize, (String, Weak<Supervisor<State>>)>,
+    /// Where each running server takes its connections.
+    pub listeners: BTreeMap<usize, mpsc::UnboundedSender<Stream>>,
     /// Clients that wait for a reply, by `msg_id`, with the member that they asked.
     pub waiting: BTreeMap<u64, (usize, oneshot::Sender<Value>)>,
     pub next_msg_id: u64,
@@ -75,6 +78,7 @@ impl Network {
             tap: None,
             inboxes: BTreeMap::new(),
             servers: BTreeMap::new(),
+            listeners: BTreeMap::new(),
             waiting: BTreeMap::new(),
             next_msg_id: 0,
             busy_until: BTreeMap::new(),
@@ -116,12 +120,15 @@ impl Network {
         let (msg_id, is_running) = (wires.next_msg_id, wires.inboxes.contains_key(&index));
         wires.next_msg_id += 1;
         wires.waiting.insert(msg_id, (index, sender));
+        let is_server = wires.listeners.contains_key(&index);
         drop(wires);
         body["msg_id"] = msg_id.into();
-        self.deliver(
-            index,
-            &json!({"src": "c1", "dest": format!("n{index}"), "body": body}).to_string(),
-        );
+        if is_server {
+            self.ask_server(index, msg_id, &body);
+        } else {
+            let message = json!({"src": "c1", "dest": format!("n{index}"), "body": body});
+            self.deliver(index, &message.to_string());
+        }
         async move {
             if !is_running {
                 sleep_ms(50).await;

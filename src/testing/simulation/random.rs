@@ -1,10 +1,12 @@
 //! Random clients against random faults.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::Instant;
@@ -16,6 +18,8 @@ use super::history::{History, Operation};
 use super::journal;
 use super::ledger::{Verdict, ensure, is_uncertain};
 use super::network::{CALM, Network, STORMY, Weather};
+use super::sockets::Sockets;
+use super::streams::Streams;
 use crate::store::set_aside::AsideFile;
 use crate::testing::disk::Fault;
 use crate::testing::proof::effort;
@@ -41,6 +45,9 @@ struct Workload {
 struct Tally {
     operations: usize,
     acknowledged_appends: usize,
+    /// How many replies to pipelined requests were checked.
+    pipelined: usize,
+    connections_cut: usize,
     installs: u64,
     /// From the end of the faults until every member served. Of several runs, the longest.
     recovery: Duration,
@@ -200,17 +207,7 @@ impl Cluster {
         sleep_ms(200).await;
     }
 
-    async fn run_random(mut self) -> Result<Tally, String> {
-        let workload = Arc::new(Mutex::new(Workload::default()));
-        let start = |_| {
-            tokio::spawn(client(
-                self.network.clone(),
-                self.disks.len(),
-                self.rng.fork(),
-                workload.clone(),
-            ))
-        };
-        let clients: Vec<_> = (0..CLIENTS).map(start).collect();
+    async fn suffer_faults(&mut self) -> Verdict {
         sleep_ms(500).await;
         for _ in 0..FAULTS {
             self.check_copies()?;
@@ -227,7 +224,33 @@ impl Cluster {
         }
         self.renew_addresses_of_joiners();
         self.stop_former_members_if_any_metadata_is_lost();
-        workload.lock().is_over = true;
+        Ok(())
+    }
+
+    async fn run_random(mut self) -> Result<Tally, String> {
+        let workload = Arc::new(Mutex::new(Workload::default()));
+        let start = |_| {
+            tokio::spawn(client(
+                self.network.clone(),
+                self.disks.len(),
+                self.rng.fork(),
+                workload.clone(),
+            ))
+        };
+        let clients: Vec<_> = (0..CLIENTS).map(start).collect();
+        let is_over = Cell::new(false);
+        let piping = (!self.servers.is_empty()).then(|| {
+            let sockets = Sockets::new(self.network.clone(), self.rng.fork(), None);
+            Streams::run(sockets, self.rng.fork(), &is_over)
+        });
+        let piping = async { OptionFuture::from(piping).await.transpose() };
+        let faults = async {
+            self.suffer_faults().await?;
+            workload.lock().is_over = true;
+            is_over.set(true);
+            Ok(())
+        };
+        let streams = tokio::try_join!(faults, piping)?.1.unwrap_or_default();
         futures_util::future::try_join_all(clients).await.unwrap();
 
         let Workload { history, appends, .. } = std::mem::take(&mut *workload.lock());
@@ -246,7 +269,10 @@ impl Cluster {
             ensure(reply["type"] == "write_ok", || format!("n{member} takes no write: {reply}"))?;
             installs += self.stat(member, "snapshots_installed").await.as_u64().unwrap();
         }
+        streams.check_ends(&self).await?;
         Ok(Tally {
+            pipelined: streams.replies,
+            connections_cut: journal::count("a connection is cut"),
             operations,
             acknowledged_appends,
             installs,
@@ -296,6 +322,8 @@ fn run_many(
         let tally = run_on(cluster_for, seed);
         total.operations += tally.operations;
         total.acknowledged_appends += tally.acknowledged_appends;
+        total.pipelined += tally.pipelined;
+        total.connections_cut += tally.connections_cut;
         total.healings += tally.healings;
         total.set_aside += tally.set_aside;
         total.installs += tally.installs;
@@ -313,6 +341,8 @@ fn expect_all_reached(total: Option<Tally>) {
     let Some(total) = total else { return };
     assert!(total.acknowledged_appends > 0 && total.installs > 0 && total.healings > 0);
     assert!(total.set_aside > 0);
+    let has_servers = !total.changes.is_empty();
+    assert!(!has_servers || total.pipelined > 0 && total.connections_cut > 0);
     assert!(total.changes.values().all(|&count| count > 0), "{:?}", total.changes);
 }
 

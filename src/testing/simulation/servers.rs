@@ -1,7 +1,6 @@
 //! Simulated servers: which runs on which host, with what flags, and how they reach each other.
 //!
-//! Clients' requests still come as lines. Between servers, messages have the encoding and the names
-//! and addresses that they have on a socket.
+//! Between servers, messages have the encoding and the names and addresses that they have on a socket.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -99,8 +98,12 @@ impl Cluster {
     }
 }
 
-fn address(host: usize) -> String {
-    format!("host{host}")
+pub(super) fn address(host: usize) -> String {
+    format!("host{host}:7470")
+}
+
+pub(super) fn host_at(address: &str) -> Option<usize> {
+    address.strip_prefix("host")?.strip_suffix(":7470")?.parse().ok()
 }
 
 impl Network {
@@ -144,7 +147,7 @@ struct Socket {
 
 impl Transport<Receipt> for Socket {
     fn send(&self, to: &Contact, message: &Outgoing<'_, Receipt>) {
-        let Some(host) = to.address.strip_prefix("host").and_then(|it| it.parse().ok()) else {
+        let Some(host) = host_at(&to.address) else {
             return;
         };
         if !self.network.is_plugged_in(self.host, &self.inbox) {

@@ -125,8 +125,12 @@ fn a_server_of_another_cluster_in_the_list_gets_no_request() {
     let (mut ours, other) = (Cluster::start(1, ""), Cluster::start(1, ""));
     let lone = Server::start(&other.sandbox, "--name lone");
     let servers = [&ours.servers[0], &other.servers[0], &lone].map(|it| &*it.address).join(",");
+    // The first server to answer decides the cluster, so the others must not outrun ours.
+    let signal_others = |name| [&other.servers[0], &lone].map(|it| it.signal(name));
+    signal_others("STOP");
     let mut client = ours.sandbox.walnode(&format!("connect --timeout 5s --server {servers}"));
     client.ok(request("wal_info"));
+    signal_others("CONT");
     ours.servers[0].kill();
 
     client.send([append("astray")]);

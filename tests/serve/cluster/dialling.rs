@@ -1,7 +1,8 @@
 //! Addresses that never answer, and names with several records.
 
-use std::io;
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::collections::BTreeMap;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
@@ -12,7 +13,8 @@ use crate::rig::{Port, Server};
 enum Event {
     /// A dialler has closed its connection to an address that never answers.
     GaveUp,
-    ReachedBalancer,
+    /// A connection from this address was taken.
+    ReachedBalancer(SocketAddr),
 }
 
 /// Stand-ins for parts of a network, and the order of what happens at them.
@@ -20,6 +22,8 @@ enum Event {
 struct Network {
     events: Arc<Mutex<Vec<Event>>>,
     balanced: Arc<Mutex<Vec<TcpStream>>>,
+    /// What each of the balancer's clients has sent.
+    sent: Arc<Mutex<BTreeMap<SocketAddr, String>>>,
 }
 
 impl Network {
@@ -34,12 +38,18 @@ impl Network {
     fn balancer(&self, server: &Server) -> String {
         let server = server.address.clone();
         self.listen("127.0.0.1:0", move |network, client| {
-            network.events.lock().unwrap().push(Event::ReachedBalancer);
+            let Ok(from) = client.peer_addr() else { return };
+            network.events.lock().unwrap().push(Event::ReachedBalancer(from));
             network.balanced.lock().unwrap().push(client.try_clone().unwrap());
             let Ok(server) = TcpStream::connect(&server) else { return };
             thread::scope(|scope| {
                 scope.spawn(|| io::copy(&mut &server, &mut &client));
-                let _ = io::copy(&mut &client, &mut &server);
+                let mut buffer = [0; 4096];
+                while let Ok(count @ 1..) = (&client).read(&mut buffer) {
+                    let text = String::from_utf8_lossy(&buffer[..count]);
+                    network.sent.lock().unwrap().entry(from).or_default().push_str(&text);
+                    let _ = (&server).write_all(&buffer[..count]);
+                }
                 let _ = server.shutdown(Shutdown::Both);
             });
         })
@@ -53,8 +63,14 @@ impl Network {
         }
     }
 
-    fn first_event(&self) -> Event {
-        self.events.lock().unwrap()[0]
+    /// Whether a silent address was given up before the first connection was made that carried `text`.
+    fn gave_up_before(&self, text: &str) -> bool {
+        let (events, sent) = (self.events.lock().unwrap(), self.sent.lock().unwrap());
+        let carried = |event: &Event| match event {
+            Event::ReachedBalancer(from) => sent.get(from).is_some_and(|it| it.contains(text)),
+            Event::GaveUp => false,
+        };
+        events[..events.iter().position(carried).unwrap()].contains(&Event::GaveUp)
     }
 
     fn listen(
@@ -87,7 +103,8 @@ fn after_an_idle_close_connect_waits_for_no_member_that_is_out_of_reach() {
     client.ok(append("before"));
     network.close_idle_connections();
     client.ok(append("after"));
-    assert_eq!(network.first_event(), Event::ReachedBalancer);
+    // Another connection follows the membership, and may well get to the balancer sooner.
+    assert!(!network.gave_up_before("after"));
     assert_eq!(server.connect().payloads(0), ["before", "after"]);
 }
 
@@ -104,7 +121,7 @@ fn no_command_waits_out_an_address_before_it_tries_the_next() {
         let servers = format!("--timeout 2m --server {holes},{}", network.balancer(&server));
         let exit = sandbox.walnode(&format!("{command} {servers}")).finish();
         assert_eq!(exit.code, Some(0), "{exit:?}");
-        assert_eq!(network.first_event(), Event::ReachedBalancer, "{command}");
+        assert!(!network.gave_up_before("cluster_status"), "{command}");
     }
 }
 
