@@ -11,7 +11,6 @@ use std::ops::Range;
 
 use super::engine::Engine;
 use super::machine::StateMachine;
-use super::set_aside::{AsideFile, OffsetsOf};
 use crate::error::Result;
 use crate::log::{Demand, Kind, ReserveSize};
 use crate::snapshot::SnapshotWriter;
@@ -88,11 +87,10 @@ impl<S: StateMachine> Engine<S> {
         let is_final = self.applied() == self.log().end();
         // A client's large write may be refused by a disk that is fine. A leader's entries must fit.
         self.note_required(if demand.has_priority { demand } else { Demand::default() });
-        let set_aside = AsideFile::among(&self.log().dir().list().unwrap_or_default());
-        let note = match &set_aside[..] {
-            [] => String::new(),
-            files => format!("; compacting also deletes the set-aside {}", OffsetsOf(files)),
-        };
+        #[cfg(feature = "replica")]
+        let note = self.note_on_set_aside();
+        #[cfg(not(feature = "replica"))]
+        let note = String::new();
         Err(self.log().disk_full_error(is_final, self.known_state_size().size_bytes, &note))
     }
 

@@ -196,6 +196,14 @@ impl<S: StateMachine> Engine<S> {
         Ok(expired.len() < below.len())
     }
 
+    /// The end of a full disk's error, which points out the files that are set aside, if there are any.
+    pub(super) fn note_on_set_aside(&self) -> String {
+        match &AsideFile::among(&self.log.dir().list().unwrap_or_default())[..] {
+            [] => String::new(),
+            files => format!("; compacting also deletes the set-aside {}", OffsetsOf(files)),
+        }
+    }
+
     /// No sync: a file that comes back goes with the next compaction.
     fn delete_set_aside(&self, files: &[AsideFile], why: &str) -> Result<()> {
         if !files.is_empty() {
