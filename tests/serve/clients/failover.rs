@@ -146,10 +146,15 @@ fn a_lone_node_at_the_head_of_a_clusters_addresses_is_left_out() {
     let cluster = Cluster::start(1, "");
     let lone = Server::start(&cluster.sandbox, "--name wiped");
     let servers = format!("--server {},{}", lone.address, cluster.addresses());
-    let mut client = cluster.sandbox.walnode(&format!("connect {servers}"));
-    client.ok(append("for the cluster"));
-    assert!(client.finish().stderr.contains(&format!("leaving out {}", lone.address)));
-    assert_eq!(cluster.servers[0].connect().payloads(0), ["for the cluster"]);
+    // On a crowded machine the member may answer first, and the lone node is then never heard.
+    let mut appends = 0;
+    eventually("the lone node answers first", || {
+        let mut client = cluster.sandbox.walnode(&format!("connect {servers}"));
+        client.ok(append("for the cluster"));
+        appends += 1;
+        client.finish().stderr.contains(&format!("leaving out {}", lone.address))
+    });
+    assert_eq!(cluster.servers[0].connect().payloads(0), vec!["for the cluster"; appends]);
     let status = run(&cluster.sandbox, &format!("status --json {servers}"));
     assert_eq!(parse(&status.stdout[0])["members"][0]["name"], "n1");
 }
