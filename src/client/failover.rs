@@ -29,8 +29,9 @@ const WARN_AFTER: Duration = Duration::from_secs(4);
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Head starts grow with each server that is left in one outage, up to this factor. Otherwise a near
-/// server that greets and cannot serve would always outrun a distant one that can.
+/// The delay between staggered attempts grows with each server that is abandoned in one outage, up
+/// to this factor. Otherwise a near server that greets and cannot serve would always outrun a
+/// distant one that can.
 const MOST_SLOWDOWN: u32 = 8;
 
 /// An address, and how the server there answered a greeting.

@@ -38,7 +38,7 @@ pub(super) const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// A client that has waited for an entry is expected to wait for another within this time.
 pub(super) const READER_LINGER: Duration = Duration::from_secs(1);
 
-/// How long news of a commit waits for entries to travel with.
+/// How long a leader delays telling a follower of a commit, in case the next append can carry it.
 pub(super) const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(5);
 
 /// How often retention looks for expired set-aside files, which means listing the directory.
@@ -198,7 +198,8 @@ impl Settings {
         self.election_timeout / 10
     }
 
-    /// How often it asks a member that has answered again, as the members may change.
+    /// How often a rejoining member probes one that has already answered, as the members may
+    /// change.
     pub(super) fn probe_refresh_interval(&self) -> Duration {
         self.election_timeout / 2
     }

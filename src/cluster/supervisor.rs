@@ -94,7 +94,7 @@ impl<S: Replicable> Supervisor<S> {
         message: Message<S::Receipt>,
         size_bytes: usize,
     ) -> Result<(), &'static str> {
-        let may_be_news = matches!(message.body, Body::Duplicate { .. })
+        let is_first_notice = matches!(message.body, Body::Duplicate { .. })
             && !self.member_dir.book().is_duplicate();
         let received = match self.mode() {
             Mode::Member(member) => member.receive(sender, message, size_bytes),
@@ -102,7 +102,7 @@ impl<S: Replicable> Supervisor<S> {
             // The sender tries again, as if the network had lost it.
             Mode::Closed => Ok(()),
         };
-        if may_be_news
+        if is_first_notice
             && self.member_dir.book().is_duplicate()
             && let Err(error) = self.mark_as_duplicate()
         {

@@ -16,8 +16,9 @@ use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
 const BUDGET_BYTES: usize = 256 << 20;
 
-/// The part of the budget that is kept for what the workers are reading, parsing or encoding. Its size
-/// is known only once they are done, and the allocator keeps some of it for each of their threads.
+/// The part of the budget that is reserved for the workers. What they read, parse or encode cannot
+/// be counted until they are done, and the allocator keeps some freed memory for each of their
+/// threads.
 const WORKERS_BYTES: usize = 128 << 20;
 
 /// An account may always hold this much in requests, and as much again in replies.
@@ -115,7 +116,7 @@ impl Account {
         !self.budget.is_used_up() || matches!(self.turn, Turn::Held { has_replied: false, .. })
     }
 
-    /// Joins the end of the queue for a turn, unless it is in that queue.
+    /// Queues for a turn, unless it is queued already. A turn that it holds is given up.
     pub fn ask_for_turn(&mut self) {
         if !self.awaits_turn() {
             self.turn = Turn::Awaited(Box::pin(self.budget.turn.clone().lock_owned()));

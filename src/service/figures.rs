@@ -57,7 +57,8 @@ impl Figures {
 
 impl StoreFigures {
     pub fn of(engine: &Engine<impl StateMachine>) -> Self {
-        // In the order in which they lie, since each only rises.
+        // Read the start, then what is applied, then the end. Each only rises, so they come out in
+        // that order.
         let (start, applied) = (engine.log().start_boundary(), engine.applied().offset);
         Self {
             start,

@@ -46,25 +46,36 @@ pub(crate) trait Service: Send + Sync {
         self.read(vec![query])
     }
 
-    /// This and the next two do nothing until the result is polled.
+    /// This, [`Self::compact`] and [`Self::operate`] start no work until the result is polled, so a
+    /// caller can put a read barrier first.
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer>;
 
     fn compact(self: Arc<Self>, offset: Option<Offset>, cause: Cause) -> Later<Answer>;
 
-    /// Answers a request that only a server takes. `requester` names the client, which holds it while it is connected.
+    /// Answers a request that only a server takes. `requester` names the client. Its connection
+    /// keeps a clone, so a backup can tell by the reference count that the client has left.
     fn operate(self: Arc<Self>, request: Server, requester: Arc<str>) -> Later<Answer>;
 
     /// Is ready once the entry at `offset` is applied, or there is no state to apply it to.
     fn applied_past(self: Arc<Self>, offset: Offset) -> Later<()>;
 
-    /// Shows `look` the state and how far it is applied. False if that would take waiting.
-    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> bool;
+    /// Calls `look` with the state and how far it is applied, if that takes no waiting.
+    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> Peek;
 
     /// Never waits for the disk.
     fn figures(&self) -> Figures;
 
     /// Finds out whether reads and writes can be served just now.
     fn check_health(self: Arc<Self>) -> Later<Readiness>;
+}
+
+/// What came of [`Service::peek`].
+pub(crate) enum Peek {
+    Seen,
+    /// Another thread holds the state just now.
+    Busy,
+    /// The member is healing or stopping.
+    NoState,
 }
 
 /// The same answer to each of `count` requests.

@@ -22,7 +22,7 @@ mod workers;
 pub(crate) use answers::admin::DIAGNOSTICS_DROPPED;
 pub(crate) use answers::benchmark::clean_up as clean_up_benchmark;
 pub(crate) use answers::queries::{Reading, content};
-pub(crate) use answers::session::answer as answer_session;
+pub(crate) use answers::session::{answer as answer_session, not_a_server};
 pub(crate) use answers::writes::{Clock, Prepared, prepare};
 pub(crate) use backend::Backend;
 pub(crate) use budget::{ALLOWANCE_BYTES, Account, Charge, Quota};

@@ -14,7 +14,8 @@ use crate::disk::Dir;
 use crate::error::Quoted;
 use crate::state::State;
 
-/// The first pass leaves the start in peace, and the others keep a small log from being read without end.
+/// The pauses before a pass. The first lets the node start up, and the later ones keep a small log
+/// from being read without a break.
 const FIRST_REST: Duration = Duration::from_secs(1);
 const REST: Duration = Duration::from_secs(10);
 
@@ -82,7 +83,7 @@ impl Scrubber {
             let (paid_bytes, all_bytes) = (Cell::new(0), Cell::new(0));
             let pace = |done_bytes: u64, total_bytes: u64| {
                 all_bytes.set(total_bytes);
-                // A second look starts from the top again.
+                // When the checker repeats a pass, `done_bytes` starts again from 0.
                 paid_bytes.set(done_bytes.min(paid_bytes.get()));
                 let owed = self.time_for(done_bytes - paid_bytes.get());
                 if owed >= SHORTEST_PAUSE {

@@ -4,19 +4,21 @@
 //! are applied, one task looks up the topics that they added to. So a write costs the same however many
 //! reads wait for something else.
 //!
-//! A waiting read was ordered when it came, and the state only moves on from there through committed
-//! entries. So the read is linearizable whenever it is answered.
+//! A waiting read passed the read barrier ([`Service::order_read`]) when it came, and the state
+//! only moves on from there through committed entries. So the read is linearizable whenever it is
+//! answered.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::budget::{Budget, Quota};
-use super::interface::{Later, Service};
+use super::interface::{Later, Peek, Service};
 use crate::protocol::request::Query;
 use crate::protocol::{Code, Failure};
 use crate::state::topics::PartitionId;
@@ -24,6 +26,9 @@ use crate::state::{KeyHasher, State};
 use crate::units::Offset;
 
 const QUOTA_BYTES: usize = 64 << 20;
+
+/// How long to wait while another thread holds the state.
+const BUSY_PAUSE: Duration = Duration::from_millis(1);
 
 pub(crate) struct Waits {
     registry: Mutex<Registry>,
@@ -35,10 +40,11 @@ pub(crate) struct Waits {
 struct Registry {
     reads: BTreeMap<ReadId, Waiting>,
     next_id: ReadId,
-    /// Each scan, after the offset that it waits for.
+    /// Each scan, keyed by the offset that it waits for.
     by_offset: BTreeSet<(Offset, ReadId)>,
-    /// Each poll once for each of its topics, after the topic's hash and the offset that it waits for.
-    /// A hash holds no copy of a long name. If two collide, a read is woken in vain and waits again.
+    /// Each poll once for each of its topics, keyed by the hash of the topic's name and the offset
+    /// that it waits for. Hashes avoid copying long names. If two collide, a read is woken in vain
+    /// and waits again.
     by_topic: BTreeSet<(u64, u64, ReadId)>,
     hasher: KeyHasher,
     /// The entries below this hold nothing for any of the reads. `None` while there is no read.
@@ -49,8 +55,9 @@ type ReadId = u64;
 
 struct Waiting {
     query: Query,
-    /// Wakes the read when it is dropped.
-    _waker: oneshot::Sender<()>,
+    /// Dropping it wakes the read. Each read then removes itself, so that waking many large ones does
+    /// not hold up the thread.
+    waker: Option<oneshot::Sender<()>>,
 }
 
 /// Takes a read out of the registry when it is dropped.
@@ -77,12 +84,14 @@ impl Waits {
     ) -> Result<Later<()>, Failure> {
         let refusal = || Code::Unavailable.because("too many reads are waiting; try again");
         let charge = self.quota.charge(size_bytes).ok_or_else(refusal)?;
-        // What a scan has passed over is not read again, and may be compacted.
+        // The scan resumes at `seen`. The entries before that held nothing for it, and reading them
+        // again would fail if they are compacted meanwhile.
         if let Query::WalScan { offset, .. } = query {
             *offset = seen.max(*offset);
         }
-        let (_waker, woken) = oneshot::channel();
-        let id = self.registry.lock().add(Waiting { query: query.clone(), _waker }, seen);
+        let (waker, woken) = oneshot::channel();
+        let id =
+            self.registry.lock().add(Waiting { query: query.clone(), waker: Some(waker) }, seen);
         let registration = Registration { waits: self.clone(), id };
         self.was_added.notify_one();
         Ok(Box::pin(async move {
@@ -103,10 +112,11 @@ impl Waits {
                 () = service.clone().applied_past(checked) => {}
                 () = self.was_added.notified() => continue,
             }
-            let mut registry = self.registry.lock();
-            if !service.peek(&mut |state, applied| registry.wake(state, applied)) {
-                // With no state to look at, each read is run again and gets the reason.
-                registry.wake_all();
+            match service.peek(&mut |state, applied| self.registry.lock().wake(state, applied)) {
+                Peek::Seen => {}
+                Peek::Busy => sleep(BUSY_PAUSE).await,
+                // Each read is run again, and so gets the reason.
+                Peek::NoState => self.registry.lock().wake_all(),
             }
         }
     }
@@ -125,7 +135,6 @@ impl Registry {
         id
     }
 
-    /// Removing a read wakes it.
     fn remove(&mut self, id: ReadId) {
         let Some(read) = self.reads.remove(&id) else { return };
         if let Some(offset) = awaited_entry(&read.query) {
@@ -141,7 +150,8 @@ impl Registry {
 
     /// Wakes the reads for which `state`, which holds the entries below `applied`, has something.
     fn wake(&mut self, state: &State, applied: Offset) {
-        let Some(checked) = self.checked.replace(applied) else { return self.checked = None };
+        let Some(checked) = self.checked else { return };
+        self.checked = Some(applied);
         let end_of = |topic: &str| state.topics.end(&PartitionId::new(topic, 0));
         let mut due: BTreeSet<_> = self.by_offset.range(..(applied, 0)).map(|it| it.1).collect();
         if let Some(topics) = state.topics.recent.since(checked) {
@@ -157,11 +167,14 @@ impl Registry {
             };
             due.extend(self.reads.iter().filter(|(_, read)| has_messages(read)).map(|it| *it.0));
         }
-        due.into_iter().for_each(|id| self.remove(id));
+        for id in due {
+            self.reads.entry(id).and_modify(|read| read.waker = None);
+        }
     }
 
     fn wake_all(&mut self) {
-        *self = Self { next_id: self.next_id, ..Self::default() };
+        self.reads.values_mut().for_each(|read| read.waker = None);
+        self.checked = None;
     }
 }
 
@@ -188,8 +201,6 @@ impl Drop for Registration {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::log::{Entry, Kind};
     use crate::store::StateMachine;
@@ -204,7 +215,7 @@ mod tests {
 
     impl Rig {
         fn wait(&mut self, query: Query) -> ReadId {
-            self.registry.add(Waiting { query, _waker: oneshot::channel().0 }, self.applied)
+            self.registry.add(Waiting { query, waker: Some(oneshot::channel().0) }, self.applied)
         }
 
         fn poll(&mut self, offsets: &[(&str, u64)]) -> ReadId {
@@ -222,6 +233,10 @@ mod tests {
 
         fn still_waiting(&mut self) -> Vec<ReadId> {
             self.registry.wake(&self.state, self.applied);
+            let woken = self.registry.reads.iter().filter(|(_, read)| read.waker.is_none());
+            for id in Vec::from_iter(woken.map(|(id, _)| *id)) {
+                self.registry.remove(id);
+            }
             self.registry.reads.keys().copied().collect()
         }
     }

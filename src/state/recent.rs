@@ -10,9 +10,10 @@ const MOST_APPENDS: usize = 4096;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RecentAppends {
-    /// Oldest first. Of appends to one topic that follow each other, only the last is kept.
+    /// Oldest first. Of consecutive appends to one topic, only the last is kept.
     appends: imbl::Vector<(Offset, SmolStr)>,
-    /// No entry from here on is left out. `None` until one is applied, as after a restore.
+    /// `appends` has every topic that was added to from this offset on. `None` in a new or restored
+    /// state, until it applies an entry.
     complete_from: Option<Offset>,
 }
 

@@ -34,7 +34,7 @@ pub(super) fn run(flags: &ServerFlags, json: bool) -> anyhow::Result<bool> {
         runtime.block_on(warn_of_other_clusters(&failover, cluster));
     }
     let (has_leader, has_cluster) = (status.leader.is_some(), status.cluster_id.is_some());
-    output::print(&Report(status), json)?;
+    output::print(&StatusReport(status), json)?;
     if !has_leader && has_cluster {
         tracing::error!("there is no leader; a majority of the members must reach each other");
     } else if !has_leader {
@@ -125,9 +125,9 @@ async fn ask(failover: &Failover, mut connection: Connection) -> anyhow::Result<
 }
 
 #[derive(Serialize)]
-struct Report(ClusterStatus);
+struct StatusReport(ClusterStatus);
 
-impl fmt::Display for Report {
+impl fmt::Display for StatusReport {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut rows = vec![HEADINGS.map(str::to_owned)];
         rows.extend(self.0.members.iter().map(cells));

@@ -29,12 +29,14 @@ pub(crate) use self::sink::Sink;
 use super::connection::{Connection, silence};
 use super::failover::Failover;
 use crate::net::Address;
+use crate::protocol::Code;
 
 pub(crate) struct Relay<'a> {
     failover: Failover,
     connection: Option<Connection>,
     /// The server that was left only to search the others for compacted entries.
     left_for_search: Option<Address>,
+    has_tried_to_return: bool,
     /// `None` once it has ended.
     input: Option<mpsc::Receiver<Batch>>,
     interrupt: Arc<Notify>,
@@ -70,6 +72,7 @@ impl<'a> Relay<'a> {
             failover,
             connection: None,
             left_for_search: None,
+            has_tried_to_return: false,
             input: Some(input),
             interrupt,
             cut_short: None,
@@ -90,7 +93,9 @@ impl<'a> Relay<'a> {
         let mut wire = Vec::new();
         loop {
             self.pipeline.settle(self.sink)?;
-            self.return_for_action();
+            if self.return_for_action() {
+                continue;
+            }
             if let Some(connection) = &mut self.connection {
                 self.pipeline.send(Instant::now(), &mut wire);
                 connection.send(&wire);
@@ -110,13 +115,24 @@ impl<'a> Relay<'a> {
     }
 
     /// An action such as `wal_compact` concerns one member. It must not hit the one that a search has
-    /// ended at, which may hold the last copy of what the search was for.
-    fn return_for_action(&mut self) {
-        if let Some(address) = self.left_for_search.take_if(|_| self.pipeline.is_action_due()) {
-            self.pipeline.disconnect();
-            self.connection = None;
-            self.failover.return_to(address);
+    /// ended at, which may hold the last copy of what the search was for. So it goes to the member that
+    /// the search began at, or is refused. True if it was refused.
+    fn return_for_action(&mut self) -> bool {
+        let (Some(origin), Some(connection)) = (&self.left_for_search, &self.connection) else {
+            return false;
+        };
+        if connection.address() == origin || !self.pipeline.is_action_due() {
+            return false;
         }
+        if std::mem::take(&mut self.has_tried_to_return) {
+            let text = format!("this request concerns {origin}, which cannot take it just now");
+            self.pipeline.refuse_action(Code::Unavailable.because(text));
+            return true;
+        }
+        self.pipeline.disconnect();
+        self.failover.return_to(origin.clone());
+        (self.connection, self.has_tried_to_return) = (None, true);
+        false
     }
 
     /// Time that goes to a slow reader of the output is not held against the server.
@@ -215,6 +231,7 @@ impl<'a> Relay<'a> {
                 Next::Leave(cause) => self.leave(&cause),
                 Next::Search => {
                     self.left_for_search.get_or_insert_with(|| servers.asked.clone());
+                    self.has_tried_to_return = false;
                     self.leave(&anyhow!("it has compacted what a read asks for"));
                 }
             }

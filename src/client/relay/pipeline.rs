@@ -20,7 +20,7 @@ use super::series::{Random, Series};
 use super::sink::Sink;
 use super::verdict::{Attempts, Verdict, judge};
 use crate::client::replies::Refusal;
-use crate::protocol::Code;
+use crate::protocol::{Code, Failure};
 
 /// As many replies as a server remembers for each producer.
 const MAX_UNANSWERED: usize = 1024;
@@ -128,6 +128,14 @@ impl Pipeline {
         self.sent == 0 && oldest.is_some_and(|request| request.kind == Kind::Action)
     }
 
+    /// Answers the action that [is due](Self::is_action_due) without sending it.
+    pub fn refuse_action(&mut self, failure: Failure) {
+        let oldest = &mut self.queue[0];
+        let reply_to = oldest.request().expect("an action is due").reply_to.clone();
+        self.held_bytes -= std::mem::take(&mut oldest.size_bytes);
+        oldest.item = Item::Answered(reply_to, Box::new(Err(failure)));
+    }
+
     /// The line of the last write that was sent and has no reply.
     pub fn last_line_in_doubt(&self) -> Option<u64> {
         let tried =
@@ -230,6 +238,8 @@ impl Pipeline {
         let Some(refusal) = Refusal::find(reply) else {
             let waits_on = is_last && oldest.wait_until.is_some_and(|until| now < until);
             if waits_on && is_empty_page(reply) {
+                // The read was served, so it did not cause the earlier failures.
+                (oldest.attempts.connections_lost, oldest.attempts.storage_failures) = (0, 0);
                 self.rewind();
             } else {
                 self.finish(reply, kind.is_write(), sink)?;

@@ -9,11 +9,11 @@ pub(super) struct Servers {
     pub holders: Vec<Address>,
 }
 
-/// One read's way from member to member.
+/// The members that one read has tried, and the best reply so far.
 #[derive(Default)]
 pub(super) struct Search {
     lacking: Vec<Address>,
-    /// The reply of the member that holds most, after its [`compacted_below`].
+    /// The lowest [`compacted_below`] so far, and the reply that had it.
     best: Option<(u64, Box<[u8]>)>,
     has_ended: bool,
 }

@@ -1,4 +1,4 @@
-//! Adopts a leader's cluster id, binds it, and screens calls by it.
+//! Adopts a leader's cluster id, binds it, and ignores calls from other clusters.
 
 use std::sync::Arc;
 

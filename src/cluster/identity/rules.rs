@@ -9,7 +9,8 @@ use crate::units::Term;
 pub(super) enum IdMatch {
     /// There is nothing to change.
     Same,
-    /// The callee is bound to another id. Every member that can lead its cluster has that one.
+    /// The callee is bound to another id, and ignores the call. That is safe, since every member
+    /// that can lead its cluster has the bound id.
     Foreign,
     /// If the caller is a leader, the callee stores the caller's binding in place of its own.
     Adoptable,

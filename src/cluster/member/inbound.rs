@@ -32,7 +32,8 @@ use crate::units::{Position, Term};
 pub(super) struct Inbound<S: Replicable> {
     parts: Parts<S>,
     settings: Settings,
-    /// The memory budget for forwarded requests, shared with this member's own clients.
+    /// The memory budget for forwarded requests, shared with the writes of this member's own
+    /// clients.
     clients: Budget,
     /// The memory budget for all other calls. It is separate, so that clients cannot crowd out
     /// Raft.

@@ -15,9 +15,10 @@ pub(crate) struct MembershipPolicy {
     /// Whether the cluster stays down, for an operator to restore it, once a majority has lost its
     /// logs. If not, it goes on with the newest log that is left.
     pub stops_if_majority_is_wiped: bool,
-    /// Whom a member names when it has to record a term as already voted in: itself, or nobody.
-    /// Fixed members drop an answer that names an unknown id. Elsewhere a vote for oneself is the
-    /// sign of a true sole voter, and must not be made up.
+    /// A wiped or healed member stores a placeholder vote, so that it cannot vote twice in a term.
+    /// This says whether that vote is for itself, or for `NOBODY`. Fixed members need the first,
+    /// since they drop an answer that names an unknown id. Other members need the second, since
+    /// rejoining takes a vote for oneself as proof of having been the only voter.
     pub placeholder_vote_is_own: bool,
 }
 

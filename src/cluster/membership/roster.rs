@@ -51,7 +51,8 @@ pub(crate) fn sole_member_entry(contact: &Contact) -> Vec<u8> {
     Roster { contacts: [(0, contact.clone())].into(), ..Roster::founding(1) }.encode()
 }
 
-/// The first item of a snapshot below the first entry that names members, as in a restored log.
+/// The membership item for a snapshot that was taken before any entry named members, as in a
+/// restored log.
 pub(crate) fn no_membership_item() -> Vec<u8> {
     Membership::default().to_item()
 }

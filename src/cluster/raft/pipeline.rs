@@ -2,9 +2,10 @@
 //!
 //! An append without entries is a *notice*: it only tells of a commit.
 //!
-//! - A notice must never be made while an earlier append is unanswered. openraft takes an answer as
-//!   one to every append that ends with the same entry, and dates it by the newest of those. An old
-//!   answer would then confirm a read that came after it, on a leader that has since been deposed.
+//! - A notice must never be made while an earlier append is unanswered. openraft counts an answer
+//!   for every append that ends with the same entry, and gives it the send time of the newest of
+//!   those. An old answer would then confirm a read that came after it, on a leader that has since
+//!   been deposed.
 //! - The next entries tell of the commit too, and at no cost. So a notice waits a moment for them,
 //!   unless the follower's clients are waiting.
 

@@ -29,7 +29,7 @@ pub(crate) fn is_members_directory(dir: &Dir) -> Result<bool> {
     }
 }
 
-/// The owner as which `own` opens `dir`. The caller holds the lock.
+/// Decides which owner the member `own` opens `dir` under. The caller holds the lock.
 pub(super) fn settle_owner(dir: &Dir, own: &Contact, origin: &Origin) -> Result<Owner> {
     let asked = match origin {
         Origin::Found(founders) => {

@@ -107,7 +107,7 @@ impl<S: Replicable> Rejoin<S> {
         }
         // The `rejoining` flag is cleared before the first election. Founders that crashed during
         // that election with the flag still set could mistake each other for a wiped majority.
-        self.clear_mark().await?;
+        self.clear_rejoining_flag().await?;
         Ok(None)
     }
 
@@ -118,14 +118,14 @@ impl<S: Replicable> Rejoin<S> {
         while self.log.last_id() < cluster.last {
             metrics.changed().await.map_err(io::Error::other)?;
         }
-        self.clear_mark().await?;
+        self.clear_rejoining_flag().await?;
         *self.floor.lock() = None;
         tracing::info!("this member has caught up, and votes again");
         Ok(())
     }
 
     /// Clears the `rejoining` flag in the metadata, after making the log durable.
-    async fn clear_mark(&self) -> io::Result<()> {
+    async fn clear_rejoining_flag(&self) -> io::Result<()> {
         self.log.flush().await?;
         let recorded =
             self.storage.with_log(|log| log.update_metadata(|metadata| metadata.rejoining = false));

@@ -54,8 +54,9 @@ pub(super) fn decide(facts: Facts, policy: &MembershipPolicy) -> Decision {
 fn has_heard_enough(facts: Facts, policy: &MembershipPolicy) -> bool {
     // A cluster that grew from one founder has an early membership with that founder as its only
     // voter. The founder's log can end there again, after a wipe, a healing or a repair, and it must
-    // not then lead alone. None of the three leaves it a vote for itself, which a true sole voter
-    // has. With no vote at all, it can only listen for calls from members that had joined it.
+    // not then lead alone. A true sole voter has stored a vote for itself, and a wipe, a healing or
+    // a repair never leaves such a vote. With no vote at all, it can only listen for calls from
+    // members that had joined it.
     if facts.is_sole_voter && (facts.voted_for_another || !facts.has_listened) {
         false
     } else if facts.knew_a_leader || facts.has_history {

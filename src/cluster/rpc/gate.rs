@@ -188,7 +188,7 @@ impl Gate {
                 self.book.founders()
             ));
         }
-        // Later on, addresses may change.
+        // Addresses are compared only while founding, since members may move later.
         if are_founding
             && differ(ours.addresses, theirs.addresses)
             && let Origin::Found(founders) = self.book.origin()

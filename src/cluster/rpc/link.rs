@@ -364,7 +364,8 @@ impl<R> Link<R> {
         }
     }
 
-    /// Greets those who are said to be elsewhere. Each that is there then finds this member.
+    /// Greets each member whose address in `contacts` differs from the known one. If it is there,
+    /// it learns this member's address.
     fn follow_directions(&self, contacts: &BTreeMap<MemberId, Contact>) {
         for (&member, contact) in contacts.iter().take(MOST_KNOWN) {
             if self.book.contact(member).as_ref() != Some(contact)

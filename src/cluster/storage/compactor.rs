@@ -75,7 +75,7 @@ impl<S: Replicable> Compactor<S> {
 
     /// Cuts as deep as retention allows, if `demand` needs the space. No follower holds this cut
     /// back.
-    pub async fn make_room(&self, demand: Demand) -> Result<(), Error> {
+    pub async fn free_space(&self, demand: Demand) -> Result<(), Error> {
         // A compaction that is under way may free the space.
         let _compacting = self.compacting.lock().await;
         let cut = self.storage.run(move |engine| engine.cut_to_free_space(demand)).await?;
@@ -96,7 +96,8 @@ impl<S: Replicable> Compactor<S> {
         // First, since on a full disk this may be what frees space for the snapshot.
         let asked = compaction.clone();
         self.storage.run(move |engine| engine.compact_set_aside(&asked)).await?;
-        // One cut at a time, since the store keeps only one snapshot from being cleaned up for it.
+        // One cut at a time, since the store protects the snapshot of only one pending cut from
+        // deletion.
         self.finish_cut().await?;
         let old = self.storage.log().start_boundary();
         loop {

@@ -89,7 +89,7 @@ impl<S: Replicable> DiskReserve<S> {
         }
         // A compaction may take long on a disk that is sound.
         drop(timing);
-        self.compactor.make_room(demand).await?;
+        self.compactor.free_space(demand).await?;
         self.storage.run(move |engine| engine.admit_or_refuse(demand)).await
     }
 }

@@ -101,8 +101,8 @@ impl MetadataFiles {
         let mut changed = self.current.clone();
         change(&mut changed);
         // Segments' generations come from the sequence, and a repair finds a lost one by trying the
-        // possible values. So the sequence does not rise for the many updates that only confirm
-        // entries.
+        // possible values. To keep that search short, the sequence does not rise for the many
+        // updates that only confirm entries.
         if changed != self.current {
             changed.sequence += 1;
         }

@@ -24,7 +24,7 @@ use crate::service::{ALLOWANCE_BYTES, Account};
 const MAX_UNANSWERED_BYTES: usize = 2 << 20;
 
 /// The size of a read while memory is short. Parsed, a few bytes can take a hundred times as many.
-const SPARING_READ_BYTES: usize = 256;
+const LOW_MEMORY_READ_BYTES: usize = 256;
 const TURN_READ_BYTES: usize = 8 << 10;
 
 /// A client has stalled if the server waits this long for it to send or take [`PROGRESS_BYTES`].
@@ -75,9 +75,10 @@ pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
         slice_start_bytes: 0,
         stall: None,
     };
-    if connection.converse(stream).await.is_err() {
+    if connection.run(stream).await.is_err() {
         let Connection { requests, mut pipeline, replies, mut account, .. } = connection;
-        // These may be in the queue for a worker, which would be kept for them.
+        // Either may be queued for a worker's permit. Nothing polls them any more, so a permit that
+        // they were granted would stay blocked.
         drop((requests, replies));
         account.hold_replies(0);
         account.give_up_turn();
@@ -86,7 +87,7 @@ pub(super) async fn serve(shared: Arc<Shared>, client: net::Connection) {
 }
 
 impl Connection {
-    async fn converse(&mut self, stream: Stream) -> io::Result<()> {
+    async fn run(&mut self, stream: Stream) -> io::Result<()> {
         let (mut input, mut output) = tokio::io::split(stream);
         let shared = self.shared.clone();
         let mut stopping = pin!(shared.stopping.cancelled());
@@ -152,7 +153,8 @@ impl Connection {
         self.requests.size_bytes() + self.pipeline.size_bytes()
     }
 
-    /// By this connection's own limit. A read that waits is ended by the next request, however large.
+    /// Whether this connection's own limit lets it read. It always does while a read waits, since
+    /// the next request must be able to end that wait.
     fn may_read(&self) -> bool {
         self.pipeline.size_bytes() < MAX_UNANSWERED_BYTES || self.pipeline.is_waiting()
     }
@@ -163,7 +165,7 @@ impl Connection {
         } else if !self.shared.backend.budget.is_used_up() {
             MAX_READ_BYTES
         } else if self.request_bytes() <= ALLOWANCE_BYTES {
-            SPARING_READ_BYTES
+            LOW_MEMORY_READ_BYTES
         } else if self.account.may_grow()
             && (self.pipeline.is_empty() || self.pipeline.is_waiting())
         {
@@ -184,7 +186,7 @@ impl Connection {
         }
     }
 
-    /// A client may stall for as long as it likes, unless that is in the way.
+    /// Closes a stalled connection only if the server is stopping, or the budget is used up.
     fn judge_stall(&mut self) -> io::Result<()> {
         self.stall = None;
         let harm = if self.is_stopping {

@@ -40,8 +40,9 @@ pub(super) struct Pipeline {
     head: Head,
     /// If the first of the queue is a read that found nothing, when its wait ends.
     deadline: Option<Instant>,
-    /// If its answer was dropped for lack of memory, what that would have taken. This is set aside when
-    /// it runs again, or all who wait for memory would run at once, and all but one in vain.
+    /// If the head's answer was dropped for lack of memory, the size that it needed. That much is
+    /// reserved while the request runs again. Otherwise all connections that wait for memory would
+    /// run at once, and most would drop their answers again.
     dropped_bytes: usize,
     /// Whether the state may lack one of this connection's writes. A follower applies a write
     /// only after the leader has acknowledged it.
@@ -108,7 +109,8 @@ impl Pipeline {
     }
 
     /// Makes all replies that there is room for, and starts all requests that can start. A read
-    /// waits for entries only if `more_may_come` and nothing has.
+    /// waits for entries only while the client can still send (`more_may_come`), and has sent no
+    /// later request.
     pub fn advance(&mut self, replies: &mut Replies, account: &mut Account, more_may_come: bool) {
         self.reply_to_started(replies, account);
         match std::mem::replace(&mut self.head, Head::Unstarted) {
@@ -186,7 +188,7 @@ impl Pipeline {
                 }
             }
             let request = self.queue[0].request.as_ref();
-            if request.is_ok_and(roles::only_looks) && !replies.can_afford(&answer, account) {
+            if request.is_ok_and(roles::is_read_only) && !replies.can_afford(&answer, account) {
                 self.dropped_bytes = memory_to_encode(answer_bytes(&answer));
                 return;
             }
@@ -273,7 +275,8 @@ impl Pipeline {
             }
             Request::Server(request) => service.operate(request.clone(), self.requester.clone()),
         };
-        // Otherwise these need no leader.
+        // The read barrier needs a leader, so it is used only if the state may lack this
+        // connection's own writes.
         let must_order = self.may_lack_writes && sees_writes(request);
         let ordered = must_order.then(|| self.service().order_read());
         let answer = async move {
@@ -291,7 +294,7 @@ impl Pipeline {
             _ => None,
         });
         let service = self.service();
-        // A read that has waited was ordered when it came.
+        // A read that has waited passed the read barrier when it came.
         if self.deadline.is_some() {
             return service.read_again(queries.next().expect("the head is a read"));
         }

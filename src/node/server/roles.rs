@@ -8,15 +8,15 @@ use crate::protocol::{Code, Failure, Request};
 /// Whether `caller` may make `request`.
 pub(super) fn check<W>(caller: &Caller, request: &Request<W>) -> Result<(), Failure> {
     match privilege(request) {
-        Some(deed) if !caller.may_act_as(Role::Admin) => Err(Code::Forbidden
-            .because(format!("only an admin may {deed}, and the certificate is for {caller}"))),
+        Some(action) if !caller.may_act_as(Role::Admin) => Err(Code::Forbidden
+            .because(format!("only an admin may {action}, and the certificate is for {caller}"))),
         _ => Ok(()),
     }
 }
 
-/// Whether `request` changes nothing, and so may be run twice. Besides writes, that is true of all
-/// that a client may ask.
-pub(super) fn only_looks<W>(request: &Request<W>) -> bool {
+/// Whether `request` changes nothing, and so may be run twice. That holds for every request that is
+/// no write and needs no admin.
+pub(super) fn is_read_only<W>(request: &Request<W>) -> bool {
     !matches!(request, Request::Write(_)) && privilege(request).is_none()
 }
 

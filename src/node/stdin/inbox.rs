@@ -52,7 +52,7 @@ impl Inbox {
 
     /// Says that all messages read so far are pushed, and waits until more fit. False if no more are
     /// wanted.
-    pub fn wait_for_room(&self) -> bool {
+    pub fn wait_for_capacity(&self) -> bool {
         let mut state = self.state.lock();
         state.parsing = false;
         self.changed.wait_while(&mut state, |state| {

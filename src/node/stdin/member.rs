@@ -160,8 +160,8 @@ impl FrontEnd {
                     let requester = requester::on_stdin(&admitted.reply_to);
                     self.reply_later(admitted, service.clone().compact(offset, requester));
                 }
-                Some((Request::Server(request), admitted)) => {
-                    self.reply_later(admitted, service.clone().operate(request, "stdin".into()));
+                Some((Request::Server(_), admitted)) => {
+                    self.reply(admitted, &Err(service::not_a_server()));
                 }
             }
         }
@@ -275,7 +275,8 @@ impl FrontEnd {
             let mut reading = self.backend.service.clone().read_again(query.clone()).await;
             (page, seen) = match reading.answers.swap_remove(0) {
                 Ok(page) if page.is_empty_page() && !is_late => (page, reading.seen),
-                // A healing only cuts the wait short.
+                // The member has begun to heal. The earlier empty page is still a valid answer, and
+                // better than an error.
                 Err(_) if self.supervisor.member().is_err() => return Ok(page),
                 answer => return answer,
             };

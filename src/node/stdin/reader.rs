@@ -69,7 +69,7 @@ impl Reader {
             for piece in buffer[..count].chunks(PIECE_BYTES) {
                 self.hand_on(piece, piece.len() == count)?;
             }
-            if !self.inbox.wait_for_room() {
+            if !self.inbox.wait_for_capacity() {
                 return Ok(());
             }
         }

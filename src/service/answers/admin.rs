@@ -88,7 +88,8 @@ pub(crate) fn compacted(old: Boundary, new: Boundary, end: Boundary) -> Reply {
     }
 }
 
-/// The entries and their bytes. None while a snapshot from the leader is ahead of the state.
+/// The number of entries from `start` to `end`, and their bytes. Both are 0 while a snapshot from
+/// the leader has moved `start` past `end`.
 fn between(start: Boundary, end: Boundary) -> (u64, u64) {
     (
         end.offset.0.saturating_sub(start.offset.0),

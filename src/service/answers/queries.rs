@@ -40,7 +40,7 @@ pub(crate) struct Reading {
 }
 
 impl Reading {
-    /// For answers that are no pages, so that it does not matter how far the state was.
+    /// For answers that cannot start a wait, so that `seen` is never used.
     pub fn of(answers: Vec<Answer>) -> Self {
         Self { answers, seen: Offset(0) }
     }

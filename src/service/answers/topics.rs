@@ -16,14 +16,14 @@ pub(super) fn poll(
     offsets: &BTreeMap<String, u64>,
 ) -> Result<Reply, Failure> {
     let first = log.first_offset();
-    let with_news = offsets.iter().filter_map(|(key, &from)| {
+    let with_messages = offsets.iter().filter_map(|(key, &from)| {
         let partition = topics.partitions.get(&PartitionId::new(key, 0))?;
         let kept = partition.kept(first);
-        let news = from.max(kept.start)..kept.end;
-        let share = Share { key, partition, news, messages: Vec::new(), size_bytes: 0 };
-        (!share.news.is_empty()).then_some(share)
+        let unread = from.max(kept.start)..kept.end;
+        let share = Share { key, partition, unread, messages: Vec::new(), size_bytes: 0 };
+        (!share.unread.is_empty()).then_some(share)
     });
-    let mut shares: Vec<_> = with_news.collect();
+    let mut shares: Vec<_> = with_messages.collect();
     // A page may be full before each key has had a message. The consumer's next offsets are then higher
     // by one for each key that had one, so its next poll starts with the first key that had none.
     let turn = offsets.values().fold(0, |sum, &offset| offset.wrapping_add(sum));
@@ -52,7 +52,7 @@ struct Share<'a> {
     key: &'a str,
     partition: &'a Partition,
     /// The offsets of the messages that it can still take.
-    news: Range<u64>,
+    unread: Range<u64>,
     messages: Vec<(u64, Json)>,
     size_bytes: usize,
 }
@@ -68,7 +68,7 @@ fn fill_page(shares: &mut [Share<'_>], log: &Log) -> Result<()> {
         }
     }
     for share in shares {
-        while !share.news.is_empty()
+        while !share.unread.is_empty()
             && share.messages.len() < share_entries
             && share.size_bytes < share_bytes
             && page_bytes < PAGE_BYTES
@@ -82,7 +82,7 @@ fn fill_page(shares: &mut [Share<'_>], log: &Log) -> Result<()> {
 impl Share<'_> {
     /// Takes the next message if there is one, and returns what it counts for.
     fn take_next(&mut self, log: &Log) -> Result<usize> {
-        while let Some(offset) = self.news.next() {
+        while let Some(offset) = self.unread.next() {
             match message(self.partition, log, offset) {
                 Ok(message) => {
                     // Each entry holds the key too, so a long key makes even a short message costly.
@@ -97,7 +97,7 @@ impl Share<'_> {
                 Err(Error::Compacted { .. } | Error::Lost { .. } | Error::Damaged(_))
                     if !self.messages.is_empty() =>
                 {
-                    self.news = 0..0;
+                    self.unread = 0..0;
                 }
                 Err(Error::Compacted { .. } | Error::Lost { .. }) => {}
                 Err(error) => return Err(error),

@@ -120,7 +120,8 @@ impl<'a> Group<'a> {
         for request in requests {
             if let Some(write) = request.write() {
                 let placed = self.place(write);
-                // Until the writes before it are applied, the room that they need is only a guess.
+                // The disk space that unapplied writes need is only an estimate. So a refusal
+                // behind them ends the group, and the write is tried again in the next.
                 let is_guess = follows_unapplied || self.end.is_some();
                 if is_guess && matches!(placed, Err(Error::Refused { .. })) {
                     return;

@@ -1,8 +1,9 @@
 //! The service of a lone node.
 //!
-//! One task commits for all connections. It runs after all that had something to read, and syncs on
-//! the async thread itself. So a write changes threads nowhere, and what arrives during one sync shares
-//! the next. Only reads of the disk, large reads and admin requests go to other threads.
+//! One task commits for all connections. It runs after the connections that have input, and syncs
+//! on the async thread itself. So a write never moves to another thread, and what arrives during
+//! one sync shares the next. Only reads of the disk, large reads and admin requests go to other
+//! threads.
 
 use std::future::ready;
 use std::sync::Arc;
@@ -24,13 +25,13 @@ use crate::service::answers::backups;
 use crate::service::answers::queries::{self, Reading};
 use crate::service::answers::writes::Prepared;
 use crate::service::figures::{self, ClusterFigures, Figures, Readiness, StoreFigures};
-use crate::service::interface::{Later, Service, all_fail};
+use crate::service::interface::{Later, Peek, Service, all_fail};
 use crate::service::workers::{LARGE_BYTES, Pool};
 use crate::state::{Json, State};
 use crate::store::cause::Cause;
 use crate::units::Offset;
 
-/// How often a commit is put off because more writes keep arriving.
+/// How many times, at most, a commit is put off because more writes keep arriving.
 const MAX_GATHERING_ROUNDS: usize = 4;
 
 pub(crate) struct LoneService {
@@ -48,7 +49,8 @@ pub(crate) struct LoneService {
 #[derive(Default)]
 struct Submitted {
     requests: Vec<Request<Prepared>>,
-    /// Who waits for the answers to the next so many of them.
+    /// For each call of `write`, in order: how many of `requests` are its own, and where their
+    /// answers go.
     senders: Vec<(usize, oneshot::Sender<Vec<Answer>>)>,
 }
 
@@ -72,14 +74,14 @@ impl LoneService {
 
     /// The task that commits. It never returns.
     pub async fn keep_committing(self: Arc<Self>) {
-        let mut has_company = false;
+        let mut had_several_writers = false;
         loop {
             self.has_submitted.notified().await;
-            if has_company {
+            if had_several_writers {
                 self.gather().await;
             }
             let Submitted { mut requests, senders } = std::mem::take(&mut *self.submitted.lock());
-            has_company = senders.len() > 1;
+            had_several_writers = senders.len() > 1;
             let mut answers = self.answer_all(&mut requests).into_iter();
             for (count, sender) in senders {
                 let _ = sender.send(answers.by_ref().take(count).collect());
@@ -159,7 +161,8 @@ impl Service for LoneService {
         self.node.engine().owner()
     }
 
-    /// The answers of a group are all made at once. Those from the state share its memory.
+    /// A group's answers are all made at once, outside the budget. That is safe only for reads of
+    /// the state, whose answers point into it and copy no value.
     fn reads_among_writes(&self, query: &Query) -> bool {
         !may_be_slow(query)
     }
@@ -197,10 +200,10 @@ impl Service for LoneService {
         Box::pin(async move { _ = applied.wait_for(|&applied| applied > offset).await })
     }
 
-    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> bool {
+    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> Peek {
         let machine = self.node.engine().machine();
         look(&machine.state, machine.applied.offset);
-        true
+        Peek::Seen
     }
 
     fn administer(self: Arc<Self>, request: Admin) -> Later<Answer> {

@@ -14,7 +14,7 @@ use super::answers::backups;
 use super::answers::queries::{Page, Reading};
 use super::answers::writes::{self, Prepared};
 use super::figures::{self, ClusterFigures, Figures, Readiness, StoreFigures};
-use super::interface::{Later, Service, all_fail};
+use super::interface::{Later, Peek, Service, all_fail};
 use super::workers::Pool;
 use crate::backup::Sessions;
 use crate::cluster::{ClusterError, MemberState, Mode, Supervisor};
@@ -32,7 +32,8 @@ mod status;
 /// The writes that the cluster is given at a time. Others wait here, where no timeout runs for them.
 const IN_FLIGHT_BYTES: usize = 16 << 20;
 
-/// What the writes of one call count for at least. So the leader's own limit is not reached either.
+/// The least that one call's writes are charged. It is also the least charge in the leader's budget
+/// for forwarded writes, so many small calls stay within that too.
 const LEAST_CHARGE_BYTES: usize = 4 << 10;
 
 pub(crate) struct MemberService {
@@ -59,7 +60,8 @@ impl MemberService {
         Arc::new(Self { supervisor, reads, maintenance, backups: Arc::default(), submitted })
     }
 
-    /// Has the member that is in service do `work`, which ends if that member does.
+    /// Runs `work` on the current member. It fails if there is none, or if that member stops or
+    /// starts to heal meanwhile.
     fn in_service<T, F>(
         self: Arc<Self>,
         work: impl FnOnce(InService) -> F + Send + 'static,
@@ -86,8 +88,8 @@ impl MemberService {
 
     /// Answers a scan from the newest entries, if it needs few and they are still in memory.
     ///
-    /// A follower may learn of a commit while it still syncs the entry. Its files would make the
-    /// reader wait for that, and for a change of threads.
+    /// A follower may learn of a commit while it still syncs the entry. Reading it from the files
+    /// would wait for that sync, and for a worker thread.
     fn scan_in_memory(&self, query: &Query) -> Option<Reading> {
         let &Query::WalScan { offset: from, max_entries, .. } = query else { return None };
         let (member, store) =
@@ -119,8 +121,8 @@ async fn propose_writes(
                 continue;
             }
         };
-        // A member that is about to heal waits for the writes that it has admitted. One that is not
-        // admitted goes ahead all the same, since `in_flight` is the tighter bound.
+        // This permit only makes a member that is about to heal wait for these writes. They go
+        // ahead even without it, since `in_flight` already bounds them.
         let admitted = member.admit(size_bytes);
         let (commands, acks): (Vec<_>, Vec<_>) =
             writes.into_iter().map(Prepared::into_command).unzip();
@@ -235,10 +237,12 @@ impl Service for MemberService {
         applied.map(drop).boxed()
     }
 
-    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> bool {
+    fn peek(&self, look: &mut dyn FnMut(&State, Offset)) -> Peek {
         let store = self.supervisor.member().ok().and(self.supervisor.member_dir().store());
-        let machine = store.as_ref().and_then(|store| store.machine_if_free());
-        machine.map(|machine| look(machine.state.borrow(), machine.applied.offset)).is_some()
+        let Some(store) = store else { return Peek::NoState };
+        let Some(machine) = store.machine_if_free() else { return Peek::Busy };
+        look(machine.state.borrow(), machine.applied.offset);
+        Peek::Seen
     }
 
     fn figures(&self) -> Figures {
@@ -257,7 +261,7 @@ impl Service for MemberService {
         )
     }
 
-    /// It asks the leader as a read does, so no guess at the cluster's state decides.
+    /// Asks the leader for a read index, so the answer shows whether a read would really be served.
     fn check_health(self: Arc<Self>) -> Later<Readiness> {
         let checked = self.in_service(|node| async move {
             if matches!(node.member.status().role, MemberState::Stalled) {

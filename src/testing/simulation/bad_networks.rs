@@ -167,6 +167,6 @@ fn a_leader_that_is_asked_to_stop_finishes_its_writes_and_transfers_leadership()
         let fared = bystanders.await.unwrap();
         assert_eq!((fared.refused, fared.uncertain), (0, 0));
         assert!(fared.slowest() < Duration::from_millis(200), "{:?}", fared.slowest());
-        assert!(!inbox.wait_for_room(), "it has ended its input");
+        assert!(!inbox.wait_for_capacity(), "it has ended its input");
     });
 }

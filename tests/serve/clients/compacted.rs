@@ -47,7 +47,7 @@ fn a_read_goes_to_the_member_that_holds_most() {
 
 #[test]
 fn a_compaction_after_such_a_read_goes_to_the_member_that_was_named() {
-    let cluster = Cluster::start(3, STEADY);
+    let mut cluster = Cluster::start(3, STEADY);
     cluster.servers[0].connect().ok(json!({"type": "send", "key": "t", "msg": 7}));
     for member in [0, 1] {
         cluster.await_serving(member);
@@ -58,4 +58,9 @@ fn a_compaction_after_such_a_read_goes_to_the_member_that_was_named() {
     assert_eq!(connect.ask(partition_read(0))["message"], 7);
     assert_eq!(connect.ask(request("wal_compact"))["type"], "wal_compact_ok");
     assert_eq!(cluster.servers[2].connect().ok(partition_read(0))["message"], 7);
+
+    assert_eq!(connect.ask(partition_read(0))["message"], 7);
+    cluster.servers[0].stop();
+    assert_eq!(connect.ask(request("wal_compact"))["code"], 11);
+    assert_eq!(cluster.servers[2].connect().insist(&partition_read(0))["message"], 7);
 }
