@@ -101,7 +101,7 @@ fn leaving_out_any_sync_of_a_restore_is_caught() {
         sites.extend(to.take_sync_sites());
     }
     // A temp file's syncs are proven with the log's. Here a later one makes up for its directory's.
-    sites.retain(|site| !site.file().ends_with("temp file.rs"));
+    sites.retain(|site| !site.file().ends_with("temp_segment.rs"));
     assert!(sites.len() >= 6, "{sites:?}");
     for site in sites {
         assert!(interrupt_everywhere(Fault::PowerLoss, 8, Some(site)).is_err(), "{site}");
