@@ -6,6 +6,7 @@ use super::clock::sleep_ms;
 use super::cluster::Cluster;
 use super::ledger::{Verdict, ensure};
 use super::network::CALM;
+use crate::log::format::signature::Signature;
 use crate::store::StateMachine;
 use crate::units::Offset;
 
@@ -92,8 +93,12 @@ impl Cluster {
         let end = self.engine(self.first_member()).log().next_offset();
         let is_done = |index| {
             let engine = self.engine(index);
-            let is_receiving =
-                self.disks[index].files().keys().any(|name| name.ends_with(".incoming"));
+            // If a power loss has garbled its header, a file is not provably ours, and so it stays.
+            let is_transfer = |name: &String| {
+                name.ends_with(".incoming")
+                    && !matches!(Signature::of(engine.log().dir(), name), Ok(Signature::Foreign))
+            };
+            let is_receiving = self.disks[index].files().keys().any(is_transfer);
             engine.applied().offset == end && engine.log().durable() == end && !is_receiving
         };
         self.members().all(is_done) && self.servers_are_settled()
