@@ -102,7 +102,7 @@ impl SnapshotWriter {
         if let Some(file) = &self.file {
             file.write(&self.block, self.position)?;
             if end - self.synced >= SYNC_EVERY_BYTES {
-                // Not needed for safety: it only keeps the final sync short.
+                // For speed alone, not for safety: it keeps the final sync short.
                 file.sync()?;
                 self.synced = end;
             }

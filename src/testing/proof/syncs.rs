@@ -13,6 +13,9 @@ use crate::testing::disk::Fault;
 
 const MODES: [SyncMode; 2] = [SyncMode::Always, SyncMode::None];
 
+/// Only a member that is sent a snapshot runs these syncs, so they have a test of their own.
+const SET_ASIDE: &str = "src/store/set_aside.rs";
+
 /// The file and line of each sync in the library, apart from those that are there for speed alone.
 fn sites_in_the_source() -> BTreeSet<(String, u32)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
@@ -78,5 +81,42 @@ fn soak_leaving_out_any_sync_is_caught() {
     let place = |(site, _): &&SyncUse| (site.file().replace('\\', "/"), site.line());
     let sites: BTreeSet<_> = caught.iter().map(place).collect();
     println!("{} sync sites caught, in {} uses", sites.len(), caught.len());
-    assert_eq!(sites, sites_in_the_source());
+    let in_source = sites_in_the_source().into_iter().filter(|(file, _)| file != SET_ASIDE);
+    assert_eq!(sites, in_source.collect());
+}
+
+#[cfg(feature = "node")]
+#[test]
+fn leaving_out_any_sync_of_setting_entries_aside_is_caught() {
+    use std::ops::ControlFlow;
+
+    use crate::testing::disk::{SimDisk, Site};
+    use crate::testing::lone;
+    use crate::units::Offset;
+
+    // Whether what was set aside outlasts a power loss, and the syncs that it took.
+    let set_aside = |seed, skipped: Option<Site>| {
+        let disk = SimDisk::new(seed);
+        let store = lone::open(&disk, 600);
+        (0..40).for_each(|number| _ = store.append(format!("entry {number}")).unwrap());
+        disk.take_sync_sites();
+        disk.skip_syncs(skipped);
+        store.engine().set_aside_for_install(Offset(0), store.engine().applied()).unwrap();
+        let (sites, mut readable) = (disk.take_sync_sites(), 0);
+        disk.kill();
+        disk.lose_power();
+        let count = |_: crate::Entry<'_>| {
+            readable += 1;
+            ControlFlow::Continue(())
+        };
+        let read = crate::audit::set_aside::read(&disk.dir(), Offset(0)..Offset(40), count);
+        (read.is_ok() && readable == 40, sites)
+    };
+    assert!((0..20).all(|seed| set_aside(seed, None).0));
+    let sites = set_aside(0, None).1;
+    for &site in &sites {
+        assert!((0..20).any(|seed| !set_aside(seed, Some(site)).0), "{site}");
+    }
+    let in_source = sites_in_the_source().into_iter().filter(|(file, _)| file == SET_ASIDE);
+    assert!(in_source.map(|(_, line)| line).eq(sites.iter().map(|site| site.line())));
 }
