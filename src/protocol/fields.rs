@@ -22,6 +22,9 @@ const USUAL_FIELDS: usize = 6;
 /// The most fields of an envelope, and of its body.
 pub(super) const MAX_FIELDS: usize = 1000;
 
+/// The longest name of a node or a member.
+pub(super) const MAX_NODE_ID_BYTES: usize = 255;
+
 /// The most items of a list or map that a request is made of, such as `keys`. An item takes many times
 /// more memory than text, so the limit on a message's size is no bound on that.
 const MAX_ITEMS: usize = 100_000;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use serde_json::value::RawValue;
 
+use super::escapes::escaped_bytes;
 use super::failure::{Code, Failure};
 use super::fields::{Envelope, Fields, MAX_FIELDS};
 use super::nesting::{MAX_NESTING, has_more_fields_than, is_too_deep};
-use super::output::escaped_bytes;
 use super::request::{Request, Source, Submission};
 use super::syntax;
 use crate::state::{Json, RESERVED_NAME};

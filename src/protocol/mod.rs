@@ -6,13 +6,14 @@
 
 mod catalog;
 mod encoding;
+pub(crate) mod escapes;
 mod extras;
 pub(crate) mod failure;
 mod fields;
 mod framer;
 mod message;
 mod nesting;
-pub(crate) mod output;
+mod output;
 pub(crate) mod reply;
 pub(crate) mod request;
 mod scanner;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
+use super::escapes::{escaped_bytes, json_bytes};
 use super::failure::Failure;
-use super::output::{escaped_bytes, json_bytes};
 use crate::state::Json;
 
 /// A page of `wal_scan` or `poll` ends at this many entries, or with the one that passes these bytes.

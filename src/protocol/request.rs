@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde_json::value::RawValue;
 
 use super::catalog::{Class, SIGNATURES, Signature};
+use super::escapes::{escaped_bytes, json_bytes};
 use super::failure::{Code, Failure};
-use super::fields::{Base64, Envelope, Field, Fields};
-use super::output::{escaped_bytes, json_bytes};
+use super::fields::{Base64, Envelope, Field, Fields, MAX_NODE_ID_BYTES};
 use super::server::Server;
 use super::{extras, spelling};
 use crate::state::topics::PartitionId;
@@ -19,7 +19,6 @@ use crate::units::Offset;
 
 const MAX_BENCHMARK_ENTRIES: u64 = 100_000;
 pub(crate) const MAX_MEMBERS: usize = 255;
-pub(super) const MAX_NODE_ID_BYTES: usize = 255;
 
 /// The most of a request that its reply may have to repeat. Escapes can make that six times as large.
 const MAX_REPEATED_BYTES: usize = 32 << 20;

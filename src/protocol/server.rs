@@ -1,8 +1,7 @@
 //! The requests that only a server takes. On stdin their types are unknown.
 
 use super::failure::{Code, Failure};
-use super::fields::{Envelope, Fields};
-use super::request::MAX_NODE_ID_BYTES;
+use super::fields::{Envelope, Fields, MAX_NODE_ID_BYTES};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Server {

@@ -5,7 +5,7 @@ use std::io;
 use serde::Serialize;
 
 use crate::cli::blocking::{Stream, Wanted};
-use crate::protocol::output::write_escaped;
+use crate::protocol::escapes::write_escaped;
 
 /// JSON lines on stdout. Nothing is written after the first failure.
 #[derive(Default)]

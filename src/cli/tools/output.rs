@@ -11,7 +11,7 @@ use serde::Serialize;
 use crate::audit::damage::Span;
 use crate::disk::Dir;
 use crate::error::Quoted;
-use crate::protocol::output::write_escaped;
+use crate::protocol::escapes::write_escaped;
 use crate::units::Offset;
 
 /// Prints a report, as text or as one line of JSON. A reader who has left is no error, so that the
