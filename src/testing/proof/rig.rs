@@ -264,13 +264,13 @@ impl<S: Subject> Rig<S> {
 /// Recovery finishes each deletion, and leaves no temporary file, unless a crash garbled its first bytes.
 fn expect_tidy<S: Subject>(disk: &SimDisk, engine: &Engine<S>) -> Verdict {
     let mut names = engine.log().dir().list().map_err(|error| error.to_string())?;
-    // Such a file cannot be told from somebody else's, and so must be kept.
-    let is_garbled = |bytes: &[u8]| {
-        let fits = |(&found, &magic): (&u8, &u8)| found == 0 || found == magic;
-        ![b"walnodeL", b"walnodeS"].iter().any(|magic| bytes.iter().zip(*magic).all(fits))
+    // A file whose magic a power loss has garbled cannot be told from somebody else's, and must be kept.
+    let is_garbled = |name: &str, bytes: &[u8]| {
+        let magic = if name.contains(".snap") { b"walnodeS" } else { b"walnodeL" };
+        bytes.iter().zip(magic).any(|(&found, &expected)| found != 0 && found != expected)
     };
     let files = disk.files();
-    names.retain(|name| !is_garbled(&files[name]));
+    names.retain(|name| !is_garbled(name, &files[name]));
     let segments: Vec<_> = engine.log().segments().iter().map(|segment| segment.first()).collect();
     let tidy = SEGMENT.among(&names) == segments
         && SNAPSHOT.among(&names).iter().all(|&offset| offset >= engine.log().first_offset())
