@@ -453,3 +453,9 @@ fn the_checks_catch_members_that_acknowledge_without_a_sync() {
     });
     assert!(caught.any(|violation| violation.starts_with("lost: ")));
 }
+
+#[test]
+fn a_member_catches_up_beside_an_incoming_snapshot_that_a_power_loss_has_garbled() {
+    run_on(servers_for, 481);
+    assert!(super::journal::count("snap.incoming: it is named like") > 0);
+}

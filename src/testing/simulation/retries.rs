@@ -82,7 +82,14 @@ impl Producer {
         })?;
         for (sequence, first) in self.replies.iter().enumerate() {
             let member = sequence % cluster.members().len();
-            let again = without_ids(cluster.ask(member, self.request(sequence)).await);
+            let mut again = without_ids(cluster.ask(member, self.request(sequence)).await);
+            // A disk job that began while the disk was slow can still be under way, and stall a member.
+            for _ in 0..10 {
+                if again["code"] == 11 {
+                    sleep_ms(1000).await;
+                    again = without_ids(cluster.ask(member, self.request(sequence)).await);
+                }
+            }
             ensure(again == *first, || format!("{first} has become {again}"))?;
         }
         Ok(())
@@ -178,4 +185,9 @@ fn a_leader_that_is_cut_off_does_not_call_a_stored_write_a_gap() {
         }
         assert_eq!(cluster.ask(old, message("t", 2)).await["code"], 11);
     });
+}
+
+#[test]
+fn a_repeat_gets_its_first_reply_after_a_sync_that_outlasts_the_faults() {
+    run(909, true).unwrap();
 }
