@@ -1,5 +1,6 @@
 //! What signals do to the process.
 
+#[cfg(unix)]
 use anyhow::Context;
 
 /// Keeps two signals from ending the process. It must run before any thread starts, since threads
